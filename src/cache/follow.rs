@@ -1,0 +1,164 @@
+//! Finding the engine to use: the path may have come to lead to another file.
+//!
+//! This crate's own replacements change the `GENERATION` word, which every call reads. A
+//! stranger's are found by a look at the path, at most once a second.
+
+use std::io;
+use std::ops::Deref;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use arc_swap::Guard;
+
+use super::{Cache, Location};
+use crate::engine::{Deadline, Engine, Lock};
+use crate::error::{Context, Result};
+use crate::format::Word;
+use crate::sys::clock;
+
+const LOOK_INTERVAL_MILLIS: u64 = 1000;
+
+/// An engine, kept mapped for as long as this lives.
+pub(crate) struct Current(Guard<Arc<Engine>>);
+
+impl Current {
+    pub fn share(&self) -> Arc<Engine> {
+        Arc::clone(&self.0)
+    }
+}
+
+impl Deref for Current {
+    type Target = Engine;
+
+    #[inline]
+    fn deref(&self) -> &Engine {
+        &self.0
+    }
+}
+
+impl Cache {
+    /// The engine that the last call used.
+    #[inline]
+    pub(crate) fn last_engine(&self) -> Current {
+        Current(self.shared.engine.load())
+    }
+
+    #[inline]
+    pub(crate) fn engine(&self) -> Result<Current> {
+        let engine = self.last_engine();
+        if engine.is_current()
+            && clock::coarse_millis() < engine.freshness.next_look_millis.load(Relaxed)
+        {
+            return Ok(engine);
+        }
+        self.follow(engine)
+    }
+
+    /// Runs a read, which may be run again.
+    #[inline]
+    pub(crate) fn read<T>(&self, mut read: impl FnMut(&Current) -> Result<T>) -> Result<T> {
+        self.named(|| {
+            loop {
+                let engine = self.engine()?;
+                let result = read(&engine);
+                // A private copy's tail does not move, so it cannot tell that it was overtaken.
+                if !engine.is_private() || engine.is_current() {
+                    return result;
+                }
+            }
+        })
+    }
+
+    /// Takes the lock word of the file that the path leads to, first showing `prepare` its engine.
+    #[inline]
+    pub(crate) fn lock_word(
+        &self,
+        deadline: &mut Deadline,
+        mut prepare: impl FnMut(&Engine),
+    ) -> Result<Lock<Current>> {
+        loop {
+            let engine = self.engine()?;
+            prepare(&engine);
+            let lock = Lock::acquire(engine, deadline)?;
+            if lock.engine().is_current() {
+                return Ok(lock);
+            }
+        }
+    }
+
+    /// An engine whose index, a moment ago, held no half-applied change.
+    pub(crate) fn settled(&self) -> Result<Current> {
+        let mut deadline = self.deadline();
+        loop {
+            let engine = self.engine()?;
+            if (0..64).any(|_| engine.is_settled()) {
+                return Ok(engine);
+            }
+            if engine.lock_holder()?.is_some_and(|(_, alive)| alive) {
+                deadline.pause("the holder of the writer lock")?;
+            } else if engine.is_writable() {
+                Lock::acquire(engine, &mut deadline)?;
+            } else if !engine.is_settled() {
+                self.switch(&engine, engine.recovered_in_private()?);
+            }
+        }
+    }
+
+    #[cold]
+    pub(super) fn follow(&self, mut engine: Current) -> Result<Current> {
+        loop {
+            let generation = engine.live_header().get(Word::GENERATION);
+            let Some(successor) = self.successor(&engine)? else {
+                // While it is odd, a rename may come at any moment, so every call must look.
+                if generation & 1 == 0 && !engine.is_private() {
+                    engine.freshness.generation.store(generation, Relaxed);
+                }
+                let next_look = clock::coarse_millis() + LOOK_INTERVAL_MILLIS;
+                engine.freshness.next_look_millis.store(next_look, Relaxed);
+                return Ok(engine);
+            };
+            // If a stranger replaced the file, its other users have not heard yet.
+            if engine.is_writable() {
+                engine.header.atomic(Word::GENERATION).fetch_add(2, Relaxed);
+            }
+            self.switch(&engine, successor);
+            engine = self.last_engine();
+        }
+    }
+
+    fn switch(&self, old: &Current, new: Engine) {
+        self.shared.engine.compare_and_swap(&*old.0, Arc::new(new));
+    }
+
+    fn successor(&self, engine: &Engine) -> Result<Option<Engine>> {
+        if let Location::Named { absolute, .. } = &self.shared.location
+            && let Some(successor) = self.other_file_at(absolute, engine)?
+        {
+            return Ok(Some(successor));
+        }
+        if !engine.is_private() || engine.is_current() {
+            return Ok(None);
+        }
+        let file = engine.file.try_clone().context("duplicate the file descriptor")?;
+        self.shared.options.open_engine_in(file).map(Some)
+    }
+
+    fn other_file_at(&self, path: &Path, engine: &Engine) -> Result<Option<Engine>> {
+        let still_named = || engine.file.metadata().is_ok_and(|metadata| metadata.nlink() > 0);
+        match path.metadata() {
+            Ok(found) if (found.dev(), found.ino()) == engine.identity.file() => return Ok(None),
+            // The process may have lost sight of the path, by giving up rights.
+            Err(error) if error.kind() != io::ErrorKind::NotFound && still_named() => {
+                return Ok(None);
+            }
+            _ => {}
+        }
+        match self.shared.options.shaped_like(engine)?.open_or_create_engine(path) {
+            // There is no file and none can be made, so nobody else can be using another.
+            Err(error) if error.io_kind() == io::ErrorKind::NotFound => Ok(None),
+            opened => opened.map(Some),
+        }
+    }
+}

@@ -1,0 +1,115 @@
+//! Filling a miss, once for all who miss.
+
+use super::Cache;
+use crate::engine::Hold;
+use crate::error::{Context, Error, ErrorKind, Result};
+use crate::value::{self, AsValue};
+
+impl Cache {
+    /// Gets the key's value, or makes it with `loader` and stores it.
+    ///
+    /// Of all the threads and processes that miss one key, one runs its loader while the others
+    /// wait, each up to its lock timeout. If that one panics or dies, another takes over. Other
+    /// keys are not held up, and the loader may use the cache.
+    ///
+    /// The caller gets the loader's value even if it is not stored: because it does not fit, or
+    /// because the key was written or removed while the loader ran.
+    ///
+    /// ```
+    /// # let cache = ringcache::Cache::options().create_volatile(std::env::temp_dir())?;
+    /// assert_eq!(cache.get_or_insert_with("answer", || "42")?, b"42");
+    /// assert_eq!(cache.get_or_insert_with("answer", || "not run")?, b"42");
+    /// # Ok::<(), ringcache::Error>(())
+    /// ```
+    pub fn get_or_insert_with<V: AsValue>(
+        &self,
+        key: impl AsRef<[u8]>,
+        loader: impl FnOnce() -> V,
+    ) -> Result<Vec<u8>> {
+        self.try_get_or_insert_with(key, || Ok(loader()))
+    }
+
+    /// The same with a loader that can fail. Its error goes to its own caller alone, and a waiting
+    /// one takes over.
+    pub fn try_get_or_insert_with<V: AsValue, E: From<Error>>(
+        &self,
+        key: impl AsRef<[u8]>,
+        loader: impl FnOnce() -> Result<V, E>,
+    ) -> Result<Vec<u8>, E> {
+        let (key, mut value) = (key.as_ref(), Vec::new());
+        if !self.get_cached(key, &mut value)? {
+            value = self.load(key, || loader().map(Some))?.unwrap_or_default();
+        }
+        Ok(value)
+    }
+
+    /// After a miss, puts the miss hook's value in `buffer`, or else empties it.
+    #[inline]
+    pub(super) fn fill_miss(&self, key: &[u8], buffer: &mut Vec<u8>) -> Result<bool> {
+        buffer.clear();
+        if self.shared.options.on_miss.is_none() {
+            Ok(false)
+        } else {
+            self.ask_miss_hook(key, buffer)
+        }
+    }
+
+    #[inline(never)]
+    fn ask_miss_hook(&self, key: &[u8], buffer: &mut Vec<u8>) -> Result<bool> {
+        let (Some(hook), engine) = (&self.shared.options.on_miss, self.last_engine()) else {
+            return Ok(false);
+        };
+        // From inside a hook, a guard or this key's own loader, nothing could be stored.
+        let holds = [Hold::Key(engine.hash(key)), Hold::Exclusive, Hold::Shared];
+        if holds.into_iter().any(|hold| engine.this_thread_holds(hold)) {
+            return Ok(false);
+        }
+        drop(engine);
+        let loaded =
+            self.load(key, || self.named(|| hook(key).context("load the missing value")))?;
+        Ok(loaded.map(|value| *buffer = value).is_some())
+    }
+
+    fn load<V: AsValue, E: From<Error>>(
+        &self,
+        key: &[u8],
+        loader: impl FnOnce() -> Result<Option<V>, E>,
+    ) -> Result<Option<Vec<u8>>, E> {
+        if !self.last_engine().is_writable() {
+            return Ok(loader()?.map(|value| value::to_vec(&value)));
+        }
+        let deadline = &mut self.deadline();
+        let (_key_lock, file) = loop {
+            let engine = self.named(|| self.engine())?;
+            let key_lock = self.named(|| engine.lock_key(engine.hash(key), deadline))?;
+            let lock = self.named(|| self.lock_word(deadline, |_| {}))?;
+            if lock.engine().identity != engine.identity {
+                continue;
+            }
+            let (writer, hash) = (lock.bookkeeper()?, engine.hash(key));
+            if let Some((value, _)) = writer.peek(key, hash) {
+                return Ok(Some(value.to_vec()));
+            }
+            self.named(|| writer.begin_flight(hash))?;
+            break (key_lock, engine.identity);
+        };
+        let Some(loaded) = loader()? else { return Ok(None) };
+        let stored = self.named(|| value::draft(key, &loaded)).and_then(|draft| {
+            self.write_key(key, |writer, hash| {
+                match writer.identity == file && writer.cancel_flight(hash) {
+                    true => writer.commit_one(&draft, hash),
+                    false => Ok(()),
+                }
+            })
+        });
+        match stored {
+            Err(error) if !is_lack_of_room(&error) => Err(error.into()),
+            _ => Ok(Some(value::to_vec(&loaded))),
+        }
+    }
+}
+
+fn is_lack_of_room(error: &Error) -> bool {
+    matches!(error.kind(), ErrorKind::OutOfRange { .. })
+        || error.io_kind() == std::io::ErrorKind::StorageFull
+}

@@ -1,0 +1,119 @@
+//! The handle. Each file here adds one group of its methods.
+
+mod durability;
+mod follow;
+mod load;
+mod read;
+mod remove;
+mod replace;
+mod write;
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+
+pub(crate) use follow::Current;
+pub use read::Excerpt;
+pub(crate) use replace::publish;
+
+use crate::autosync::Unsynced;
+use crate::engine::{Deadline, Engine};
+use crate::error::Result;
+use crate::options::Options;
+use crate::sys::file;
+
+/// An open cache.
+///
+/// It is `Send + Sync`, clones are cheap, and it keeps working in a forked child. Every call is
+/// atomic, and takes effect at one instant for all threads and processes.
+///
+/// A key is 1 to 65,536 bytes. It holds one value, or several if [`append`](Self::append) is
+/// used; each value is one *entry*. An expired entry is absent to every call.
+#[derive(Clone)]
+pub struct Cache {
+    shared: Arc<Shared>,
+    timeout: Option<Duration>,
+}
+
+struct Shared {
+    /// Swapped when the path comes to lead to another file.
+    engine: ArcSwap<Engine>,
+    location: Location,
+    options: Options,
+    unsynced: Unsynced,
+}
+
+pub(crate) enum Location {
+    Named {
+        given: PathBuf,
+        absolute: PathBuf,
+    },
+    /// With a directory for temporary files.
+    Unnamed(PathBuf),
+}
+
+impl Cache {
+    /// The default options, from which to create or open a cache.
+    pub fn options() -> Options {
+        Options::default()
+    }
+
+    /// Opens an existing cache for reading and writing.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        Self::options().open(path)
+    }
+
+    /// Opens an existing cache [read-only](Options::read_only).
+    pub fn open_read_only(path: impl AsRef<Path>) -> Result<Self> {
+        Self::options().read_only(true).open(path)
+    }
+
+    pub(crate) fn new(engine: Engine, location: Location, options: &Options) -> Result<Self> {
+        let engine = ArcSwap::from_pointee(engine);
+        let shared =
+            Shared { engine, location, options: options.clone(), unsynced: Unsynced::default() };
+        let cache = Self { shared: Arc::new(shared), timeout: options.timeout };
+        cache.engine()?;
+        Ok(cache)
+    }
+
+    /// The path that the cache was opened by, if any.
+    pub fn path(&self) -> Option<&Path> {
+        match &self.shared.location {
+            Location::Named { given, .. } => Some(given),
+            Location::Unnamed(_) => None,
+        }
+    }
+
+    /// A clone with another [lock timeout](Options::lock_timeout).
+    pub fn with_lock_timeout(&self, timeout: impl Into<Option<Duration>>) -> Self {
+        Self { timeout: timeout.into(), ..self.clone() }
+    }
+
+    pub(crate) fn directory(&self) -> &Path {
+        match &self.shared.location {
+            Location::Named { absolute, .. } => file::directory_of(absolute),
+            Location::Unnamed(directory) => directory,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn deadline(&self) -> Deadline {
+        Deadline::after(self.timeout)
+    }
+
+    /// Runs `action`, and names the file in its error.
+    #[inline]
+    pub(crate) fn named<T>(&self, action: impl FnOnce() -> Result<T>) -> Result<T> {
+        action().map_err(|error| error.in_file(self.path()))
+    }
+}
+
+impl fmt::Debug for Cache {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Cache").field("path", &self.path()).finish_non_exhaustive()
+    }
+}

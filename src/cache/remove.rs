@@ -1,0 +1,99 @@
+//! Writes that take entries out.
+
+use super::Cache;
+use crate::engine::{Cursor, Engine, Writer, has_expired};
+use crate::entry::Entry;
+use crate::error::Result;
+use crate::format::Record;
+use crate::iter::copy_entry;
+
+impl Cache {
+    /// Removes all of the key's values, and says whether it had any.
+    ///
+    /// A removal is a small record in the ring, so in a full cache it may evict another entry.
+    pub fn remove(&self, key: impl AsRef<[u8]>) -> Result<bool> {
+        let key = key.as_ref();
+        self.write_key(key, |writer, hash| writer.remove(key, hash))
+    }
+
+    /// Removes one of the key's values, where 0 is the oldest, and says whether there was one.
+    pub fn remove_nth(&self, key: impl AsRef<[u8]>, n: usize) -> Result<bool> {
+        let key = key.as_ref();
+        self.write_key(key, |writer, hash| writer.remove_nth(key, hash, n))
+    }
+
+    /// Removes every entry, as one step. The eviction hook is not told.
+    pub fn clear(&self) -> Result<()> {
+        self.write(1, |writer| writer.clear())
+    }
+
+    /// Removes the entries whose key starts with `prefix`, and counts them.
+    ///
+    /// It walks the whole cache, and each removal is a step of its own.
+    pub fn remove_prefix(&self, prefix: impl AsRef<[u8]>) -> Result<u64> {
+        let prefix = prefix.as_ref();
+        self.remove_chosen(|_, _| Some(()), |key, ()| key.starts_with(prefix))
+    }
+
+    /// Removes the entries that `predicate` picks, and counts them.
+    ///
+    /// The predicate runs under no lock. An entry that changes after it was judged stays.
+    pub fn remove_where(&self, mut predicate: impl FnMut(&Entry<'_>) -> bool) -> Result<u64> {
+        self.remove_chosen(copy_entry, |_, entry| predicate(&entry))
+    }
+
+    /// Frees the expired entries now, and counts them. Eviction would reach them by itself.
+    pub fn purge_expired(&self) -> Result<u64> {
+        let engine = self.named(|| self.settled())?.share();
+        let mut cursor = self.named(|| Cursor::new(&engine))?.with_expired();
+        let mut purged = 0;
+        let expired_key =
+            |record: &Record| has_expired(&record.header).then(|| key_of(&engine, record));
+        while let Some(key) = cursor.next(&engine, |found| Some(expired_key(&found.record))) {
+            if let Some(key) = key {
+                purged += self.write(0, |writer| Ok(writer.purge(&key)))?;
+            }
+        }
+        Ok(purged)
+    }
+
+    /// Removes the key as an eviction, which the hook sees and may veto. Says whether it had a
+    /// value.
+    pub fn evict(&self, key: impl AsRef<[u8]>) -> Result<bool> {
+        let key = key.as_ref();
+        self.write_key(key, |writer, hash| writer.evict_key(key, hash))
+    }
+
+    /// Evicts the policy's next victim, and says whether there was one. Under
+    /// [`Policy::None`](crate::Policy::None) there never is.
+    pub fn evict_next(&self) -> Result<bool> {
+        self.write(1, |writer| writer.evict_next())
+    }
+
+    fn remove_chosen<T>(
+        &self,
+        read: impl Fn(&Engine, &Record) -> Option<T>,
+        mut choose: impl FnMut(&[u8], T) -> bool,
+    ) -> Result<u64> {
+        // A key being loaded is in no walk, and may be one that should go.
+        self.write(0, |writer: Writer<'_>| {
+            writer.cancel_flights();
+            Ok(())
+        })?;
+        let engine = self.named(|| self.settled())?.share();
+        let mut cursor = self.named(|| Cursor::new(&engine))?;
+        let mut removed = 0;
+        while let Some((record, key, item)) = cursor.next(&engine, |found| {
+            Some((found.record, key_of(&engine, &found.record), read(&engine, &found.record)?))
+        }) {
+            if choose(&key, item) {
+                removed += u64::from(self.write(1, |writer| writer.remove_entry(&key, &record))?);
+            }
+        }
+        Ok(removed)
+    }
+}
+
+fn key_of(engine: &Engine, record: &Record) -> Vec<u8> {
+    engine.ring.with_key(record, <[u8]>::to_vec)
+}

@@ -1,0 +1,105 @@
+//! Changes to the cache as a whole. Resize and repair build a new file and rename it into place.
+
+use std::path::Path;
+
+use super::{Cache, Location};
+use crate::check::Report;
+use crate::engine::{Deadline, Engine, Hold, Lock, Writer};
+use crate::error::{Context, ErrorKind, Result};
+use crate::format::Word;
+use crate::options::{Options, default_max_entries};
+use crate::policy::Policy;
+use crate::sys::file;
+
+impl Cache {
+    /// Changes the policy for every process, durably. Entries stay, but their history of use
+    /// starts afresh. A change to [`Policy::None`] is refused if the ring is too full for it.
+    pub fn set_policy(&self, policy: Policy) -> Result<()> {
+        self.write(0, |writer| writer.set_policy(policy))
+    }
+
+    /// Moves the cache to a file of another size. Every handle in every process follows.
+    ///
+    /// With `max_entries` as `None`, a default entry limit follows the capacity and a chosen one
+    /// stays. If the entries do not fit, the policy picks which stay; if it may not, the resize
+    /// fails and changes nothing. Gets go on meanwhile and writers wait. The disk must hold both
+    /// files.
+    pub fn resize(&self, capacity: u64, max_entries: Option<u64>) -> Result<()> {
+        self.rewrite(|writer, options| {
+            let old = &writer.superblock;
+            let was_default = old.max_entries == default_max_entries(old.capacity);
+            let kept = if was_default { default_max_entries(capacity) } else { old.max_entries };
+            Ok((options.capacity(capacity).max_entries(max_entries.unwrap_or(kept)), None))
+        })
+    }
+
+    /// Checks every checksum and every index slot. It holds no lock and changes nothing.
+    ///
+    /// Opening for writing already recovers what it can, so to see a file as it lies on disk,
+    /// check it through a [read-only](Self::open_read_only) handle.
+    pub fn check(&self) -> Result<Report> {
+        self.named(|| match self.settled() {
+            Err(error) if matches!(error.kind(), ErrorKind::Timeout { .. }) => {
+                self.engine()?.check()
+            }
+            engine => engine?.check(),
+        })
+    }
+
+    /// Moves every entry that can be trusted to a new file, as [`resize`](Self::resize) does.
+    pub fn repair(&self) -> Result<()> {
+        self.rewrite(|writer, options| Ok((options, Some(writer.salvage()?))))
+    }
+
+    /// `plan` shapes the new file, and may give a better view of the old one to copy from.
+    fn rewrite(
+        &self,
+        plan: impl FnOnce(Writer<'_>, Options) -> Result<(Options, Option<Engine>)>,
+    ) -> Result<()> {
+        self.named(|| {
+            let Location::Named { absolute, .. } = &self.shared.location else {
+                return Err(
+                    ErrorKind::Unsupported("a cache with no path cannot be replaced").into()
+                );
+            };
+            self.follow(self.last_engine())?;
+            let deadline = &mut self.deadline();
+            let lock = self.lock_word(deadline, |_| {})?;
+            lock.exclude_readers(deadline)?;
+            let _holding = lock.engine().holding(Hold::Exclusive);
+            // Not `Lock::writer`, which syncs a clean file, and the old one may be unable to sync.
+            let writer = lock.bookkeeper()?.with_hook(self.eviction_hook());
+            writer.replay();
+
+            let (options, source) = plan(writer, self.shared.options.shaped_like(&writer)?)?;
+            let path = &absolute.canonicalize().context("resolve the path")?;
+            // Ordinals are positions, so the new log must start after the old.
+            let (new, target) = options.build_beside(path, writer.header.head())?;
+            let old = writer.file.metadata().context("examine the file")?;
+            new.take_owner_from(&old).context("keep the file's owner and mode")?;
+            writer.copy_entries(source.as_ref().unwrap_or(&writer), &target)?;
+            publish(&target, path, Some(writer), || {
+                new.rename_over(path).context("rename the new file")
+            })
+        })?;
+        self.named(|| self.engine().map(drop))
+    }
+}
+
+/// Gives a finished file its name through `name`, durably, and sends the users of `old` to it.
+pub(crate) fn publish(
+    new: &Engine,
+    path: &Path,
+    old: Option<Writer<'_>>,
+    name: impl FnOnce() -> Result<()>,
+) -> Result<()> {
+    new.file.sync_all().context("sync the new file")?;
+    // Nobody may sync a write to the new file while a power cut could still take its name away.
+    let _lock = Lock::acquire(new, &mut Deadline::after(None))?;
+    // From here on readers of the old file look at the path on every call, so that none reads it
+    // after the rename, even if this process dies.
+    old.inspect(|old| old.header.set(Word::GENERATION, old.header.get(Word::GENERATION) | 1));
+    let named = name();
+    old.inspect(|old| old.announce_change());
+    named.and_then(|()| file::sync_directory_of(path).context("sync the directory"))
+}

@@ -1,0 +1,191 @@
+//! Writes that store a value.
+
+use std::io::{self, Read};
+
+use super::Cache;
+use crate::engine::{Draft, EvictionHook, Parts, Writer, entry_limit};
+use crate::error::{Context, ErrorKind, Limit, Result};
+use crate::format::{Header, KeyHash};
+use crate::spool::{Spool, Spooled};
+use crate::transaction::Transaction;
+use crate::value::{self, AsValue, Expiry};
+
+const READ_CHUNK: usize = 64 << 10;
+
+impl Cache {
+    /// Stores a value in place of all that the key has, evicting others if need be.
+    ///
+    /// Wrap the value in a [`Value`](crate::Value) to give it an expiry or a stamp. If this fails,
+    /// the key is as it was.
+    pub fn put(&self, key: impl AsRef<[u8]>, value: impl AsValue) -> Result<()> {
+        self.commit(value::draft(key.as_ref(), &value))
+    }
+
+    /// Adds a value to those that the key has, up to 4,096.
+    ///
+    /// Values are evicted one by one. Every call on such a key takes time in proportion to their
+    /// number.
+    pub fn append(&self, key: impl AsRef<[u8]>, value: impl AsValue) -> Result<()> {
+        self.commit(value::draft(key.as_ref(), &value).map(Draft::appending))
+    }
+
+    /// Stores a value unless the key has one, and says whether it did.
+    pub fn put_if_absent(&self, key: impl AsRef<[u8]>, value: impl AsValue) -> Result<bool> {
+        self.compare_and_swap(key, None, value)
+    }
+
+    /// Stores a value if the key's newest is `expected`, where `None` expects no value. Says
+    /// whether it did.
+    pub fn compare_and_swap(
+        &self,
+        key: impl AsRef<[u8]>,
+        expected: Option<&[u8]>,
+        value: impl AsValue,
+    ) -> Result<bool> {
+        let key = key.as_ref();
+        let draft = self.named(|| value::draft(key, &value))?;
+        self.write_key(key, |writer, hash| {
+            let matches = writer.peek(key, hash).map(|(value, _)| value) == expected;
+            if matches {
+                writer.commit_one(&draft, hash)?;
+            }
+            Ok(matches)
+        })
+    }
+
+    /// Adds to a counter, and returns the sum.
+    ///
+    /// A counter is a decimal integer in ASCII. A missing key counts as zero, and an existing one
+    /// keeps its expiry and stamp.
+    pub fn increment(&self, key: impl AsRef<[u8]>, amount: i64) -> Result<i64> {
+        let key = key.as_ref();
+        self.write_key(key, |writer, hash| {
+            let current = writer.peek(key, hash);
+            let number = current.map_or(Some(0), |(text, _)| parse_counter(text));
+            let sum = number
+                .ok_or(ErrorKind::NotANumber)?
+                .checked_add(amount)
+                .ok_or(ErrorKind::Overflow)?;
+            let (expiry, stamp, dirty) = current.map_or((0, 0, false), |(_, found)| {
+                (found.record.header.expiry, found.record.header.stamp, found.is_dirty())
+            });
+            let text = sum.to_string();
+            let draft = Draft::put(key, Parts::of(text.as_bytes()), expiry, stamp)?;
+            writer
+                .commit_one(&Draft { header: Header { dirty, ..draft.header }, ..draft }, hash)?;
+            Ok(sum)
+        })
+    }
+
+    /// Gives all of the key's values a new expiry, and says whether it had any.
+    ///
+    /// Records never change, so this copies the values through memory and writes them again.
+    pub fn touch(&self, key: impl AsRef<[u8]>, expiry: impl Into<Expiry>) -> Result<bool> {
+        let (key, expiry) = (key.as_ref(), expiry.into());
+        self.write_key(key, |writer, hash| writer.renew(key, hash, expiry.to_nanos()))
+    }
+
+    /// Reads a value of exactly `len` bytes, or up to the reader's end if that is `None`.
+    ///
+    /// Pass the result to any call that stores a value. A large one waits in an unnamed file
+    /// beside the cache and not in memory. No lock is held, so a slow or failing reader harms
+    /// nothing.
+    ///
+    /// ```
+    /// # let cache = ringcache::Cache::options().create_volatile(std::env::temp_dir())?;
+    /// let source = std::io::repeat(7);
+    /// cache.put("large", cache.spool(source, Some(10 << 20))?)?;
+    ///
+    /// let mut reader = cache.reader("large")?.unwrap();
+    /// assert_eq!(std::io::copy(&mut reader, &mut std::io::sink())?, 10 << 20);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn spool(&self, reader: impl Read, len: Option<u64>) -> Result<Spooled> {
+        self.named(|| {
+            let engine = self.engine()?;
+            let limit = entry_limit(engine.superblock.capacity, engine.header.policy(), false);
+            Limit::Entry.check(len.unwrap_or(0), limit)?;
+            let mut reader = reader.take(len.unwrap_or(limit + 1));
+            let (mut spool, mut chunk) = (Spool::default(), Vec::new());
+            while (&mut reader)
+                .take(READ_CHUNK as u64)
+                .read_to_end(&mut chunk)
+                .context("read the value")?
+                > 0
+            {
+                spool.append(std::iter::once(&chunk[..]), self.directory())?;
+                chunk.clear();
+            }
+            Limit::Entry.check(spool.len(), limit)?;
+            if let Some(len) = len.filter(|&len| spool.len() < len) {
+                let cause = format!("it ended after {} of {len} bytes", spool.len());
+                return Err(io::Error::new(io::ErrorKind::UnexpectedEof, cause))
+                    .context("read the value");
+            }
+            spool.finish()
+        })
+    }
+
+    /// Starts a transaction.
+    pub fn transaction(&self) -> Transaction {
+        Transaction::new(self.clone())
+    }
+
+    /// Whether a transaction was [committed to the log](Transaction::commit_to_log) and is not yet
+    /// visible.
+    pub fn needs_replay(&self) -> Result<bool> {
+        self.read(|engine| Ok(engine.needs_replay()))
+    }
+
+    /// Makes such a transaction visible. Any write does this first, too.
+    pub fn replay(&self) -> Result<()> {
+        self.write(0, |_| Ok(()))
+    }
+
+    fn commit(&self, draft: Result<Draft<'_>>) -> Result<()> {
+        let draft = self.named(|| draft)?;
+        self.write_key(draft.key, |writer, hash| writer.commit_one(&draft, hash))
+    }
+
+    /// Runs `change` under the writer lock. It counts as `writes` towards autosync.
+    pub(crate) fn write<T>(
+        &self,
+        writes: u64,
+        change: impl FnOnce(Writer<'_>) -> Result<T>,
+    ) -> Result<T> {
+        self.named(|| {
+            let deadline = &mut self.deadline();
+            let lock = self.lock_word(deadline, |_| {})?;
+            lock.exclude_readers(deadline)?;
+            self.synced_if_due(lock.writer(self.eviction_hook())?, writes, change)
+        })
+    }
+
+    /// The same for a change to one key, whose bucket is fetched while the lock is taken.
+    #[inline]
+    pub(super) fn write_key<T>(
+        &self,
+        key: &[u8],
+        change: impl FnOnce(Writer<'_>, KeyHash) -> Result<T>,
+    ) -> Result<T> {
+        self.named(|| {
+            Draft::check_key(key)?;
+            let (deadline, mut hash) = (&mut self.deadline(), KeyHash(0));
+            let lock = self.lock_word(deadline, |engine| {
+                hash = engine.hash(key);
+                engine.prefetch_bucket(hash);
+            })?;
+            lock.exclude_readers(deadline)?;
+            self.synced_if_due(lock.writer(self.eviction_hook())?, 1, |writer| change(writer, hash))
+        })
+    }
+
+    #[inline]
+    pub(crate) fn eviction_hook(&self) -> Option<&EvictionHook> {
+        self.shared.options.on_evict.as_deref()
+    }
+}
+
+fn parse_counter(text: &[u8]) -> Option<i64> {
+    str::from_utf8(text).ok()?.trim_ascii().parse().ok()
+}

@@ -1,0 +1,127 @@
+//! Deciding whether a commit can fit, and what room it needs.
+
+use std::collections::HashMap;
+
+use super::Writer;
+use super::commit::Draft;
+use super::header::Tally;
+use super::read::has_expired;
+use super::room::{Demand, Subject};
+use crate::error::{Limit, Result};
+use crate::format::{Header, KeyHash, Kind, SLOTS_PER_BUCKET};
+
+const MAX_VALUES_PER_KEY: u64 = 4096;
+
+/// What a key holds as a commit's records are played through in thought.
+#[derive(Clone, Copy, Default)]
+struct Holdings {
+    tally: Tally,
+    unexpired: u64,
+}
+
+impl Holdings {
+    fn and(self, header: &Header, dirty: bool) -> Self {
+        let tally = self.tally + Tally::one(header.record_len(), dirty);
+        Self { tally, unexpired: self.unexpired + u64::from(!has_expired(header)) }
+    }
+
+    fn after(self, header: &Header) -> Result<Self> {
+        let after = match header.kind {
+            Kind::Put => Self::default().and(header, header.dirty),
+            Kind::PutOne => self.and(header, header.dirty),
+            Kind::Remove => Self::default(),
+            Kind::RemoveOne | Kind::Clear => self,
+        };
+        Limit::ValuesPerKey.check(after.unexpired, MAX_VALUES_PER_KEY.max(self.unexpired))?;
+        Ok(after)
+    }
+}
+
+impl Writer<'_> {
+    /// Makes room for one record, or fails with nothing written.
+    #[inline]
+    pub(super) fn admit_one(self, draft: &Draft<'_>, hash: KeyHash) -> Result<()> {
+        self.check_size(&draft.header)?;
+        let subject = match draft.header.kind {
+            Kind::Remove => Subject::Removed(hash),
+            Kind::Clear => Subject::Cleared,
+            _ => Subject::Written(hash),
+        };
+        let most = Demand { subject, ..Demand::default() }.and(&draft.header);
+        if draft.header.kind != Kind::PutOne && self.has_room(&most) {
+            return self.prepare_to_write(most.bytes);
+        }
+        self.admit(|| {
+            let before = self.holdings(draft.key, hash);
+            Ok(Demand { added: before.after(&draft.header)?.tally, removed: before.tally, ..most })
+        })
+    }
+
+    /// The same for a transaction.
+    pub(super) fn admit_all<'d>(
+        self,
+        drafts: impl Iterator<Item = Draft<'d>> + Clone,
+    ) -> Result<()> {
+        let (mut most, mut appends) = (Demand::default(), false);
+        for draft in drafts.clone() {
+            self.check_size(&draft.header)?;
+            most = most.and(&draft.header);
+            appends |= draft.header.kind == Kind::PutOne;
+        }
+        Limit::TransactionBytes.check(most.bytes, self.superblock.capacity)?;
+        if !appends && self.has_room(&most) {
+            return self.prepare_to_write(most.bytes);
+        }
+        self.admit(|| self.exact_demand(most, drafts.clone()))
+    }
+
+    /// Evicting a key that the commit overwrites turns the overwrite into an insert, so the demand
+    /// is worked out again after any round that evicted. Each such round empties a slot.
+    #[inline(never)]
+    fn admit(self, exact_demand: impl Fn() -> Result<Demand>) -> Result<()> {
+        loop {
+            let demand = exact_demand()?;
+            let entries = self.header.tally().entries;
+            self.make_room(&demand)?;
+            if demand.removed.entries == 0 || self.header.tally().entries >= entries {
+                return self.prepare_to_write(demand.bytes);
+            }
+        }
+    }
+
+    fn holdings(self, key: &[u8], hash: KeyHash) -> Holdings {
+        self.indexed(key, hash).fold(Holdings::default(), |holdings, live| {
+            holdings.and(&live.record.header, live.at.slot.is_dirty())
+        })
+    }
+
+    fn exact_demand<'d>(
+        self,
+        most: Demand,
+        drafts: impl Iterator<Item = Draft<'d>>,
+    ) -> Result<Demand> {
+        let mut keys = HashMap::new();
+        let (mut added, mut removed) = (Tally::default(), Tally::default());
+        let (mut peak_growth, mut peak_added) = (0, 0);
+        for draft in drafts {
+            let hash = self.hash(draft.key);
+            let (holdings, counted) = keys.entry(hash).or_insert_with(|| {
+                let before = self.holdings(draft.key, hash);
+                removed = removed + before.tally;
+                (before, Tally::default())
+            });
+            *holdings = holdings.after(&draft.header)?;
+            added = added - *counted + holdings.tally;
+            *counted = holdings.tally;
+            peak_growth = peak_growth.max((added - removed).entries);
+            peak_added = peak_added.max(added.entries);
+        }
+        // On the way, a transaction may go past the entry limit into the index's spare slots.
+        let limit = self.superblock.max_entries;
+        let slots = self.superblock.buckets * SLOTS_PER_BUCKET as u64;
+        let spare = slots.saturating_sub(limit);
+        Limit::TransactionEntries
+            .check(added.entries.max(peak_added.saturating_sub(spare)), limit)?;
+        Ok(Demand { added, removed, peak_growth: peak_growth.saturating_sub(spare), ..most })
+    }
+}

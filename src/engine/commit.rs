@@ -1,0 +1,182 @@
+//! Appending to the log. Everything that can fail comes before the first byte is written.
+
+use super::{Engine, Writer};
+use crate::error::{Limit, Result};
+use crate::format::{
+    Header, KeyHash, Kind, MAX_KEY_LEN, MAX_PAYLOAD_LEN, Position, Record, WORD_LEN, Word,
+};
+use crate::policy::Policy;
+
+/// In a draft's ordinal: give it one above all that the key has.
+const NEXT_ORDINAL: u64 = u64::MAX;
+
+/// A value as one slice followed by any number of others.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Parts<'a> {
+    pub first: &'a [u8],
+    pub rest: &'a [&'a [u8]],
+}
+
+impl<'a> Parts<'a> {
+    #[inline]
+    pub fn of(bytes: &'a [u8]) -> Self {
+        Self { first: bytes, rest: &[] }
+    }
+
+    #[inline]
+    pub fn slices(self) -> impl Iterator<Item = &'a [u8]> + Clone {
+        std::iter::once(self.first).chain(self.rest.iter().copied())
+    }
+
+    #[inline]
+    pub fn len(self) -> u64 {
+        self.slices().fold(0, |sum, part| sum.saturating_add(part.len() as u64))
+    }
+}
+
+/// A record that has no position yet. Making one needs no lock.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Draft<'a> {
+    pub header: Header,
+    pub key: &'a [u8],
+    pub value: Parts<'a>,
+}
+
+impl<'a> Draft<'a> {
+    #[inline]
+    pub fn put(key: &'a [u8], value: Parts<'a>, expiry: u64, stamp: u64) -> Result<Self> {
+        let Self { header, .. } = Self::remove(key)?;
+        Limit::Entry.check(value.len().saturating_add(key.len() as u64), MAX_PAYLOAD_LEN)?;
+        let mut crc = crc32fast::Hasher::new();
+        value.slices().for_each(|part| crc.update(part));
+        let (value_len, value_crc) = (value.len() as u32, crc.finalize());
+        let header = Header { kind: Kind::Put, value_len, value_crc, expiry, stamp, ..header };
+        Ok(Self { header, key, value })
+    }
+
+    /// Turns a put into an append.
+    pub fn appending(self) -> Self {
+        Self { header: Header { kind: Kind::PutOne, ordinal: NEXT_ORDINAL, ..self.header }, ..self }
+    }
+
+    #[inline]
+    pub fn remove(key: &'a [u8]) -> Result<Self> {
+        Self::check_key(key)?;
+        Ok(Self { header: Header::new(Kind::Remove, key.len()), key, value: Parts::default() })
+    }
+
+    /// Turns a removal into that of one value.
+    pub fn only(self, ordinal: u64) -> Self {
+        Self { header: Header { kind: Kind::RemoveOne, ordinal, ..self.header }, ..self }
+    }
+
+    pub fn clear() -> Self {
+        Self { header: Header::new(Kind::Clear, 0), key: &[], value: Parts::default() }
+    }
+
+    #[inline]
+    pub fn check_key(key: &[u8]) -> Result<()> {
+        Limit::Key.check_range(key.len() as u64, 1, MAX_KEY_LEN)
+    }
+}
+
+/// The most bytes of key and value in one entry.
+#[inline]
+pub(crate) fn entry_limit(capacity: u64, policy: Policy, dirty: bool) -> u64 {
+    let limit = match policy {
+        Policy::Fifo if !dirty => capacity / WORD_LEN * WORD_LEN - Header::MAX_LEN,
+        // The ring must hold the entry, its replacement, and room to move either.
+        _ => capacity.div_ceil(4),
+    };
+    limit.min(MAX_PAYLOAD_LEN)
+}
+
+impl Engine {
+    #[inline]
+    pub fn check_size(&self, header: &Header) -> Result<()> {
+        let limit = entry_limit(self.superblock.capacity, self.header.policy(), header.dirty);
+        if header.kind.has_value() {
+            Limit::Entry.check(header.payload_len(), limit)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Whether a transaction was committed to the log and has not been replayed.
+    pub fn needs_replay(&self) -> bool {
+        let logged = self.header.position(Word::LOGGED);
+        logged > self.header.indexed()
+    }
+}
+
+impl Writer<'_> {
+    /// Commits one record and replays it.
+    #[inline]
+    pub fn commit_one(self, draft: &Draft<'_>, hash: KeyHash) -> Result<()> {
+        self.store(draft, hash)?;
+        self.count(&draft.header);
+        Ok(())
+    }
+
+    /// The same, unknown to the statistics and the policy's clock.
+    #[inline]
+    pub(super) fn store(self, draft: &Draft<'_>, hash: KeyHash) -> Result<Record> {
+        self.admit_one(draft, hash)?;
+        let record = self.place(draft.header, hash, None);
+        self.ring.write(&record, draft);
+        self.header.set_position(Word::HEAD, record.end());
+        self.apply(&record, draft.key);
+        self.finish_replay(record.end());
+        Ok(record)
+    }
+
+    /// Commits a transaction to the log. Nobody sees it until [`Self::replay`].
+    pub fn commit_to_log<'d>(self, drafts: impl Iterator<Item = Draft<'d>> + Clone) -> Result<()> {
+        self.admit_all(drafts.clone())?;
+        let mut drafts = drafts.peekable();
+        let mut previous = None;
+        while let Some(draft) = drafts.next() {
+            let header = Header { continues: drafts.peek().is_some(), ..draft.header };
+            let record = self.place(header, self.hash(draft.key), previous.as_ref());
+            self.ring.write(&record, &draft);
+            self.count(&header);
+            previous = Some(record);
+        }
+        if let Some(last) = previous {
+            self.header.set_position(Word::HEAD, last.end());
+            self.header.set_position(Word::LOGGED, last.end());
+        }
+        Ok(())
+    }
+
+    /// Completes a header for its place: after `previous` in a transaction, or else at the head.
+    #[inline]
+    pub(super) fn place(
+        self,
+        mut header: Header,
+        hash: KeyHash,
+        previous: Option<&Record>,
+    ) -> Record {
+        let (position, link): (Position, u64) = match previous {
+            Some(previous) => (previous.end(), previous.header.check.into()),
+            None => (self.header.head(), self.header.get(Word::EPOCH)),
+        };
+        if header.ordinal == NEXT_ORDINAL {
+            header.ordinal = position.to_word() + 1;
+        }
+        header.lag = position - self.header.tail();
+        header.link = Header::link_to(link);
+        header.check = header.check_at(position, hash);
+        Record { position, header, hash }
+    }
+
+    #[inline]
+    fn count(self, header: &Header) {
+        if header.kind.has_value() {
+            self.header.add(Word::PUTS, 1);
+            self.advance_clock(header.record_len());
+        } else if header.kind != Kind::Clear {
+            self.header.add(Word::REMOVALS, 1);
+        }
+    }
+}

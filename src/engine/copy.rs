@@ -1,0 +1,68 @@
+//! Filling a new file from an old one, for a resize or a repair.
+
+use super::commit::{Draft, Parts};
+use super::header::Tally;
+use super::read::has_expired;
+use super::{Cursor, Engine, Writer};
+use crate::error::Result;
+use crate::format::{Header, Kind, Record, Word};
+use crate::hook::EvictionReason;
+use crate::policy::Policy;
+
+impl Writer<'_> {
+    /// A private engine with every entry that can be trusted, worked out from the ring.
+    ///
+    /// A record before a gap may have been superseded inside it, so it needs the old index to
+    /// vouch for it. If the index is damaged too, a pinned entry is kept even so.
+    pub fn salvage(self) -> Result<Engine> {
+        let salvaged = self.private_copy()?;
+        let (tail, head) = (self.header.tail(), self.header.head());
+        let run = self.survey(tail, head, head, self.header.get(Word::EPOCH));
+        let index_is_whole =
+            self.index.occupied_from(0).count() as u64 == self.header.tally().entries;
+        let pinned =
+            |record: &Record| self.pinned(Tally::one(record.len(), record.header.dirty)).0 > 0;
+        Writer::new(&salvaged).reindex(&run, |record| {
+            self.index.locate(record).is_some() || !index_is_whole && pinned(record)
+        });
+        Ok(salvaged)
+    }
+
+    /// Copies the entries of `source`, a view of this writer's ring, into a file that nobody else
+    /// can reach yet. If they do not fit, its policy picks which stay.
+    pub fn copy_entries(self, source: &Engine, target: &Engine) -> Result<()> {
+        let writer = Writer::new(target).with_hook(self.hook);
+        self.copy_statistics(target);
+        let mut cursor = Cursor::new(source)?.with_expired();
+        while let Some((found, (key, value))) =
+            cursor.next(source, |found| Some((*found, self.frozen().borrow(&found.record)?)))
+        {
+            let dirty = found.is_dirty();
+            let header =
+                Header { kind: Kind::PutOne, continues: false, dirty, ..found.record.header };
+            let pinned = dirty || self.header.policy() == Policy::None;
+            if has_expired(&header) && !dirty {
+                continue;
+            }
+            if let Err(too_large) = target.check_size(&header) {
+                if pinned || !self.hook_allows(&found.record, EvictionReason::Space) {
+                    return Err(too_large);
+                }
+                writer.count_eviction(EvictionReason::Space);
+                continue;
+            }
+            let copy =
+                writer.store(&Draft { header, key, value: Parts::of(value) }, target.hash(key))?;
+            if let (Some(old), Some(new)) = (found.slot, target.index.locate(&copy)) {
+                target.index.note_usage(new, old.slot.usage());
+            }
+        }
+        writer.checkpoint()
+    }
+
+    fn copy_statistics(self, target: &Engine) {
+        for word in Word::counters().chain([Word::CLOCK, Word::FINE_CLOCK]) {
+            target.header.set(word, self.header.get(word));
+        }
+    }
+}

@@ -1,0 +1,183 @@
+//! Typed access to the mapped header.
+
+use std::ops::{Add, Sub};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU64, fence};
+
+use crate::format::{FileOffset, MARK_LEN, MARK_OFFSETS, Mark, Position, Word};
+use crate::policy::Policy;
+use crate::sys::mapping::Words;
+
+/// An acquiring load that is also allowed on read-only memory.
+#[inline]
+pub(super) fn load(word: &AtomicU64) -> u64 {
+    let value = word.load(Relaxed);
+    fence(Acquire);
+    value
+}
+
+/// Every `set` releases and every `get` acquires. So whoever sees a store, be it a reader or the
+/// heir of a killed writer, also sees all that the writer did before it.
+pub(crate) struct SharedHeader(pub(super) Words);
+
+impl SharedHeader {
+    #[inline]
+    pub fn atomic(&self, word: Word) -> &AtomicU64 {
+        &self.0.get()[word.0]
+    }
+
+    #[inline]
+    pub fn get(&self, word: Word) -> u64 {
+        load(self.atomic(word))
+    }
+
+    #[inline]
+    pub fn set(&self, word: Word, value: u64) {
+        self.atomic(word).store(value, Release);
+    }
+
+    /// Adds to a word that only the lock's holder changes.
+    #[inline]
+    pub(super) fn add(&self, word: Word, amount: u64) {
+        self.set(word, self.get(word).wrapping_add(amount));
+    }
+
+    #[inline]
+    pub fn position(&self, word: Word) -> Position {
+        Position::from_word(self.get(word))
+    }
+
+    #[inline]
+    pub(super) fn set_position(&self, word: Word, position: Position) {
+        self.set(word, position.to_word());
+    }
+
+    #[inline]
+    pub fn tail(&self) -> Position {
+        self.position(Word::TAIL)
+    }
+
+    #[inline]
+    pub fn head(&self) -> Position {
+        self.position(Word::HEAD)
+    }
+
+    #[inline]
+    pub fn indexed(&self) -> Position {
+        self.position(Word::INDEXED)
+    }
+
+    pub fn is_replaying(&self) -> bool {
+        self.get(Word::REPLAY) & 1 == 1
+    }
+
+    #[inline]
+    pub fn policy(&self) -> Policy {
+        // A damaged word must not start evictions. The next writer notices it and recovers.
+        Policy::from_word(self.get(Word::POLICY)).unwrap_or(Policy::None)
+    }
+
+    #[inline]
+    pub fn tally(&self) -> Tally {
+        self.tally_at(Word::TALLY)
+    }
+
+    #[inline]
+    pub(super) fn tally_at(&self, first: Word) -> Tally {
+        Tally::from_words(std::array::from_fn(|i| self.get(first.plus(i))))
+    }
+
+    #[inline]
+    pub(super) fn set_tally_at(&self, first: Word, tally: Tally) {
+        for (i, value) in tally.to_words().into_iter().enumerate() {
+            self.set(first.plus(i), value);
+        }
+    }
+
+    pub(super) fn block<const LEN: usize>(&self, offset: FileOffset) -> [u8; LEN] {
+        let mut block = [0; LEN];
+        for (i, bytes) in block.as_chunks_mut().0.iter_mut().enumerate() {
+            *bytes = self.get(Word::containing(offset).plus(i)).to_le_bytes();
+        }
+        block
+    }
+
+    pub(super) fn set_block(&self, offset: FileOffset, block: &[u8]) {
+        for (i, bytes) in block.as_chunks().0.iter().enumerate() {
+            self.set(Word::containing(offset).plus(i), u64::from_le_bytes(*bytes));
+        }
+    }
+
+    pub(super) fn marks(&self, capacity: u64) -> [Option<Mark>; 2] {
+        MARK_OFFSETS.map(|offset| Mark::decode(&self.block::<MARK_LEN>(offset), capacity))
+    }
+
+    pub fn mark(&self, capacity: u64) -> Option<Mark> {
+        self.marks(capacity).into_iter().flatten().max_by_key(|mark| mark.sequence)
+    }
+
+    /// Writes both copies, the worse one first, so that one is whole at every instant.
+    pub(super) fn set_mark(&self, mark: Mark, capacity: u64) {
+        let sequences = self.marks(capacity).map(|old| old.map(|old| old.sequence));
+        let worse = usize::from(sequences[1] < sequences[0]);
+        let sequence = sequences[1 - worse].map_or(0, |sequence| sequence.wrapping_add(1));
+        let block = Mark { sequence, ..mark }.encode();
+        self.set_block(MARK_OFFSETS[worse], &block);
+        self.set_block(MARK_OFFSETS[1 - worse], &block);
+    }
+}
+
+/// What the index points at, in total.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Tally {
+    pub entries: u64,
+    pub bytes: u64,
+    pub dirty_entries: u64,
+    pub dirty_bytes: u64,
+}
+
+impl Tally {
+    /// Far above any true count, and low enough that sums of damaged ones cannot overflow.
+    const MAX: u64 = (1 << 48) - 1;
+
+    #[inline]
+    pub fn one(bytes: u64, dirty: bool) -> Self {
+        let dirty = u64::from(dirty);
+        Self { entries: 1, bytes, dirty_entries: dirty, dirty_bytes: dirty * bytes }
+    }
+
+    #[inline]
+    fn from_words(words: [u64; 4]) -> Self {
+        let [entries, bytes, dirty_entries, dirty_bytes] = words.map(|word| word & Self::MAX);
+        Self { entries, bytes, dirty_entries, dirty_bytes }
+    }
+
+    #[inline]
+    fn to_words(self) -> [u64; 4] {
+        [self.entries, self.bytes, self.dirty_entries, self.dirty_bytes]
+    }
+
+    #[inline]
+    fn combine(self, other: Self, operation: impl Fn(u64, u64) -> u64) -> Self {
+        let (ours, theirs) = (self.to_words(), other.to_words());
+        Self::from_words(std::array::from_fn(|i| operation(ours[i], theirs[i])))
+    }
+}
+
+impl Add for Tally {
+    type Output = Self;
+
+    #[inline]
+    fn add(self, other: Self) -> Self {
+        self.combine(other, u64::wrapping_add)
+    }
+}
+
+impl Sub for Tally {
+    type Output = Self;
+
+    #[inline]
+    fn sub(self, other: Self) -> Self {
+        self.combine(other, u64::saturating_sub)
+    }
+}

@@ -1,0 +1,96 @@
+//! One open cache file, and every rule for reading and changing it.
+//!
+//! The ring is a log and the only truth; the index is a view of it that can be rebuilt. A change
+//! is records appended at the head (`commit`) and then applied to the index (`replay`). Room comes
+//! only from the tail (`room`). Readers take no lock (`read`, `walk`), and writers take one
+//! (`lock`) whose next holder finishes what a dead one began (`recover`).
+//!
+//! [`Engine`] can read. [`Writer`] is the proof of holding the lock, and can also change.
+
+mod admit;
+mod check;
+mod commit;
+mod copy;
+mod edit;
+mod flight;
+mod header;
+mod index;
+mod lock;
+mod open;
+mod read;
+mod recover;
+mod replay;
+mod ring;
+mod room;
+mod score;
+mod sync;
+mod tail;
+mod wait;
+mod walk;
+
+use std::fs::File;
+use std::ops::Deref;
+
+pub(crate) use commit::{Draft, Parts, entry_limit};
+pub(crate) use lock::{Frozen, Lock, SharedLock};
+pub(crate) use open::Access;
+pub(crate) use read::has_expired;
+pub(crate) use tail::EvictionHook;
+pub(crate) use wait::{Deadline, Hold, Holding};
+pub(crate) use walk::Cursor;
+
+use crate::format::{Identity, KeyHash, Superblock};
+
+pub(crate) struct Engine {
+    pub file: File,
+    pub superblock: Superblock,
+    pub identity: Identity,
+    pub header: header::SharedHeader,
+    pub ring: ring::Ring,
+    pub freshness: open::Freshness,
+    index: index::Index,
+    access: Access,
+    owner: lock::OwnerCell,
+    clock_rate: score::ClockRate,
+}
+
+impl Engine {
+    #[inline]
+    pub fn hash(&self, key: &[u8]) -> KeyHash {
+        KeyHash::of(key, self.superblock.seed)
+    }
+
+    /// Whether this handle may change the file's bytes.
+    #[inline]
+    pub fn is_writable(&self) -> bool {
+        matches!(self.access, Access::ReadWrite | Access::Volatile)
+    }
+}
+
+/// An engine that no other writer, in any process, is changing.
+#[derive(Clone, Copy)]
+pub(crate) struct Writer<'a> {
+    engine: &'a Engine,
+    hook: Option<&'a EvictionHook>,
+}
+
+impl<'a> Writer<'a> {
+    /// For a caller that holds the lock, or whose engine nobody else can reach.
+    fn new(engine: &'a Engine) -> Self {
+        Self { engine, hook: None }
+    }
+
+    #[inline]
+    pub fn with_hook(self, hook: Option<&'a EvictionHook>) -> Self {
+        Self { hook, ..self }
+    }
+}
+
+impl Deref for Writer<'_> {
+    type Target = Engine;
+
+    #[inline]
+    fn deref(&self) -> &Engine {
+        self.engine
+    }
+}

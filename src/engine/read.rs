@@ -1,0 +1,279 @@
+//! Reading with no lock.
+//!
+//! Records never change, so a reader needs only to pick the right one and to copy it before its
+//! space is reused. It notes the tail, finds the slot, copies, and starts again if the tail has
+//! passed the record. Every retry follows some writer's progress; a stopped writer causes none.
+//!
+//! A change of one slot is atomic by itself. A change of several sets the `REPLAY` word first, and
+//! a reader that overlaps one lays the log's unindexed stretch over what the index told it.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
+use std::sync::atomic::fence;
+
+use super::Engine;
+use super::index::Occupied;
+use super::ring::Step;
+use crate::entry::Metadata;
+use crate::format::{Header, KeyHash, Kind, Position, Record, Word};
+use crate::sys::{clock, fork};
+
+/// One value of a key.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Found {
+    pub record: Record,
+    /// `None` for a value that is visible but not yet indexed.
+    pub(super) slot: Option<Occupied>,
+}
+
+impl Found {
+    pub fn is_dirty(&self) -> bool {
+        self.slot.map_or(self.record.header.dirty, |occupied| occupied.slot.is_dirty())
+    }
+}
+
+impl Record {
+    /// Whether `other` holds the same entry, moved or not. Both are records of one key.
+    pub fn is_same_entry(&self, other: &Self) -> bool {
+        let content = |it: &Header| (it.ordinal, it.value_len, it.value_crc, it.expiry, it.stamp);
+        content(&self.header) == content(&other.header)
+    }
+}
+
+/// The tail passed something that was being read.
+pub(super) struct Overtaken;
+
+#[inline]
+pub(crate) fn has_expired(header: &Header) -> bool {
+    header.expiry != 0 && header.expiry <= clock::now_nanos()
+}
+
+impl Engine {
+    /// Whether the space at `position` may have been reused under the reads made so far.
+    #[inline]
+    pub fn has_passed(&self, position: Position) -> bool {
+        // Pairs with the fence in `Ring::window_for_writing`.
+        fence(Acquire);
+        self.header.tail() > position
+    }
+
+    /// Gives the key's newest value to `read`, which returns `None` if its checksum fails.
+    #[inline]
+    pub fn read_newest<T>(
+        &self,
+        key: &[u8],
+        hash: KeyHash,
+        mut read: impl FnMut(&Record) -> Option<T>,
+    ) -> Option<(T, Found)> {
+        loop {
+            let found = self.newest(key, hash)?;
+            if let Ok(result) = self.confirm(&found.record, read(&found.record)) {
+                return result.map(|result| (result, found));
+            }
+        }
+    }
+
+    /// The same for all its values, oldest first. Damaged ones are left out.
+    pub fn read_all<T>(
+        &self,
+        key: &[u8],
+        hash: KeyHash,
+        mut read: impl FnMut(&Record) -> Option<T>,
+    ) -> Vec<(T, Found)> {
+        loop {
+            let results = self.values(key, hash).into_iter().filter_map(|found| {
+                let result = self.confirm(&found.record, read(&found.record));
+                result.map(|result| result.map(|result| (result, found))).transpose()
+            });
+            if let Ok(results) = results.collect() {
+                return results;
+            }
+        }
+    }
+
+    /// Judges the result of reading a record: good, damaged, or to be tried again.
+    #[inline]
+    pub(super) fn confirm<T>(
+        &self,
+        record: &Record,
+        result: Option<T>,
+    ) -> Result<Option<T>, Overtaken> {
+        if self.has_passed(record.position) {
+            return Err(Overtaken);
+        }
+        if result.is_none() {
+            self.count_damage();
+        }
+        Ok(result)
+    }
+
+    #[inline]
+    fn newest(&self, key: &[u8], hash: KeyHash) -> Option<Found> {
+        let replay = self.header.get(Word::REPLAY);
+        let tail = self.header.tail();
+        let first = self.next_indexed(&mut self.index.matches(hash), key, hash, tail);
+        let undisturbed = replay & 1 == 0 && self.header.get(Word::REPLAY) == replay;
+        match first {
+            Ok(None) if undisturbed => None,
+            Ok(Some((record, occupied))) if undisturbed && !occupied.slot.is_one_of_several() => {
+                (!has_expired(&record.header)).then_some(Found { record, slot: Some(occupied) })
+            }
+            _ => self.values(key, hash).pop(),
+        }
+    }
+
+    /// The next of `matches` that holds this key. `tail` was read before any of them.
+    #[inline]
+    pub(super) fn next_indexed(
+        &self,
+        matches: &mut impl Iterator<Item = Occupied>,
+        key: &[u8],
+        hash: KeyHash,
+        tail: Position,
+    ) -> Result<Option<(Record, Occupied)>, Overtaken> {
+        for occupied in matches {
+            let position = occupied.slot.position(tail);
+            let in_ring = position - tail < self.superblock.capacity;
+            match in_ring.then(|| self.ring.record_of(position, key, hash)).flatten() {
+                Some(record) => return Ok(Some((record, occupied))),
+                None => self.explain_mismatch(occupied, tail).map(drop)?,
+            }
+        }
+        Ok(None)
+    }
+
+    /// The record that a slot points at, or `None` if either is damaged.
+    #[cold]
+    pub(super) fn explain_mismatch(
+        &self,
+        occupied: Occupied,
+        tail: Position,
+    ) -> Result<Option<Record>, Overtaken> {
+        let record = self.pointed_at(occupied, tail)?;
+        if record.is_none() {
+            self.count_damage();
+        }
+        Ok(record)
+    }
+
+    /// The record that a slot points at. `tail` was read before the slot.
+    pub(super) fn pointed_at(
+        &self,
+        occupied: Occupied,
+        tail: Position,
+    ) -> Result<Option<Record>, Overtaken> {
+        let position = occupied.slot.position(tail);
+        let in_ring = position - tail < self.superblock.capacity;
+        let record = in_ring.then(|| self.ring.record(position)).flatten();
+        // A position beyond the ring is damage only if the tail has not moved on meanwhile.
+        match self.has_passed(if in_ring { position } else { tail }) {
+            true => Err(Overtaken),
+            false => Ok(record.filter(|record| record.header.kind.has_value())),
+        }
+    }
+
+    /// The key's unexpired values at one instant, oldest first.
+    #[inline(never)]
+    pub fn values(&self, key: &[u8], hash: KeyHash) -> Vec<Found> {
+        loop {
+            if let Ok(mut values) = self.try_values(key, hash) {
+                values.retain(|found| !has_expired(&found.record.header));
+                values.sort_unstable_by_key(|found| found.record.header.ordinal);
+                return values;
+            }
+        }
+    }
+
+    /// While it looks, the index holds the log up to `from` and any part of it up to `to`.
+    /// Replay is idempotent, so replaying that whole stretch here gives the state at `to`.
+    fn try_values(&self, key: &[u8], hash: KeyHash) -> Result<Vec<Found>, Overtaken> {
+        let tail = self.header.tail();
+        let from = self.header.indexed().max(tail);
+        let mut values = Vec::new();
+        let mut matches = self.index.matches(hash);
+        while let Some((record, occupied)) = self.next_indexed(&mut matches, key, hash, tail)? {
+            values.push(Found { record, slot: Some(occupied) });
+        }
+        let visible = self.header.indexed().max(self.header.position(Word::REPLAY));
+        let to = values.iter().map(|found| found.record.end()).fold(visible, Position::max);
+        values.retain(|found| found.record.position < from);
+
+        for record in self.ring.scan(from, to).filter_map(Step::record) {
+            let Header { kind, ordinal, .. } = record.header;
+            if kind != Kind::Clear && (record.hash != hash || !self.ring.has_key(&record, key)) {
+                continue;
+            }
+            let spares_others = matches!(kind, Kind::PutOne | Kind::RemoveOne);
+            values.retain(|found| spares_others && found.record.header.ordinal != ordinal);
+            values.extend(kind.has_value().then_some(Found { record, slot: None }));
+        }
+        let oldest = values.iter().map(|found| found.record.position).fold(from, Position::min);
+        if self.has_passed(oldest) { Err(Overtaken) } else { Ok(values) }
+    }
+
+    pub fn metadata(&self, record: &Record) -> Metadata {
+        Metadata::new(&record.header, self.superblock.offset_of(record.position))
+    }
+
+    /// [`Self::read_newest`], known to the statistics and the policy.
+    #[inline]
+    pub fn get<T>(
+        &self,
+        key: &[u8],
+        hash: KeyHash,
+        read: impl FnMut(&Record) -> Option<T>,
+    ) -> Option<T> {
+        let newest = self.read_newest(key, hash, read);
+        self.count_get(newest.is_some());
+        newest.map(|hit| self.note_use(hit))
+    }
+
+    /// [`Self::read_all`], known to the statistics and the policy.
+    pub fn get_all<T>(&self, key: &[u8], read: impl FnMut(&Record) -> Option<T>) -> Vec<T> {
+        let values = self.read_all(key, self.hash(key), read);
+        self.count_get(!values.is_empty());
+        values.into_iter().map(|hit| self.note_use(hit)).collect()
+    }
+
+    /// Each thread counts in a stripe of its own, so that readers share no line that they write.
+    #[inline]
+    fn count_get(&self, hit: bool) {
+        if self.is_writable() {
+            let stripe = fork::thread_number();
+            let counter = if hit { Word::hits(stripe) } else { Word::misses(stripe) };
+            self.header.atomic(counter).fetch_add(1, Relaxed);
+        }
+    }
+
+    #[inline]
+    fn note_use<T>(&self, (result, found): (T, Found)) -> T {
+        if let Some(at) = found.slot.filter(|_| self.is_writable()) {
+            self.index.note_usage(at, self.used(at.slot.usage()));
+        }
+        result
+    }
+
+    /// Whether the index holds no half-applied change.
+    pub fn is_settled(&self) -> bool {
+        self.header.get(Word::JOURNAL) == 0 && !self.header.is_replaying()
+    }
+
+    #[cold]
+    pub(super) fn count_damage(&self) {
+        if self.is_writable() {
+            self.header.atomic(Word::DAMAGED).fetch_add(1, Relaxed);
+        }
+    }
+
+    #[inline]
+    pub fn prefetch_bucket(&self, hash: KeyHash) {
+        self.index.prefetch(hash);
+    }
+
+    /// Starts fetching the record that a key most likely has.
+    #[inline]
+    pub fn prefetch_record(&self, hash: KeyHash) {
+        if let Some(occupied) = self.index.matches(hash).next() {
+            self.ring.prefetch(occupied.slot.position(self.header.tail()));
+        }
+    }
+}

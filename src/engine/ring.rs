@@ -1,0 +1,265 @@
+//! Records in the mapped ring.
+//!
+//! Any position and any bytes are safe to read. What is read counts only if the tail has not
+//! passed it afterwards, which is for the caller to check.
+
+use std::io;
+use std::sync::atomic::{Ordering, fence};
+
+use super::commit::Draft;
+use crate::format::{Header, KeyHash, Position, Record, Superblock, WORD_LEN};
+use crate::sys::mapping::{Circle, Window};
+
+/// Keys up to this long are handled without the heap.
+const SHORT_KEY_LEN: usize = 128;
+const CACHE_LINE: usize = 64;
+
+pub(crate) struct Ring {
+    circle: Circle,
+    capacity: u64,
+    seed: u64,
+}
+
+/// What a scan of the log meets.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Step {
+    Record(Record),
+    /// Bytes in which no record starts.
+    Gap {
+        start: Position,
+        end: Position,
+    },
+}
+
+impl Step {
+    pub fn record(self) -> Option<Record> {
+        match self {
+            Self::Record(record) => Some(record),
+            Self::Gap { .. } => None,
+        }
+    }
+
+    pub fn end(&self) -> Position {
+        match self {
+            Self::Record(record) => record.end(),
+            Self::Gap { end, .. } => *end,
+        }
+    }
+}
+
+impl Ring {
+    pub(super) fn map(
+        file: &std::fs::File,
+        layout: &Superblock,
+        writable: bool,
+    ) -> io::Result<Self> {
+        let (offset, len) = (layout.ring_offset(), layout.ring_len());
+        let circle = Circle::map(file, offset, len, layout.longest_record(), writable)?;
+        Ok(Self { circle, capacity: layout.capacity, seed: layout.seed })
+    }
+
+    #[inline]
+    pub(super) fn window(&self, position: Position) -> Window<'_> {
+        self.circle.window(position.to_word())
+    }
+
+    /// Starts fetching the lines that a small record spans, so that their misses overlap.
+    #[inline]
+    pub(super) fn prefetch(&self, position: Position) {
+        let window = self.window(position);
+        (0..3).for_each(|line| window.prefetch(line * CACHE_LINE));
+    }
+
+    #[inline]
+    fn header(&self, window: Window<'_>) -> Option<Header> {
+        Header::decode(|word| window.word(word))
+            .filter(|header| header.record_len() <= self.capacity)
+    }
+
+    /// The record at `position`, if its header and key are intact.
+    #[inline]
+    pub(super) fn record(&self, position: Position) -> Option<Record> {
+        let window = self.window(position);
+        let header = self.header(window)?;
+        let hash = hash_key(window, &header, self.seed);
+        (header.check_at(position, hash) == header.check).then_some(Record {
+            position,
+            header,
+            hash,
+        })
+    }
+
+    /// The same, but only if it has this key.
+    #[inline]
+    pub(super) fn record_of(
+        &self,
+        position: Position,
+        key: &[u8],
+        hash: KeyHash,
+    ) -> Option<Record> {
+        self.prefetch(position);
+        let window = self.window(position);
+        let header = self.header(window)?;
+        (has_key(window, &header, key) && header.check_at(position, hash) == header.check)
+            .then_some(Record { position, header, hash })
+    }
+
+    /// The record or gap at `start`, in a log that ends at `limit`.
+    #[inline]
+    pub(super) fn step(&self, start: Position, limit: Position) -> Step {
+        let record = |position| self.record(position).filter(|record| record.end() <= limit);
+        record(start).map(Step::Record).unwrap_or_else(|| {
+            let mut end = start + WORD_LEN;
+            while end < limit && record(end).is_none() {
+                end = end + WORD_LEN;
+            }
+            Step::Gap { start, end }
+        })
+    }
+
+    pub(super) fn scan(&self, mut from: Position, to: Position) -> impl Iterator<Item = Step> {
+        let to = to.min(from + self.capacity);
+        std::iter::from_fn(move || {
+            let step = (from < to).then(|| self.step(from, to))?;
+            from = step.end();
+            Some(step)
+        })
+    }
+
+    #[inline]
+    pub(super) fn has_key(&self, record: &Record, key: &[u8]) -> bool {
+        has_key(self.window(record.position), &record.header, key)
+    }
+
+    /// Calls `action` with a copy of the record's key.
+    #[inline]
+    pub fn with_key<T>(&self, record: &Record, action: impl FnOnce(&[u8]) -> T) -> T {
+        let (window, offset) = (self.window(record.position), record.header.len() as usize);
+        let (mut short, mut long) = ([0; SHORT_KEY_LEN], Vec::new());
+        if let Some(key) = short.get_mut(..record.key_len()) {
+            window.read(offset, key);
+            return action(key);
+        }
+        window.read_vec(offset, record.key_len(), &mut long);
+        action(&long)
+    }
+
+    /// Replaces the contents of `into` with the value, and says whether its checksum holds.
+    #[inline]
+    pub fn read_value(&self, record: &Record, into: &mut Vec<u8>) -> bool {
+        self.window(record.position).read_vec(value_offset(record), record.value_len(), into);
+        crc32fast::hash(into) == record.header.value_crc
+    }
+
+    /// Copies part of the value, unchecked.
+    pub fn read_part(&self, record: &Record, offset: usize, into: &mut [u8]) {
+        self.window(record.position).read(value_offset(record) + offset, into);
+    }
+
+    /// Shows `visit` the value in pieces with their offsets, and says whether its checksum holds.
+    pub fn visit_value(&self, record: &Record, mut visit: impl FnMut(usize, &[u8])) -> bool {
+        let mut crc = crc32fast::Hasher::new();
+        let window = self.window(record.position);
+        in_pieces(window, value_offset(record), record.value_len(), |offset, piece| {
+            crc.update(piece);
+            visit(offset, piece);
+        });
+        crc.finalize() == record.header.value_crc
+    }
+
+    pub fn is_intact(&self, record: &Record) -> bool {
+        self.visit_value(record, |_, _| {})
+    }
+
+    /// Writes a new record into free space.
+    #[inline]
+    pub(super) fn write(&self, record: &Record, draft: &Draft<'_>) {
+        let window = self.window_for_writing(record);
+        // Zeroing the last word first keeps old data out of the padding.
+        window.set_word((record.len() / WORD_LEN) as usize - 1, 0);
+        let mut offset = record.header.len() as usize;
+        let mut write = |bytes: &[u8]| {
+            window.write(offset, bytes);
+            offset += bytes.len();
+        };
+        write(draft.key);
+        draft.value.slices().for_each(write);
+        write_header(window, &record.header);
+    }
+
+    /// Writes a record into free space, with the key and value of `original`.
+    #[inline]
+    pub(super) fn write_copy(&self, record: &Record, original: &Record) {
+        let window = self.window_for_writing(record);
+        let offset = record.header.len() as usize;
+        window.copy_from(self.window(original.position), offset, record.len() as usize - offset);
+        write_header(window, &record.header);
+    }
+
+    #[inline]
+    fn window_for_writing(&self, record: &Record) -> Window<'_> {
+        // Pairs with the fence in `Engine::has_passed`: a reader that sees any byte written after
+        // this also sees the tail that freed the space.
+        fence(Ordering::Release);
+        self.window(record.position)
+    }
+
+    pub(super) fn sync(&self, from: Position, to: Position) -> io::Result<()> {
+        self.circle.sync(from.to_word(), to - from)
+    }
+}
+
+#[inline]
+pub(super) fn value_offset(record: &Record) -> usize {
+    record.header.len() as usize + record.key_len()
+}
+
+#[inline]
+fn write_header(window: Window<'_>, header: &Header) {
+    let words = header.encode();
+    for (i, &word) in words[..(header.len() / WORD_LEN) as usize].iter().enumerate() {
+        window.set_word(i, word);
+    }
+}
+
+#[inline]
+fn has_key(window: Window<'_>, header: &Header, key: &[u8]) -> bool {
+    let first = (header.len() / WORD_LEN) as usize;
+    let (words, rest) = key.as_chunks::<8>();
+    let stored = |i: usize| window.word(first + i).to_le_bytes();
+    header.key_len as usize == key.len()
+        && words.iter().enumerate().all(|(i, word)| *word == stored(i))
+        && (rest.is_empty() || rest.iter().zip(stored(words.len())).all(|(a, b)| *a == b))
+}
+
+#[inline]
+fn hash_key(window: Window<'_>, header: &Header, seed: u64) -> KeyHash {
+    let (offset, len) = (header.len() as usize, header.key_len as usize);
+    let mut short = [0; SHORT_KEY_LEN];
+    if let Some(key) = short.get_mut(..len) {
+        window.read(offset, key);
+        return KeyHash::of(key, seed);
+    }
+    hash_long_key(window, offset, len, seed)
+}
+
+#[inline(never)]
+fn hash_long_key(window: Window<'_>, offset: usize, len: usize, seed: u64) -> KeyHash {
+    let mut hasher = xxhash_rust::xxh3::Xxh3::with_seed(seed);
+    in_pieces(window, offset, len, |_, piece| hasher.update(piece));
+    KeyHash(hasher.digest())
+}
+
+/// Copies a stretch through the stack, since shared bytes may not be borrowed.
+#[inline]
+fn in_pieces(window: Window<'_>, start: usize, len: usize, mut visit: impl FnMut(usize, &[u8])) {
+    let mut through = |buffer: &mut [u8]| {
+        for offset in (0..len).step_by(buffer.len()) {
+            let piece_len = buffer.len().min(len - offset);
+            window.read(start + offset, &mut buffer[..piece_len]);
+            visit(offset, &buffer[..piece_len]);
+        }
+    };
+    // A large buffer would cost a small value more to zero than to check.
+    if len <= 512 { through(&mut [0; 256]) } else { through(&mut [0; 4096]) }
+}

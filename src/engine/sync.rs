@@ -1,0 +1,156 @@
+//! What reaches the disk, and in which order.
+//!
+//! A sync writes the new stretch of the ring, and then a mark that says how far it goes. The index
+//! is left out, which is why a durable batch is cheap; only a checkpoint writes that too.
+
+use std::io;
+
+use super::{Access, Engine, Writer};
+use crate::error::{Context, ErrorKind, Result};
+use crate::format::{Header, Identity, Mark, Position, Word};
+use crate::sys::file;
+
+/// `ALLOCATED` once the whole ring has disk space.
+const ALL_ALLOCATED: u64 = u64::MAX;
+/// More unsynced bytes than this are written once without the lock, to keep writers moving.
+const LONG_STRETCH: u64 = 1 << 20;
+
+impl Engine {
+    /// The newest mark. If both copies are damaged, one that promises nothing.
+    pub fn mark(&self) -> Mark {
+        self.header.mark(self.superblock.capacity).unwrap_or_else(|| Mark {
+            sequence: 0,
+            tail: self.header.tail(),
+            synced: self.header.tail(),
+            epoch: self.header.get(Word::EPOCH),
+            policy: self.header.policy(),
+            clean: false,
+            protected: false,
+            identity: Identity::default(),
+        })
+    }
+
+    /// Does the bulk of a coming sync. It needs no lock, and promises nothing.
+    pub fn write_ahead(&self) -> Result<()> {
+        let (from, to) = (self.mark().synced.max(self.header.tail()), self.header.head());
+        if to - from > LONG_STRETCH { self.to_disk(|| self.ring.sync(from, to)) } else { Ok(()) }
+    }
+
+    /// Runs one sync call. After a failure the kernel marks the pages clean and reports success
+    /// next time, so the failure is kept in the file and fails every later sync.
+    pub(super) fn to_disk(&self, sync: impl FnOnce() -> io::Result<()>) -> Result<()> {
+        match self.access {
+            Access::ReadWrite => {}
+            Access::Volatile => return Ok(()),
+            Access::ReadOnly => return Err(ErrorKind::ReadOnly.into()),
+        }
+        let error = match self.header.get(Word::SYNC_ERROR) {
+            0 => match sync() {
+                Ok(()) => return Ok(()),
+                Err(error) => error,
+            },
+            errno => io::Error::from_raw_os_error(errno as i32),
+        };
+        let errno = error.raw_os_error().unwrap_or(nix::libc::EIO);
+        self.header.set(Word::SYNC_ERROR, u64::from(errno as u32).max(1));
+        Err(ErrorKind::SyncFailed(error).into())
+    }
+}
+
+impl Writer<'_> {
+    /// Makes everything committed so far survive a power cut.
+    pub fn sync(self) -> Result<()> {
+        let mark = self.mark();
+        self.sync_from(mark.synced, mark)
+    }
+
+    /// Also writes the index, so that the file needs no rebuild until it is next changed.
+    pub fn checkpoint(self) -> Result<()> {
+        // First, so that a kill at any later point leaves the next writer marking the file open.
+        self.header.set(Word::CLEAN, 1);
+        self.to_disk(|| self.index.words.sync())?;
+        // The header's words reach the disk with this first mark, before any mark says clean.
+        self.sync()?;
+        self.write_mark(Mark { clean: true, ..self.mark() })
+    }
+
+    /// Syncs the ring from `from` to the head, then writes `mark` brought up to date.
+    pub(super) fn sync_from(self, from: Position, mark: Mark) -> Result<()> {
+        let (tail, head) = (self.header.tail(), self.header.head());
+        self.to_disk(|| self.ring.sync(from.max(tail), head))?;
+        let pending = self.header.indexed() < head;
+        let protected =
+            self.access == Access::ReadWrite && (pending || self.pinned(self.header.tally()).0 > 0);
+        let (policy, identity) = (self.header.policy(), self.identity);
+        self.write_mark(Mark { tail, synced: head, policy, protected, identity, ..mark })
+    }
+
+    fn write_mark(self, mark: Mark) -> Result<()> {
+        // Until the sync returns, the disk may hold either mark, so the stricter limit applies.
+        let limit = self.protected_limit(&mark);
+        if self.header.get(Word::PROTECTED_LIMIT) == 0 {
+            self.header.set(Word::PROTECTED_LIMIT, limit);
+        }
+        self.header.set_mark(mark, self.superblock.capacity);
+        self.to_disk(|| self.header.0.sync())?;
+        self.header.set(Word::PROTECTED_LIMIT, limit);
+        Ok(())
+    }
+
+    pub(super) fn protected_limit(self, mark: &Mark) -> u64 {
+        if mark.protected { (mark.tail + self.superblock.ring_len()).to_word() } else { 0 }
+    }
+
+    /// Before the first change to a clean file, says on disk that its index may be stale.
+    #[inline]
+    pub(super) fn mark_open(self) -> Result<()> {
+        if self.header.get(Word::CLEAN) != 0 {
+            self.write_mark(Mark { clean: false, identity: self.identity, ..self.mark() })?;
+            self.header.set(Word::CLEAN, 0);
+        }
+        Ok(())
+    }
+
+    /// Makes `len` free bytes at the head safe to write to.
+    #[inline]
+    pub(super) fn prepare_to_write(self, len: u64) -> Result<()> {
+        self.allocate_for(len)?;
+        let limit = self.header.get(Word::PROTECTED_LIMIT);
+        // The space held pinned entries at the last sync. Their copies must reach the disk first.
+        if limit != 0 && (self.header.head() + len).to_word() > limit {
+            self.sync()
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Makes sure that the disk has room for `len` bytes at the head, and for the header after
+    /// them that recovery looks at.
+    #[inline]
+    pub(super) fn allocate_for(self, len: u64) -> Result<()> {
+        let end = self.header.head() + len + Header::MAX_LEN;
+        if end.to_word() > self.header.get(Word::ALLOCATED) {
+            self.allocate_until(end)
+        } else {
+            Ok(())
+        }
+    }
+
+    #[cold]
+    fn allocate_until(self, end: Position) -> Result<()> {
+        let (layout, head) = (&self.superblock, self.header.head());
+        let lap_start = head.back(head.to_word() % layout.ring_len());
+        let done = self.header.position(Word::ALLOCATED) - lap_start;
+        let unit = file::allocation_unit(&self.file).context("examine the file system")?;
+        let ring_start = layout.ring_offset().0;
+        let wanted = (ring_start + (end - lap_start)).next_multiple_of(unit) - ring_start;
+        let (from, to, allocated) = match layout.is_sparse() && wanted < layout.ring_len() {
+            true => (done, wanted, (lap_start + wanted).to_word()),
+            false => (0, layout.ring_len(), ALL_ALLOCATED),
+        };
+        file::allocate(&self.file, layout.ring_offset() + from, to - from)
+            .context("allocate disk space for the ring")?;
+        self.header.set(Word::ALLOCATED, allocated);
+        Ok(())
+    }
+}

@@ -1,0 +1,65 @@
+use std::fmt;
+use std::sync::Arc;
+
+use crate::engine::{Cursor, Engine};
+use crate::entry::{Entry, Metadata};
+use crate::error::Result;
+use crate::format::Record;
+use crate::reader::ValueReader;
+
+/// Copies of a cache's entries, from [`Cache::iter`](crate::Cache::iter).
+///
+/// Damaged entries are skipped. If the file is replaced meanwhile, it finishes the old one.
+pub struct Iter {
+    engine: Arc<Engine>,
+    cursor: Cursor,
+}
+
+impl Iter {
+    pub(crate) fn new(engine: Arc<Engine>) -> Result<Self> {
+        Ok(Self { cursor: Cursor::new(&engine)?, engine })
+    }
+
+    /// Gives each entry's key and metadata, without reading or checking its value.
+    pub fn keys(mut self) -> impl Iterator<Item = (Vec<u8>, Metadata)> + Send {
+        std::iter::from_fn(move || {
+            self.next_with(|engine, record| {
+                Some((engine.ring.with_key(record, <[u8]>::to_vec), engine.metadata(record)))
+            })
+        })
+    }
+
+    /// Gives each entry as a stream, so that no value is held in memory.
+    pub fn readers(mut self) -> impl Iterator<Item = ValueReader> + Send {
+        std::iter::from_fn(move || {
+            self.next_with(|engine, record| ValueReader::new(engine.clone(), record))
+        })
+    }
+
+    fn next_with<T>(&mut self, read: impl Fn(&Arc<Engine>, &Record) -> Option<T>) -> Option<T> {
+        self.cursor.next(&self.engine, |found| read(&self.engine, &found.record))
+    }
+}
+
+impl Iterator for Iter {
+    type Item = Entry<'static>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.next_with(|engine, record| copy_entry(engine, record))
+    }
+}
+
+impl fmt::Debug for Iter {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Iter").finish_non_exhaustive()
+    }
+}
+
+/// A copy of the record's entry, if its checksum holds.
+pub(crate) fn copy_entry(engine: &Engine, record: &Record) -> Option<Entry<'static>> {
+    let (key, mut value) = (engine.ring.with_key(record, <[u8]>::to_vec), Vec::new());
+    engine
+        .ring
+        .read_value(record, &mut value)
+        .then(|| Entry::new(key, value, engine.metadata(record)))
+}

@@ -1,0 +1,91 @@
+//! A persistent cache in one fixed-size file that many processes map and share.
+//!
+//! There is no server. Each process opens the file, and from then on a get takes no lock and a
+//! put makes no system call. Every read is checksummed, a process may be killed at any
+//! instruction, and after a power cut the file opens by itself.
+//!
+//! ```
+//! # fn main() -> ringcache::Result<()> {
+//! # let directory = tempfile::tempdir().unwrap();
+//! # let path = directory.path().join("app.cache");
+//! use ringcache::{Cache, Value};
+//! use std::time::Duration;
+//!
+//! let cache = Cache::options().capacity(64 << 20).open_or_create(&path)?;
+//! cache.put("colour", "teal")?;
+//! cache.put("token", Value::new("c0ffee").expiry(Duration::from_secs(90)))?;
+//!
+//! // Any other process may open the same file.
+//! let reader = Cache::open_read_only(&path)?;
+//! assert_eq!(reader.get("colour")?.as_deref(), Some(&b"teal"[..]));
+//!
+//! // Others see all of a transaction or none of it.
+//! let mut batch = cache.transaction();
+//! batch.put("colour", "ochre")?;
+//! batch.remove("token")?;
+//! batch.commit()?;
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! # Where to look
+//!
+//! | To | See |
+//! |---|---|
+//! | Create or open a cache | [`Options`] |
+//! | Read and write | [`Cache`], [`Value`] |
+//! | Compute a missing value once across processes | [`Cache::get_or_insert_with`] |
+//! | Change several keys as one | [`Transaction`], [`Cache::lock`] |
+//! | Read without copying | [`Cache::lock_shared`] |
+//! | Choose what is evicted | [`Policy`], [`Options::on_evict`] |
+//! | Survive power cuts | [`Cache::sync`], [`Autosync`] |
+//!
+//! # What it costs
+//!
+//! - The file takes its full size on disk from the start, unless it is [sparse](Options::sparse).
+//! - One writer works at a time. Readers never wait for it.
+//! - Keys have no order, so there are no range scans.
+//! - The first open after a reboot reads the whole file, unless it was
+//!   [checkpointed](Cache::checkpoint).
+//!
+//! # Hazards
+//!
+//! - Truncating a file that is in use, as `cp` over it does, kills its users with `SIGBUS`. Use
+//!   `mv` or `rm`, which handles follow.
+//! - So can a full copy-on-write file system (Btrfs, ZFS), where preallocation reserves nothing.
+//! - Whoever may write to the file is trusted with its content.
+
+mod autosync;
+mod cache;
+mod check;
+mod engine;
+mod entry;
+mod error;
+mod format;
+mod guard;
+mod hook;
+mod iter;
+mod options;
+mod policy;
+mod reader;
+mod spool;
+mod stats;
+mod sys;
+mod transaction;
+mod value;
+
+pub use autosync::Autosync;
+pub use cache::{Cache, Excerpt};
+pub use check::{Problem, Report};
+pub use entry::{Entry, Metadata};
+pub use error::{Error, ErrorKind, Limit, Result};
+pub use guard::{ExclusiveGuard, SharedGuard, View, Walk};
+pub use hook::{Eviction, EvictionReason, Verdict};
+pub use iter::Iter;
+pub use options::Options;
+pub use policy::Policy;
+pub use reader::ValueReader;
+pub use spool::Spooled;
+pub use stats::Stats;
+pub use transaction::Transaction;
+pub use value::{AsValue, Expiry, Slices, Value};

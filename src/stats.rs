@@ -1,0 +1,137 @@
+use crate::cache::Cache;
+use crate::engine::{Engine, entry_limit};
+use crate::error::Result;
+use crate::format::{SLOTS_PER_BUCKET, STRIPES, Word};
+use crate::hook::EvictionReason;
+use crate::policy::Policy;
+
+/// Declares [`Stats`] with a private field and a getter for each figure.
+macro_rules! stats {
+    ($($(#[doc = $doc:literal])+ $name:ident: $type:ty,)+) => {
+        /// A cache's figures, for all processes together.
+        ///
+        /// Every call updates them in the file before it returns, so they are never stale. They
+        /// are read one by one with no lock, so under load they may be a few operations apart.
+        /// Read-only handles count nothing, and a kill or power cut may lose the latest counts.
+        #[derive(Clone, Debug, PartialEq, Eq)]
+        pub struct Stats {
+            $($name: $type,)+
+            evictions: [u64; 4],
+        }
+
+        impl Stats {
+            $($(#[doc = $doc])+ pub fn $name(&self) -> $type {
+                self.$name
+            })+
+        }
+    };
+}
+
+stats! {
+    /// The bytes of ring.
+    capacity: u64,
+    /// The entry limit.
+    max_entries: u64,
+    /// The most bytes of key and value that one entry may have.
+    max_entry_len: u64,
+    /// The length of the file.
+    file_len: u64,
+    /// The eviction policy.
+    policy: Policy,
+    /// The entries in the index. Unlike [`Cache::len`], it includes expired ones not yet freed.
+    entries: u64,
+    /// The bytes of ring that those entries take.
+    live_bytes: u64,
+    /// The bytes of ring that hold overwritten and removed entries, until the tail passes them.
+    dead_bytes: u64,
+    /// The bytes of ring between head and tail.
+    free_bytes: u64,
+    /// The entries that a backing store does not have yet.
+    dirty_entries: u64,
+    /// The bytes of ring that dirty entries take.
+    dirty_bytes: u64,
+    /// The slots of the index.
+    index_slots: u64,
+    /// Values stored.
+    puts: u64,
+    /// Removals made.
+    removals: u64,
+    /// Gets that found a value.
+    hits: u64,
+    /// Gets that found none.
+    misses: u64,
+    /// Bytes copied from the tail to the head, to keep entries.
+    copied_bytes: u64,
+    /// Times that the head has gone round the ring.
+    laps: u64,
+    /// Takeovers from dead writers, and rebuilds of the index.
+    recoveries: u64,
+    /// Times that a call met a damaged record.
+    damaged_records: u64,
+}
+
+impl Stats {
+    /// Hits and misses together.
+    pub fn gets(&self) -> u64 {
+        self.hits.wrapping_add(self.misses)
+    }
+
+    /// Entries evicted for one reason. Expiries are [`EvictionReason::Expired`].
+    pub fn evictions(&self, reason: EvictionReason) -> u64 {
+        self.evictions[reason as usize]
+    }
+
+    /// The share of the index's slots in use. At the entry limit it is at most 0.75.
+    pub fn index_load(&self) -> f64 {
+        self.entries as f64 / self.index_slots as f64
+    }
+
+    fn of(engine: &Engine) -> Self {
+        let (header, layout) = (&engine.header, &engine.superblock);
+        let (tally, policy) = (header.tally(), header.policy());
+        let striped = |word: fn(usize) -> Word| {
+            (0..STRIPES).map(|stripe| header.get(word(stripe))).fold(0, u64::wrapping_add)
+        };
+        Self {
+            capacity: layout.capacity,
+            max_entries: layout.max_entries,
+            max_entry_len: entry_limit(layout.capacity, policy, false),
+            file_len: layout.file_len(),
+            policy,
+            entries: tally.entries,
+            live_bytes: tally.bytes,
+            dead_bytes: engine.dead_bytes(),
+            free_bytes: engine.free_bytes(),
+            dirty_entries: tally.dirty_entries,
+            dirty_bytes: tally.dirty_bytes,
+            index_slots: layout.buckets * SLOTS_PER_BUCKET as u64,
+            puts: header.get(Word::PUTS),
+            removals: header.get(Word::REMOVALS),
+            hits: striped(Word::hits),
+            misses: striped(Word::misses),
+            copied_bytes: header.get(Word::COPIED_BYTES),
+            laps: (header.head() - header.position(Word::STATS_START)) / layout.capacity,
+            recoveries: header.get(Word::RECOVERIES),
+            damaged_records: header.get(Word::DAMAGED),
+            evictions: std::array::from_fn(|reason| header.get(Word::EVICTIONS.plus(reason))),
+        }
+    }
+}
+
+impl Cache {
+    /// The cache's figures. It takes constant time and no lock.
+    pub fn stats(&self) -> Result<Stats> {
+        self.read(|engine| Ok(Stats::of(engine)))
+    }
+
+    /// Sets the counts of events to zero, for every process.
+    pub fn reset_stats(&self) -> Result<()> {
+        self.named(|| {
+            let lock = self.lock_word(&mut self.deadline(), |_| {})?;
+            let header = &lock.engine().header;
+            Word::counters().for_each(|word| header.set(word, 0));
+            header.set(Word::STATS_START, header.head().to_word());
+            Ok(())
+        })
+    }
+}

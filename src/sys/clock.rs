@@ -1,0 +1,24 @@
+//! Clocks that the kernel serves without a system call.
+
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use nix::time::ClockId;
+
+/// Milliseconds on a clock that never steps. It lags by up to a scheduler tick.
+#[inline]
+pub(crate) fn coarse_millis() -> u64 {
+    // The call fails only for a clock that the kernel lacks, and every kernel has this one.
+    ClockId::CLOCK_MONOTONIC_COARSE
+        .now()
+        .map_or(0, |now| now.tv_sec() as u64 * 1000 + now.tv_nsec() as u64 / 1_000_000)
+}
+
+/// Nanoseconds since 1970, saturating at both ends.
+pub(crate) fn unix_nanos(time: SystemTime) -> u64 {
+    let since_epoch = time.duration_since(UNIX_EPOCH).unwrap_or_default();
+    since_epoch.as_nanos().try_into().unwrap_or(u64::MAX)
+}
+
+pub(crate) fn now_nanos() -> u64 {
+    unix_nanos(SystemTime::now())
+}

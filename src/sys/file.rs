@@ -1,0 +1,150 @@
+//! Opening, naming and allocating files.
+
+use std::fs::{self, File, Metadata, OpenOptions};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
+use std::path::{Path, PathBuf};
+
+use nix::errno::Errno;
+use nix::fcntl::{AT_FDCWD, AtFlags, posix_fallocate};
+use nix::libc;
+use nix::sys::{statfs::fstatfs, statvfs::fstatvfs};
+use nix::unistd::linkat;
+use tempfile::TempPath;
+
+use super::clock::unix_nanos;
+use crate::format::{FileOffset, Identity};
+
+/// Opens without waiting, even if `path` turns out to be a FIFO.
+pub(crate) fn open(path: &Path, writable: bool) -> io::Result<File> {
+    OpenOptions::new().read(true).write(writable).custom_flags(libc::O_NONBLOCK).open(path)
+}
+
+/// Opens the same file as a new open file description, whether or not it still has a name.
+pub(crate) fn reopen(file: &File, writable: bool) -> io::Result<File> {
+    open(&proc_path(file), writable)
+}
+
+fn proc_path(file: &File) -> PathBuf {
+    format!("/proc/self/fd/{}", file.as_raw_fd()).into()
+}
+
+pub(crate) fn identity(metadata: &Metadata) -> io::Result<Identity> {
+    let text = fs::read_to_string("/proc/sys/kernel/random/boot_id")?;
+    let boot = u128::from_str_radix(&text.trim().replace('-', ""), 16).map_err(io::Error::other)?;
+    let birth_nanos = metadata.created().map_or(0, unix_nanos);
+    Ok(Identity { boot, device: metadata.dev(), inode: metadata.ino(), birth_nanos })
+}
+
+/// Makes sure that writing to this stretch through a mapping cannot run out of disk.
+pub(crate) fn allocate(file: &File, offset: FileOffset, len: u64) -> io::Result<()> {
+    loop {
+        match posix_fallocate(file, offset.0 as i64, len as i64) {
+            Err(Errno::EINTR) => {}
+            result => return Ok(result?),
+        }
+    }
+}
+
+/// The unit in which to allocate ahead of a mapped write. A write fault wants disk space for the
+/// whole folio that it falls in, and a disk file system's folios can be huge pages.
+pub(crate) fn allocation_unit(file: &File) -> io::Result<u64> {
+    let in_memory = fstatfs(file)?.filesystem_type() == nix::sys::statfs::TMPFS_MAGIC;
+    Ok(if in_memory { 256 << 10 } else { 2 << 20 })
+}
+
+/// The free bytes of the file's file system, if it keeps count.
+pub(crate) fn free_space(file: &File) -> io::Result<Option<u64>> {
+    let stats = fstatvfs(file)?;
+    Ok((stats.blocks() > 0).then(|| stats.blocks_free().saturating_mul(stats.fragment_size())))
+}
+
+/// The name of the file's file system, if other machines may have it mounted too.
+pub(crate) fn network_file_system(file: &File) -> io::Result<Option<&'static str>> {
+    Ok(match fstatfs(file)?.filesystem_type().0 as u32 {
+        0x6969 => Some("NFS"),
+        0x517b | 0xff53_4d42 | 0xfe53_4d42 => Some("SMB"),
+        0x00c3_6400 => Some("Ceph"),
+        0x0102_1997 => Some("9P"),
+        0x5346_414f | 0x6b41_4653 => Some("AFS"),
+        0x7375_7245 => Some("Coda"),
+        0x0bd0_0bd0 => Some("Lustre"),
+        0x0116_1970 => Some("GFS2"),
+        0x7461_636f => Some("OCFS2"),
+        _ => None,
+    })
+}
+
+pub(crate) fn directory_of(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+pub(crate) fn sync_directory_of(path: &Path) -> io::Result<()> {
+    File::open(directory_of(path))?.sync_all()
+}
+
+/// A file being built, which nobody else sees until it is given its name.
+pub(crate) struct Unpublished {
+    file: File,
+    /// Only on file systems without `O_TMPFILE`, where a kill leaves this name behind.
+    temporary_name: Option<TempPath>,
+}
+
+impl Unpublished {
+    pub fn beside(path: &Path, mode: u32) -> io::Result<Self> {
+        let directory = directory_of(path);
+        let mut options = OpenOptions::new();
+        options.read(true).write(true).mode(0o600).custom_flags(libc::O_TMPFILE);
+        let (file, temporary_name) = match options.open(directory) {
+            Ok(file) => (file, None),
+            Err(error) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => {
+                let (file, name) = temporary_names().tempfile_in(directory)?.into_parts();
+                (file, Some(name))
+            }
+            Err(error) => return Err(error),
+        };
+        file.set_permissions(fs::Permissions::from_mode(mode))?;
+        Ok(Self { file, temporary_name })
+    }
+
+    pub fn file(&self) -> &File {
+        &self.file
+    }
+
+    pub fn take_owner_from(&self, old: &Metadata) -> io::Result<()> {
+        let new = self.file.metadata()?;
+        if (new.uid(), new.gid()) != (old.uid(), old.gid()) {
+            fchown(&self.file, Some(old.uid()), Some(old.gid()))?;
+        }
+        self.file.set_permissions(old.permissions())
+    }
+
+    /// Fails with `AlreadyExists` if something has that name.
+    pub fn link(self, path: &Path) -> io::Result<()> {
+        match self.temporary_name {
+            Some(name) => Ok(name.persist_noclobber(path)?),
+            None => link(&self.file, path),
+        }
+    }
+
+    pub fn rename_over(self, path: &Path) -> io::Result<()> {
+        let name = match self.temporary_name {
+            Some(name) => name,
+            None => temporary_names()
+                .make_in(directory_of(path), |name| link(&self.file, name))?
+                .into_temp_path(),
+        };
+        Ok(name.persist(path)?)
+    }
+}
+
+fn link(file: &File, path: &Path) -> io::Result<()> {
+    Ok(linkat(AT_FDCWD, &proc_path(file), AT_FDCWD, path, AtFlags::AT_SYMLINK_FOLLOW)?)
+}
+
+fn temporary_names() -> tempfile::Builder<'static, 'static> {
+    let mut builder = tempfile::Builder::new();
+    builder.prefix(".ringcache-");
+    builder
+}

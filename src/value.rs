@@ -1,0 +1,152 @@
+use std::time::{Duration, SystemTime};
+
+use crate::engine::{Draft, Parts};
+use crate::error::Result;
+use crate::sys::clock;
+
+/// When an entry stops being visible.
+///
+/// It converts from a [`Duration`], a [`SystemTime`], or an `Option` of either. It is kept as
+/// wall-clock time to the nanosecond, and saturates in the year 2554.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Expiry {
+    /// Only eviction or removal ends the entry.
+    #[default]
+    Never,
+    /// This long after the call that stores or stages it.
+    After(Duration),
+    /// At this time.
+    At(SystemTime),
+}
+
+impl Expiry {
+    /// The record's field, in which zero means never.
+    #[inline]
+    pub(crate) fn to_nanos(self) -> u64 {
+        match self {
+            Self::Never => 0,
+            Self::After(ttl) => {
+                let ttl = ttl.as_nanos().try_into().unwrap_or(u64::MAX);
+                clock::now_nanos().saturating_add(ttl).max(1)
+            }
+            Self::At(time) => clock::unix_nanos(time).max(1),
+        }
+    }
+}
+
+impl From<Duration> for Expiry {
+    fn from(ttl: Duration) -> Self {
+        Self::After(ttl)
+    }
+}
+
+impl From<SystemTime> for Expiry {
+    fn from(time: SystemTime) -> Self {
+        Self::At(time)
+    }
+}
+
+impl<T: Into<Self>> From<Option<T>> for Expiry {
+    fn from(expiry: Option<T>) -> Self {
+        expiry.map_or(Self::Never, T::into)
+    }
+}
+
+/// A value with an expiry or a stamp. Every call that stores a value takes one.
+///
+/// ```
+/// # let cache = ringcache::Cache::options().create_volatile(std::env::temp_dir())?;
+/// use ringcache::{Slices, Value};
+/// use std::time::Duration;
+///
+/// cache.put("page", Value::new("<p>hello").expiry(Duration::from_secs(60)).stamp(7))?;
+/// cache.put("joined", Slices(&[b"head", b"body"]))?;
+///
+/// assert_eq!(cache.metadata("page")?.unwrap().stamp(), 7);
+/// assert_eq!(cache.get("joined")?.unwrap(), b"headbody");
+/// # Ok::<(), ringcache::Error>(())
+/// ```
+#[derive(Clone, Copy, Debug)]
+pub struct Value<B> {
+    bytes: B,
+    expiry: Expiry,
+    stamp: u64,
+}
+
+impl<B: AsValue> Value<B> {
+    /// A value that never expires and has no stamp.
+    pub fn new(bytes: B) -> Self {
+        Self { bytes, expiry: Expiry::Never, stamp: 0 }
+    }
+
+    /// Sets when the entry expires.
+    pub fn expiry(self, expiry: impl Into<Expiry>) -> Self {
+        Self { expiry: expiry.into(), ..self }
+    }
+
+    /// Sets 64 bits that belong to the application. The cache never interprets them.
+    pub fn stamp(self, stamp: u64) -> Self {
+        Self { stamp, ..self }
+    }
+}
+
+/// Several slices, stored end to end as one value.
+#[derive(Clone, Copy, Debug)]
+pub struct Slices<'a>(pub &'a [&'a [u8]]);
+
+/// Whatever can be stored: any `AsRef<[u8]>`, [`Slices`], or a [`Value`] around either.
+pub trait AsValue: sealed::Sealed {}
+
+impl<T: sealed::Sealed> AsValue for T {}
+
+mod sealed {
+    use super::Expiry;
+
+    pub struct Content<'a> {
+        pub first: &'a [u8],
+        pub rest: &'a [&'a [u8]],
+        pub expiry: Expiry,
+        pub stamp: u64,
+    }
+
+    pub trait Sealed {
+        fn content(&self) -> Content<'_>;
+    }
+}
+
+use sealed::{Content, Sealed};
+
+impl<T: AsRef<[u8]>> Sealed for T {
+    #[inline]
+    fn content(&self) -> Content<'_> {
+        Content { first: self.as_ref(), rest: &[], expiry: Expiry::Never, stamp: 0 }
+    }
+}
+
+impl Sealed for Slices<'_> {
+    fn content(&self) -> Content<'_> {
+        Content { first: &[], rest: self.0, expiry: Expiry::Never, stamp: 0 }
+    }
+}
+
+impl<B: AsValue> Sealed for Value<B> {
+    #[inline]
+    fn content(&self) -> Content<'_> {
+        Content { expiry: self.expiry, stamp: self.stamp, ..self.bytes.content() }
+    }
+}
+
+/// The record that puts `value` under `key`.
+#[inline]
+pub(crate) fn draft<'a>(key: &'a [u8], value: &'a impl AsValue) -> Result<Draft<'a>> {
+    let Content { first, rest, expiry, stamp } = value.content();
+    Draft::put(key, Parts { first, rest }, expiry.to_nanos(), stamp)
+}
+
+pub(crate) fn to_vec(value: &impl AsValue) -> Vec<u8> {
+    let Content { first, rest, .. } = value.content();
+    let mut bytes = first.to_vec();
+    rest.iter().for_each(|part| bytes.extend_from_slice(part));
+    bytes
+}
