@@ -1,73 +1,63 @@
 use crate::cache::Cache;
 use crate::engine::{Engine, entry_limit};
 use crate::error::Result;
+use crate::figures::figures;
 use crate::format::{SLOTS_PER_BUCKET, STRIPES, Word};
 use crate::hook::EvictionReason;
 use crate::policy::Policy;
 
-/// Declares [`Stats`] with a private field and a getter for each figure.
-macro_rules! stats {
-    ($($(#[doc = $doc:literal])+ $name:ident: $type:ty,)+) => {
-        /// A cache's figures, for all processes together.
-        ///
-        /// Every call updates them in the file before it returns, so they are never stale. They
-        /// are read one by one with no lock, so under load they may be a few operations apart.
-        /// Read-only handles count nothing, and a kill or power cut may lose the latest counts.
-        #[derive(Clone, Debug, PartialEq, Eq)]
-        pub struct Stats {
-            $($name: $type,)+
-            evictions: [u64; 4],
-        }
-
-        impl Stats {
-            $($(#[doc = $doc])+ pub fn $name(&self) -> $type {
-                self.$name
-            })+
-        }
-    };
-}
-
-stats! {
-    /// The bytes of ring.
-    capacity: u64,
-    /// The entry limit.
-    max_entries: u64,
-    /// The most bytes of key and value that one entry may have.
-    max_entry_len: u64,
-    /// The length of the file.
-    file_len: u64,
-    /// The eviction policy.
-    policy: Policy,
-    /// The entries in the index. Unlike [`Cache::len`], it includes expired ones not yet freed.
-    entries: u64,
-    /// The bytes of ring that those entries take.
-    live_bytes: u64,
-    /// The bytes of ring that hold overwritten and removed entries, until the tail passes them.
-    dead_bytes: u64,
-    /// The bytes of ring between head and tail.
-    free_bytes: u64,
-    /// The entries that a backing store does not have yet.
-    dirty_entries: u64,
-    /// The bytes of ring that dirty entries take.
-    dirty_bytes: u64,
-    /// The slots of the index.
-    index_slots: u64,
-    /// Values stored.
-    puts: u64,
-    /// Removals made.
-    removals: u64,
-    /// Gets that found a value.
-    hits: u64,
-    /// Gets that found none.
-    misses: u64,
-    /// Bytes copied from the tail to the head, to keep entries.
-    copied_bytes: u64,
-    /// Times that the head has gone round the ring.
-    laps: u64,
-    /// Takeovers from dead writers, and rebuilds of the index.
-    recoveries: u64,
-    /// Times that a call met a damaged record.
-    damaged_records: u64,
+figures! {
+    /// A cache's figures, for all processes together.
+    ///
+    /// Every call updates them in the file before it returns, so they are never stale. They are
+    /// read one by one with no lock, so under load they may be a few operations apart. Read-only
+    /// handles count nothing, and a kill or power cut may lose the latest counts.
+    #[derive(Clone, Debug, PartialEq, Eq)]
+    Stats {
+        /// The bytes of ring.
+        capacity: u64,
+        /// The entry limit.
+        max_entries: u64,
+        /// The most bytes of key and value that one entry may have.
+        max_entry_len: u64,
+        /// The length of the file.
+        file_len: u64,
+        /// The eviction policy.
+        policy: Policy,
+        /// The entries in the index. Unlike [`Cache::len`], it includes expired ones not yet freed.
+        entries: u64,
+        /// The bytes of ring that those entries take.
+        live_bytes: u64,
+        /// The bytes of ring that hold overwritten and removed entries, until the tail passes them.
+        dead_bytes: u64,
+        /// The bytes of ring between head and tail.
+        free_bytes: u64,
+        /// The entries that a backing store does not have yet.
+        dirty_entries: u64,
+        /// The bytes of ring that dirty entries take.
+        dirty_bytes: u64,
+        /// The slots of the index.
+        index_slots: u64,
+        /// Values stored.
+        puts: u64,
+        /// Removals made.
+        removals: u64,
+        /// Gets that found a value.
+        hits: u64,
+        /// Gets that found none.
+        misses: u64,
+        /// Bytes copied from the tail to the head, to keep entries.
+        copied_bytes: u64,
+        /// Times that the head has gone round the ring.
+        laps: u64,
+        /// Takeovers from dead writers, and rebuilds of the index.
+        recoveries: u64,
+        /// Times that a call met a damaged record.
+        damaged_records: u64,
+    }
+    {
+        evictions: [u64; 4],
+    }
 }
 
 impl Stats {

@@ -96,7 +96,7 @@ impl Cache {
             if (0..64).any(|_| engine.is_settled()) {
                 return Ok(engine);
             }
-            if engine.lock_holder()?.is_some_and(|(_, alive)| alive) {
+            if engine.is_writer_at_work()? {
                 deadline.pause("the holder of the writer lock")?;
             } else if engine.is_writable() {
                 Lock::acquire(engine, &mut deadline)?;

@@ -7,6 +7,7 @@ use crate::check::Report;
 use crate::engine::{Deadline, Engine, Hold, Lock, Writer};
 use crate::error::{Context, ErrorKind, Result};
 use crate::format::Word;
+use crate::inspect::Inspection;
 use crate::options::{Options, default_max_entries};
 use crate::policy::Policy;
 use crate::sys::file;
@@ -44,6 +45,12 @@ impl Cache {
             }
             engine => engine?.check(),
         })
+    }
+
+    /// Measures the file's inner state, with the ring divided into at most `spans` parts. It reads
+    /// every record's header, holds no lock and changes nothing.
+    pub fn inspect(&self, spans: usize) -> Result<Inspection> {
+        self.read(|engine| engine.inspect(spans.clamp(1, 1 << 16)))
     }
 
     /// Moves every entry that can be trusted to a new file, as [`resize`](Self::resize) does.

@@ -69,7 +69,7 @@ impl Writer<'_> {
             appends |= draft.header.kind == Kind::PutOne;
         }
         Limit::TransactionBytes.check(most.bytes, self.superblock.capacity)?;
-        if !appends && self.has_room(&most) {
+        if !appends && most.added.entries <= self.superblock.max_entries && self.has_room(&most) {
             return self.prepare_to_write(most.bytes);
         }
         self.admit(|| self.exact_demand(most, drafts.clone()))

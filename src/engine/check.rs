@@ -18,7 +18,7 @@ impl Engine {
             || (self.header.head(), self.header.indexed(), self.header.tail(), self.header.tally());
         let (before, settled) = (activity(), self.is_settled());
 
-        self.check_header(&mut report, self.lock_holder()?.is_some_and(|(_, alive)| alive));
+        self.check_header(&mut report, self.is_writer_at_work()?);
         self.check_ring(&mut report);
         let counted = self.check_index(&mut report);
 
@@ -60,29 +60,17 @@ impl Engine {
     }
 
     fn check_ring(&self, report: &mut Report) {
-        let end = self.header.head();
-        let mut position = self.header.tail();
-        let end = end.min(position + self.superblock.capacity);
-        while position < end {
-            let step = self.ring.step(position, end);
-            let problem = match step {
-                Step::Gap { start, end } => {
-                    let detail =
-                        format!("{} bytes of the ring hold no readable record", end - start);
-                    Some(Problem::new(self.superblock.offset_of(start), detail))
-                }
-                // A private rebuild has already left such a record out, so none is live there.
-                Step::Record(record) => (!self.ring.is_intact(&record)
-                    && (self.is_private() || self.index.locate(&record).is_some()))
-                .then(|| self.damaged_value(&record)),
-            };
-            if self.has_passed(position) {
-                position = self.header.tail();
-                continue;
+        let problem = |step| match step {
+            Step::Gap { start, end } => {
+                let detail = format!("{} bytes of the ring hold no readable record", end - start);
+                Some(Problem::new(self.superblock.offset_of(start), detail))
             }
-            problem.into_iter().for_each(|problem| report.add(problem));
-            position = step.end();
-        }
+            // A private rebuild has already left a damaged record out, so there none is live.
+            Step::Record(record) => (!self.ring.is_intact(&record)
+                && (self.is_private() || self.index.locate(&record).is_some()))
+            .then(|| self.damaged_value(&record)),
+        };
+        self.scan_unlocked(problem, |problem| problem.into_iter().for_each(|it| report.add(it)));
     }
 
     fn damaged_value(&self, record: &Record) -> Problem {

@@ -10,8 +10,8 @@
 
 use std::ops::Deref;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
@@ -21,6 +21,7 @@ use super::wait::{Deadline, Hold, Holding};
 use super::{Engine, EvictionHook, Writer};
 use crate::error::{Context, ErrorKind, Result};
 use crate::format::{LockByte, Record, Word};
+use crate::inspect::LockHolder;
 use crate::sys::fork;
 use crate::sys::lock::{LockFile, is_locked, wait_on, wake_one};
 
@@ -28,6 +29,8 @@ const FREE: u64 = 0;
 const HANDED_OVER: u64 = 1;
 /// Beside the owner's number: the holder is only passing through, to take a shared lock.
 const PASSING: u64 = 1 << 32;
+/// Above that, the holder's process ID, only so that people can be told.
+const PID_SHIFT: u32 = 40;
 
 /// The pauses, in spins, between tries before a waiter sleeps. They are long on purpose: a writer
 /// that keeps the lock for a run of puts keeps the header's cache lines too.
@@ -40,17 +43,17 @@ const OWNER_ATTEMPTS: u32 = 1 << 16;
 /// This handle's owner byte in this process, claimed on first use and again after a fork.
 #[derive(Default)]
 pub(super) struct OwnerCell {
-    /// The fork generation above the owner's number.
-    token: AtomicU64,
+    /// What to put in the lock word, valid in `fork_generation`.
+    word: AtomicU64,
+    fork_generation: AtomicU32,
     owner: ArcSwapOption<(u32, LockFile)>,
 }
 
 impl Engine {
     #[inline]
-    fn owner_id(&self) -> Result<u64> {
-        let token = self.owner.token.load(Acquire);
-        if token >> 32 == u64::from(fork::generation()) {
-            return Ok(token & u64::from(u32::MAX));
+    fn owner_word(&self) -> Result<u64> {
+        if self.owner.fork_generation.load(Acquire) == fork::generation() {
+            return Ok(self.owner.word.load(Relaxed));
         }
         self.claim_owner()
     }
@@ -60,9 +63,10 @@ impl Engine {
         loop {
             let current = self.owner.owner.load_full();
             if let Some((id, _)) = current.as_deref().filter(|(_, file)| file.is_ours()) {
-                let id = u64::from(*id);
-                self.owner.token.store(u64::from(fork::generation()) << 32 | id, Release);
-                return Ok(id);
+                let word = u64::from(std::process::id()) << PID_SHIFT | u64::from(*id);
+                self.owner.word.store(word, Relaxed);
+                self.owner.fork_generation.store(fork::generation(), Release);
+                return Ok(word);
             }
             self.owner.owner.compare_and_swap(&current, Some(Arc::new(self.lock_owner_byte()?)));
         }
@@ -92,11 +96,17 @@ impl Engine {
         is_locked(&self.file, byte).context("test a lock on the file")
     }
 
-    /// The owner number in the lock word, if any, and whether that owner is alive.
-    pub fn lock_holder(&self) -> Result<Option<(u32, bool)>> {
+    pub fn is_writer_at_work(&self) -> Result<bool> {
+        Ok(self.lock_holder()?.is_some_and(|holder| holder.is_alive))
+    }
+
+    pub(super) fn lock_holder(&self) -> Result<Option<LockHolder>> {
         match self.live_header().get(Word::LOCK) {
             FREE | HANDED_OVER => Ok(None),
-            word => Ok(Some((word as u32, self.is_locked(LockByte::owner(word as u32))?))),
+            word => {
+                let is_alive = self.is_locked(LockByte::owner(word as u32))?;
+                Ok(Some(LockHolder { pid: (word >> PID_SHIFT) as u32, is_alive }))
+            }
         }
     }
 
@@ -161,7 +171,7 @@ impl<E: Deref<Target = Engine>> Lock<E> {
     /// Takes the word alone, and says whether its holder had died.
     #[inline]
     pub(super) fn seize(engine: E, flags: u64, deadline: &mut Deadline) -> Result<(Self, bool)> {
-        let ours = engine.owner_id()? | flags;
+        let ours = engine.owner_word()? | flags;
         let word = engine.header.atomic(Word::LOCK);
         let holder_died = word.compare_exchange(FREE, ours, Acquire, Relaxed).is_err()
             && engine.contend(ours, deadline)?;

@@ -15,6 +15,7 @@ mod edit;
 mod flight;
 mod header;
 mod index;
+mod inspect;
 mod lock;
 mod open;
 mod read;

@@ -39,6 +39,13 @@ impl Step {
         }
     }
 
+    pub fn start(&self) -> Position {
+        match self {
+            Self::Record(record) => record.position,
+            Self::Gap { start, .. } => *start,
+        }
+    }
+
     pub fn end(&self) -> Position {
         match self {
             Self::Record(record) => record.end(),

@@ -15,7 +15,7 @@ pub(crate) use mark::{Identity, MARK_LEN, MARK_OFFSETS, Mark};
 pub(crate) use position::{FileOffset, Position};
 pub(crate) use record::{Header, Kind, MAX_HEADER_WORDS, MAX_KEY_LEN, MAX_PAYLOAD_LEN, Record};
 pub(crate) use slot::{BUCKET_WORDS, KeyHash, SLOTS_PER_BUCKET, Slot, Usage};
-pub(crate) use superblock::{SUPERBLOCK_LEN, SUPERBLOCK_OFFSETS, Superblock};
+pub(crate) use superblock::{SUPERBLOCK_LEN, SUPERBLOCK_OFFSETS, Superblock, VERSION};
 pub(crate) use word::{FLIGHT_SETS, FLIGHT_WAYS, LockByte, STRIPES, Word};
 
 /// Every section starts at a multiple of this, so the file suits any page size up to it.

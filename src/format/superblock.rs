@@ -6,7 +6,7 @@ use super::{
 };
 use crate::error::{ErrorKind, Limit, Result};
 
-const VERSION: u64 = 1;
+pub(crate) const VERSION: u64 = 1;
 pub(crate) const SUPERBLOCK_LEN: usize = 128;
 pub(crate) const SUPERBLOCK_OFFSETS: [FileOffset; 2] = [FileOffset(0), FileOffset(60 << 10)];
 
