@@ -1,0 +1,50 @@
+use anyhow::bail;
+use ringcache::{ErrorKind, Policy};
+
+use super::{DONE, Outcome};
+use crate::arguments::{CacheFile, policy_parser};
+use crate::{progress, units};
+
+/// Create an empty cache
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  ringcache create app.cache --capacity 256M
+  ringcache create team.cache --capacity 4G --entries 100000 --policy gdsf --mode 660")]
+pub struct Args {
+    #[command(flatten)]
+    file: CacheFile,
+    /// The bytes of ring, like 64M; K, M, G and T are powers of 1,024
+    #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
+    capacity: u64,
+    /// The most entries at once [default: one for every 128 bytes]
+    #[arg(long, value_name = "N")]
+    entries: Option<u64>,
+    /// What a full cache gives up
+    #[arg(long, value_name = "NAME", value_parser = policy_parser(), default_value_t)]
+    policy: Policy,
+    /// The file's permissions, whatever the umask; a replaced file keeps its own
+    #[arg(long, value_name = "OCTAL", value_parser = units::parse_mode, default_value = "600")]
+    mode: u32,
+    /// Take disk space as the ring is first written, and not at once
+    #[arg(long)]
+    sparse: bool,
+    /// Replace an existing file; its users follow to the new one
+    #[arg(long)]
+    force: bool,
+}
+
+pub fn run(args: Args) -> Outcome {
+    let Args { file, capacity, entries, policy, mode, sparse, force } = args;
+    let mut options = file.options().capacity(capacity).policy(policy).mode(mode).sparse(sparse);
+    if let Some(entries) = entries {
+        options = options.max_entries(entries);
+    }
+    let create = || if force { options.replace(&file.path) } else { options.create(&file.path) };
+    match progress::during("creating", create) {
+        Err(error) if matches!(error.kind(), ErrorKind::AlreadyExists) => {
+            bail!("{file}: the file already exists; use --force to replace it")
+        }
+        created => created?,
+    };
+    DONE
+}

@@ -1,0 +1,85 @@
+//! The table of commands. Each is a module with an `Args`, whose comment is its help, and a `run`.
+
+mod check;
+mod clear;
+mod completions;
+mod create;
+mod dump;
+mod get;
+mod import;
+mod incr;
+mod list;
+mod load;
+mod man;
+mod policy;
+mod put;
+mod remove;
+mod replay;
+mod resize;
+mod run;
+mod simulate;
+mod stats;
+mod sync;
+mod touch;
+
+use std::process::ExitCode;
+
+use ringcache::{AsValue, Value};
+
+use crate::formats::Record;
+
+type Outcome = anyhow::Result<ExitCode>;
+
+const DONE: Outcome = Ok(ExitCode::SUCCESS);
+
+/// Exit status 0 for yes and 1 for no. A no is not an error, so it has no message.
+fn answer(yes: bool) -> Outcome {
+    if yes { DONE } else { Ok(ExitCode::from(crate::NO)) }
+}
+
+/// `bytes` with the expiry and stamp of `record`.
+fn value_like<V, B: AsValue>(record: &Record<V>, bytes: B) -> Value<B> {
+    Value::new(bytes).expiry(record.expiry).stamp(record.stamp)
+}
+
+macro_rules! commands {
+    ($($variant:ident => $module:ident,)+) => {
+        #[derive(clap::Subcommand)]
+        pub enum Command {
+            $($variant($module::Args),)+
+        }
+
+        impl Command {
+            pub fn run(self) -> Outcome {
+                match self {
+                    $(Self::$variant(args) => $module::run(args),)+
+                }
+            }
+        }
+    };
+}
+
+// In the order of the help.
+commands! {
+    Create => create,
+    Put => put,
+    Get => get,
+    Remove => remove,
+    Touch => touch,
+    Incr => incr,
+    Clear => clear,
+    List => list,
+    Stats => stats,
+    Check => check,
+    Resize => resize,
+    Policy => policy,
+    Sync => sync,
+    Replay => replay,
+    Dump => dump,
+    Load => load,
+    Import => import,
+    Run => run,
+    Simulate => simulate,
+    Completions => completions,
+    Man => man,
+}
