@@ -1,13 +1,14 @@
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::time::Duration;
 
-use crate::sys::fork;
+use crate::chore::Chore;
 
 /// When a handle syncs by itself.
 ///
 /// A killed process loses nothing either way. This bounds what a power cut loses. A sync covers
-/// the writes of every process, but each handle counts only its own.
+/// the writes of every process, but each handle counts only its own. If a write fails with
+/// [`ErrorKind::SyncFailed`](crate::ErrorKind::SyncFailed), it may be visible all the same.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Autosync {
@@ -31,8 +32,7 @@ pub enum Autosync {
 #[derive(Debug, Default)]
 pub(crate) struct Unsynced {
     writes: AtomicU64,
-    /// The fork generation in which a timer thread runs, or zero.
-    timer: AtomicU32,
+    pub timer: Chore,
 }
 
 impl Unsynced {
@@ -48,21 +48,5 @@ impl Unsynced {
     /// Call it under the writer lock, as [`Self::add`] is.
     pub fn clear(&self) {
         self.writes.store(0, SeqCst);
-    }
-
-    /// True if the caller is now the one to run the timer.
-    pub fn claim_timer(&self) -> bool {
-        let ours = fork::generation();
-        self.timer.load(SeqCst) != ours && self.timer.swap(ours, SeqCst) != ours
-    }
-
-    /// Gives the timer up, unless a write has come that counted on it. True if it is given up.
-    pub fn release_timer(&self) -> bool {
-        self.timer.store(0, SeqCst);
-        !(self.any() && self.claim_timer())
-    }
-
-    pub fn abandon_timer(&self) {
-        self.timer.store(0, SeqCst);
     }
 }

@@ -81,6 +81,12 @@ pub enum ErrorKind {
     /// The cache has no room but what dirty entries take.
     #[error("the cache is full of dirty entries; write them back to their store first")]
     FullOfDirty,
+    /// The write would drop a dirty entry.
+    #[error("that would drop a dirty entry; write it back to its store first")]
+    Dirty,
+    /// The backing store failed.
+    #[error("the backing store failed: {0}")]
+    Store(io::Error),
     /// The eviction hook refused to let an entry go.
     #[error("the eviction hook vetoed an eviction that was needed")]
     Vetoed,
@@ -201,7 +207,7 @@ impl Error {
     pub fn io_kind(&self) -> io::ErrorKind {
         use ErrorKind::*;
         match self.kind() {
-            Io { source, .. } | SyncFailed(source) => source.kind(),
+            Io { source, .. } | SyncFailed(source) | Store(source) => source.kind(),
             AlreadyExists => io::ErrorKind::AlreadyExists,
             NotACache | DcacheFile | Truncated { .. } | HeaderDamaged | Damaged(_) | NotANumber => {
                 io::ErrorKind::InvalidData
@@ -214,6 +220,7 @@ impl Error {
                 io::ErrorKind::InvalidInput
             }
             Full | FullOfDirty | Vetoed => io::ErrorKind::StorageFull,
+            Dirty => io::ErrorKind::ResourceBusy,
             ReadOnly => io::ErrorKind::PermissionDenied,
             Timeout { .. } => io::ErrorKind::TimedOut,
             Deadlock => io::ErrorKind::Deadlock,

@@ -45,7 +45,8 @@ impl Cache {
     }
 
     /// Waits until no writer is at work, and keeps writers out until the guard is dropped. Any
-    /// number may exist at once, but a waiting writer goes before new ones.
+    /// number may exist at once, but a waiting writer goes before new ones. So a thread that asks
+    /// for a second while a writer waits for its first gets [`ErrorKind::Deadlock`].
     pub fn lock_shared(&self) -> Result<SharedGuard> {
         self.named(|| {
             let deadline = &mut self.deadline();
@@ -236,7 +237,7 @@ impl ExclusiveGuard {
 
     /// See [`Cache::sync`].
     pub fn sync(&self) -> Result<()> {
-        self.cache.named(|| self.lock().bookkeeper()?.sync())
+        self.cache.named(|| self.cache.sync_through(self.lock().bookkeeper()?))
     }
 
     fn lock(&self) -> &Lock<Current> {

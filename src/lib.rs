@@ -56,8 +56,10 @@
 //! - Whoever may write to the file is trusted with its content.
 
 mod autosync;
+pub mod backing;
 mod cache;
 mod check;
+mod chore;
 mod engine;
 mod entry;
 mod error;

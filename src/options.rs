@@ -284,14 +284,28 @@ impl Options {
         }
         let (new, engine) = self.build_beside(path, Position::default())?;
         new.take_owner_from(&metadata).context("keep the file's owner and mode")?;
-        // A file that does not open as a cache has no handles to tell.
-        let old = self.open_engine(path).ok();
+        let rename = || new.rename_over(path).context("rename the new file");
         let deadline = &mut Deadline::after(self.timeout);
-        let lock = old.as_ref().map(|old| Lock::acquire(old, deadline)).transpose()?;
-        lock.iter().try_for_each(|lock| lock.exclude_readers(deadline))?;
-        let writer = lock.as_ref().map(Lock::bookkeeper).transpose()?;
-        publish(&engine, path, writer, || new.rename_over(path).context("rename the new file"))?;
-        Ok(engine)
+        loop {
+            let old = match self.open_engine(path) {
+                // A file that is no usable cache has no handles to tell.
+                Err(error)
+                    if matches!(
+                        error.io_kind(),
+                        io::ErrorKind::InvalidData | io::ErrorKind::Unsupported
+                    ) =>
+                {
+                    return publish(&engine, path, None, rename).map(|()| engine);
+                }
+                old => old?,
+            };
+            let lock = Lock::acquire(&old, deadline)?;
+            lock.exclude_readers(deadline)?;
+            // The lock may have been held by another replacement.
+            if path.metadata().is_ok_and(|found| old.is_file(&found)) {
+                return publish(&engine, path, Some(lock.bookkeeper()?), rename).map(|()| engine);
+            }
+        }
     }
 
     /// An empty cache that has no name yet, in the directory of `path`.

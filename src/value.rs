@@ -2,6 +2,7 @@ use std::time::{Duration, SystemTime};
 
 use crate::engine::{Draft, Parts};
 use crate::error::Result;
+use crate::format::Header;
 use crate::sys::clock;
 
 /// When an entry stops being visible.
@@ -28,9 +29,9 @@ impl Expiry {
             Self::Never => 0,
             Self::After(ttl) => {
                 let ttl = ttl.as_nanos().try_into().unwrap_or(u64::MAX);
-                clock::now_nanos().saturating_add(ttl).max(1)
+                clock::now_nanos().saturating_add(ttl).max(Header::TOMBSTONE + 1)
             }
-            Self::At(time) => clock::unix_nanos(time).max(1),
+            Self::At(time) => clock::unix_nanos(time).max(Header::TOMBSTONE + 1),
         }
     }
 }

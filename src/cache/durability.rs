@@ -4,7 +4,8 @@ use std::sync::{Arc, Weak};
 use std::thread;
 use std::time::Duration;
 
-use super::{Cache, Shared};
+use super::replace::sync_name;
+use super::{Cache, Location, Shared};
 use crate::autosync::Autosync;
 use crate::engine::{Deadline, Lock, Writer};
 use crate::error::Result;
@@ -18,7 +19,7 @@ impl Cache {
         self.named(|| {
             self.engine()?.write_ahead()?;
             let lock = self.lock_word(&mut self.deadline(), |_| {})?;
-            self.shared.sync(lock.bookkeeper()?)
+            self.sync_through(lock.bookkeeper()?)
         })
     }
 
@@ -26,7 +27,11 @@ impl Cache {
     /// a copy, has nothing to rebuild. Call it before a planned shutdown.
     pub fn checkpoint(&self) -> Result<()> {
         self.named(|| self.engine()?.write_ahead())?;
-        self.write(0, |writer| writer.checkpoint())
+        self.write(0, |writer| self.shared.sync_name(writer).and_then(|()| writer.checkpoint()))
+    }
+
+    pub(crate) fn sync_through(&self, writer: Writer<'_>) -> Result<()> {
+        self.shared.sync(writer)
     }
 
     /// Runs `change`, then syncs if autosync says so.
@@ -40,15 +45,15 @@ impl Cache {
         let extent = || (writer.header.tail(), writer.header.head());
         let before = extent();
         let result = change(writer)?;
-        if self.shared.options.autosync != Autosync::Off && extent() != before {
-            self.autosync(writer, writes)?;
+        if self.autosync != Autosync::Off && extent() != before {
+            self.count_or_sync(writer, writes)?;
         }
         Ok(result)
     }
 
     #[inline(never)]
-    fn autosync(&self, writer: Writer<'_>, new_writes: u64) -> Result<()> {
-        match self.shared.options.autosync {
+    fn count_or_sync(&self, writer: Writer<'_>, new_writes: u64) -> Result<()> {
+        match self.autosync {
             Autosync::After { writes, interval }
                 if self.shared.unsynced.add(new_writes) < writes && self.start_timer(interval) =>
             {
@@ -60,13 +65,10 @@ impl Cache {
 
     /// False if no timer can be had, in which case the caller syncs at once.
     fn start_timer(&self, interval: Duration) -> bool {
-        if !self.shared.unsynced.claim_timer() {
-            return true;
-        }
-        let shared = Arc::downgrade(&self.shared);
-        let builder = thread::Builder::new().name("ringcache-sync".into());
-        let spawned = builder.spawn(move || run_timer(&shared, interval));
-        spawned.inspect_err(|_| self.shared.unsynced.abandon_timer()).is_ok()
+        self.shared.unsynced.timer.start("ringcache-sync", || {
+            let shared = Arc::downgrade(&self.shared);
+            move || run_timer(&shared, interval)
+        })
     }
 }
 
@@ -75,19 +77,25 @@ fn run_timer(shared: &Weak<Shared>, interval: Duration) {
     loop {
         thread::sleep(interval);
         let Some(shared) = shared.upgrade() else { return };
-        if shared.unsynced.any() {
-            // A timeout is tried again. A failed sync is kept in the file for the next caller.
-            let _ = shared.sync_in_background();
-        } else if shared.unsynced.release_timer() {
+        if shared.unsynced.timer.finish_unless(|| shared.unsynced.any()) {
             return;
         }
+        // A timeout is tried again. A failed sync is kept in the file for the next caller.
+        let _ = shared.sync_in_background();
     }
 }
 
 impl Shared {
     fn sync(&self, writer: Writer<'_>) -> Result<()> {
         self.unsynced.clear();
-        writer.sync()
+        self.sync_name(writer).and_then(|()| writer.sync())
+    }
+
+    fn sync_name(&self, writer: Writer<'_>) -> Result<()> {
+        match &self.location {
+            Location::Named { absolute, .. } => sync_name(&writer, absolute),
+            Location::Unnamed(_) => Ok(()),
+        }
     }
 
     /// Follows no path: a replacement that this crate made is on disk already.

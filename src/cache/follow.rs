@@ -13,8 +13,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use arc_swap::Guard;
 
 use super::{Cache, Location};
-use crate::engine::{Deadline, Engine, Lock};
-use crate::error::{Context, Result};
+use crate::engine::{Deadline, Engine, Lock, StoreAccess, StoreLock};
+use crate::error::{Context, ErrorKind, Result};
 use crate::format::Word;
 use crate::sys::clock;
 
@@ -88,6 +88,23 @@ impl Cache {
         }
     }
 
+    /// Takes the store lock of the file that the path leads to.
+    pub(crate) fn lock_store(
+        &self,
+        access: StoreAccess,
+        deadline: &mut Deadline,
+    ) -> Result<(StoreLock, Arc<Engine>)> {
+        loop {
+            let engine = self.engine()?;
+            let lock = engine.lock_store(access, deadline)?;
+            if engine.is_current() {
+                return Ok((lock, engine.share()));
+            }
+            // The generation may be odd from a dead replacement, which the next holder clears.
+            drop(self.lock_word(deadline, |_| {})?);
+        }
+    }
+
     /// An engine whose index, a moment ago, held no half-applied change.
     pub(crate) fn settled(&self) -> Result<Current> {
         let mut deadline = self.deadline();
@@ -138,6 +155,14 @@ impl Cache {
         {
             return Ok(Some(successor));
         }
+        if self.path().is_none()
+            && engine.live_header().get(Word::REPLACED) != 0
+            && !has_a_name(engine)
+        {
+            let cause =
+                "the file was replaced, and this handle has no path to follow; open it again";
+            return Err(ErrorKind::Unsupported(cause).into());
+        }
         if !engine.is_private() || engine.is_current() {
             return Ok(None);
         }
@@ -146,11 +171,10 @@ impl Cache {
     }
 
     fn other_file_at(&self, path: &Path, engine: &Engine) -> Result<Option<Engine>> {
-        let still_named = || engine.file.metadata().is_ok_and(|metadata| metadata.nlink() > 0);
         match path.metadata() {
-            Ok(found) if (found.dev(), found.ino()) == engine.identity.file() => return Ok(None),
+            Ok(found) if engine.is_file(&found) => return Ok(None),
             // The process may have lost sight of the path, by giving up rights.
-            Err(error) if error.kind() != io::ErrorKind::NotFound && still_named() => {
+            Err(error) if error.kind() != io::ErrorKind::NotFound && has_a_name(engine) => {
                 return Ok(None);
             }
             _ => {}
@@ -161,4 +185,8 @@ impl Cache {
             opened => opened.map(Some),
         }
     }
+}
+
+fn has_a_name(engine: &Engine) -> bool {
+    engine.file.metadata().is_ok_and(|metadata| metadata.nlink() > 0)
 }

@@ -70,7 +70,8 @@ impl Cache {
         Ok(loaded.map(|value| *buffer = value).is_some())
     }
 
-    fn load<V: AsValue, E: From<Error>>(
+    /// Runs `loader` in single flight. If it gives `None`, nothing is stored.
+    pub(crate) fn load<V: AsValue, E: From<Error>>(
         &self,
         key: &[u8],
         loader: impl FnOnce() -> Result<Option<V>, E>,
@@ -103,13 +104,14 @@ impl Cache {
             })
         });
         match stored {
-            Err(error) if !is_lack_of_room(&error) => Err(error.into()),
+            Err(error) if !is_not_storable(&error) => Err(error.into()),
             _ => Ok(Some(value::to_vec(&loaded))),
         }
     }
 }
 
-fn is_lack_of_room(error: &Error) -> bool {
-    matches!(error.kind(), ErrorKind::OutOfRange { .. })
+/// Whether the error says only that a value cannot be cached now.
+pub(crate) fn is_not_storable(error: &Error) -> bool {
+    matches!(error.kind(), ErrorKind::OutOfRange { .. } | ErrorKind::Dirty)
         || error.io_kind() == std::io::ErrorKind::StorageFull
 }

@@ -16,10 +16,11 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 
 pub(crate) use follow::Current;
+pub(crate) use load::is_not_storable;
 pub use read::Excerpt;
 pub(crate) use replace::publish;
 
-use crate::autosync::Unsynced;
+use crate::autosync::{Autosync, Unsynced};
 use crate::engine::{Deadline, Engine};
 use crate::error::Result;
 use crate::options::Options;
@@ -36,6 +37,7 @@ use crate::sys::file;
 pub struct Cache {
     shared: Arc<Shared>,
     timeout: Option<Duration>,
+    pub(crate) autosync: Autosync,
 }
 
 struct Shared {
@@ -75,7 +77,8 @@ impl Cache {
         let engine = ArcSwap::from_pointee(engine);
         let shared =
             Shared { engine, location, options: options.clone(), unsynced: Unsynced::default() };
-        let cache = Self { shared: Arc::new(shared), timeout: options.timeout };
+        let cache =
+            Self { shared: Arc::new(shared), timeout: options.timeout, autosync: options.autosync };
         cache.engine()?;
         Ok(cache)
     }

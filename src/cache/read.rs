@@ -53,7 +53,7 @@ impl Cache {
         Ok(self.get_cached(key, buffer)? || self.fill_miss(key, buffer)?)
     }
 
-    pub(super) fn get_cached(&self, key: &[u8], buffer: &mut Vec<u8>) -> Result<bool> {
+    pub(crate) fn get_cached(&self, key: &[u8], buffer: &mut Vec<u8>) -> Result<bool> {
         let read =
             |engine: &Engine, record: &Record| engine.ring.read_value(record, buffer).then_some(());
         self.look_up(key, read).map(|found| found.is_some())
@@ -164,14 +164,16 @@ impl Cache {
 
     /// The number of entries. Each value of a key counts.
     ///
-    /// It takes constant time, unless some entry may have expired: then it walks the cache.
+    /// It takes constant time, unless some entry may have expired: then it walks the cache. If
+    /// writes disturb that, it walks again under a shared guard. A read-only handle cannot, so
+    /// there the count may be off by the entries that changed meanwhile.
     pub fn len(&self) -> Result<u64> {
         self.named(|| {
             loop {
                 let engine = self.settled()?;
                 let replay = engine.header.get(Word::REPLAY);
                 if engine.may_hold_expired() {
-                    return Cursor::new(&engine).map(|cursor| cursor.count(&engine));
+                    return self.count_by_walking(&engine);
                 }
                 let entries = engine.header.tally().entries;
                 if replay & 1 == 0 && engine.header.get(Word::REPLAY) == replay {
@@ -179,6 +181,17 @@ impl Cache {
                 }
             }
         })
+    }
+
+    fn count_by_walking(&self, engine: &Engine) -> Result<u64> {
+        let extent = || (engine.header.tail(), engine.header.indexed(), engine.header.head());
+        let (before, count) = (extent(), Cursor::new(engine)?.count(engine));
+        if extent() == before && engine.is_settled() || !engine.is_writable() {
+            return Ok(count);
+        }
+        let _guard = self.lock_shared()?;
+        let engine = self.last_engine();
+        Ok(Cursor::new(&engine)?.count(&engine))
     }
 
     /// Whether the cache has no entries.

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::{Cache, Location};
 use crate::check::Report;
-use crate::engine::{Deadline, Engine, Hold, Lock, Writer};
+use crate::engine::{Engine, Hold, StoreAccess, Writer};
 use crate::error::{Context, ErrorKind, Result};
 use crate::format::Word;
 use crate::inspect::Inspection;
@@ -71,6 +71,8 @@ impl Cache {
             };
             self.follow(self.last_engine())?;
             let deadline = &mut self.deadline();
+            // Calls to a backing store are ordered by locks on this file, so none may outlast it.
+            let (_store, _) = self.lock_store(StoreAccess::Exclusive, deadline)?;
             let lock = self.lock_word(deadline, |_| {})?;
             lock.exclude_readers(deadline)?;
             let _holding = lock.engine().holding(Hold::Exclusive);
@@ -100,13 +102,27 @@ pub(crate) fn publish(
     old: Option<Writer<'_>>,
     name: impl FnOnce() -> Result<()>,
 ) -> Result<()> {
+    // A power cut can take the name away until the directory is synced. If this process dies
+    // before it has done that, the next sync does.
+    new.header.set(Word::NAME_UNSYNCED, 1);
     new.file.sync_all().context("sync the new file")?;
-    // Nobody may sync a write to the new file while a power cut could still take its name away.
-    let _lock = Lock::acquire(new, &mut Deadline::after(None))?;
     // From here on readers of the old file look at the path on every call, so that none reads it
     // after the rename, even if this process dies.
-    old.inspect(|old| old.header.set(Word::GENERATION, old.header.get(Word::GENERATION) | 1));
+    if let Some(old) = old {
+        old.header.set(Word::REPLACED, 1);
+        old.header.set(Word::GENERATION, old.header.get(Word::GENERATION) | 1);
+    }
     let named = name();
     old.inspect(|old| old.announce_change());
-    named.and_then(|()| file::sync_directory_of(path).context("sync the directory"))
+    named.and_then(|()| sync_name(new, path))
+}
+
+/// Makes sure that the file's name is on disk.
+pub(super) fn sync_name(engine: &Engine, path: &Path) -> Result<()> {
+    if engine.header.get(Word::NAME_UNSYNCED) != 0 {
+        let real = path.canonicalize();
+        file::sync_directory_of(real.as_deref().unwrap_or(path)).context("sync the directory")?;
+        engine.header.set(Word::NAME_UNSYNCED, 0);
+    }
+    Ok(())
 }

@@ -5,7 +5,7 @@ use std::io::{self, Read};
 use super::Cache;
 use crate::engine::{Draft, EvictionHook, Parts, Writer, entry_limit};
 use crate::error::{Context, ErrorKind, Limit, Result};
-use crate::format::{Header, KeyHash};
+use crate::format::KeyHash;
 use crate::spool::{Spool, Spooled};
 use crate::transaction::Transaction;
 use crate::value::{self, AsValue, Expiry};
@@ -16,7 +16,7 @@ impl Cache {
     /// Stores a value in place of all that the key has, evicting others if need be.
     ///
     /// Wrap the value in a [`Value`](crate::Value) to give it an expiry or a stamp. If this fails,
-    /// the key is as it was.
+    /// the key is as it was, unless it is a [sync](crate::Autosync) that failed.
     pub fn put(&self, key: impl AsRef<[u8]>, value: impl AsValue) -> Result<()> {
         self.commit(value::draft(key.as_ref(), &value))
     }
@@ -71,8 +71,7 @@ impl Cache {
             });
             let text = sum.to_string();
             let draft = Draft::put(key, Parts::of(text.as_bytes()), expiry, stamp)?;
-            writer
-                .commit_one(&Draft { header: Header { dirty, ..draft.header }, ..draft }, hash)?;
+            writer.commit_one(&draft.dirty(dirty), hash)?;
             Ok(sum)
         })
     }
@@ -163,7 +162,7 @@ impl Cache {
 
     /// The same for a change to one key, whose bucket is fetched while the lock is taken.
     #[inline]
-    pub(super) fn write_key<T>(
+    pub(crate) fn write_key<T>(
         &self,
         key: &[u8],
         change: impl FnOnce(Writer<'_>, KeyHash) -> Result<T>,

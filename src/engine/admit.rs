@@ -1,6 +1,6 @@
 //! Deciding whether a commit can fit, and what room it needs.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use super::Writer;
 use super::commit::Draft;
@@ -30,7 +30,7 @@ impl Holdings {
             Kind::Put => Self::default().and(header, header.dirty),
             Kind::PutOne => self.and(header, header.dirty),
             Kind::Remove => Self::default(),
-            Kind::RemoveOne | Kind::Clear => self,
+            Kind::RemoveOne | Kind::Clear | Kind::Clean => self,
         };
         Limit::ValuesPerKey.check(after.unexpired, MAX_VALUES_PER_KEY.max(self.unexpired))?;
         Ok(after)
@@ -42,9 +42,11 @@ impl Writer<'_> {
     #[inline]
     pub(super) fn admit_one(self, draft: &Draft<'_>, hash: KeyHash) -> Result<()> {
         self.check_size(&draft.header)?;
+        self.protect_dirty(draft)?;
         let subject = match draft.header.kind {
             Kind::Remove => Subject::Removed(hash),
             Kind::Clear => Subject::Cleared,
+            Kind::Clean => Subject::Nothing,
             _ => Subject::Written(hash),
         };
         let most = Demand { subject, ..Demand::default() }.and(&draft.header);
@@ -65,6 +67,7 @@ impl Writer<'_> {
         let (mut most, mut appends) = (Demand::default(), false);
         for draft in drafts.clone() {
             self.check_size(&draft.header)?;
+            self.protect_dirty(&draft)?;
             most = most.and(&draft.header);
             appends |= draft.header.kind == Kind::PutOne;
         }
@@ -72,13 +75,15 @@ impl Writer<'_> {
         if !appends && most.added.entries <= self.superblock.max_entries && self.has_room(&most) {
             return self.prepare_to_write(most.bytes);
         }
+        let keys: HashSet<_> = drafts.clone().map(|draft| self.hash(draft.key)).collect();
+        let most = Demand { subject: Subject::Transaction(&keys), ..most };
         self.admit(|| self.exact_demand(most, drafts.clone()))
     }
 
     /// Evicting a key that the commit overwrites turns the overwrite into an insert, so the demand
     /// is worked out again after any round that evicted. Each such round empties a slot.
     #[inline(never)]
-    fn admit(self, exact_demand: impl Fn() -> Result<Demand>) -> Result<()> {
+    fn admit<'k>(self, exact_demand: impl Fn() -> Result<Demand<'k>>) -> Result<()> {
         loop {
             let demand = exact_demand()?;
             let entries = self.header.tally().entries;
@@ -95,11 +100,11 @@ impl Writer<'_> {
         })
     }
 
-    fn exact_demand<'d>(
+    fn exact_demand<'d, 'k>(
         self,
-        most: Demand,
+        most: Demand<'k>,
         drafts: impl Iterator<Item = Draft<'d>>,
-    ) -> Result<Demand> {
+    ) -> Result<Demand<'k>> {
         let mut keys = HashMap::new();
         let (mut added, mut removed) = (Tally::default(), Tally::default());
         let (mut peak_growth, mut peak_added) = (0, 0);

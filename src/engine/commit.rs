@@ -3,7 +3,8 @@
 use super::{Engine, Writer};
 use crate::error::{Limit, Result};
 use crate::format::{
-    Header, KeyHash, Kind, MAX_KEY_LEN, MAX_PAYLOAD_LEN, Position, Record, WORD_LEN, Word,
+    Era, Header, KeyHash, Kind, MAX_KEY_LEN, MAX_PAYLOAD_LEN, Position, Record, WORD_LEN, Word,
+    value_sum, value_sum_of_pieces,
 };
 use crate::policy::Policy;
 
@@ -47,11 +48,18 @@ impl<'a> Draft<'a> {
     pub fn put(key: &'a [u8], value: Parts<'a>, expiry: u64, stamp: u64) -> Result<Self> {
         let Self { header, .. } = Self::remove(key)?;
         Limit::Entry.check(value.len().saturating_add(key.len() as u64), MAX_PAYLOAD_LEN)?;
-        let mut crc = crc32fast::Hasher::new();
-        value.slices().for_each(|part| crc.update(part));
-        let (value_len, value_crc) = (value.len() as u32, crc.finalize());
-        let header = Header { kind: Kind::Put, value_len, value_crc, expiry, stamp, ..header };
+        let value_len = value.len() as u32;
+        let value_sum = match value.rest {
+            [] => value_sum(value.first),
+            _ => value_sum_of_pieces(|add| value.slices().for_each(add)),
+        };
+        let header = Header { kind: Kind::Put, value_len, value_sum, expiry, stamp, ..header };
         Ok(Self { header, key, value })
+    }
+
+    /// Says whether a put is one that the backing store has yet to see.
+    pub fn dirty(self, dirty: bool) -> Self {
+        Self { header: Header { dirty, ..self.header }, ..self }
     }
 
     /// Turns a put into an append.
@@ -122,50 +130,46 @@ impl Writer<'_> {
     #[inline]
     pub(super) fn store(self, draft: &Draft<'_>, hash: KeyHash) -> Result<Record> {
         self.admit_one(draft, hash)?;
-        let record = self.place(draft.header, hash, None);
+        Ok(self.store_admitted(draft, hash))
+    }
+
+    #[inline]
+    pub(super) fn store_admitted(self, draft: &Draft<'_>, hash: KeyHash) -> Record {
+        let record = self.place(draft.header, hash, self.header.head());
         self.ring.write(&record, draft);
         self.header.set_position(Word::HEAD, record.end());
         self.apply(&record, draft.key);
         self.finish_replay(record.end());
-        Ok(record)
+        record
     }
 
     /// Commits a transaction to the log. Nobody sees it until [`Self::replay`].
     pub fn commit_to_log<'d>(self, drafts: impl Iterator<Item = Draft<'d>> + Clone) -> Result<()> {
         self.admit_all(drafts.clone())?;
         let mut drafts = drafts.peekable();
-        let mut previous = None;
+        let start = self.header.head();
+        let mut end = start;
         while let Some(draft) = drafts.next() {
-            let header = Header { continues: drafts.peek().is_some(), ..draft.header };
-            let record = self.place(header, self.hash(draft.key), previous.as_ref());
+            let header =
+                Header { follows: end > start, continues: drafts.peek().is_some(), ..draft.header };
+            let record = self.place(header, self.hash(draft.key), end);
             self.ring.write(&record, &draft);
             self.count(&header);
-            previous = Some(record);
+            end = record.end();
         }
-        if let Some(last) = previous {
-            self.header.set_position(Word::HEAD, last.end());
-            self.header.set_position(Word::LOGGED, last.end());
-        }
+        self.header.set_position(Word::HEAD, end);
+        self.header.set_position(Word::LOGGED, end);
         Ok(())
     }
 
-    /// Completes a header for its place: after `previous` in a transaction, or else at the head.
+    /// Completes a header for its place in the log.
     #[inline]
-    pub(super) fn place(
-        self,
-        mut header: Header,
-        hash: KeyHash,
-        previous: Option<&Record>,
-    ) -> Record {
-        let (position, link): (Position, u64) = match previous {
-            Some(previous) => (previous.end(), previous.header.check.into()),
-            None => (self.header.head(), self.header.get(Word::EPOCH)),
-        };
+    pub(super) fn place(self, mut header: Header, hash: KeyHash, position: Position) -> Record {
         if header.ordinal == NEXT_ORDINAL {
             header.ordinal = position.to_word() + 1;
         }
         header.lag = position - self.header.tail();
-        header.link = Header::link_to(link);
+        header.era = Era::new(self.header.get(Word::EPOCH), self.header.get(Word::ATTEMPT));
         header.check = header.check_at(position, hash);
         Record { position, header, hash }
     }
@@ -175,7 +179,7 @@ impl Writer<'_> {
         if header.kind.has_value() {
             self.header.add(Word::PUTS, 1);
             self.advance_clock(header.record_len());
-        } else if header.kind != Kind::Clear {
+        } else if matches!(header.kind, Kind::Remove | Kind::RemoveOne) {
             self.header.add(Word::REMOVALS, 1);
         }
     }

@@ -5,7 +5,7 @@ use super::header::Tally;
 use super::read::has_expired;
 use super::{Cursor, Engine, Writer};
 use crate::error::Result;
-use crate::format::{Header, Kind, Record, Word};
+use crate::format::{Record, Word};
 use crate::hook::EvictionReason;
 use crate::policy::Policy;
 
@@ -16,8 +16,7 @@ impl Writer<'_> {
     /// vouch for it. If the index is damaged too, a pinned entry is kept even so.
     pub fn salvage(self) -> Result<Engine> {
         let salvaged = self.private_copy()?;
-        let (tail, head) = (self.header.tail(), self.header.head());
-        let run = self.survey(tail, head, head, self.header.get(Word::EPOCH));
+        let run = self.current_run();
         let index_is_whole =
             self.index.occupied_from(0).count() as u64 == self.header.tally().entries;
         let pinned =
@@ -33,13 +32,16 @@ impl Writer<'_> {
     pub fn copy_entries(self, source: &Engine, target: &Engine) -> Result<()> {
         let writer = Writer::new(target).with_hook(self.hook);
         self.copy_statistics(target);
+        self.label().map(|label| writer.set_label(label)).transpose()?;
+        // Making room would evict for the sake of a reserve, which only pinned entries need.
+        let tally = source.header.tally();
+        let all_fit = self.pinned(tally).0 == 0 && tally.bytes <= target.superblock.capacity;
         let mut cursor = Cursor::new(source)?.with_expired();
         while let Some((found, (key, value))) =
             cursor.next(source, |found| Some((*found, self.frozen().borrow(&found.record)?)))
         {
             let dirty = found.is_dirty();
-            let header =
-                Header { kind: Kind::PutOne, continues: false, dirty, ..found.record.header };
+            let header = found.record.header.for_copy(dirty);
             let pinned = dirty || self.header.policy() == Policy::None;
             if has_expired(&header) && !dirty {
                 continue;
@@ -51,8 +53,15 @@ impl Writer<'_> {
                 writer.count_eviction(EvictionReason::Space);
                 continue;
             }
-            let copy =
-                writer.store(&Draft { header, key, value: Parts::of(value) }, target.hash(key))?;
+            let (draft, hash) = (Draft { header, key, value: Parts::of(value) }, target.hash(key));
+            let has_room = header.record_len() <= target.free_bytes()
+                && target.header.tally().entries < target.superblock.max_entries;
+            let copy = if all_fit && has_room && !pinned {
+                writer.prepare_to_write(header.record_len())?;
+                writer.store_admitted(&draft, hash)
+            } else {
+                writer.store(&draft, hash)?
+            };
             if let (Some(old), Some(new)) = (found.slot, target.index.locate(&copy)) {
                 target.index.note_usage(new, old.slot.usage());
             }
@@ -61,7 +70,7 @@ impl Writer<'_> {
     }
 
     fn copy_statistics(self, target: &Engine) {
-        for word in Word::counters().chain([Word::CLOCK, Word::FINE_CLOCK]) {
+        for word in Word::counters().chain([Word::CLOCK]) {
             target.header.set(word, self.header.get(word));
         }
     }

@@ -5,7 +5,7 @@ use super::commit::{Draft, Parts};
 use super::read::{Found, has_expired};
 use super::room::is_reclaimable;
 use crate::error::{ErrorKind, Result};
-use crate::format::{Header, KeyHash, Record};
+use crate::format::{KeyHash, Record};
 use crate::hook::EvictionReason;
 
 impl<'a> Writer<'a> {
@@ -46,12 +46,14 @@ impl<'a> Writer<'a> {
     pub fn evict_key(self, key: &[u8], hash: KeyHash) -> Result<bool> {
         let values = self.values(key, hash);
         if values.iter().any(|found| found.is_dirty()) {
-            return Err(ErrorKind::Unsupported("the entry is dirty; write it back first").into());
+            return Err(ErrorKind::Dirty.into());
         }
         if !values.iter().all(|found| self.hook_allows(&found.record, EvictionReason::Requested)) {
             return Err(ErrorKind::Vetoed.into());
         }
-        if !values.is_empty() {
+        if values.is_empty() {
+            self.cancel_flight(hash);
+        } else {
             self.store(&Draft::remove(key)?, hash)?;
         }
         values.iter().for_each(|_| self.count_eviction(EvictionReason::Requested));
@@ -80,7 +82,7 @@ impl<'a> Writer<'a> {
         let mut drafts = Vec::with_capacity(values.len());
         for (value, found) in &values {
             let put = Draft::put(key, Parts::of(value), expiry, found.record.header.stamp)?;
-            let put = Draft { header: Header { dirty: found.is_dirty(), ..put.header }, ..put };
+            let put = put.dirty(found.is_dirty());
             drafts.push(if drafts.is_empty() { put } else { put.appending() });
         }
         match &drafts[..] {
@@ -92,12 +94,6 @@ impl<'a> Writer<'a> {
     }
 
     pub fn clear(self) -> Result<()> {
-        if self.header.tally().dirty_entries > 0 {
-            return Err(ErrorKind::Unsupported(
-                "the cache has dirty entries; write them back first",
-            )
-            .into());
-        }
         self.commit_one(&Draft::clear(), self.hash(&[]))
     }
 }

@@ -4,6 +4,7 @@ use std::ops::{Add, Sub};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU64, fence};
 
+use crate::error::Result;
 use crate::format::{FileOffset, MARK_LEN, MARK_OFFSETS, Mark, Position, Word};
 use crate::policy::Policy;
 use crate::sys::mapping::Words;
@@ -116,14 +117,22 @@ impl SharedHeader {
         self.marks(capacity).into_iter().flatten().max_by_key(|mark| mark.sequence)
     }
 
-    /// Writes both copies, the worse one first, so that one is whole at every instant.
-    pub(super) fn set_mark(&self, mark: Mark, capacity: u64) {
+    /// Writes the worse copy, calls `sync`, then writes the other, numbered so as to be the worse
+    /// next time. So one copy is whole at every instant, in memory and on disk.
+    pub(super) fn set_mark(
+        &self,
+        mark: Mark,
+        capacity: u64,
+        sync: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
         let sequences = self.marks(capacity).map(|old| old.map(|old| old.sequence));
         let worse = usize::from(sequences[1] < sequences[0]);
-        let sequence = sequences[1 - worse].map_or(0, |sequence| sequence.wrapping_add(1));
-        let block = Mark { sequence, ..mark }.encode();
-        self.set_block(MARK_OFFSETS[worse], &block);
-        self.set_block(MARK_OFFSETS[1 - worse], &block);
+        let numbered =
+            |step| Mark { sequence: sequences[1 - worse].unwrap_or(0).wrapping_add(step), ..mark };
+        self.set_block(MARK_OFFSETS[worse], &numbered(2).encode());
+        sync()?;
+        self.set_block(MARK_OFFSETS[1 - worse], &numbered(1).encode());
+        Ok(())
     }
 }
 

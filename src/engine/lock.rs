@@ -20,7 +20,7 @@ use super::ring::value_offset;
 use super::wait::{Deadline, Hold, Holding};
 use super::{Engine, EvictionHook, Writer};
 use crate::error::{Context, ErrorKind, Result};
-use crate::format::{LockByte, Record, Word};
+use crate::format::{LockByte, Record, Word, value_sum};
 use crate::inspect::LockHolder;
 use crate::sys::fork;
 use crate::sys::lock::{LockFile, is_locked, wait_on, wake_one};
@@ -254,9 +254,14 @@ pub(crate) struct SharedLock {
 impl SharedLock {
     pub fn acquire(engine: Arc<Engine>, deadline: &mut Deadline) -> Result<Self> {
         let file = engine.lock_file()?;
-        // Passing through the writer lock queues new guards behind a waiting writer. A thread
-        // that has a guard already must not queue: that writer is waiting for it.
+        // Passing through the writer lock queues new guards behind a waiting writer. A thread that
+        // has a guard already can neither queue, as that writer waits for it, nor jump the queue.
         let passing = match engine.this_thread_holds(Hold::Shared) {
+            true if engine.header.get(Word::LOCK) & PASSING == 0
+                && engine.is_writer_at_work()? =>
+            {
+                return Err(ErrorKind::Deadlock.into());
+            }
             true => None,
             false => Some(Lock::acquire_as(&*engine, PASSING, deadline)?),
         };
@@ -297,6 +302,6 @@ impl<'a> Frozen<'a> {
         // SAFETY: a `Frozen` comes only from a held lock, which keeps every other writer out of
         // the ring for `'a`, and its holder does not write while it borrows.
         let (key, value) = unsafe { window.borrow(start, len) }.split_at(key_len);
-        (crc32fast::hash(value) == record.header.value_crc).then_some((key, value))
+        (value_sum(value) == record.header.value_sum).then_some((key, value))
     }
 }

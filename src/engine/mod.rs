@@ -11,11 +11,14 @@ mod admit;
 mod check;
 mod commit;
 mod copy;
+mod dirty;
 mod edit;
+mod evict;
 mod flight;
 mod header;
 mod index;
 mod inspect;
+mod label;
 mod lock;
 mod open;
 mod read;
@@ -29,10 +32,12 @@ mod tail;
 mod wait;
 mod walk;
 
-use std::fs::File;
+use std::fs::{File, Metadata};
 use std::ops::Deref;
+use std::os::unix::fs::MetadataExt;
 
 pub(crate) use commit::{Draft, Parts, entry_limit};
+pub(crate) use dirty::{StoreAccess, StoreLock};
 pub(crate) use lock::{Frozen, Lock, SharedLock};
 pub(crate) use open::Access;
 pub(crate) use read::has_expired;
@@ -61,6 +66,10 @@ impl Engine {
         KeyHash::of(key, self.superblock.seed)
     }
 
+    pub fn is_file(&self, metadata: &Metadata) -> bool {
+        (metadata.dev(), metadata.ino()) == self.identity.file()
+    }
+
     /// Whether this handle may change the file's bytes.
     #[inline]
     pub fn is_writable(&self) -> bool {
@@ -73,12 +82,14 @@ impl Engine {
 pub(crate) struct Writer<'a> {
     engine: &'a Engine,
     hook: Option<&'a EvictionHook>,
+    /// A dirty victim fails the write, for the caller to write it back, instead of being kept.
+    yields_to_write_back: bool,
 }
 
 impl<'a> Writer<'a> {
     /// For a caller that holds the lock, or whose engine nobody else can reach.
     fn new(engine: &'a Engine) -> Self {
-        Self { engine, hook: None }
+        Self { engine, hook: None, yields_to_write_back: false }
     }
 
     #[inline]

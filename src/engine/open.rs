@@ -79,7 +79,11 @@ impl Engine {
         header.set(Word::POLICY, policy.to_word());
         header.set(Word::EPOCH, 1);
         header.set_position(Word::STATS_START, start);
-        header.set_mark(Mark { identity: engine.identity, ..engine.mark() }, superblock.capacity);
+        header.set_mark(
+            Mark { identity: engine.identity, ..engine.mark() },
+            superblock.capacity,
+            || Ok(()),
+        )?;
         // Last, so that a file formatted in place is a cache only once it is whole.
         for offset in SUPERBLOCK_OFFSETS {
             header.set_block(offset, &superblock.encode());
@@ -159,10 +163,15 @@ impl Engine {
         }
         let Some(mark) = mark else { return writer.rebuild() };
         writer.allocate_for(0)?;
+        // The mark says that everything is on disk, which of a copy is not yet true.
+        self.to_disk(|| self.file.sync_data())?;
         self.header.set(Word::CLEAN, 1);
         self.header.set(Word::PROTECTED_LIMIT, writer.protected_limit(&mark));
-        self.header.set_mark(Mark { identity: self.identity, ..mark }, self.superblock.capacity);
-        Ok(())
+        self.header.set_mark(
+            Mark { identity: self.identity, ..mark },
+            self.superblock.capacity,
+            || Ok(()),
+        )
     }
 
     fn allocate_tables(&self) -> Result<()> {
@@ -193,7 +202,12 @@ impl Engine {
     pub fn recovered_in_private(&self) -> Result<Self> {
         let copy = self.private_copy()?;
         let mark = copy.mark();
-        Writer::new(&copy).reindex_after_cut(&copy.surviving_run(&mark), &mark);
+        let run = if self.trusted_mark().is_some() {
+            copy.current_run()
+        } else {
+            copy.surviving_run(&mark)
+        };
+        Writer::new(&copy).reindex_after_cut(&run, &mark);
         Ok(copy)
     }
 

@@ -34,7 +34,7 @@ impl Found {
 impl Record {
     /// Whether `other` holds the same entry, moved or not. Both are records of one key.
     pub fn is_same_entry(&self, other: &Self) -> bool {
-        let content = |it: &Header| (it.ordinal, it.value_len, it.value_crc, it.expiry, it.stamp);
+        let content = |it: &Header| (it.ordinal, it.value_len, it.value_sum, it.expiry, it.stamp);
         content(&self.header) == content(&other.header)
     }
 }
@@ -108,10 +108,12 @@ impl Engine {
 
     #[inline]
     fn newest(&self, key: &[u8], hash: KeyHash) -> Option<Found> {
-        let replay = self.header.get(Word::REPLAY);
+        // A rebuild replays the same log again, so only the generation tells of it afterwards.
+        let state = || (self.header.get(Word::GENERATION), self.header.get(Word::REPLAY));
+        let before @ (_, replay) = state();
         let tail = self.header.tail();
         let first = self.next_indexed(&mut self.index.matches(hash), key, hash, tail);
-        let undisturbed = replay & 1 == 0 && self.header.get(Word::REPLAY) == replay;
+        let undisturbed = replay & 1 == 0 && state() == before;
         match first {
             Ok(None) if undisturbed => None,
             Ok(Some((record, occupied))) if undisturbed && !occupied.slot.is_one_of_several() => {
@@ -183,10 +185,23 @@ impl Engine {
         }
     }
 
+    /// The key's dirty record, even if it has expired or is a tombstone, with its value.
+    pub fn dirty_record(&self, key: &[u8]) -> Option<(Record, Vec<u8>)> {
+        loop {
+            let Ok(values) = self.try_values(key, self.hash(key)) else { continue };
+            let (record, mut value) =
+                (values.into_iter().find(Found::is_dirty)?.record, Vec::new());
+            let intact = self.ring.read_value(&record, &mut value);
+            if let Ok(result) = self.confirm(&record, intact.then_some((record, value))) {
+                return result;
+            }
+        }
+    }
+
     /// While it looks, the index holds the log up to `from` and any part of it up to `to`.
     /// Replay is idempotent, so replaying that whole stretch here gives the state at `to`.
     fn try_values(&self, key: &[u8], hash: KeyHash) -> Result<Vec<Found>, Overtaken> {
-        let tail = self.header.tail();
+        let (generation, tail) = (self.header.get(Word::GENERATION), self.header.tail());
         let from = self.header.indexed().max(tail);
         let mut values = Vec::new();
         let mut matches = self.index.matches(hash);
@@ -199,7 +214,8 @@ impl Engine {
 
         for record in self.ring.scan(from, to).filter_map(Step::record) {
             let Header { kind, ordinal, .. } = record.header;
-            if kind != Kind::Clear && (record.hash != hash || !self.ring.has_key(&record, key)) {
+            let of_this_key = record.hash == hash && self.ring.has_key(&record, key);
+            if kind == Kind::Clean || kind != Kind::Clear && !of_this_key {
                 continue;
             }
             let spares_others = matches!(kind, Kind::PutOne | Kind::RemoveOne);
@@ -207,7 +223,11 @@ impl Engine {
             values.extend(kind.has_value().then_some(Found { record, slot: None }));
         }
         let oldest = values.iter().map(|found| found.record.position).fold(from, Position::min);
-        if self.has_passed(oldest) { Err(Overtaken) } else { Ok(values) }
+        if self.has_passed(oldest) || self.header.get(Word::GENERATION) != generation {
+            Err(Overtaken)
+        } else {
+            Ok(values)
+        }
     }
 
     pub fn metadata(&self, record: &Record) -> Metadata {
@@ -247,7 +267,7 @@ impl Engine {
     #[inline]
     fn note_use<T>(&self, (result, found): (T, Found)) -> T {
         if let Some(at) = found.slot.filter(|_| self.is_writable()) {
-            self.index.note_usage(at, self.used(at.slot.usage()));
+            self.index.note_usage(at, self.hit(at.slot.usage()));
         }
         result
     }

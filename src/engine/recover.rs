@@ -21,6 +21,12 @@ pub(super) struct Run {
     pub torn: Vec<Position>,
 }
 
+impl Run {
+    fn is_whole(&self) -> bool {
+        self.whole_from <= self.tail && self.torn.iter().all(|&torn| torn < self.tail)
+    }
+}
+
 impl Engine {
     /// Whether the words that a writer depends on could be true. Safe to ask during writes.
     #[inline]
@@ -29,6 +35,7 @@ impl Engine {
         let (tail, indexed, head) = (header.tail(), header.indexed(), header.head());
         tail <= indexed
             && indexed <= head
+            && head.is_reachable()
             && head - header.tail() <= self.superblock.capacity
             && header.get(Word::EPOCH) != 0
             && Policy::from_word(header.get(Word::POLICY)).is_some()
@@ -36,7 +43,7 @@ impl Engine {
 
     /// Reads the log from `tail`. It steps over damage before `reached`, which the head is known
     /// to have reached, and ends at the first damage after it. From `synced` on, the ring may also
-    /// hold records that never committed, so each must link to the one before.
+    /// hold records that never committed, so each must be of the right era.
     pub(super) fn survey(
         &self,
         tail: Position,
@@ -45,25 +52,33 @@ impl Engine {
         epoch: u64,
     ) -> Run {
         let mut run = Run { tail, head: tail, whole_from: tail, torn: Vec::new() };
-        let (mut position, mut link) = (tail, epoch);
+        let mut position = tail;
+        let mut previous: Option<Header> = None;
         loop {
-            let linked =
-                |record: &Record| position < synced || record.header.link == Header::link_to(link);
-            let record = self.ring.record(position).filter(linked);
+            let belongs = |header: &Header| match previous {
+                _ if position < synced => true,
+                Some(previous) if previous.continues => {
+                    header.follows && header.era == previous.era
+                }
+                // The tail, or a gap, may have taken the start of a transaction.
+                None if position > synced => header.era.is_in(epoch),
+                _ => !header.follows && header.era.is_in(epoch),
+            };
+            let record = self.ring.record(position).filter(|record| belongs(&record.header));
             let intact = record.is_some_and(|record| self.ring.is_intact(&record));
             match record {
                 _ if !intact && position >= reached => break,
                 Some(record) => {
                     run.torn.extend((!intact).then_some(position));
                     position = record.end();
-                    link = if record.header.continues { record.header.check.into() } else { epoch };
+                    previous = Some(record.header);
                     if !record.header.continues {
                         run.head = position;
                         run.tail = run.tail.max(record.position.back(record.header.lag));
                     }
                 }
                 None => {
-                    (position, link) = (self.ring.step(position, reached).end(), epoch);
+                    (position, previous) = (self.ring.step(position, reached).end(), None);
                     (run.head, run.whole_from) = (position, position);
                 }
             }
@@ -72,17 +87,40 @@ impl Engine {
         run
     }
 
+    /// The run that the header's words describe, when they can be believed.
+    pub(super) fn current_run(&self) -> Run {
+        let (tail, head) = (self.header.tail(), self.header.head());
+        self.survey(tail, head, head, self.header.get(Word::EPOCH))
+    }
+
     /// The run that a file holds after a power cut, when only `mark` can be believed.
     pub(super) fn surviving_run(&self, mark: &Mark) -> Run {
-        // If the ring has lapped since the sync, the mark leads only to overwritten space. Any
-        // sound run after it is a later state, and the header's words say where one may be.
+        // With both marks damaged, the header's words are all there is to go by.
+        if self.header.mark(self.superblock.capacity).is_none() && self.is_plausible() {
+            return self.current_run();
+        }
+        // If the ring has lapped since the sync, the mark leads to overwritten space. Any sound
+        // run after it is a later state, and the header's words say where one may be.
         let (tail, head) = (self.header.tail(), self.header.head());
-        let lapped =
-            !mark.protected && tail > mark.synced && head - tail <= self.superblock.capacity;
-        let later = lapped.then(|| self.survey(tail, head, mark.synced, mark.epoch));
-        let mut run = later
-            .filter(|run| run.head > run.whole_from)
-            .unwrap_or_else(|| self.survey(mark.tail, mark.synced, mark.synced, mark.epoch));
+        let moved_on = !mark.protected
+            && tail > mark.synced
+            && tail < head
+            && head.is_reachable()
+            && head - tail <= self.superblock.capacity;
+        let later = moved_on.then(|| self.survey(tail, head, mark.synced, mark.epoch));
+        let mut run = match later {
+            Some(later) if later.head >= head && later.is_whole() => later,
+            later => {
+                let marked = self.survey(mark.tail, mark.synced, mark.synced, mark.epoch);
+                // Part of a state is a state only where entries may be evicted.
+                let is_better = |later: &Run| {
+                    !marked.is_whole()
+                        && mark.policy != Policy::None
+                        && later.head > later.whole_from
+                };
+                later.filter(is_better).unwrap_or(marked)
+            }
+        };
         // A protected stretch is never overwritten, so there a gap is damage and not a later lap.
         if !mark.protected {
             run.tail = run.tail.max(run.whole_from);
@@ -118,6 +156,9 @@ impl Writer<'_> {
         if written - head <= self.free_bytes() {
             self.header.set_position(Word::HEAD, written);
         }
+        if self.ring.record(self.header.head()).is_some() {
+            self.header.add(Word::ATTEMPT, 1);
+        }
         // A log that was left pending on purpose stays so: shared guards may be reading.
         let left_pending = self.header.position(Word::LOGGED) == self.header.head();
         if self.header.is_replaying() || !left_pending {
@@ -141,7 +182,6 @@ impl Writer<'_> {
         let marked = self.header.mark(self.superblock.capacity).is_some();
         let epoch = if marked { mark.epoch.wrapping_add(1) } else { clock::now_nanos() }.max(1);
         let run = self.surviving_run(&mark);
-        self.announce_change();
         self.reindex_after_cut(&run, &mark);
         self.header.add(Word::RECOVERIES, 1);
         self.allocate_for(0)?;
@@ -163,8 +203,11 @@ impl Writer<'_> {
     /// The epoch is left zero, which tells the next writer to start again if this one dies.
     pub(super) fn reindex(self, run: &Run, trust: impl Fn(&Record) -> bool) {
         self.header.set(Word::EPOCH, 0);
-        self.index.clear();
+        // Readers may be at work. They are sent to the log, and those in mid-read to start again,
+        // before the index is emptied.
         self.reset(run.tail, run.head);
+        self.announce_change();
+        self.index.clear();
         let damaged = Cell::new(u64::from(run.whole_from > run.tail));
         self.replay_keeping(|record| {
             let torn = run.torn.binary_search(&record.position).is_ok();
@@ -183,7 +226,8 @@ impl Writer<'_> {
         }
         self.header.set(Word::EARLIEST, u64::MAX);
         self.header.set_tally_at(Word::TALLY, Tally::default());
-        for word in [Word::TAIL, Word::INDEXED, Word::REPLAY] {
+        self.header.set(Word::REPLAY, head.to_word() | u64::from(head > tail));
+        for word in [Word::TAIL, Word::INDEXED, Word::DIRTY_FROM] {
             self.header.set_position(word, tail);
         }
         self.header.set_position(Word::HEAD, head);

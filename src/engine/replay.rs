@@ -98,6 +98,9 @@ impl<'a> Writer<'a> {
         if kind == Kind::Clear {
             return self.apply_clear(record);
         }
+        if kind == Kind::Clean {
+            return self.apply_clean(key, record.hash);
+        }
         self.cancel_flight(record.hash);
         let (mut replaced, mut has_others) = (None, false);
         for old in self.indexed(key, record.hash) {

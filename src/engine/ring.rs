@@ -7,11 +7,14 @@ use std::io;
 use std::sync::atomic::{Ordering, fence};
 
 use super::commit::Draft;
-use crate::format::{Header, KeyHash, Position, Record, Superblock, WORD_LEN};
+use crate::format::{
+    Header, KeyHash, Position, Record, Superblock, WORD_LEN, value_sum, value_sum_of_pieces,
+};
 use crate::sys::mapping::{Circle, Window};
 
-/// Keys up to this long are handled without the heap.
+/// Keys and values up to these lengths are handled in one piece, on the stack.
 const SHORT_KEY_LEN: usize = 128;
+const SHORT_VALUE_LEN: usize = 256;
 const CACHE_LINE: usize = 64;
 
 pub(crate) struct Ring {
@@ -155,7 +158,7 @@ impl Ring {
     #[inline]
     pub fn read_value(&self, record: &Record, into: &mut Vec<u8>) -> bool {
         self.window(record.position).read_vec(value_offset(record), record.value_len(), into);
-        crc32fast::hash(into) == record.header.value_crc
+        value_sum(into) == record.header.value_sum
     }
 
     /// Copies part of the value, unchecked.
@@ -165,17 +168,24 @@ impl Ring {
 
     /// Shows `visit` the value in pieces with their offsets, and says whether its checksum holds.
     pub fn visit_value(&self, record: &Record, mut visit: impl FnMut(usize, &[u8])) -> bool {
-        let mut crc = crc32fast::Hasher::new();
-        let window = self.window(record.position);
-        in_pieces(window, value_offset(record), record.value_len(), |offset, piece| {
-            crc.update(piece);
-            visit(offset, piece);
-        });
-        crc.finalize() == record.header.value_crc
+        let (window, start) = (self.window(record.position), value_offset(record));
+        let sum = if let Some(value) = [0; SHORT_VALUE_LEN].get_mut(..record.value_len()) {
+            window.read(start, value);
+            visit(0, value);
+            value_sum(value)
+        } else {
+            value_sum_of_pieces(|add| {
+                in_pieces(window, start, record.value_len(), |offset, piece| {
+                    add(piece);
+                    visit(offset, piece);
+                });
+            })
+        };
+        sum == record.header.value_sum
     }
 
     pub fn is_intact(&self, record: &Record) -> bool {
-        self.visit_value(record, |_, _| {})
+        !record.header.kind.has_value() || self.visit_value(record, |_, _| {})
     }
 
     /// Writes a new record into free space.
@@ -221,8 +231,10 @@ pub(super) fn value_offset(record: &Record) -> usize {
     record.header.len() as usize + record.key_len()
 }
 
+/// Last, so that a record which a kill cuts short has no valid header.
 #[inline]
 fn write_header(window: Window<'_>, header: &Header) {
+    fence(Ordering::Release);
     let words = header.encode();
     for (i, &word) in words[..(header.len() / WORD_LEN) as usize].iter().enumerate() {
         window.set_word(i, word);
@@ -260,13 +272,10 @@ fn hash_long_key(window: Window<'_>, offset: usize, len: usize, seed: u64) -> Ke
 /// Copies a stretch through the stack, since shared bytes may not be borrowed.
 #[inline]
 fn in_pieces(window: Window<'_>, start: usize, len: usize, mut visit: impl FnMut(usize, &[u8])) {
-    let mut through = |buffer: &mut [u8]| {
-        for offset in (0..len).step_by(buffer.len()) {
-            let piece_len = buffer.len().min(len - offset);
-            window.read(start + offset, &mut buffer[..piece_len]);
-            visit(offset, &buffer[..piece_len]);
-        }
-    };
-    // A large buffer would cost a small value more to zero than to check.
-    if len <= 512 { through(&mut [0; 256]) } else { through(&mut [0; 4096]) }
+    let mut buffer = [0; 4096];
+    for offset in (0..len).step_by(buffer.len()) {
+        let piece_len = buffer.len().min(len - offset);
+        window.read(start + offset, &mut buffer[..piece_len]);
+        visit(offset, &buffer[..piece_len]);
+    }
 }

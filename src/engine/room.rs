@@ -8,14 +8,15 @@
 //! Copying frees nothing, so crossing a long run of live records must start well before the ring
 //! is full. *Compaction* does that, a budget's worth with each put.
 
+use std::collections::HashSet;
+
 use super::commit::entry_limit;
 use super::header::Tally;
 use super::read::has_expired;
 use super::replay::Live;
-use super::ring::Step;
 use super::{Engine, Writer};
 use crate::error::{ErrorKind, Result};
-use crate::format::{Header, KeyHash, MAX_KEY_LEN, Position, WORD_LEN, Word};
+use crate::format::{Header, KeyHash, MAX_KEY_LEN, WORD_LEN, Word};
 use crate::hook::EvictionReason;
 use crate::policy::Policy;
 use crate::sys::clock;
@@ -25,22 +26,18 @@ const KEEP_ALL_PERCENT: u64 = 72;
 /// Above this share, compaction would cost more than the entries that it saves.
 const COMPACT_PERCENT: u64 = 80;
 /// A put may copy this many times its own size.
-const BUDGET_FACTOR: u64 = 16;
+pub(super) const BUDGET_FACTOR: u64 = 16;
 const LEAST_BUDGET: u64 = 8 << 10;
-/// The budget when the right victim is known to exist: an expired entry, or a small cache's worst.
-const SEARCH_BUDGET: u64 = 1 << 20;
 /// Eviction works in batches, but of at most this share of the cache, so small ones are exact.
 const BATCH_DIVISOR: u64 = 256;
 const BATCH_ENTRIES: u64 = 128;
 const BATCH_BYTES: u64 = 16 << 10;
 /// With pinned entries this share stays free. It is how far the head gets between forced syncs.
 const PINNED_SLACK_DIVISOR: u64 = 64;
-/// From this lap of one search on, the policy's wishes are ignored.
-const FORCED_LAP: u32 = 2;
 
 /// What a commit needs.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Demand {
+pub(super) struct Demand<'a> {
     /// The length of its records.
     pub bytes: u64,
     /// The length of its largest value record.
@@ -50,20 +47,37 @@ pub(super) struct Demand {
     pub removed: Tally,
     /// Slots needed on the way, if more than at the end.
     pub peak_growth: u64,
-    pub subject: Subject,
+    pub subject: Subject<'a>,
 }
 
-/// The key that a commit of one record is about.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) enum Subject {
+/// The keys that a commit is about.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) enum Subject<'a> {
     #[default]
-    Unknown,
+    Nothing,
     Written(KeyHash),
+    Transaction(&'a HashSet<KeyHash>),
     Removed(KeyHash),
     Cleared,
 }
 
-impl Demand {
+impl Subject<'_> {
+    /// Whether the key must be left as it was if the commit is refused.
+    pub(super) fn writes(self, key: KeyHash) -> bool {
+        match self {
+            Self::Written(written) => written == key,
+            Self::Transaction(keys) => keys.contains(&key),
+            _ => false,
+        }
+    }
+
+    /// Whether the key's entries may go without the hook being asked.
+    pub(super) fn discards(self, key: KeyHash) -> bool {
+        matches!(self, Self::Removed(removed) if removed == key) || matches!(self, Self::Cleared)
+    }
+}
+
+impl Demand<'_> {
     /// Adds a record, assuming that it replaces nothing.
     #[inline]
     pub fn and(mut self, header: &Header) -> Self {
@@ -84,11 +98,11 @@ impl Demand {
 
 /// The state that making room must reach.
 #[derive(Clone, Copy, Debug)]
-struct Goal {
-    free: u64,
-    entries: u64,
+pub(super) struct Goal {
+    pub free: u64,
+    pub entries: u64,
     /// The free bytes must come from dead and expired records alone.
-    keep_all: bool,
+    pub keep_all: bool,
 }
 
 impl Engine {
@@ -120,12 +134,12 @@ impl Engine {
 impl Writer<'_> {
     /// Whether [`Self::make_room`] would have nothing to do.
     #[inline]
-    pub(super) fn has_room(self, demand: &Demand) -> bool {
+    pub(super) fn has_room(self, demand: &Demand<'_>) -> bool {
         let goal = self.goal(demand);
         self.meets(goal) && self.compaction_target(goal).is_none() && self.admits(demand)
     }
 
-    pub(super) fn make_room(self, demand: &Demand) -> Result<()> {
+    pub(super) fn make_room(self, demand: &Demand<'_>) -> Result<()> {
         self.require_admission(demand)?;
         // Before any eviction, so that a full disk costs no entries.
         self.allocate_for(demand.bytes)?;
@@ -153,24 +167,21 @@ impl Writer<'_> {
     pub(super) fn make_room_to_pin_all(self) -> Result<()> {
         let largest = self.largest(&Demand::default());
         let free = self.pinned_reserve(largest) + largest_removal(largest);
-        if self.header.tally().bytes + free > self.superblock.capacity {
-            return Err(ErrorKind::Unsupported(
-                "the cache is too full for policy `none`, which needs room to move and remove \
-                 entries; remove some, or use a larger capacity",
-            )
-            .into());
+        if self.header.tally().bytes + free <= self.superblock.capacity {
+            self.tidy_while(|_| self.free_bytes() < free)?;
         }
-        let goal = Goal { free, entries: u64::MAX, keep_all: true };
-        if self.meets(goal) { Ok(()) } else { self.evict_until(goal, &Demand::default(), 0, None) }
+        let cause = "the ring is too full for policy `none`, which needs free room to move and \
+                     remove entries; resize the cache first";
+        if self.free_bytes() < free { Err(ErrorKind::Unsupported(cause).into()) } else { Ok(()) }
     }
 
-    fn mean_len(self) -> u64 {
+    pub(super) fn mean_len(self) -> u64 {
         let tally = self.header.tally();
         tally.bytes / tally.entries.max(1)
     }
 
     #[inline]
-    fn largest(self, demand: &Demand) -> u64 {
+    fn largest(self, demand: &Demand<'_>) -> u64 {
         self.header.get(Word::LARGEST).min(self.superblock.capacity).max(demand.largest)
     }
 
@@ -181,7 +192,7 @@ impl Writer<'_> {
 
     /// The longest record that may be pinned, if any is or will be.
     #[inline]
-    fn largest_pinned(self, demand: &Demand) -> Option<u64> {
+    fn largest_pinned(self, demand: &Demand<'_>) -> Option<u64> {
         let largest = self.largest(demand);
         match self.header.policy() {
             Policy::None => Some(largest),
@@ -195,19 +206,21 @@ impl Writer<'_> {
 
     /// Whether the commit fits beside what is pinned, and leaves room for a later removal.
     #[inline]
-    fn admits(self, demand: &Demand) -> bool {
+    fn admits(self, demand: &Demand<'_>) -> bool {
         let Some(largest) = self.largest_pinned(demand) else { return true };
         let room = self.superblock.capacity.saturating_sub(self.pinned_reserve(largest));
         let tally = self.header.tally();
         let (entries, bytes) = self.pinned(tally);
         let (_, bytes_after) = self.pinned(tally - demand.removed + demand.added);
+        if demand.largest == 0 {
+            return bytes + demand.bytes + largest <= self.superblock.capacity;
+        }
         bytes + demand.bytes <= room
-            && (demand.largest == 0
-                || bytes_after + largest_removal(largest) <= room
-                    && entries + demand.growth() <= self.superblock.max_entries.max(entries))
+            && bytes_after + largest_removal(largest) <= room
+            && entries + demand.growth() <= self.superblock.max_entries.max(entries)
     }
 
-    fn require_admission(self, demand: &Demand) -> Result<()> {
+    fn require_admission(self, demand: &Demand<'_>) -> Result<()> {
         if self.admits(demand) {
             return Ok(());
         }
@@ -222,19 +235,23 @@ impl Writer<'_> {
         if self.admits(demand) { Ok(()) } else { Err(self.full().into()) }
     }
 
-    fn full(self) -> ErrorKind {
+    pub(super) fn full(self) -> ErrorKind {
         if self.header.policy() == Policy::None { ErrorKind::Full } else { ErrorKind::FullOfDirty }
     }
 
     #[inline]
-    fn goal(self, demand: &Demand) -> Goal {
+    fn goal(self, demand: &Demand<'_>) -> Goal {
         let (capacity, policy) = (self.superblock.capacity, self.header.policy());
         let live = self.header.tally().bytes;
         let spare = capacity.saturating_sub(live + demand.bytes);
         let roomy = policy != Policy::Fifo && live * 100 <= capacity * KEEP_ALL_PERCENT;
         let largest = self.largest(demand);
         let reserve = match self.largest_pinned(demand) {
-            Some(largest) => self.pinned_reserve(largest),
+            // Removals may use the slack, which `admits` has then allowed for.
+            Some(largest) => {
+                let (_, pinned) = self.pinned(self.header.tally());
+                self.pinned_reserve(largest).min(capacity.saturating_sub(pinned + demand.bytes))
+            }
             None if policy == Policy::Fifo => 0,
             None if largest <= capacity / 64 => largest,
             // A full cache gives up an outsized record sooner than keep its room free.
@@ -253,7 +270,7 @@ impl Writer<'_> {
     }
 
     #[inline]
-    fn meets(self, goal: Goal) -> bool {
+    pub(super) fn meets(self, goal: Goal) -> bool {
         self.free_bytes() >= goal.free && self.header.tally().entries <= goal.entries
     }
 
@@ -302,7 +319,7 @@ impl Writer<'_> {
     }
 
     /// The goal and a batch more, so that the next puts find room waiting.
-    fn with_batch(self, goal: Goal) -> Goal {
+    pub(super) fn with_batch(self, goal: Goal) -> Goal {
         let mut batch = goal;
         if self.free_bytes() < goal.free && !goal.keep_all {
             batch.free += (self.superblock.capacity / BATCH_DIVISOR).min(BATCH_BYTES);
@@ -312,120 +329,6 @@ impl Writer<'_> {
             batch.entries = goal.entries.saturating_sub(more.saturating_sub(1));
         }
         batch
-    }
-
-    fn evict_until(
-        self,
-        goal: Goal,
-        demand: &Demand,
-        budget: u64,
-        reason: Option<EvictionReason>,
-    ) -> Result<()> {
-        // A hook is asked about no entry that could have stayed.
-        let batch =
-            if self.hook.is_none() && reason.is_none() { self.with_batch(goal) } else { goal };
-        let batch_bytes =
-            (batch.free - goal.free).max((goal.entries - batch.entries) * self.mean_len());
-        let budget = budget + BUDGET_FACTOR * batch_bytes;
-        let start = self.header.head();
-        let mut approved_until = Position::default();
-
-        for lap in 0..FORCED_LAP + 2 {
-            for step in self.scan_ahead(self.header.tail(), self.header.head()) {
-                let copied = self.header.head() - start;
-                let needed = !self.meets(goal);
-                if !needed && (copied >= budget || self.meets(batch)) {
-                    return Ok(());
-                }
-                let Some(live) = self.pass_unless_live(step) else { continue };
-                let Live { record, at } = live;
-                let for_entries = self.header.tally().entries > batch.entries;
-                let approved = record.position < approved_until;
-                let own = [Subject::Written(record.hash), Subject::Removed(record.hash)]
-                    .contains(&demand.subject);
-
-                if own && !needed {
-                    return Ok(());
-                }
-                let reason = if is_reclaimable(&live) {
-                    EvictionReason::Expired
-                } else if self.pinned(live.tally()).0 > 0 {
-                    match self.keep(&live, at.slot.usage())? {
-                        true => continue,
-                        false => return Err(ErrorKind::Damaged("no room to move an entry").into()),
-                    }
-                } else {
-                    let fifo = self.header.policy() == Policy::Fifo;
-                    let keep = if fifo || approved || lap >= FORCED_LAP {
-                        None
-                    } else if own || goal.keep_all && !for_entries {
-                        Some(at.slot.usage())
-                    } else {
-                        self.judge(&live, |sure| {
-                            copied < budget.max(SEARCH_BUDGET * u64::from(sure))
-                        })
-                    };
-                    if let Some(usage) = keep
-                        && self.keep(&live, usage)?
-                    {
-                        continue;
-                    }
-                    if keep.is_some() && !needed {
-                        return Ok(());
-                    }
-                    let pressure =
-                        if for_entries { EvictionReason::Entries } else { EvictionReason::Space };
-                    reason.unwrap_or(pressure)
-                };
-
-                if demand.subject == Subject::Written(record.hash) && !approved {
-                    approved_until = self.ask_ahead(goal)?;
-                }
-                let unwanted =
-                    [Subject::Removed(record.hash), Subject::Cleared].contains(&demand.subject);
-                if !self.evict(&live, reason, !unwanted && record.position >= approved_until) {
-                    return Err(ErrorKind::Vetoed.into());
-                }
-            }
-            if self.meets(goal) {
-                return Ok(());
-            }
-            if lap == FORCED_LAP {
-                // Everything evictable is gone, so a goal still unmet means that the tally is off.
-                self.recount();
-            }
-        }
-        Err(self.full().into())
-    }
-
-    /// The key being written is about to lose its old value. A veto after that would leave it with
-    /// neither, so the hook first hears of every victim. Returns where they end.
-    fn ask_ahead(self, goal: Goal) -> Result<Position> {
-        let mut end = self.header.tail();
-        let mut missing = goal.free.saturating_sub(self.free_bytes());
-        let mut surplus = self.header.tally().entries.saturating_sub(goal.entries);
-        for step in self.ring.scan(end, self.header.head()) {
-            if self.hook.is_none() || missing == 0 && surplus == 0 {
-                break;
-            }
-            let live = Step::record(step).and_then(|record| self.live(record));
-            let stays =
-                live.is_some_and(|live| self.pinned(live.tally()).0 > 0 && !is_reclaimable(&live));
-            if let Some(live) = live.filter(|_| !stays) {
-                let reason = if is_reclaimable(&live) {
-                    EvictionReason::Expired
-                } else {
-                    EvictionReason::Space
-                };
-                if !self.hook_allows(&live.record, reason) {
-                    return Err(ErrorKind::Vetoed.into());
-                }
-                surplus = surplus.saturating_sub(1);
-            }
-            missing = missing.saturating_sub(if stays { 0 } else { step.end() - end });
-            end = step.end();
-        }
-        Ok(end)
     }
 }
 

@@ -11,6 +11,8 @@
 //!
 //! A survivor pays the threshold out of its credit, which is how old favourites age.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::index::Occupied;
 use super::replay::Live;
 use super::room::is_reclaimable;
@@ -22,6 +24,7 @@ use crate::policy::Policy;
 /// The clock ticks this often while a cacheful is written, and wraps after 64 cachefuls.
 const TICKS_PER_LAP: u64 = 256;
 const CLOCK_FRACTION_BITS: u32 = 40;
+const FRACTION_MASK: u64 = (1 << CLOCK_FRACTION_BITS) - 1;
 
 const CREDIT_BITS: u32 = 10;
 const MAX_USES: u64 = Usage::MAX >> CREDIT_BITS;
@@ -54,7 +57,22 @@ impl ClockRate {
 }
 
 impl Engine {
-    /// An entry's usage after a get or a put. A new entry starts from the default.
+    /// An entry's usage after a get.
+    ///
+    /// Gets between two writes share a time, except in a cache so small that its order is plain
+    /// to see. There each one ticks the clock, at the price of a line that readers share.
+    #[inline]
+    pub(super) fn hit(&self, usage: Usage) -> Usage {
+        if self.superblock.max_entries > SAMPLE_LEN as u64 || self.header.policy() != Policy::Lru {
+            return self.used(usage);
+        }
+        match self.header.get(Word::CLOCK).wrapping_sub(usage.0) & Usage::MAX {
+            1 => usage,
+            _ => Usage(self.header.atomic(Word::CLOCK).fetch_add(1, Relaxed) & Usage::MAX),
+        }
+    }
+
+    /// An entry's usage after a use. A new entry starts from the default.
     #[inline]
     pub(super) fn used(&self, usage: Usage) -> Usage {
         match self.header.policy() {
@@ -72,10 +90,11 @@ impl Writer<'_> {
     #[inline]
     pub(super) fn advance_clock(self, len: u64) {
         let ClockRate { per_byte, per_entry } = self.clock_rate;
-        self.header.add(Word::FINE_CLOCK, (len * per_byte).max(per_entry));
-        let ticks = self.header.get(Word::FINE_CLOCK) >> CLOCK_FRACTION_BITS;
-        if ticks != self.header.get(Word::CLOCK) {
-            self.header.set(Word::CLOCK, ticks);
+        let passed = (self.header.get(Word::CLOCK_FRACTION) & FRACTION_MASK)
+            + (len * per_byte).max(per_entry);
+        self.header.set(Word::CLOCK_FRACTION, passed & FRACTION_MASK);
+        if passed > FRACTION_MASK {
+            self.header.atomic(Word::CLOCK).fetch_add(passed >> CLOCK_FRACTION_BITS, Relaxed);
         }
     }
 

@@ -5,6 +5,7 @@
 
 use std::io;
 
+use super::ring::Ring;
 use super::{Access, Engine, Writer};
 use crate::error::{Context, ErrorKind, Result};
 use crate::format::{Header, Identity, Mark, Position, Word};
@@ -18,10 +19,11 @@ const LONG_STRETCH: u64 = 1 << 20;
 impl Engine {
     /// The newest mark. If both copies are damaged, one that promises nothing.
     pub fn mark(&self) -> Mark {
+        let tail = Some(self.header.tail()).filter(|tail| tail.is_reachable()).unwrap_or_default();
         self.header.mark(self.superblock.capacity).unwrap_or_else(|| Mark {
             sequence: 0,
-            tail: self.header.tail(),
-            synced: self.header.tail(),
+            tail,
+            synced: tail,
             epoch: self.header.get(Word::EPOCH),
             policy: self.header.policy(),
             clean: false,
@@ -33,7 +35,13 @@ impl Engine {
     /// Does the bulk of a coming sync. It needs no lock, and promises nothing.
     pub fn write_ahead(&self) -> Result<()> {
         let (from, to) = (self.mark().synced.max(self.header.tail()), self.header.head());
-        if to - from > LONG_STRETCH { self.to_disk(|| self.ring.sync(from, to)) } else { Ok(()) }
+        // The kernel reports a failure once to each description. Using the engine's own could hide
+        // one from a thread that is syncing under the lock.
+        let reopen = || Ring::map(&file::reopen(&self.file, true)?, &self.superblock, true);
+        match (self.access == Access::ReadWrite && to - from > LONG_STRETCH).then(reopen) {
+            Some(Ok(ring)) => self.to_disk(|| ring.sync(from, to)),
+            _ => Ok(()),
+        }
     }
 
     /// Runs one sync call. After a failure the kernel marks the pages clean and reports success
@@ -91,8 +99,8 @@ impl Writer<'_> {
         if self.header.get(Word::PROTECTED_LIMIT) == 0 {
             self.header.set(Word::PROTECTED_LIMIT, limit);
         }
-        self.header.set_mark(mark, self.superblock.capacity);
-        self.to_disk(|| self.header.0.sync())?;
+        self.header
+            .set_mark(mark, self.superblock.capacity, || self.to_disk(|| self.header.0.sync()))?;
         self.header.set(Word::PROTECTED_LIMIT, limit);
         Ok(())
     }

@@ -6,7 +6,7 @@ use super::replay::Live;
 use super::ring::Step;
 use super::wait::Hold;
 use crate::error::Result;
-use crate::format::{Header, Kind, Position, Record, Slot, Usage, Word};
+use crate::format::{Header, Position, Record, Slot, Usage, Word};
 use crate::hook::{Eviction, EvictionReason, Verdict};
 
 pub(crate) type EvictionHook = dyn Fn(&Eviction<'_>) -> Verdict + Send + Sync;
@@ -77,8 +77,8 @@ impl Writer<'_> {
         }
         self.prepare_to_write(original.len())?;
         let dirty = at.slot.is_dirty();
-        let header = Header { kind: Kind::PutOne, continues: false, dirty, ..original.header };
-        let copy = self.place(header, original.hash, None);
+        let header = original.header.for_copy(dirty);
+        let copy = self.place(header, original.hash, self.header.head());
         self.ring.write_copy(&copy, original);
         self.header.set_position(Word::HEAD, copy.end());
         self.widen_bounds(&header);

@@ -42,6 +42,10 @@ impl Deadline {
         }
     }
 
+    pub fn check(&mut self, holder: &'static str) -> Result<()> {
+        self.next_pause(holder).map(drop)
+    }
+
     pub fn pause(&mut self, holder: &'static str) -> Result<()> {
         self.next_pause(holder).map(std::thread::sleep)
     }
@@ -53,6 +57,7 @@ pub(crate) enum Hold {
     Exclusive,
     Shared,
     Key(KeyHash),
+    Store,
 }
 
 /// Keyed by file and not by handle, because two handles of one file exclude each other.

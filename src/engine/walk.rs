@@ -35,6 +35,11 @@ impl Cursor {
         })
     }
 
+    /// Visits expired entries too, and starts at the oldest dirty one.
+    pub fn for_write_back(engine: &Engine) -> Result<Self> {
+        Ok(Self { position: engine.oldest_dirty(), ..Self::new(engine)?.with_expired() })
+    }
+
     pub fn with_expired(self) -> Self {
         Self { with_expired: true, ..self }
     }

@@ -73,7 +73,9 @@ impl Mark {
             protected: flags & PROTECTED != 0,
             identity: Identity { boot, device, inode, birth_nanos },
         };
-        let in_range = mark.tail <= mark.synced && mark.synced - mark.tail <= capacity;
+        let in_range = mark.synced.is_reachable()
+            && mark.tail <= mark.synced
+            && mark.synced - mark.tail <= capacity;
         (is_sealed(block) && in_range).then_some(mark)
     }
 }

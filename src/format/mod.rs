@@ -4,17 +4,23 @@
 //! | header, 64 KiB | index of 64-byte buckets | ring of records |
 //! ```
 
+mod label;
 mod mark;
 mod position;
 mod record;
 mod slot;
+mod sum;
 mod superblock;
 mod word;
 
+pub(crate) use label::{LABEL_LEN, LABEL_OFFSETS, Label};
 pub(crate) use mark::{Identity, MARK_LEN, MARK_OFFSETS, Mark};
 pub(crate) use position::{FileOffset, Position};
-pub(crate) use record::{Header, Kind, MAX_HEADER_WORDS, MAX_KEY_LEN, MAX_PAYLOAD_LEN, Record};
+pub(crate) use record::{
+    Era, Header, Kind, MAX_HEADER_WORDS, MAX_KEY_LEN, MAX_PAYLOAD_LEN, Record,
+};
 pub(crate) use slot::{BUCKET_WORDS, KeyHash, SLOTS_PER_BUCKET, Slot, Usage};
+pub(crate) use sum::{value_sum, value_sum_of_pieces};
 pub(crate) use superblock::{SUPERBLOCK_LEN, SUPERBLOCK_OFFSETS, Superblock, VERSION};
 pub(crate) use word::{FLIGHT_SETS, FLIGHT_WAYS, LockByte, STRIPES, Word};
 

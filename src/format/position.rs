@@ -12,6 +12,12 @@ impl Position {
         Self(word & (u64::MAX >> 1) & !(WORD_LEN - 1))
     }
 
+    /// Whether writes could have got this far. At a gigabyte a second they would take a century.
+    #[inline]
+    pub fn is_reachable(self) -> bool {
+        self.0 < 1 << 62
+    }
+
     pub fn to_word(self) -> u64 {
         self.0
     }

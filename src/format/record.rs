@@ -2,7 +2,7 @@
 //!
 //! A record is a header, a key and a value, padded to a whole word. Two sums guard it. The
 //! *check* covers the header, the key's hash and the record's position, so neither a record of
-//! an earlier lap nor bytes inside a value can pass for one. The value's CRC is independent of
+//! an earlier lap nor bytes inside a value can pass for one. The value's sum is independent of
 //! the position, so it is computed before the lock is taken and survives a move.
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -16,14 +16,33 @@ pub(crate) const MAX_HEADER_WORDS: usize = 6;
 const FIXED_WORDS: usize = 3;
 
 const KEY_LEN_BITS: u32 = 20;
-const LINK_BITS: u32 = 24;
+const ATTEMPT_BITS: u32 = 8;
+const ERA_BITS: u32 = 26;
 
 const HAS_EXPIRY: u64 = 1;
 const HAS_STAMP: u64 = 1 << 1;
 const HAS_ORDINAL: u64 = 1 << 2;
 const CONTINUES: u64 = 1 << 3;
-const DIRTY: u64 = 1 << 4;
-const KNOWN_FLAGS: u64 = (1 << 5) - 1;
+const FOLLOWS: u64 = 1 << 4;
+const DIRTY: u64 = 1 << 5;
+const KNOWN_FLAGS: u64 = (1 << 6) - 1;
+
+/// When a record was written. A position is used twice only if its first record was given up, and
+/// then the second is of another era, so that the two can never be taken for one log.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Era(u32);
+
+impl Era {
+    /// The epoch counts rebuilds, and the attempt counts transactions that a kill cut short.
+    #[inline]
+    pub fn new(epoch: u64, attempt: u64) -> Self {
+        Self(((epoch << ATTEMPT_BITS | attempt & mask(ATTEMPT_BITS)) & mask(ERA_BITS)) as u32)
+    }
+
+    pub fn is_in(self, epoch: u64) -> bool {
+        self == Self::new(epoch, self.0.into())
+    }
+}
 
 /// What replaying a record does. Each is idempotent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,6 +54,8 @@ pub(crate) enum Kind {
     Remove = 3,
     RemoveOne = 4,
     Clear = 5,
+    /// The backing store now has the key's value, so it may be evicted.
+    Clean = 6,
 }
 
 impl Kind {
@@ -45,6 +66,7 @@ impl Kind {
             3 => Self::Remove,
             4 => Self::RemoveOne,
             5 => Self::Clear,
+            6 => Self::Clean,
             _ => return None,
         })
     }
@@ -59,7 +81,7 @@ pub(crate) struct Header {
     pub kind: Kind,
     pub key_len: u32,
     pub value_len: u32,
-    pub value_crc: u32,
+    pub value_sum: u32,
     /// Nanoseconds since 1970. This and the next two take no room when zero.
     pub expiry: u64,
     pub stamp: u64,
@@ -67,17 +89,20 @@ pub(crate) struct Header {
     pub ordinal: u64,
     /// Not the last record of its transaction.
     pub continues: bool,
+    /// Not the first record of its transaction.
+    pub follows: bool,
     /// The entry may not be evicted.
     pub dirty: bool,
     /// How far behind this record the tail was. It puts evictions in the log at no cost.
     pub lag: u64,
-    /// The epoch in a transaction's first record; the previous record's check in the others.
-    pub link: u32,
+    pub era: Era,
     pub check: u32,
 }
 
 impl Header {
     pub const SMALLEST_RECORD: u64 = (FIXED_WORDS as u64 + 1) * WORD_LEN;
+    /// The expiry of a dirty entry that stands for a removal which the backing store has yet to see.
+    pub const TOMBSTONE: u64 = 1;
     pub const MAX_LEN: u64 = MAX_HEADER_WORDS as u64 * WORD_LEN;
 
     pub fn new(kind: Kind, key_len: usize) -> Self {
@@ -85,21 +110,22 @@ impl Header {
             kind,
             key_len: key_len as u32,
             value_len: 0,
-            value_crc: 0,
+            value_sum: 0,
             expiry: 0,
             stamp: 0,
             ordinal: 0,
             continues: false,
+            follows: false,
             dirty: false,
             lag: 0,
-            link: 0,
+            era: Era::default(),
             check: 0,
         }
     }
 
-    /// Cuts an epoch or a check down to the width of [`Self::link`].
-    pub fn link_to(source: u64) -> u32 {
-        (source & mask(LINK_BITS)) as u32
+    /// The header of a record that holds the same value again, by itself.
+    pub fn for_copy(self, dirty: bool) -> Self {
+        Self { kind: Kind::PutOne, continues: false, follows: false, dirty, ..self }
     }
 
     #[inline]
@@ -123,7 +149,9 @@ impl Header {
     #[inline]
     pub fn encode(&self) -> [u64; MAX_HEADER_WORDS] {
         let mut words = [0; MAX_HEADER_WORDS];
-        let mut flags = (u64::from(self.continues) * CONTINUES) | (u64::from(self.dirty) * DIRTY);
+        let mut flags = (u64::from(self.continues) * CONTINUES)
+            | (u64::from(self.follows) * FOLLOWS)
+            | (u64::from(self.dirty) * DIRTY);
         let mut next = FIXED_WORDS;
         for (field, flag) in
             [(self.expiry, HAS_EXPIRY), (self.stamp, HAS_STAMP), (self.ordinal, HAS_ORDINAL)]
@@ -134,12 +162,12 @@ impl Header {
                 next += 1;
             }
         }
-        words[0] = u64::from(self.check) | u64::from(self.value_crc) << 32;
+        words[0] = u64::from(self.check) | u64::from(self.value_sum) << 32;
         words[1] = u64::from(self.value_len)
             | u64::from(self.key_len) << 32
             | (self.kind as u64) << 52
             | flags << 56;
-        words[2] = u64::from(self.link) | (self.lag / WORD_LEN) << LINK_BITS;
+        words[2] = u64::from(self.era.0) | (self.lag / WORD_LEN) << ERA_BITS;
         words
     }
 
@@ -160,14 +188,15 @@ impl Header {
             kind: Kind::from_bits(shape >> 52 & 0xf)?,
             key_len: (shape >> 32 & mask(KEY_LEN_BITS)) as u32,
             value_len: shape as u32,
-            value_crc: (sums >> 32) as u32,
+            value_sum: (sums >> 32) as u32,
             expiry: optional(HAS_EXPIRY)?,
             stamp: optional(HAS_STAMP)?,
             ordinal: optional(HAS_ORDINAL)?,
             continues: flags & CONTINUES != 0,
+            follows: flags & FOLLOWS != 0,
             dirty: flags & DIRTY != 0,
-            lag: (history >> LINK_BITS) * WORD_LEN,
-            link: Self::link_to(history),
+            lag: (history >> ERA_BITS) * WORD_LEN,
+            era: Era((history & mask(ERA_BITS)) as u32),
             check: sums as u32,
         };
         let well_formed = flags & !KNOWN_FLAGS == 0
@@ -234,7 +263,7 @@ mod tests {
                 ordinal: present & 4,
                 value_len: (MAX_PAYLOAD_LEN - MAX_KEY_LEN) as u32,
                 lag: 1 << 40,
-                link: Header::link_to(u64::MAX),
+                era: Era::new(u64::MAX, u64::MAX),
                 ..Header::new(Kind::PutOne, MAX_KEY_LEN as usize)
             };
             let words = header.encode();

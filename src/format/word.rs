@@ -30,8 +30,8 @@ impl Word {
     pub const INDEXED: Self = Self::at(8336);
     /// Four words: entries, live bytes, dirty entries, dirty bytes.
     pub const TALLY: Self = Self::at(8344);
-    /// [`Self::CLOCK`] with a fraction.
-    pub const FINE_CLOCK: Self = Self::at(8376);
+    /// The part of the clock's next tick that has passed.
+    pub const CLOCK_FRACTION: Self = Self::at(8376);
     /// One more than the number of the slot being changed, or zero.
     pub const JOURNAL: Self = Self::at(8384);
     pub const JOURNAL_SLOT: Self = Self::at(8392);
@@ -65,6 +65,8 @@ impl Word {
     pub const NEXT_OWNER: Self = Self::at(8552);
     /// The `errno` of a sync that failed, or zero.
     pub const SYNC_ERROR: Self = Self::at(8560);
+    /// With `EPOCH`, the era of new records.
+    pub const ATTEMPT: Self = Self::at(8568);
 
     // The eviction policy's latest sample.
     pub const SAMPLE_CURSOR: Self = Self::at(8576);
@@ -81,6 +83,15 @@ impl Word {
     pub const DAMAGED: Self = Self::at(8696);
     /// The head when the statistics were last reset.
     pub const STATS_START: Self = Self::at(8704);
+
+    /// Nonzero until the file's name is on disk.
+    pub const NAME_UNSYNCED: Self = Self::at(8768);
+    /// Nonzero once another file is about to be renamed over this one.
+    pub const REPLACED: Self = Self::at(8776);
+    /// No dirty record lies before this position.
+    pub const DIRTY_FROM: Self = Self::at(8784);
+    /// The entries that the holder of [`LockByte::STORE`] is writing back.
+    pub const IN_FLIGHT: Self = Self::at(8792);
 
     const FLIGHT_TABLE: Self = Self::at(12288);
     const STRIPE_TABLE: Self = Self::at(16384);
@@ -130,6 +141,11 @@ pub(crate) struct LockByte(pub u64);
 impl LockByte {
     /// Shared guards hold a read lock here.
     pub const SHARED: Self = Self(1 << 60);
+
+    /// A write-through holds a read lock here; a write-back or a replacement, a write lock.
+    pub const STORE: Self = Self(Self::SHARED.0 - 2);
+    /// Held while waiting for a write lock on [`Self::STORE`], to be the next to get it.
+    pub const STORE_QUEUE: Self = Self(Self::SHARED.0 - 4);
 
     /// A writing process holds a write lock here for as long as it lives.
     pub fn owner(id: u32) -> Self {

@@ -7,7 +7,7 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 
 use nix::errno::Errno;
-use nix::fcntl::{AT_FDCWD, AtFlags, posix_fallocate};
+use nix::fcntl::{AT_FDCWD, AtFlags, FcntlArg, OFlag, fcntl, posix_fallocate};
 use nix::libc;
 use nix::sys::{statfs::fstatfs, statvfs::fstatvfs};
 use nix::unistd::linkat;
@@ -73,6 +73,15 @@ pub(crate) fn network_file_system(file: &File) -> io::Result<Option<&'static str
         0x0116_1970 => Some("GFS2"),
         0x7461_636f => Some("OCFS2"),
         _ => None,
+    })
+}
+
+pub(crate) fn bypass_page_cache(file: &File) -> io::Result<()> {
+    fcntl(file, FcntlArg::F_SETFL(OFlag::O_DIRECT)).map(drop).map_err(|errno| match errno {
+        Errno::EINVAL => {
+            io::Error::new(io::ErrorKind::Unsupported, "the file system has no direct I/O")
+        }
+        errno => errno.into(),
     })
 }
 

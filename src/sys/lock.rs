@@ -34,6 +34,10 @@ impl LockFile {
         self.set(libc::F_RDLCK, byte)
     }
 
+    pub fn unlock(&self, byte: LockByte) -> io::Result<()> {
+        self.set(libc::F_UNLCK, byte).map(drop)
+    }
+
     /// False in a forked child, which holds none of the locks.
     pub fn is_ours(&self) -> bool {
         self.0.get().is_some()

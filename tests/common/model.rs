@@ -397,7 +397,13 @@ impl Mirror {
                 _ => false,
             };
             assert!(fits, "wrongly refused: {}", context());
-            if let Op::Write(Write::Put(item) | Write::Append(item)) = &op {
+            let writes = match &op {
+                Op::Write(write) => std::slice::from_ref(write),
+                Op::Batch(writes) => writes,
+                _ => &[],
+            };
+            for write in writes {
+                let (Write::Put(item) | Write::Append(item)) = write else { continue };
                 assert!(
                     lost.iter().all(|old| old.key != item.key),
                     "the key changed: {}",

@@ -1,0 +1,150 @@
+//! A cache in front of something slower.
+//!
+//! [`Backed`] joins a [`Cache`] to a [`Store`]. A get that misses fetches from the store, once for
+//! all who miss. What a put does depends on the [`Mode`]. No store call ever runs under the writer
+//! lock, so a slow store holds up no get of a cached key.
+//!
+//! ```
+//! use ringcache::backing::{Backed, DirectoryStore, Mode, Store};
+//!
+//! # let directory = tempfile::tempdir()?;
+//! # let cache = ringcache::Cache::options().create_volatile(directory.path())?;
+//! let store = DirectoryStore::open(directory.path().join("files"))?;
+//! let backed = Backed::options(Mode::WriteBack).attach(cache, store)?;
+//!
+//! backed.put("key", "value")?;
+//! assert_eq!(backed.store().fetch(b"key")?, None);
+//! backed.flush()?;
+//! assert_eq!(backed.store().fetch(b"key")?.unwrap(), b"value");
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod directory;
+mod options;
+#[cfg(feature = "redis")]
+mod redis;
+mod store;
+mod through;
+mod write_back;
+
+use std::fmt;
+use std::sync::Arc;
+
+pub use directory::DirectoryStore;
+pub use options::{BackedOptions, Mode};
+#[cfg(feature = "redis")]
+pub use redis::RedisStore;
+pub use store::{Change, Store};
+pub use write_back::Status;
+
+use crate::cache::Cache;
+use crate::error::{ErrorKind, Result};
+
+/// A cache with a store behind it. Like [`Cache`], it is cheap to clone and works after a fork.
+///
+/// Every process that attaches a store to one cache file must attach the same one.
+#[derive(Clone)]
+pub struct Backed(Arc<Owner>);
+
+/// The users' share of the layer. The background thread holds only the layer itself, so that the
+/// last user's drop is seen here, in that user's thread.
+struct Owner(Arc<Layer>);
+
+struct Layer {
+    cache: Cache,
+    store: Box<dyn Store>,
+    options: BackedOptions,
+    progress: write_back::Progress,
+}
+
+impl Backed {
+    /// The default options for a mode, from which to [attach](BackedOptions::attach) a store.
+    pub fn options(mode: Mode) -> BackedOptions {
+        BackedOptions::new(mode)
+    }
+
+    fn new(cache: Cache, store: Box<dyn Store>, options: BackedOptions) -> Self {
+        let layer = Arc::new(Layer { cache, store, options, progress: Default::default() });
+        layer.start_background_if_due();
+        Self(Arc::new(Owner(layer)))
+    }
+
+    /// The key's value, from the cache or else from the store.
+    pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
+        self.layer().read_through(key.as_ref())
+    }
+
+    /// Stores a value, as the [`Mode`] says.
+    pub fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
+        self.write(Change::new(key.as_ref(), Some(value.as_ref())))
+    }
+
+    /// Removes the key from both cache and store, as the [`Mode`] says.
+    pub fn remove(&self, key: impl AsRef<[u8]>) -> Result<()> {
+        self.write(Change::new(key.as_ref(), None))
+    }
+
+    /// Writes every entry that is dirty now to the store, durably. It stops at the first failure.
+    pub fn flush(&self) -> Result<()> {
+        self.layer().flush()
+    }
+
+    /// Writes back until nothing is dirty, then syncs the cache, after which it can be deleted.
+    ///
+    /// It retries a failing store, and gives up after a lock timeout with no progress. Stop the
+    /// other writers first.
+    pub fn drain(&self) -> Result<()> {
+        self.layer().drain()
+    }
+
+    /// How much is dirty, and how write-back is going.
+    pub fn status(&self) -> Result<Status> {
+        self.layer().status()
+    }
+
+    /// The cache. Removing a clean key from it makes the next get fetch afresh, and
+    /// [`Cache::sync`] makes dirty entries survive a power cut.
+    pub fn cache(&self) -> &Cache {
+        &self.layer().cache
+    }
+
+    /// The store.
+    pub fn store(&self) -> &dyn Store {
+        &*self.layer().store
+    }
+
+    fn layer(&self) -> &Arc<Layer> {
+        &self.0.0
+    }
+
+    fn write(&self, change: Change<'_>) -> Result<()> {
+        let layer = self.layer();
+        layer.cache.named(|| match layer.options.mode {
+            Mode::ReadThrough => {
+                Err(ErrorKind::Unsupported("a read-through cache takes no writes").into())
+            }
+            Mode::WriteThrough => layer.write_through(change),
+            Mode::WriteBack => layer.write_dirty(change).map(|()| layer.start_background_if_due()),
+        })
+    }
+}
+
+impl Drop for Owner {
+    fn drop(&mut self) {
+        self.0.progress.close();
+        if self.0.options.drain_on_close {
+            // Whatever fails stays dirty in the file. To see the error, call `drain`.
+            let _ = self.0.drain();
+        }
+    }
+}
+
+impl fmt::Debug for Backed {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Layer { cache, options, .. } = &**self.layer();
+        f.debug_struct("Backed")
+            .field("cache", cache)
+            .field("options", options)
+            .finish_non_exhaustive()
+    }
+}
