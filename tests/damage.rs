@@ -1,0 +1,163 @@
+//! Damaged files give misses and errors, never wrong values, and can be repaired.
+
+mod common;
+
+use std::collections::BTreeMap;
+
+use common::{Scratch, assert_sound, describing, seed, sized, version_of};
+use ringcache::{Cache, Policy};
+
+const KEYS: u64 = 12;
+const REMOVED: u64 = 5;
+
+/// Each key at version 1 and then 2, and one of them removed.
+fn filled(scratch: &Scratch, policy: Policy) -> Cache {
+    let cache = scratch.create(sized(4096, 16, policy));
+    for (version, key) in
+        [1, 2].into_iter().flat_map(|version| (0..KEYS).map(move |key| (version, key)))
+    {
+        cache.put(key.to_le_bytes(), describing(key, version, 20)).unwrap();
+    }
+    cache.remove(REMOVED.to_le_bytes()).unwrap();
+    cache.sync().unwrap();
+    cache
+}
+
+/// Each key's version. It panics on a value that was never stored under its key.
+fn versions(cache: &Cache) -> BTreeMap<u64, u64> {
+    let version = |key: u64| Some((key, version_of(key, &cache.get(key.to_le_bytes()).unwrap()?)));
+    (0..KEYS).filter_map(version).collect()
+}
+
+/// Writes for several laps, so that eviction meets whatever is damaged.
+fn assert_keeps_working(cache: &Cache) {
+    for version in 3..120 {
+        let value = describing(0, version, 40);
+        match cache.put(0u64.to_le_bytes(), &value) {
+            Ok(()) => assert_eq!(cache.get(0u64.to_le_bytes()).unwrap(), Some(value)),
+            // Damaged totals can make a cache that may not evict look full, until it is repaired.
+            Err(error) => assert_eq!(error.io_kind(), std::io::ErrorKind::StorageFull, "{error}"),
+        }
+    }
+    versions(cache);
+}
+
+/// The offsets of the bytes that are in use. The rest of the file is zeros that nothing reads.
+fn offsets_in_use(cache: &Cache) -> impl Iterator<Item = u64> + use<> {
+    let file = cache.inspect(1).unwrap();
+    let index_len = cache.stats().unwrap().index_slots() / 7 * 64;
+    let index = file.index_offset()..file.index_offset() + index_len;
+    [
+        0..128,
+        4096..4224,
+        4608..4736,
+        8192..8712,
+        61_440..61_568,
+        index,
+        file.tail_offset()..file.head_offset() + 64,
+    ]
+    .into_iter()
+    .flatten()
+}
+
+#[test]
+fn any_flipped_byte_gives_no_wrong_value_and_costs_at_most_one_key_after_repair() {
+    let mut random = fastrand::Rng::with_seed(seed());
+    for policy in [Policy::Lru, Policy::None] {
+        let original = Scratch::in_memory();
+        for offset in offsets_in_use(&filled(&original, policy)) {
+            let scratch = Scratch::in_memory();
+            drop(filled(&scratch, policy));
+            let mut bytes = scratch.bytes();
+            bytes[offset as usize] ^= if random.bool() { 1 << random.u8(..8) } else { 0xff };
+            println!("{policy}: {offset} becomes {}", bytes[offset as usize]);
+
+            let copy = scratch.copy_of(&bytes);
+            versions(&Cache::open_read_only(&copy).unwrap());
+            assert_keeps_working(&Cache::open(&copy).unwrap());
+
+            scratch.overwrite(0, &bytes);
+            let reader = Cache::open_read_only(&scratch.path).unwrap();
+            let (readable, report) = (versions(&reader), reader.check().unwrap());
+            let all_there =
+                readable.len() as u64 == KEYS - 1 && readable.values().all(|&version| version == 2);
+            assert!(all_there || !report.is_sound(), "the checker missed it");
+            reader.inspect(10).unwrap();
+            assert_keeps_working(&Cache::open(&scratch.path).unwrap());
+
+            scratch.overwrite(0, &bytes);
+            let cache = Cache::open(&scratch.path).unwrap();
+            cache.repair().unwrap();
+            assert_sound(&cache);
+            let repaired = versions(&cache);
+            assert!(repaired.len() as u64 >= KEYS - 2, "{repaired:?}");
+            assert!(
+                !repaired.contains_key(&REMOVED) && repaired.values().all(|&it| it == 2),
+                "{repaired:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn any_zeroed_page_gives_no_wrong_value_and_can_be_repaired() {
+    for page in (0..3 << 16).step_by(4096) {
+        let scratch = Scratch::in_memory();
+        let ring = filled(&scratch, Policy::Lru).inspect(1).unwrap().ring_offset();
+        scratch.overwrite(page, &[0; 4096]);
+        versions(&Cache::open_read_only(&scratch.path).unwrap());
+        let cache = Cache::open(&scratch.path).unwrap();
+        cache.repair().unwrap();
+        assert_sound(&cache);
+        assert_eq!(
+            versions(&cache).len() as u64,
+            if page == ring { 0 } else { KEYS - 1 },
+            "page {page}"
+        );
+        assert_keeps_working(&cache);
+    }
+}
+
+#[test]
+fn a_damaged_record_is_a_counted_miss_that_the_checker_places_and_eviction_steps_over() {
+    for (within_record, names_the_key) in [(40, true), (9, false)] {
+        let scratch = Scratch::in_memory();
+        let cache = filled(&scratch, Policy::None);
+        let offset = cache.metadata(3u64.to_le_bytes()).unwrap().unwrap().file_offset();
+        scratch.overwrite(offset + within_record, &[0xaa]);
+
+        assert_eq!(Vec::from_iter(versions(&cache).into_keys()), [0, 1, 2, 4, 6, 7, 8, 9, 10, 11]);
+        assert!(cache.stats().unwrap().damaged_records() >= 1);
+        let report = cache.check().unwrap();
+        assert_eq!(report.problems()[0].file_offset(), offset);
+        assert_eq!(report.problems()[0].key(), names_the_key.then_some(&3u64.to_le_bytes()[..]));
+
+        assert_keeps_working(&cache);
+        assert_sound(&cache);
+        assert_eq!(cache.len().unwrap(), KEYS - 2);
+    }
+}
+
+#[test]
+fn a_damaged_value_in_a_copied_file_does_not_bring_back_the_one_before() {
+    let scratch = Scratch::in_memory();
+    let cache = filled(&scratch, Policy::Lru);
+    let mut bytes = scratch.bytes();
+    bytes[cache.metadata(3u64.to_le_bytes()).unwrap().unwrap().file_offset() as usize + 40] ^= 1;
+    let copy = scratch.copy_of(&bytes);
+    assert!(!Cache::open_read_only(&copy).unwrap().check().unwrap().is_sound());
+    let mut expected = versions(&cache);
+    expected.remove(&3);
+    assert_eq!(versions(&Cache::open(copy).unwrap()), expected);
+}
+
+#[test]
+fn a_header_full_of_ones_gives_a_cache_that_keeps_its_writes() {
+    let scratch = Scratch::in_memory();
+    drop(filled(&scratch, Policy::Lru));
+    scratch.overwrite(4096, &[0xff; 8192]);
+    let cache = Cache::open(&scratch.path).unwrap();
+    cache.repair().unwrap();
+    (0..KEYS).for_each(|key| cache.put(key.to_le_bytes(), describing(key, 3, 20)).unwrap());
+    assert_eq!(Vec::from_iter(versions(&cache).into_values()), [3; KEYS as usize]);
+}

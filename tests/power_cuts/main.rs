@@ -1,0 +1,309 @@
+//! Power cuts, as images built from the sectors that the disk may hold.
+
+#[path = "../common/mod.rs"]
+mod common;
+mod disk;
+
+use std::os::unix::fs::FileExt;
+use std::time::Duration;
+
+use common::model::{Op, State, Workload};
+use common::{Scratch, assert_sound, effort, keys, refusal, seed, sized};
+use ringcache::{Autosync, Cache, ErrorKind, Policy};
+
+/// A cache on the simulated disk, with each state that it has had since its last sync.
+struct Life {
+    scratch: Scratch,
+    cache: Cache,
+    policy: Policy,
+    history: Vec<State>,
+    /// Writes may take this much more of the ring before they can reach what was synced.
+    room_since_sync: Option<u64>,
+    images: usize,
+}
+
+impl Life {
+    fn new(scratch: Scratch, cache: Cache) -> Self {
+        let policy = cache.stats().unwrap().policy();
+        let history = vec![State::of(&cache)];
+        let mut life = Self { scratch, cache, policy, history, room_since_sync: None, images: 0 };
+        life.note_sync();
+        life
+    }
+
+    fn note_sync(&mut self) {
+        let stats = self.cache.stats().unwrap();
+        self.history.drain(..self.history.len() - 1);
+        self.room_since_sync = Some(stats.free_bytes());
+    }
+
+    fn step(&mut self, workload: &mut Workload, sync_odds: u32) {
+        let copied = self.cache.stats().unwrap().copied_bytes();
+        let state = self.history.last().unwrap();
+        if workload.random.u32(..sync_odds) == 0 {
+            let sync = if workload.random.u8(..3) == 0 { Cache::checkpoint } else { Cache::sync };
+            sync(&self.cache).unwrap();
+            self.judge_cuts_during_syncs();
+            return self.note_sync();
+        }
+        let op = workload.op();
+        op.run(&self.cache, state);
+        let written = op.footprint(state) + self.cache.stats().unwrap().copied_bytes() - copied;
+        self.room_since_sync = self.room_since_sync.and_then(|room| room.checked_sub(written));
+        self.history.push(State::of(&self.cache));
+        disk::with(disk::Disk::observe);
+        self.judge_cuts_during_syncs();
+    }
+
+    fn judge_cuts_during_syncs(&mut self) {
+        for image in disk::with(|disk| std::mem::take(&mut disk.cuts_during_syncs)) {
+            self.judge(&image);
+        }
+    }
+
+    /// Asserts that the image opens to a state of the history, less evictions.
+    fn judge(&mut self, image: &[u8]) {
+        let path = self.scratch.copy_of(image);
+        let privately = State::of(&Cache::open_read_only(&path).unwrap());
+        assert!(std::fs::read(&path).unwrap() == image, "a read-only handle wrote");
+        let cache = Cache::open(&path).unwrap();
+        let state = State::of(&cache);
+        assert_eq!(state, privately);
+        assert_sound(&cache);
+        assert_eq!(cache.len().unwrap(), state.0.len() as u64);
+
+        let was_real = self.history.iter().enumerate().any(|(i, real)| {
+            // The cut may fall within the next operation, after its evictions.
+            let spared =
+                self.history.get(i + 1).map_or(real.clone(), |next| real.shared_with(next));
+
+            match self.policy {
+                Policy::None => state.by_key() == real.by_key(),
+                _ => {
+                    state.is_part_of(real)
+                        && (self.room_since_sync.is_none() || spared.is_part_of(&state))
+                }
+            }
+        });
+        assert!(
+            was_real,
+            "{state:?}
+is none of {:?}",
+            self.history
+        );
+        self.images += 1;
+    }
+
+    /// Cuts the power, and starts a new life on what is left.
+    fn reborn(mut self, seed: u64) -> Self {
+        // An orderly reboot keeps every write, though it may undo the very latest evictions.
+        let rebooted = Cache::open(self.scratch.copy_of(&self.scratch.bytes())).unwrap();
+        let newest = self.history.last().unwrap();
+        assert!(newest.is_part_of(&State::of(&rebooted)), "{newest:?}");
+
+        let image = disk::with(disk::Disk::cut);
+        self.judge(&image);
+        let scratch = Scratch::in_memory();
+        std::fs::write(&scratch.path, image).unwrap();
+        disk::attach(&scratch.path, seed);
+        let cache = Cache::open(&scratch.path).unwrap();
+        // Recovery is not yet an answer to anyone, so a cut during it goes by the old history.
+        self.judge_cuts_during_syncs();
+        Self { images: self.images, ..Self::new(scratch, cache) }
+    }
+}
+
+fn holds_a_real_state_after_any_cut(policy: Policy) {
+    let mut random = fastrand::Rng::with_seed(seed());
+    let mut images = 0;
+    for _ in 0..effort(4) {
+        let scratch = Scratch::in_memory();
+        let capacity = random.choice([20_000, 65_536, 65_536]).unwrap();
+        let cache = scratch.create(sized(capacity, random.choice([12, 200]).unwrap(), policy));
+        disk::attach(&scratch.path, random.u64(..));
+        let mut life = Life::new(scratch, cache);
+        let mut workload =
+            Workload::new(random.u64(..), 30, random.choice([0, 600, 5000]).unwrap());
+        for _ in 0..4 {
+            // The longest odds let the ring lap between syncs.
+            let sync_odds = random.choice([3, 20, 300]).unwrap();
+            for _ in 0..random.usize(..200) {
+                life.step(&mut workload, sync_odds);
+                if random.u8(..3) == 0 {
+                    life.judge(&disk::with(disk::Disk::cut));
+                }
+            }
+            life = life.reborn(random.u64(..));
+        }
+        images += life.images;
+    }
+    println!("{images} power-cut images");
+}
+
+#[test]
+fn fifo_holds_a_real_state_after_any_cut() {
+    holds_a_real_state_after_any_cut(Policy::Fifo);
+}
+
+#[test]
+fn lru_holds_a_real_state_after_any_cut() {
+    holds_a_real_state_after_any_cut(Policy::Lru);
+}
+
+#[test]
+fn lfu_holds_a_real_state_after_any_cut() {
+    holds_a_real_state_after_any_cut(Policy::Lfu);
+}
+
+#[test]
+fn gdsf_holds_a_real_state_after_any_cut() {
+    holds_a_real_state_after_any_cut(Policy::Gdsf);
+}
+
+#[test]
+fn none_holds_a_real_state_after_any_cut() {
+    holds_a_real_state_after_any_cut(Policy::None);
+}
+
+#[test]
+fn records_of_a_lost_future_never_join_the_log() {
+    let scratch = Scratch::in_memory();
+    let cache = scratch.create(sized(65_536, 16, Policy::Lru));
+    cache.put("lost", "1").unwrap();
+    cache.put("late", "2").unwrap();
+    let mut image = scratch.bytes();
+    image[cache.metadata("lost").unwrap().unwrap().file_offset() as usize] ^= 1;
+
+    let first = scratch.copy_of(&image);
+    let recovered = Cache::open(&first).unwrap();
+    assert_eq!(keys(&recovered), [""; 0]);
+    // The same write again ends exactly where the record of "late" still lies.
+    recovered.put("lost", "1").unwrap();
+    let second = scratch.copy_of(&std::fs::read(first).unwrap());
+    assert_eq!(keys(&Cache::open(second).unwrap()), ["lost"]);
+}
+
+#[test]
+fn the_start_of_a_killed_transaction_never_joins_the_end_of_another() {
+    let scratch = Scratch::in_memory();
+    let cache = scratch.create(sized(65_536, 16, Policy::Lru));
+    let commit = |cache: &Cache, keys: [&str; 2]| {
+        let mut batch = cache.transaction();
+        keys.iter().for_each(|key| batch.put(key, [0; 999]).unwrap());
+        batch.commit().unwrap();
+    };
+    let start = cache.inspect(1).unwrap().head_offset() as usize;
+    let first_record = start..start + 1024;
+    let mut child =
+        common::trace::traced(|| cache.replay().unwrap(), |()| commit(&cache, ["x", "y"]));
+    let file = std::fs::File::open(&scratch.path).unwrap();
+    let mut second_key = [0];
+    while second_key != *b"y" {
+        assert!(child.step());
+        file.read_exact_at(&mut second_key, first_record.end as u64 + 24).unwrap();
+    }
+    child.0.kill();
+    let killed = scratch.bytes();
+
+    commit(&cache, ["a", "b"]);
+    let mut image = scratch.bytes();
+    image[first_record.clone()].copy_from_slice(&killed[first_record]);
+    assert_eq!(keys(&Cache::open(scratch.copy_of(&image)).unwrap()), [""; 0]);
+}
+
+#[test]
+fn a_value_that_ends_in_its_own_crc_cannot_pass_for_another() {
+    let block = |byte| [&[byte; 100][..], &crc32fast::hash(&[byte; 100]).to_le_bytes()].concat();
+    let scratch = Scratch::in_memory();
+    let cache = scratch.create(sized(65_536, 16, Policy::Lru));
+    cache.put("k", block(1)).unwrap();
+    scratch.overwrite(cache.metadata("k").unwrap().unwrap().file_offset() + 25, &block(2));
+    assert_eq!(cache.get("k").unwrap(), None);
+}
+
+#[test]
+fn a_clean_reboot_keeps_a_cache_that_lapped_and_was_never_synced() {
+    let scratch = Scratch::in_memory();
+    let cache = scratch.create(sized(65_536, 1000, Policy::Fifo));
+    (0..2000).for_each(|key| cache.put(key.to_string(), [7; 200]).unwrap());
+    assert_eq!(keys(&Cache::open(scratch.copy_of(&scratch.bytes())).unwrap()), keys(&cache));
+}
+
+#[test]
+fn a_checkpointed_file_needs_no_rebuild_until_it_is_written() {
+    let scratch = Scratch::in_memory();
+    let cache = scratch.create(sized(65_536, 16, Policy::Lru));
+    let rebuilds =
+        || Cache::open(scratch.copy_of(&scratch.bytes())).unwrap().stats().unwrap().recoveries();
+    cache.put("a", "1").unwrap();
+    cache.checkpoint().unwrap();
+    cache.get("a").unwrap();
+    assert_eq!(rebuilds(), 0);
+    cache.put("b", "2").unwrap();
+    assert_eq!(rebuilds(), 1);
+}
+
+#[test]
+fn a_failed_sync_is_reported_by_every_later_one_until_repair() {
+    let is_failed_sync = |kind: &ErrorKind| matches!(kind, ErrorKind::SyncFailed(_));
+    let scratch = Scratch::in_memory();
+    let cache = scratch.create(sized(65_536, 16, Policy::Lru));
+    disk::attach(&scratch.path, seed());
+    cache.put("key", "value").unwrap();
+    disk::with(|disk| disk.fail_after = Some(0));
+
+    assert!(refusal(cache.sync(), is_failed_sync).contains("Input/output error"));
+    refusal(cache.sync(), is_failed_sync);
+    refusal(Cache::open(&scratch.path).unwrap().checkpoint(), is_failed_sync);
+    assert!(!cache.check().unwrap().is_sound());
+
+    cache.repair().unwrap();
+    cache.sync().unwrap();
+    assert_eq!(keys(&cache), ["key"]);
+}
+
+/// Whether each of a hundred cuts leaves the key.
+fn always_survives(scratch: &Scratch, key: &str) -> bool {
+    disk::with(disk::Disk::observe);
+    (0..100).all(|_| {
+        let image = disk::with(disk::Disk::cut);
+        Cache::open_read_only(scratch.copy_of(&image)).unwrap().contains(key).unwrap()
+    })
+}
+
+#[test]
+fn autosync_makes_writes_durable_when_it_says() {
+    let by_count = Autosync::After { writes: 3, interval: Duration::from_secs(3600) };
+    for (autosync, expected) in [
+        (Autosync::Off, [false, false, false]),
+        (Autosync::EveryWrite, [true, true, true]),
+        (by_count, [false, false, true]),
+    ] {
+        let scratch = Scratch::in_memory();
+        let cache = scratch.create(sized(65_536, 16, Policy::Lru).autosync(autosync));
+        disk::attach(&scratch.path, seed());
+        let durable = ["a", "b", "c"].map(|key| {
+            cache.put(key, "value").unwrap();
+            always_survives(&scratch, key)
+        });
+        assert_eq!(durable, expected, "{autosync:?}");
+
+        cache.put("last", "value").unwrap();
+        drop(cache);
+        assert_eq!(always_survives(&scratch, "last"), autosync != Autosync::Off);
+    }
+}
+
+#[test]
+fn autosync_by_time_reaches_a_writer_that_has_gone_idle() {
+    let scratch = Scratch::in_memory();
+    let autosync = Autosync::After { writes: 1000, interval: Duration::from_millis(20) };
+    let cache = scratch.create(sized(65_536, 16, Policy::Lru).autosync(autosync));
+    let write_and_idle = || {
+        cache.put("key", "value").unwrap();
+        common::eventually(|| cache.inspect(1).unwrap().unsynced_bytes() == 0);
+    };
+    write_and_idle();
+    common::process::spawn(write_and_idle).join();
+    write_and_idle();
+}

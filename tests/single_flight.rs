@@ -1,0 +1,112 @@
+//! One loader for all who miss a key.
+
+mod common;
+
+use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::Ordering::SeqCst;
+use std::thread;
+use std::time::Duration;
+
+use common::process::{idle, shared_words, spawn};
+use common::{eventually, refusal, sized, text, volatile};
+use ringcache::{Cache, ErrorKind, Policy, Value};
+
+fn small() -> Cache {
+    volatile(sized(65_536, 100, Policy::Lru))
+}
+
+#[test]
+fn thirty_two_callers_in_four_processes_run_one_loader() {
+    let cache = small();
+    let [runs] = shared_words(1) else { unreachable!() };
+    let loader = || {
+        runs.fetch_add(1, SeqCst);
+        eventually(|| cache.stats().unwrap().misses() == 32);
+        // The loader may use the cache, and other keys are not held up.
+        cache.get_or_insert_with("other", || "inner").unwrap()
+    };
+    let caller = || assert_eq!(cache.get_or_insert_with("key", loader).unwrap(), b"inner");
+    let process = || thread::scope(|scope| (0..8).for_each(|_| drop(scope.spawn(caller))));
+    [(); 4].map(|()| spawn(process)).into_iter().for_each(|child| child.join());
+    assert_eq!(runs.load(SeqCst), 1);
+}
+
+#[test]
+fn a_waiter_times_out_on_a_live_loader_and_takes_over_from_a_dead_one() {
+    let cache = small();
+    let [started] = shared_words(1) else { unreachable!() };
+    let loader = spawn(|| {
+        let _ = cache.get_or_insert_with("key", || -> &str {
+            started.store(1, SeqCst);
+            idle()
+        });
+    });
+    eventually(|| started.load(SeqCst) == 1);
+    let impatient = cache.with_lock_timeout(Duration::from_millis(10));
+    refusal(impatient.get_or_insert_with("key", || "no"), |kind| {
+        matches!(kind, ErrorKind::Timeout { .. })
+    });
+    let waiter = spawn(|| assert_eq!(cache.get_or_insert_with("key", || "heir").unwrap(), b"heir"));
+    loader.kill();
+    waiter.join();
+    assert_eq!(text(&cache, "key").unwrap(), "heir");
+}
+
+#[test]
+fn a_failed_or_panicked_loader_leaves_the_key_to_the_next() {
+    let cache = small();
+    let failed = cache.try_get_or_insert_with("key", || Err::<&str, _>(io::Error::other("down")));
+    assert_eq!(failed.unwrap_err().to_string(), "down");
+    let panicking = || cache.get_or_insert_with("key", || -> &str { panic!("in the loader") });
+    assert!(catch_unwind(AssertUnwindSafe(panicking)).is_err());
+    assert_eq!(cache.get_or_insert_with("key", || "third").unwrap(), b"third");
+}
+
+#[test]
+fn a_late_result_does_not_undo_a_write_or_a_removal() {
+    type Interference = fn(&Cache);
+    let cases: [(Interference, Option<&str>); 6] = [
+        (|cache| cache.put("key", "written").unwrap(), Some("written")),
+        (|cache| drop(cache.remove("key")), None),
+        (|cache| drop(cache.evict("key")), None),
+        (|cache| drop(cache.remove_prefix("k")), None),
+        (|cache| cache.clear().unwrap(), None),
+        (|cache| (0..5000u32).for_each(|n| cache.put(n.to_le_bytes(), "").unwrap()), Some("late")),
+    ];
+    for (interfere, expected) in cases {
+        let cache = small();
+        let loader = || {
+            spawn(|| interfere(&cache)).join();
+            "late"
+        };
+        assert_eq!(cache.get_or_insert_with("key", loader).unwrap(), b"late");
+        assert_eq!(text(&cache, "key").as_deref(), expected);
+    }
+}
+
+#[test]
+fn a_loader_that_asks_for_its_own_key_gets_an_error() {
+    let cache = small();
+    let outer = cache.try_get_or_insert_with("key", || cache.get_or_insert_with("key", || "inner"));
+    refusal(outer, |kind| matches!(kind, ErrorKind::Deadlock));
+}
+
+#[test]
+fn the_miss_hook_supplies_a_value_even_if_it_does_not_fit() {
+    let cache = volatile(sized(4096, 16, Policy::Lru).on_miss(|key| match key {
+        b"small" => Ok(Some(Value::new(b"supplied".to_vec()).stamp(3))),
+        b"large" => Ok(Some(Value::new(vec![1; 10_000]))),
+        b"broken" => Err(io::Error::other("down")),
+        _ => Ok(None),
+    }));
+    assert!(!cache.contains("small").unwrap());
+    assert_eq!(cache.get_many(&["small", "none"]).unwrap(), [Some(b"supplied".to_vec()), None]);
+    assert_eq!(cache.metadata("small").unwrap().unwrap().stamp(), 3);
+    assert_eq!(cache.get("large").unwrap().unwrap(), [1; 10_000]);
+    assert_eq!(cache.get_range("large", 9998, &mut [0; 4]).unwrap().unwrap().copied(), 2);
+    assert!(!cache.contains("large").unwrap());
+    assert!(
+        refusal(cache.get("broken"), |kind| matches!(kind, ErrorKind::Io { .. })).contains("down")
+    );
+}
