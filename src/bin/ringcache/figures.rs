@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use serde_json::{Map, Value};
+use serde_json::Value;
 
 use crate::units;
 
@@ -23,8 +23,15 @@ pub enum Kind {
 }
 
 impl Kind {
-    pub fn of(self, name: &'static str, value: impl Into<Value>, help: &'static str) -> Figure {
-        Figure { name, kind: self, value: value.into(), help }
+    pub fn of(self, name: &'static str, value: impl Into<Value>) -> Figure {
+        Figure { name, kind: self, value: value.into(), help: "" }
+    }
+}
+
+impl Figure {
+    /// Sets the description that Prometheus shows.
+    pub fn help(self, help: &'static str) -> Self {
+        Self { help, ..self }
     }
 }
 
@@ -33,6 +40,7 @@ pub fn write_table(output: &mut impl Write, figures: &[Figure]) -> io::Result<()
     for Figure { name, kind, value, .. } in figures {
         let shown = match (value, value.as_u64(), value.as_f64()) {
             (Value::String(word), ..) => word.clone(),
+            (Value::Bool(yes), ..) => if *yes { "yes" } else { "no" }.to_owned(),
             (_, Some(bytes), _) if *kind == Kind::Bytes => units::show_bytes(bytes),
             (_, None, Some(ratio)) => format!("{ratio:.3}"),
             _ => value.to_string(),
@@ -42,8 +50,8 @@ pub fn write_table(output: &mut impl Write, figures: &[Figure]) -> io::Result<()
     Ok(())
 }
 
-pub fn to_json(figures: &[Figure]) -> Map<String, Value> {
-    figures.iter().map(|figure| (figure.name.to_owned(), figure.value.clone())).collect()
+pub fn to_json(figures: &[Figure]) -> Value {
+    figures.iter().map(|figure| (figure.name, figure.value.clone())).collect()
 }
 
 /// Each sample is labelled with `file`, so that the output for several caches can be served as one.

@@ -2,6 +2,7 @@ use std::fs::{File, Permissions};
 use std::io;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use anyhow::{Context, Result, ensure};
 use clap::ValueHint;
@@ -10,14 +11,12 @@ use nix::fcntl::{FcntlArg, fcntl};
 use nix::libc;
 use ringcache::{Cache, Options, Policy, Verdict};
 
-use super::{DONE, Outcome, value_like};
+use super::{DONE, Outcome, RECORD_OVERHEAD, value_like};
 use crate::arguments::{CacheFile, policy_parser};
 use crate::escape::Escaped;
 use crate::formats::dcache::{Dcache, Located};
 use crate::{output, progress, units};
 
-/// The most ring that an entry takes beside its key and value.
-const RECORD_OVERHEAD: u64 = 56;
 const LEAST_CAPACITY: u64 = 64 << 10;
 
 /// Create a cache from a file of the original dcache
@@ -53,7 +52,7 @@ pub fn run(args: Args) -> Outcome {
     let Args { file, dcache_file, .. } = &args;
     ensure!(
         file.path.symlink_metadata().is_err(),
-        "{file}: the file already exists; import makes a new one, so remove it or choose another name"
+        "{file}: the file already exists; remove it, or choose another name"
     );
     let source_name = || dcache_file.display().to_string();
     let mut source = open_locked(dcache_file).and_then(Dcache::open).with_context(source_name)?;
@@ -124,7 +123,7 @@ fn copy_all(source: &mut Dcache<File>, cache: &Cache, no_expiry: bool) -> Result
 fn copy(source: &mut Dcache<File>, located: Located, cache: &Cache, no_expiry: bool) -> Result<()> {
     let mut record = source.read(located)?;
     record.expiry = record.expiry.filter(|_| !no_expiry);
-    if record.expiry.is_some_and(|expiry| expiry <= std::time::SystemTime::now()) {
+    if record.expiry.is_some_and(|expiry| expiry <= SystemTime::now()) {
         return Ok(());
     }
     let bytes = cache.spool(&mut record.value, Some(located.value.len))?;

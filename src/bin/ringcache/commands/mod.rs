@@ -8,6 +8,7 @@ mod dump;
 mod get;
 mod import;
 mod incr;
+mod inspect;
 mod list;
 mod load;
 mod man;
@@ -31,6 +32,9 @@ use crate::formats::Record;
 type Outcome = anyhow::Result<ExitCode>;
 
 const DONE: Outcome = Ok(ExitCode::SUCCESS);
+
+/// The most ring that an entry takes beside its key and value.
+const RECORD_OVERHEAD: u64 = 56;
 
 /// Exit status 0 for yes and 1 for no. A no is not an error, so it has no message.
 fn answer(yes: bool) -> Outcome {
@@ -70,6 +74,7 @@ commands! {
     Clear => clear,
     List => list,
     Stats => stats,
+    Inspect => inspect,
     Check => check,
     Resize => resize,
     Policy => policy,

@@ -1,6 +1,7 @@
 use std::ffi::OsString;
 
 use clap::ArgGroup;
+use clap::builder::{OsStringValueParser, TypedValueParser};
 
 use super::{Outcome, answer};
 use crate::arguments::{CacheFile, Durability, Spelling};
@@ -37,8 +38,7 @@ pub struct Args {
 }
 
 /// An unset shell variable must not empty the cache.
-fn not_empty() -> impl clap::builder::TypedValueParser<Value = OsString> {
-    use clap::builder::{OsStringValueParser, TypedValueParser};
+fn not_empty() -> impl TypedValueParser<Value = OsString> {
     OsStringValueParser::new().try_map(|prefix| match prefix.is_empty() {
         true => Err("an empty prefix matches every key; use `ringcache clear` for that"),
         false => Ok(prefix),

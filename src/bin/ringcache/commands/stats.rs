@@ -39,7 +39,7 @@ pub fn run(args: Args) -> Outcome {
     output::print(|output| {
         Ok(match args {
             Args { json: true, .. } => {
-                writeln!(output, "{}", serde_json::Value::from(figures::to_json(&figures)))
+                writeln!(output, "{}", figures::to_json(&figures))
             }
             Args { prometheus: true, .. } => {
                 figures::write_prometheus(output, &figures, &args.file.to_string())
@@ -61,33 +61,33 @@ fn unexpired_entries(cache: &Cache, stats: &Stats) -> u64 {
 }
 
 fn figures_of(stats: &Stats, entries: u64) -> Vec<Figure> {
-    let evicted = |reason| stats.evictions(reason);
+    use EvictionReason::{Entries, Expired, Requested, Space};
     vec![
-        Level.of("policy", stats.policy().name(), "The eviction policy."),
-        Level.of("entries", entries, "Entries that have not expired."),
-        Level.of("max_entries", stats.max_entries(), "The entry limit."),
-        Bytes.of("capacity", stats.capacity(), "The size of the ring."),
-        Bytes.of("live_bytes", stats.live_bytes(), "Ring that entries take."),
-        Bytes.of("dead_bytes", stats.dead_bytes(), "Ring that replaced and removed entries take."),
-        Bytes.of("free_bytes", stats.free_bytes(), "Ring between head and tail."),
-        Bytes.of("dirty_bytes", stats.dirty_bytes(), "Ring that dirty entries take."),
-        Level.of("dirty_entries", stats.dirty_entries(), "Entries not yet written back."),
-        Bytes.of("max_entry_bytes", stats.max_entry_len(), "The limit on one key and value."),
-        Bytes.of("file_bytes", stats.file_len(), "The length of the file."),
-        Level.of("index_slots", stats.index_slots(), "Slots in the index."),
-        Level.of("index_load", stats.index_load(), "The share of slots in use."),
-        Total.of("puts", stats.puts(), "Values stored."),
-        Total.of("removals", stats.removals(), "Removals made."),
-        Total.of("gets", stats.gets(), "Hits and misses together."),
-        Total.of("hits", stats.hits(), "Gets that found a value."),
-        Total.of("misses", stats.misses(), "Gets that found none."),
-        Total.of("evicted_for_space", evicted(EvictionReason::Space), "Evicted by a full ring."),
-        Total.of("evicted_for_entries", evicted(EvictionReason::Entries), "Evicted by the limit."),
-        Total.of("evicted_on_request", evicted(EvictionReason::Requested), "Evicted by a caller."),
-        Total.of("expired", evicted(EvictionReason::Expired), "Expired entries freed."),
-        Total.of("copied_bytes", stats.copied_bytes(), "Bytes moved to keep entries."),
-        Total.of("laps", stats.laps(), "Times that the head has gone round the ring."),
-        Total.of("recoveries", stats.recoveries(), "Lock takeovers and index rebuilds."),
-        Total.of("damaged_records", stats.damaged_records(), "Times that a call met damage."),
+        Level.of("policy", stats.policy().name()).help("The eviction policy."),
+        Level.of("entries", entries).help("Entries that have not expired."),
+        Level.of("max_entries", stats.max_entries()).help("The entry limit."),
+        Bytes.of("capacity", stats.capacity()).help("The size of the ring."),
+        Bytes.of("live_bytes", stats.live_bytes()).help("Ring that entries take."),
+        Bytes.of("dead_bytes", stats.dead_bytes()).help("Ring that stale records take."),
+        Bytes.of("free_bytes", stats.free_bytes()).help("Ring between head and tail."),
+        Bytes.of("dirty_bytes", stats.dirty_bytes()).help("Ring that dirty entries take."),
+        Level.of("dirty_entries", stats.dirty_entries()).help("Entries not yet written back."),
+        Bytes.of("max_entry_bytes", stats.max_entry_len()).help("The limit on one key and value."),
+        Bytes.of("file_bytes", stats.file_len()).help("The length of the file."),
+        Level.of("index_slots", stats.index_slots()).help("Slots in the index."),
+        Level.of("index_load", stats.index_load()).help("The share of slots in use."),
+        Total.of("puts", stats.puts()).help("Values stored."),
+        Total.of("removals", stats.removals()).help("Removals made."),
+        Total.of("gets", stats.gets()).help("Hits and misses together."),
+        Total.of("hits", stats.hits()).help("Gets that found a value."),
+        Total.of("misses", stats.misses()).help("Gets that found none."),
+        Total.of("evicted_for_space", stats.evictions(Space)).help("Evicted: ring full."),
+        Total.of("evicted_for_entries", stats.evictions(Entries)).help("Evicted: entry limit."),
+        Total.of("evicted_on_request", stats.evictions(Requested)).help("Evicted: asked for."),
+        Total.of("expired", stats.evictions(Expired)).help("Expired entries freed."),
+        Total.of("copied_bytes", stats.copied_bytes()).help("Bytes moved to keep entries."),
+        Total.of("laps", stats.laps()).help("Times that the head has gone round the ring."),
+        Total.of("recoveries", stats.recoveries()).help("Lock takeovers and index rebuilds."),
+        Total.of("damaged_records", stats.damaged_records()).help("Times that a call met damage."),
     ]
 }

@@ -3,11 +3,11 @@
 use std::fmt;
 use std::io::BufRead;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use ringcache::{Cache, Spooled};
 
 use crate::commands::dump::Format;
-use crate::formats::{Record, dump, jsonl};
+use crate::formats::{Record, dcache, dump, jsonl};
 
 pub enum Source<'a, R> {
     Dump(dump::Reader<R>, &'a Cache),
@@ -40,10 +40,15 @@ impl AsRef<[u8]> for Bytes {
 
 impl<'a, R: BufRead + 'a> Source<'a, R> {
     pub fn new(mut input: R, format: Option<Format>, cache: &'a Cache) -> Result<Self> {
+        let start = input.fill_buf()?;
+        ensure!(
+            !start.starts_with(&dcache::SIGNATURE),
+            "this is a dcache file and not a dump of one; use `ringcache import`"
+        );
         // An empty dump is one newline, which reads the same as JSON Lines.
         let is_dump = match format {
             Some(format) => format != Format::Jsonl,
-            None => input.fill_buf()?.trim_ascii_start().starts_with(b"+"),
+            None => start.trim_ascii_start().starts_with(b"+"),
         };
         Ok(match is_dump {
             true => Self::Dump(dump::Reader::new(input), cache),

@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use ringcache::{Cache, ErrorKind, Transaction};
 
 use super::source::{Bytes, Place};
-use crate::commands::value_like;
+use crate::commands::{RECORD_OVERHEAD, value_like};
 use crate::formats::Record;
 
 /// A batch takes at most this share of the cache. It must fit whole, beside what it replaces, so a
@@ -15,8 +15,6 @@ const BATCH_DIVISOR: u64 = 64;
 /// These bound the memory used, and how long other writers wait.
 const BATCH_RECORDS: u64 = 1024;
 const BATCH_BYTES: u64 = 1 << 20;
-/// The most ring that an entry takes beside its key and value.
-const RECORD_OVERHEAD: u64 = 56;
 
 pub struct Store<'a> {
     cache: &'a Cache,

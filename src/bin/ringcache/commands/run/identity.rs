@@ -25,6 +25,8 @@ pub fn key_of(args: &Args, input: Option<&File>) -> Result<String> {
         let directory = std::env::current_dir().context("cannot find the working directory")?;
         digest.add("directory", directory.as_os_str().as_bytes());
     }
+    // A kept failure must not reach a caller who did not ask for failures to be kept.
+    digest.add("failures", &[args.cache_failures.into()]);
     for name in &args.env {
         digest.add("variable", name.as_bytes());
         std::env::var_os(name).inspect(|value| digest.add("value", value.as_bytes()));

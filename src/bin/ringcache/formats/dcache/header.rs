@@ -5,7 +5,7 @@ use anyhow::{Result, ensure};
 
 use super::source::Source;
 
-const SIGNATURE: [u8; 8] = *b"\0DCache\x81";
+pub const SIGNATURE: [u8; 8] = *b"\0DCache\x81";
 const VERSION: u64 = 1;
 const HEADER_LEN: u64 = 1024;
 const SLOT_LEN: u64 = 12;

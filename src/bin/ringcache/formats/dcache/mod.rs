@@ -18,6 +18,7 @@ use anyhow::Result;
 
 use super::{Record, check_key_len, tai64};
 use header::Header;
+pub use header::SIGNATURE;
 use ring::Ring;
 use source::Source;
 pub use source::Span;

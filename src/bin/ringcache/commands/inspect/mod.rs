@@ -1,0 +1,102 @@
+mod histogram;
+mod picture;
+
+use std::io::{self, Write};
+
+use ringcache::{Inspection, Stats};
+use serde_json::{Value, json};
+
+use super::{DONE, Outcome};
+use crate::arguments::CacheFile;
+use crate::figures::Kind::{Bytes, Level};
+use crate::figures::{self, Figure};
+use crate::output::{self, Output};
+use crate::progress;
+
+/// Show the header, the lock, any pending transaction, a picture of the ring, and histograms
+///
+/// It takes no lock and changes no byte, so it also works while a writer is stuck.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  ringcache inspect app.cache
+  ringcache inspect app.cache --json | jq .lock_holder")]
+pub struct Args {
+    #[command(flatten)]
+    file: CacheFile,
+    /// One JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(Args { file, json }: Args) -> Outcome {
+    let cache = file.open_read_only()?;
+    let inspection = progress::during("inspecting", || cache.inspect(picture::CELLS))?;
+    let figures = figures_of(&cache.stats()?, &inspection);
+    let write = if json { write_json } else { write_text };
+    output::print(|output| Ok(write(output, &figures, &inspection)?))?;
+    DONE
+}
+
+fn figures_of(stats: &Stats, it: &Inspection) -> Vec<Figure> {
+    vec![
+        Level.of("format_version", it.format_version()),
+        Level.of("policy", stats.policy().name()),
+        Bytes.of("capacity", stats.capacity()),
+        Level.of("max_entries", stats.max_entries()),
+        Level.of("indexed_entries", stats.entries()),
+        Bytes.of("file_bytes", stats.file_len()),
+        Level.of("sparse", it.sparse()),
+        Level.of("index_offset", it.index_offset()),
+        Level.of("index_slots", stats.index_slots()),
+        Level.of("ring_offset", it.ring_offset()),
+        Bytes.of("ring_bytes", it.ring_len()),
+        Level.of("tail_offset", it.tail_offset()),
+        Level.of("head_offset", it.head_offset()),
+        Bytes.of("unsynced_bytes", it.unsynced_bytes()),
+        Level.of("checkpointed", it.checkpointed()),
+        Level.of("needs_recovery", it.needs_recovery()),
+        Level.of("pending_records", it.pending_records()),
+        Level.of("shared_guards", it.shared_guards()),
+    ]
+}
+
+fn write_text(output: &mut Output, figures: &[Figure], inspection: &Inspection) -> io::Result<()> {
+    figures::write_table(output, figures)?;
+    writeln!(output, "\n{}", describe_lock(inspection))?;
+    if inspection.pending_records() > 0 {
+        writeln!(output, "A committed transaction is pending; `ringcache replay` applies it.")?;
+    }
+    picture::write(output, inspection)?;
+    histogram::write(output, "Value sizes", inspection.value_lens(), |bits| match bits {
+        0 | 1 => bits.to_string(),
+        _ => format!("{} to {}", 1_u64 << (bits - 1), (1_u64 << bits) - 1),
+    })?;
+    histogram::write(output, "Buckets probed to find a key", inspection.probe_lens(), |extra| {
+        (extra + 1).to_string()
+    })
+}
+
+fn describe_lock(inspection: &Inspection) -> String {
+    match inspection.lock_holder().map(|holder| (holder.pid(), holder.is_alive())) {
+        None => "The writer lock is free.".into(),
+        Some((pid, true)) => format!("Process {pid} holds the writer lock."),
+        Some((pid, false)) => {
+            format!("Process {pid} died holding the writer lock; the next writer takes it over.")
+        }
+    }
+}
+
+fn write_json(output: &mut Output, figures: &[Figure], inspection: &Inspection) -> io::Result<()> {
+    let holder = inspection.lock_holder();
+    let spans = inspection.spans().iter().map(|it| {
+        json!({"live": it.live(), "dirty": it.dirty(), "dead": it.dead(), "damaged": it.damaged()})
+    });
+    let mut object = figures::to_json(figures);
+    object["lock_holder"] =
+        holder.map(|it| json!({"pid": it.pid(), "alive": it.is_alive()})).into();
+    object["values_by_size_bits"] = inspection.value_lens().into();
+    object["entries_by_extra_probes"] = inspection.probe_lens().into();
+    object["span_bytes"] = inspection.span_len().into();
+    object["spans"] = Value::from_iter(spans);
+    writeln!(output, "{object}")
+}

@@ -1,0 +1,90 @@
+use std::process::Command;
+use std::time::{Duration, UNIX_EPOCH};
+
+use ringcache::{Cache, Value};
+
+use crate::common::seed;
+use crate::tool::{Ran, Tool, file_of};
+
+const SECONDS_TO_2100: u64 = 4_102_444_800;
+
+/// Text and binary, duplicates, expiries and stamps, and values longer than any buffer.
+fn varied() -> Tool {
+    let (tool, mut random) = (Tool::create("--capacity 16M"), fastrand::Rng::with_seed(seed()));
+    let cache = tool.cache();
+    let bytes = |random: &mut fastrand::Rng, len: usize| match random.bool() {
+        true => (0..len).map(|_| random.u8(..)).collect(),
+        false => {
+            let characters = ['a', '\n', '"', '\\', '\0', '\x7f', 'é', '€', '🦀', '\u{feff}'];
+            String::from_iter((0..len).map(|_| random.choice(characters).unwrap())).into_bytes()
+        }
+    };
+    for n in 0..300 {
+        let (key, value) = (bytes(&mut random, 1 + n % 3), bytes(&mut random, n % 7 * n % 50));
+        let value = if n % 50 == 0 { bytes(&mut random, 70_000) } else { value };
+        let expiry = UNIX_EPOCH + Duration::new(SECONDS_TO_2100, random.u32(..1_000_000_000));
+        let value = Value::new(value).expiry(random.bool().then_some(expiry));
+        cache.append(key, value.stamp(random.u64(..) * u64::from(random.bool()))).unwrap();
+    }
+    tool
+}
+
+fn contents(cache: &Cache) -> Vec<impl PartialEq + use<>> {
+    let entries = cache.iter().unwrap();
+    entries.map(|it| (it.metadata().expiry(), it.metadata().stamp(), it.into_pair())).collect()
+}
+
+#[test]
+fn json_lines_lose_nothing() {
+    let (from, to) = (varied(), Tool::create("--capacity 16M"));
+    let dump = from.ok("dump FILE --format jsonl");
+    assert!(dump.lines().all(|line| serde_json::from_str::<serde_json::Value>(line).is_ok()));
+    to.feed("load FILE --append", dump).ok();
+    assert_eq!(to.cache().len().unwrap(), 300);
+    assert!(contents(&to.cache()) == contents(&from.cache()));
+}
+
+#[test]
+fn a_dump_loads_back_to_the_same_dump() {
+    let from = varied();
+    for line in ["dump FILE", "dump FILE --format cdb"] {
+        let (dump, to) = (from.run(line).ok(), Tool::create("--capacity 16M"));
+        to.feed("load FILE --append --no-expiry", &dump).ok();
+        assert!(to.run(line).ok() == dump);
+    }
+}
+
+#[test]
+fn the_time_field_is_the_stamp_or_else_the_expiry() {
+    let tool = Tool::holding(&[("a", "plain")]);
+    let (cache, expiry) = (tool.cache(), UNIX_EPOCH + Duration::from_secs(SECONDS_TO_2100));
+    cache.put("b", Value::new("").expiry(expiry)).unwrap();
+    cache.put("c", Value::new("x").expiry(expiry).stamp(255)).unwrap();
+    assert_eq!(
+        tool.ok("dump FILE"),
+        "+1,5:a->plain\n+1,0@40000000f486570a:b->\n+1,1@00000000000000ff:c->x\n\n"
+    );
+    assert_eq!(tool.ok("dump FILE --format cdb"), "+1,5:a->plain\n+1,0:b->\n+1,1:c->x\n\n");
+}
+
+#[test]
+fn an_empty_cache_dumps_and_loads_in_every_format() {
+    let tool = Tool::holding(&[]);
+    for (format, expected) in [("dcache", "\n"), ("cdb", "\n"), ("jsonl", "")] {
+        assert_eq!(tool.ok(&format!("dump FILE --format {format}")), expected);
+        tool.feed("load FILE", expected).ok();
+        tool.feed(&format!("load FILE --format {format}"), expected).ok();
+    }
+}
+
+#[test]
+#[ignore = "needs tinycdb"]
+fn a_cdb_dump_goes_through_tinycdb_and_back_unchanged() {
+    let (from, to) = (varied(), Tool::create("--capacity 16M"));
+    let (dump, database) = (from.run("dump FILE --format cdb").ok(), to.path("test.cdb"));
+    Ran::of(Command::new("cdb").arg("-c").arg(&database).stdin(file_of(&dump))).ok();
+    let theirs = Ran::of(Command::new("cdb").arg("-d").arg(&database)).ok();
+    assert!(theirs == dump);
+    to.feed("load FILE --append", theirs).ok();
+    assert!(to.run("dump FILE --format cdb").ok() == dump);
+}

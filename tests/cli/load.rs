@@ -1,0 +1,101 @@
+use crate::common::{assert_sound, keys, text};
+use crate::tool::Tool;
+
+fn numbered(count: usize) -> String {
+    (0..count).map(|n| format!("+5,20:{n:05}->{n:020}\n")).collect::<String>() + "\n"
+}
+
+#[test]
+fn the_last_value_of_a_key_wins_unless_appending() {
+    let (tool, input) = (Tool::holding(&[("k", "0")]), "+1,1:k->1\n+1,1:k->2\n\n");
+    tool.feed("load FILE --append", input).ok();
+    assert_eq!(tool.ok("get FILE k --all"), "0\n1\n2");
+    tool.feed("load FILE -", input).ok();
+    assert_eq!(tool.ok("get FILE k --all"), "2");
+}
+
+#[test]
+fn joined_dumps_load_whole_into_a_new_cache_that_is_checkpointed() {
+    let tool = Tool::new();
+    tool.run("load FILE missing").says(3, &["missing: cannot open"]);
+    assert!(!tool.0.path.exists());
+    tool.feed("load FILE", "+1,1:a->1\n\n+1,1:b->2\n\n").ok();
+    assert_eq!(tool.json("inspect FILE --json")["checkpointed"], true);
+    assert_eq!(keys(&tool.cache()), ["a", "b"]);
+}
+
+#[test]
+fn a_tai64_time_is_also_the_expiry_unless_told_otherwise() {
+    let input = "+3,0@400000003B9ACA0A:old->\n+4,0@000000003b9aca00:unix->\n\n";
+    let tool = Tool::holding(&[]);
+    tool.feed("load FILE", input).ok();
+    assert_eq!(keys(&tool.cache()), ["unix"]);
+    tool.feed("load FILE --no-expiry", input).ok();
+    assert_eq!(tool.cache().metadata("old").unwrap().unwrap().stamp(), 0x4000_0000_3b9a_ca0a);
+}
+
+#[test]
+fn a_bad_record_is_named_and_only_those_before_it_are_stored() {
+    for (bad, cause) in [
+        ("", "without the empty line"),
+        ("junk\n\n", "found `j`, but expected `+`"),
+        ("+,1:old->x\n\n", "the key's length"),
+        ("+0,1:->x\n\n", "the key is empty"),
+        ("+2,1:old->x\n\n", "after the key"),
+        ("+3,1:old->xy\n\n", "after the value"),
+        ("+3,1:old->x\r\n\r\n", "line ends"),
+        ("+3,1@12:old->x\n\n", "16 hex digits"),
+        ("+3,1:ol", "ends inside the key"),
+        ("+3,9:old->x", "after 1 of the value's 9 bytes"),
+        ("+999999999999,1:old->x\n\n", "a key of 999999999999 bytes exceeds"),
+        ("+3,999999999999:old->x\n\n", "999999999999 bytes exceeds the limit"),
+        ("+3,99999999999999999999:old->x\n\n", "64 bits"),
+    ] {
+        let (tool, input) = (Tool::holding(&[("old", "kept")]), format!("+3,1:new->1\n{bad}"));
+        let place = "standard input: record 2: ";
+        tool.feed("load FILE --atomic", &input).says(3, &[place, cause, "0 records were stored"]);
+        assert_eq!(keys(&tool.cache()), ["old"]);
+        tool.feed("load FILE", &input).says(3, &[place, cause, "1 record was stored"]);
+        assert_eq!(tool.ok("dump FILE"), "+3,4:old->kept\n+3,1:new->1\n\n");
+    }
+}
+
+#[test]
+fn loading_more_than_fits_evicts_and_says_so() {
+    for geometry in ["--capacity 512", "--capacity 64K --entries 5000", "--capacity 1M --entries 3"]
+    {
+        for policy in ["fifo", "lru", "gdsf"] {
+            let tool = Tool::create(&format!("{geometry} --policy {policy}"));
+            tool.feed("load FILE", numbered(3000)).says(0, &["3000 records were", "evicted"]);
+            assert_eq!(text(&tool.cache(), "02999"), Some(format!("{:020}", 2999)));
+            assert_sound(&tool.cache());
+        }
+    }
+}
+
+#[test]
+fn a_cache_that_never_evicts_fills_to_its_last_entry() {
+    let tool = Tool::create("--capacity 1M --entries 1000 --policy none");
+    let phrases = ["record 1001", "the cache is full", "1000 records were stored"];
+    tool.feed("load FILE", numbered(2000)).says(3, &phrases);
+    assert_eq!(tool.cache().len().unwrap(), 1000);
+}
+
+#[test]
+fn the_value_too_many_for_its_key_is_named() {
+    let tool = Tool::create("--capacity 8M");
+    let input = "+1,0:k->\n".repeat(4100) + "\n";
+    tool.feed("load FILE --append", input).says(3, &["record 4097", "4096 records were stored"]);
+}
+
+#[test]
+fn an_atomic_load_that_cannot_fit_evicts_nothing() {
+    for count in [600, 3000] {
+        let tool = Tool::holding(&[("old", "kept")]);
+        let phrases = ["a transaction of", "0 records were stored"];
+        tool.feed("load FILE --atomic", numbered(count)).says(3, &phrases);
+        assert_eq!(keys(&tool.cache()), ["old"]);
+        tool.feed("load FILE --atomic", numbered(300)).ok();
+        assert_eq!(tool.cache().len().unwrap(), 301);
+    }
+}

@@ -1,0 +1,16 @@
+//! The `ringcache` tool, run as a real process on real files.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod care;
+mod conventions;
+mod dump;
+mod entries;
+mod import;
+mod jsonl;
+mod load;
+mod looking;
+mod run;
+mod simulate;
+mod tool;
