@@ -79,6 +79,20 @@ fn optional_fields_give_binary_data_an_expiry_and_a_stamp() {
 }
 
 #[test]
+fn an_expiry_may_be_in_any_zone_but_must_name_one() {
+    let tool = Tool::holding(&[]);
+    let load = |time| {
+        tool.feed("load FILE", format!(r#"{{"key": "k", "value": "", "expires": "{time}"}}"#))
+    };
+    for time in ["2100-01-01 00:00:00Z", "2100-01-01T05:30:00+05:30", "2099-12-31T20:00:00.0-04:00"]
+    {
+        load(time).ok();
+        assert_eq!(tool.json("list FILE --json")["expires"], "2100-01-01T00:00:00Z");
+    }
+    load("2100-01-01T00:00:00").says(3, &[r#"bad "expires""#]);
+}
+
+#[test]
 fn a_bad_line_is_named_with_its_cause() {
     let (long_line, long_value) =
         ("x".repeat(200_000), format!(r#"{{"key": "k", "value": "{}"}}"#, "v".repeat(20_000)));

@@ -123,9 +123,26 @@ fn parse_stamp(text: &str) -> Result<u64> {
 
 fn parse_time(text: &str) -> Result<SystemTime> {
     parse_seconds(text)
+        .or_else(|| parse_rfc3339(text))
         .map(|since| UNIX_EPOCH + since.min(LONGEST_TIME))
-        .or_else(|| humantime::parse_rfc3339(text).ok())
-        .context("give a UTC time like 2100-01-01T00:00:00Z, or seconds since 1970")
+        .context("give a time like 2100-01-01T00:00:00Z or ...+05:30, or seconds since 1970")
+}
+
+/// The time since 1970. `humantime` knows only UTC, and a time with no zone would be a guess.
+fn parse_rfc3339(text: &str) -> Option<Duration> {
+    let since_1970 =
+        |text: &str| humantime::parse_rfc3339_weak(text).ok()?.duration_since(UNIX_EPOCH).ok();
+    if text.ends_with('Z') {
+        return since_1970(text);
+    }
+    let (local, zone) = text.split_at_checked(text.len().checked_sub("+00:00".len())?)?;
+    let (sign, hours_and_minutes) = zone.split_at_checked(1)?;
+    let offset = since_1970(&format!("1970-01-01T{hours_and_minutes}:00"))?;
+    match sign {
+        "+" => Some(since_1970(local)?.saturating_sub(offset)),
+        "-" => Some(since_1970(local)? + offset),
+        _ => None,
+    }
 }
 
 fn parse_ttl(text: &str) -> Result<Duration> {
