@@ -1,7 +1,7 @@
 //! Any bytes as a dcache file: no panic, no endless replay, and every record lies in the file.
 #![no_main]
 
-#[allow(dead_code)]
+#[allow(dead_code, unused_imports, reason = "each target uses one reader")]
 #[path = "../../src/bin/ringcache/formats/mod.rs"]
 mod formats;
 

@@ -1,7 +1,7 @@
 //! Any bytes as a dump: no panic, and what is accepted survives being written and read again.
 #![no_main]
 
-#[allow(dead_code)]
+#[allow(dead_code, unused_imports, reason = "each target uses one reader")]
 #[path = "../../src/bin/ringcache/formats/mod.rs"]
 mod formats;
 

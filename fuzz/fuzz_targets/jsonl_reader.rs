@@ -1,7 +1,7 @@
 //! Any bytes as JSON Lines: no panic. Any bytes as an entry: written and read without loss.
 #![no_main]
 
-#[allow(dead_code)]
+#[allow(dead_code, unused_imports, reason = "each target uses one reader")]
 #[path = "../../src/bin/ringcache/formats/mod.rs"]
 mod formats;
 
