@@ -111,8 +111,8 @@ pub enum ErrorKind {
     /// An earlier sync failed, so the disk may lack writes that the kernel has let go of.
     #[error("a sync failed ({0}), so writes may not be on disk; run `ringcache check --repair`")]
     SyncFailed(io::Error),
-    /// The entry was evicted while it was being streamed.
-    #[error("the entry left the cache while it was being read")]
+    /// Writers reused the space of what was being streamed or iterated over.
+    #[error("what was being read has been overwritten meanwhile; read it again")]
     Gone,
     /// The value to increment is not a decimal integer.
     #[error("the value is not a decimal integer of 64 bits")]

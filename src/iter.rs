@@ -3,25 +3,29 @@ use std::sync::Arc;
 
 use crate::engine::{Cursor, Engine};
 use crate::entry::{Entry, Metadata};
-use crate::error::Result;
+use crate::error::{ErrorKind, Result};
 use crate::format::Record;
 use crate::reader::ValueReader;
 
 /// Copies of a cache's entries, from [`Cache::iter`](crate::Cache::iter).
 ///
 /// Damaged entries are skipped. If the file is replaced meanwhile, it finishes the old one.
+///
+/// There is one way to fail. A read-only handle of a file that needs recovery works from a private
+/// index, which cannot follow a writer that then arrives. If that writer frees any space, the last
+/// item is [`ErrorKind::Gone`].
 pub struct Iter {
     engine: Arc<Engine>,
-    cursor: Cursor,
+    cursor: Option<Cursor>,
 }
 
 impl Iter {
     pub(crate) fn new(engine: Arc<Engine>) -> Result<Self> {
-        Ok(Self { cursor: Cursor::new(&engine)?, engine })
+        Ok(Self { cursor: Some(Cursor::new(&engine)?), engine })
     }
 
     /// Gives each entry's key and metadata, without reading or checking its value.
-    pub fn keys(mut self) -> impl Iterator<Item = (Vec<u8>, Metadata)> + Send {
+    pub fn keys(mut self) -> impl Iterator<Item = Result<(Vec<u8>, Metadata)>> + Send {
         std::iter::from_fn(move || {
             self.next_with(|engine, record| {
                 Some((engine.ring.with_key(record, <[u8]>::to_vec), engine.metadata(record)))
@@ -30,19 +34,31 @@ impl Iter {
     }
 
     /// Gives each entry as a stream, so that no value is held in memory.
-    pub fn readers(mut self) -> impl Iterator<Item = ValueReader> + Send {
+    pub fn readers(mut self) -> impl Iterator<Item = Result<ValueReader>> + Send {
         std::iter::from_fn(move || {
             self.next_with(|engine, record| ValueReader::new(engine.clone(), record))
         })
     }
 
-    fn next_with<T>(&mut self, read: impl Fn(&Arc<Engine>, &Record) -> Option<T>) -> Option<T> {
-        self.cursor.next(&self.engine, |found| read(&self.engine, &found.record))
+    fn next_with<T>(
+        &mut self,
+        read: impl Fn(&Arc<Engine>, &Record) -> Option<T>,
+    ) -> Option<Result<T>> {
+        let engine = &self.engine;
+        self.cursor.as_mut()?.next(engine, |found| read(engine, &found.record)).map(Ok).or_else(
+            || {
+                self.cursor = None;
+                let overtaken = !engine.is_current()
+                    && engine.is_private()
+                    && engine.live_header().tail() > engine.header.tail();
+                overtaken.then(|| Err(ErrorKind::Gone.into()))
+            },
+        )
     }
 }
 
 impl Iterator for Iter {
-    type Item = Entry<'static>;
+    type Item = Result<Entry<'static>>;
 
     fn next(&mut self) -> Option<Self::Item> {
         self.next_with(|engine, record| copy_entry(engine, record))

@@ -172,7 +172,7 @@ fn a_large_value_streams_in_and_out() {
     let (cache, value) = (volatile(Cache::options()), describing(1, 1, 9 << 20));
     cache.put("known", cache.spool(&value[..], Some(9 << 20)).unwrap()).unwrap();
     cache.put("unknown", cache.spool(&value[..], None).unwrap()).unwrap();
-    for mut reader in cache.iter().unwrap().readers() {
+    for mut reader in cache.iter().unwrap().readers().map(Result::unwrap) {
         let mut read = Vec::new();
         reader.read_to_end(&mut read).unwrap();
         assert!(read == value);
@@ -241,8 +241,11 @@ fn a_transaction_larger_than_memory_allows_commits_whole() {
     let mut batch = cache.transaction();
     (0..3000u64).for_each(|key| batch.put(key.to_le_bytes(), describing(key, 0, 4000)).unwrap());
     batch.commit().unwrap();
-    let versions =
-        cache.iter().unwrap().zip(0..).map(|(entry, key)| common::version_of(key, entry.value()));
+    let versions = cache
+        .iter()
+        .unwrap()
+        .zip(0..)
+        .map(|(entry, key)| common::version_of(key, entry.unwrap().value()));
     assert_eq!(versions.count(), 3000);
 }
 

@@ -94,8 +94,8 @@ fn a_file_that_is_no_usable_cache_is_named_as_such_and_left_untouched() {
         let mut bytes = whole.clone();
         for copy in [0, 60 << 10] {
             bytes[copy + offset] = byte;
-            let seal = crc32fast::hash(&bytes[copy..copy + 120]);
-            bytes[copy + 120..copy + 124].copy_from_slice(&seal.to_le_bytes());
+            let seal = common::spec::seal(&bytes[copy..]);
+            bytes[copy + 120..copy + 128].copy_from_slice(&seal.to_le_bytes());
         }
         bytes
     };
@@ -166,8 +166,13 @@ fn a_private_recovery_gives_way_to_a_real_one() {
     let copy = scratch.copy_of(&scratch.bytes());
     let reader = Cache::open_read_only(&copy).unwrap();
     assert_eq!(text(&reader, "key").unwrap(), "old");
-    Cache::open(&copy).unwrap().put("key", "new").unwrap();
+    let (mut overtaken, writer) = (reader.iter().unwrap(), Cache::open(&copy).unwrap());
+    writer.put("key", "new").unwrap();
     assert_eq!(text(&reader, "key").unwrap(), "new");
+
+    (0..100).for_each(|_| writer.put("filler", [0; 1000]).unwrap());
+    refusal(overtaken.next().unwrap(), |kind| matches!(kind, ErrorKind::Gone));
+    assert!(overtaken.next().is_none());
 }
 
 #[test]

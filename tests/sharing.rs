@@ -183,7 +183,7 @@ fn the_iterator_yields_each_resident_entry_once_while_the_ring_laps() {
     };
     while_writing(overwrite, 500, || {
         let mut seen = HashMap::new();
-        for entry in cache.iter().unwrap() {
+        for entry in cache.iter().unwrap().map(Result::unwrap) {
             let key = u64::from_le_bytes(entry.key().try_into().unwrap());
             assert_eq!(seen.insert(key, version_of(key, entry.value())), None);
         }

@@ -63,7 +63,7 @@ impl DirectoryStore {
         if (1..=MAX_NAME_LEN).contains(&name.len()) {
             return Place { path: self.directory.join(name), preamble: Vec::new() };
         }
-        let hashed = format!("#{:032x}", xxhash_rust::xxh3::xxh3_128(key));
+        let hashed = format!("#{:032x}", twox_hash::XxHash3_128::oneshot(key));
         Place { path: self.directory.join(hashed), preamble: (name + "\n").into() }
     }
 

@@ -11,6 +11,7 @@ use crate::error::{Limit, Result};
 use crate::format::{Header, KeyHash, Kind, SLOTS_PER_BUCKET};
 
 const MAX_VALUES_PER_KEY: u64 = 4096;
+const MAX_BINS: usize = 1 << 16;
 
 /// What a key holds as a commit's records are played through in thought.
 #[derive(Clone, Copy, Default)]
@@ -64,16 +65,24 @@ impl Writer<'_> {
         self,
         drafts: impl Iterator<Item = Draft<'d>> + Clone,
     ) -> Result<()> {
-        let (mut most, mut appends) = (Demand::default(), false);
+        let (mut most, mut appends) = (Demand::default(), 0);
         for draft in drafts.clone() {
             self.check_size(&draft.header)?;
             self.protect_dirty(&draft)?;
             most = most.and(&draft.header);
-            appends |= draft.header.kind == Kind::PutOne;
+            appends += usize::from(draft.header.kind == Kind::PutOne);
         }
         Limit::TransactionBytes.check(most.bytes, self.superblock.capacity)?;
-        if !appends && most.added.entries <= self.superblock.max_entries && self.has_room(&most) {
-            return self.prepare_to_write(most.bytes);
+        // Playing the transaction through takes memory for each key, so it is done only when the
+        // outcome may depend on it.
+        let tally = self.header.tally();
+        if (tally + most.added).entries <= self.superblock.max_entries
+            && self.surely_within_values_per_key(drafts.clone(), appends)
+        {
+            let nothing_refuses = self.hook.is_none() && self.pinned(tally + most.added).0 == 0;
+            if nothing_refuses || self.has_room(&most) {
+                return self.admit(|| Ok(most));
+            }
         }
         let keys: HashSet<_> = drafts.clone().map(|draft| self.hash(draft.key)).collect();
         let most = Demand { subject: Subject::Transaction(&keys), ..most };
@@ -92,6 +101,24 @@ impl Writer<'_> {
                 return self.prepare_to_write(demand.bytes);
             }
         }
+    }
+
+    /// Counts appends by bins of keys, which can only overestimate.
+    fn surely_within_values_per_key<'d>(
+        self,
+        drafts: impl Iterator<Item = Draft<'d>> + Clone,
+        appends: usize,
+    ) -> bool {
+        if appends == 0 {
+            return true;
+        }
+        let mut bins = vec![0; appends.min(MAX_BINS)];
+        drafts.filter(|draft| draft.header.kind.has_value()).all(|draft| {
+            let hash = self.hash(draft.key);
+            let bin = &mut bins[hash.0 as usize % appends.min(MAX_BINS)];
+            *bin += 1;
+            self.holdings(draft.key, hash).unexpired + *bin <= MAX_VALUES_PER_KEY
+        })
     }
 
     fn holdings(self, key: &[u8], hash: KeyHash) -> Holdings {

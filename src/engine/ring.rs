@@ -13,7 +13,8 @@ use crate::format::{
 use crate::sys::mapping::{Circle, Window};
 
 /// Keys and values up to these lengths are handled in one piece, on the stack.
-const SHORT_KEY_LEN: usize = 128;
+const SHORT_KEY_LEN: usize = 64;
+const MEDIUM_KEY_LEN: usize = 1024;
 const SHORT_VALUE_LEN: usize = 256;
 const CACHE_LINE: usize = 64;
 
@@ -91,7 +92,7 @@ impl Ring {
     pub(super) fn record(&self, position: Position) -> Option<Record> {
         let window = self.window(position);
         let header = self.header(window)?;
-        let hash = hash_key(window, &header, self.seed);
+        let hash = with_key(window, &header, |key| KeyHash::of(key, self.seed));
         (header.check_at(position, hash) == header.check).then_some(Record {
             position,
             header,
@@ -144,14 +145,7 @@ impl Ring {
     /// Calls `action` with a copy of the record's key.
     #[inline]
     pub fn with_key<T>(&self, record: &Record, action: impl FnOnce(&[u8]) -> T) -> T {
-        let (window, offset) = (self.window(record.position), record.header.len() as usize);
-        let (mut short, mut long) = ([0; SHORT_KEY_LEN], Vec::new());
-        if let Some(key) = short.get_mut(..record.key_len()) {
-            window.read(offset, key);
-            return action(key);
-        }
-        window.read_vec(offset, record.key_len(), &mut long);
-        action(&long)
+        with_key(self.window(record.position), &record.header, action)
     }
 
     /// Replaces the contents of `into` with the value, and says whether its checksum holds.
@@ -251,22 +245,23 @@ fn has_key(window: Window<'_>, header: &Header, key: &[u8]) -> bool {
         && (rest.is_empty() || rest.iter().zip(stored(words.len())).all(|(a, b)| *a == b))
 }
 
+/// Calls `action` with a copy of the key, which is on the heap only if it is very long.
 #[inline]
-fn hash_key(window: Window<'_>, header: &Header, seed: u64) -> KeyHash {
+fn with_key<T>(window: Window<'_>, header: &Header, action: impl FnOnce(&[u8]) -> T) -> T {
     let (offset, len) = (header.len() as usize, header.key_len as usize);
-    let mut short = [0; SHORT_KEY_LEN];
-    if let Some(key) = short.get_mut(..len) {
-        window.read(offset, key);
-        return KeyHash::of(key, seed);
-    }
-    hash_long_key(window, offset, len, seed)
-}
-
-#[inline(never)]
-fn hash_long_key(window: Window<'_>, offset: usize, len: usize, seed: u64) -> KeyHash {
-    let mut hasher = xxhash_rust::xxh3::Xxh3::with_seed(seed);
-    in_pieces(window, offset, len, |_, piece| hasher.update(piece));
-    KeyHash(hasher.digest())
+    let (mut short, mut medium, mut long);
+    let key = if len <= SHORT_KEY_LEN {
+        short = [0; SHORT_KEY_LEN];
+        &mut short[..len]
+    } else if len <= MEDIUM_KEY_LEN {
+        medium = [0; MEDIUM_KEY_LEN];
+        &mut medium[..len]
+    } else {
+        long = vec![0; len];
+        &mut long[..]
+    };
+    window.read(offset, key);
+    action(key)
 }
 
 /// Copies a stretch through the stack, since shared bytes may not be borrowed.

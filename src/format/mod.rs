@@ -36,7 +36,7 @@ fn words_of<const N: usize>(block: &[u8]) -> [u64; N] {
     std::array::from_fn(|i| u64::from_le_bytes(words[i]))
 }
 
-/// Lays `words` out at the start of a block whose last word is the CRC-32 of the rest.
+/// Lays `words` out at the start of a block whose last word is the hash of the rest.
 fn sealed<const LEN: usize>(words: &[u64]) -> [u8; LEN] {
     let mut block = [0; LEN];
     for (bytes, word) in block.as_chunks_mut().0.iter_mut().zip(words) {
@@ -53,5 +53,5 @@ fn is_sealed(block: &[u8]) -> bool {
 }
 
 fn seal_of(body: &[u8]) -> [u8; 8] {
-    u64::from(crc32fast::hash(body)).to_le_bytes()
+    sum::hash(body, 0).to_le_bytes()
 }

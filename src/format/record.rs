@@ -5,9 +5,7 @@
 //! an earlier lap nor bytes inside a value can pass for one. The value's sum is independent of
 //! the position, so it is computed before the lock is taken and survives a move.
 
-use xxhash_rust::xxh3::xxh3_64_with_seed;
-
-use super::{KeyHash, Position, WORD_LEN};
+use super::{KeyHash, Position, WORD_LEN, sum};
 
 pub(crate) const MAX_KEY_LEN: u64 = 64 << 10;
 /// Key and value together.
@@ -216,7 +214,7 @@ impl Header {
             *bytes = word.to_le_bytes();
         }
         let covered = &bytes.as_flattened()[..(WORD_LEN + self.len()) as usize];
-        xxh3_64_with_seed(covered, key.0) as u32
+        sum::hash(covered, key.0) as u32
     }
 }
 

@@ -1,8 +1,6 @@
 //! The index's unit: one word that a single store changes.
 
-use xxhash_rust::xxh3::xxh3_64_with_seed;
-
-use super::{Position, WORD_LEN};
+use super::{Position, WORD_LEN, sum};
 
 pub(crate) const SLOTS_PER_BUCKET: usize = 7;
 /// The slots, then a word of four 16-bit counts of entries that overflowed past the bucket.
@@ -25,7 +23,7 @@ pub(crate) struct KeyHash(pub u64);
 impl KeyHash {
     #[inline]
     pub fn of(key: &[u8], seed: u64) -> Self {
-        Self(xxh3_64_with_seed(key, seed))
+        Self(sum::hash(key, seed))
     }
 
     /// Never zero, so that an occupied slot is never zero.

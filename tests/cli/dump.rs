@@ -30,7 +30,7 @@ fn varied() -> Tool {
 }
 
 fn contents(cache: &Cache) -> Vec<impl PartialEq + use<>> {
-    let entries = cache.iter().unwrap();
+    let entries = cache.iter().unwrap().map(Result::unwrap);
     entries.map(|it| (it.metadata().expiry(), it.metadata().stamp(), it.into_pair())).collect()
 }
 

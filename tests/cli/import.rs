@@ -75,7 +75,8 @@ fn only_a_tai64_label_becomes_an_expiry() {
     tool.run("import FILE old").says(0, &["imported 8 records", "1 expired"]);
     let cache = tool.cache();
     assert!(!keys(&cache).contains(&"tai2001".into()));
-    let expiring = cache.iter().unwrap().keys().filter(|(_, it)| it.expiry().is_some());
+    let expiring =
+        cache.iter().unwrap().keys().map(Result::unwrap).filter(|(_, it)| it.expiry().is_some());
     assert_eq!(Vec::from_iter(expiring.map(|(key, _)| key)), [b"tai2100"]);
     assert_eq!(tool.json("list FILE --json --prefix tai")["expires"], "2100-01-01T00:00:00Z");
 }
@@ -88,7 +89,7 @@ fn nothing_is_evicted_whatever_the_sizes_and_the_policy() {
         for policy in ringcache::Policy::ALL {
             let tool = with_source(&dcache_of(&records));
             tool.ok(&format!("import FILE old --policy {policy}"));
-            let imported = tool.cache().iter().unwrap().map(|entry| entry.into_pair());
+            let imported = tool.cache().iter().unwrap().map(|entry| entry.unwrap().into_pair());
             assert!(imported.eq(records.iter().map(|it| (it.0.clone().into(), it.1.clone()))));
         }
     }

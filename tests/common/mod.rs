@@ -3,6 +3,7 @@
 
 pub mod model;
 pub mod process;
+pub mod spec;
 pub mod trace;
 
 use std::path::PathBuf;
@@ -98,7 +99,7 @@ pub fn text(cache: &Cache, key: &str) -> Option<String> {
 }
 
 pub fn keys(cache: &Cache) -> Vec<String> {
-    cache.iter().unwrap().keys().map(|(key, _)| String::from_utf8(key).unwrap()).collect()
+    cache.iter().unwrap().keys().map(|entry| String::from_utf8(entry.unwrap().0).unwrap()).collect()
 }
 
 #[track_caller]

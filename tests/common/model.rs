@@ -25,7 +25,7 @@ impl Item {
         Value::new(&self.value[..]).stamp(self.stamp).expiry(self.expiry)
     }
 
-    fn is_visible(&self) -> bool {
+    pub fn is_visible(&self) -> bool {
         self.expiry.is_none_or(|expiry| expiry > PAST + Duration::from_secs(1))
     }
 
@@ -56,7 +56,7 @@ pub struct State(pub Vec<Item>);
 
 impl State {
     pub fn of(cache: &Cache) -> Self {
-        Self(cache.iter().unwrap().map(|entry| Item::of(&entry)).collect())
+        Self(cache.iter().unwrap().map(|entry| Item::of(&entry.unwrap())).collect())
     }
 
     pub fn values(&self, key: &[u8]) -> impl DoubleEndedIterator<Item = &Item> {

@@ -7,7 +7,7 @@ mod disk;
 use std::os::unix::fs::FileExt;
 use std::time::Duration;
 
-use common::model::{Op, State, Workload};
+use common::model::{State, Workload};
 use common::{Scratch, assert_sound, effort, keys, refusal, seed, sized};
 use ringcache::{Autosync, Cache, ErrorKind, Policy};
 

@@ -44,6 +44,7 @@ pub fn run(Args { file, format }: Args) -> Outcome {
     };
     output::print(|output| {
         for value in bar.wrap_iter(cache.iter()?.readers()) {
+            let value = value?;
             let (key, metadata) = (value.key().to_vec(), value.metadata());
             let mut record =
                 Record { key, value, expiry: metadata.expiry(), stamp: metadata.stamp() };

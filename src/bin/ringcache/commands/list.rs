@@ -41,7 +41,11 @@ pub fn run(args: Args) -> Outcome {
     let entries = args.file.open_read_only()?.iter()?.keys();
     let raw = args.null && !output::is_terminal();
     output::print(|output| {
-        for (key, metadata) in entries.filter(|(key, _)| key.starts_with(&prefix)) {
+        for entry in entries {
+            let (key, metadata) = entry?;
+            if !key.starts_with(&prefix) {
+                continue;
+            }
             if args.json {
                 write_json(output, &key, metadata)?;
                 continue;

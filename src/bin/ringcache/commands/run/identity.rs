@@ -7,7 +7,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use xxhash_rust::xxh3::Xxh3;
+use twox_hash::XxHash3_128;
 
 use super::Args;
 use crate::escape::Escaped;
@@ -15,7 +15,7 @@ use crate::escape::Escaped;
 /// `run:PROGRAM:DIGEST`. The name lets `list` and `remove --prefix` pick out one program's results,
 /// and the digest keeps the values of variables out of the file.
 pub fn key_of(args: &Args, input: Option<&File>) -> Result<String> {
-    let mut digest = Digest(Xxh3::new());
+    let mut digest = Digest(XxHash3_128::new());
     for argument in &args.command {
         digest.add("argument", argument.as_bytes());
     }
@@ -38,16 +38,16 @@ pub fn key_of(args: &Args, input: Option<&File>) -> Result<String> {
         digest.add_input(input).context("cannot read the saved standard input")?;
     }
     let name = Escaped(program.file_name().unwrap_or_default().as_bytes());
-    Ok(format!("run:{name}:{:032x}", digest.0.digest128()))
+    Ok(format!("run:{name}:{:032x}", digest.0.finish_128()))
 }
 
-struct Digest(Xxh3);
+struct Digest(XxHash3_128);
 
 impl Digest {
     /// With a label and a length, no two lists of parts run together into the same bytes.
     fn add(&mut self, label: &str, bytes: &[u8]) {
-        self.0.update(format!("{label} {}:", bytes.len()).as_bytes());
-        self.0.update(bytes);
+        self.0.write(format!("{label} {}:", bytes.len()).as_bytes());
+        self.0.write(bytes);
     }
 
     /// A missing file is a state like any other: the command may be what makes it.
@@ -71,7 +71,7 @@ impl Digest {
         let mut reader = BufReader::new(input);
         while let chunk @ [_, ..] = reader.fill_buf()? {
             let len = chunk.len();
-            self.0.update(chunk);
+            self.0.write(chunk);
             reader.consume(len);
         }
         Ok(())

@@ -1,0 +1,164 @@
+//! A reader written from `format-spec/README.md` alone. It shares no code with the library, and
+//! uses another implementation of XXH3.
+
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+pub const SEALED_BLOCKS: [usize; 6] = [0, 61_440, 512, 61_952, 4096, 4608];
+
+pub struct File<'a> {
+    bytes: &'a [u8],
+    pub capacity: u64,
+    pub max_entries: u64,
+    buckets: u64,
+    seed: u64,
+    ring: usize,
+    ring_len: u64,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Record {
+    pub position: u64,
+    pub end: u64,
+    pub kind: u64,
+    pub key: Vec<u8>,
+    pub value: Vec<u8>,
+    pub expiry: u64,
+    pub stamp: u64,
+    pub ordinal: u64,
+    pub dirty: bool,
+    /// The first word as it is, and as its two sums say that it should be.
+    pub sums: [u64; 2],
+}
+
+pub fn word(bytes: &[u8], offset: usize) -> u64 {
+    u64::from_le_bytes(bytes[offset..offset + 8].try_into().unwrap())
+}
+
+pub fn seal(block: &[u8]) -> u64 {
+    xxh3_64(&block[..120])
+}
+
+impl<'a> File<'a> {
+    pub fn new(bytes: &'a [u8]) -> Self {
+        let block = [0, 61_440]
+            .map(|at| &bytes[at..at + 128])
+            .into_iter()
+            .find(|it| word(it, 120) == seal(it))
+            .unwrap();
+        assert_eq!((&block[..8], word(block, 8), word(block, 16)), (&b"\x89RINGC\r\n"[..], 1, 0));
+        let [capacity, max_entries, buckets, seed] = [5, 6, 7, 8].map(|n| word(block, 8 * n));
+        let ring = 65_536 + (64 * buckets as usize).next_multiple_of(65_536);
+        let ring_len = capacity.next_multiple_of(65_536);
+        assert_eq!(bytes.len(), ring + ring_len as usize);
+        Self { bytes, capacity, max_entries, buckets, seed, ring, ring_len }
+    }
+
+    pub fn shared_word(&self, offset: usize) -> u64 {
+        word(self.bytes, offset)
+    }
+
+    /// The words of the newest mark.
+    pub fn mark(&self) -> [u64; 15] {
+        let sound = [4096, 4608]
+            .map(|at| &self.bytes[at..at + 128])
+            .into_iter()
+            .filter(|it| word(it, 120) == seal(it));
+        let block = sound.max_by_key(|block| word(block, 0)).unwrap();
+        std::array::from_fn(|n| word(block, 8 * n))
+    }
+
+    pub fn offset(&self, position: u64) -> usize {
+        self.ring + (position % self.ring_len) as usize
+    }
+
+    fn log(&self, position: u64, len: u64) -> Vec<u8> {
+        (position..position + len).map(|position| self.bytes[self.offset(position)]).collect()
+    }
+
+    /// Whatever lies at `position`, unless it is longer than the capacity.
+    pub fn parse(&self, position: u64) -> Option<Record> {
+        let shape = word(&self.log(position + 8, 8), 0);
+        let (value_len, key_len, kind, flags) =
+            (shape & 0xffff_ffff, shape >> 32 & 0xf_ffff, shape >> 52 & 15, shape >> 56);
+        let header_len = 24 + 8 * u64::from((flags & 7).count_ones());
+        let len = (header_len + key_len + value_len).next_multiple_of(8);
+        if len > self.capacity {
+            return None;
+        }
+        let mut header = self.log(position, header_len);
+        let (key, value) = (
+            self.log(position + header_len, key_len),
+            self.log(position + header_len + key_len, value_len),
+        );
+        let mut optional = (24..).step_by(8);
+        let [expiry, stamp, ordinal] = [1, 2, 4].map(|flag| {
+            if flags & flag == 0 { 0 } else { word(&header, optional.next().unwrap()) }
+        });
+
+        let stored = word(&header, 0);
+        let value_sum = if kind <= 2 { xxh3_64(&value) << 32 } else { 0 };
+        header[..8].copy_from_slice(&value_sum.to_le_bytes());
+        let covered = [&position.to_le_bytes()[..], &header].concat();
+        let check = xxh3_64_with_seed(&covered, xxh3_64_with_seed(&key, self.seed)) & 0xffff_ffff;
+        let (end, dirty, sums) = (position + len, flags & 32 != 0, [stored, value_sum | check]);
+        Some(Record { position, end, kind, key, value, expiry, stamp, ordinal, dirty, sums })
+    }
+
+    fn record(&self, position: u64) -> Record {
+        let record = self.parse(position).unwrap();
+        assert_eq!(record.sums[0], record.sums[1], "the record at {position} is not intact");
+        record
+    }
+
+    /// The content by the log, expired entries included, in order of key and ordinal.
+    pub fn content(&self, tail: u64, head: u64) -> Vec<Record> {
+        let (mut values, mut position) = (Vec::<Record>::new(), tail);
+        while position < head {
+            let record = self.record(position);
+            position = record.end;
+            match record.kind {
+                1 | 3 => values.retain(|old| old.key != record.key),
+                2 | 4 => {
+                    values.retain(|old| (&old.key, old.ordinal) != (&record.key, record.ordinal))
+                }
+                5 => values.clear(),
+                6 => values
+                    .iter_mut()
+                    .filter(|old| old.key == record.key)
+                    .for_each(|old| old.dirty = false),
+                kind => panic!("unknown kind {kind}"),
+            }
+            values.extend((record.kind <= 2).then_some(record));
+        }
+        values.sort_by_key(|record| (record.key.clone(), record.ordinal));
+        values
+    }
+
+    /// A key's values by the index, oldest first.
+    pub fn look_up(&self, key: &[u8]) -> Vec<Record> {
+        let (hash, n, tail) =
+            (xxh3_64_with_seed(key, self.seed), self.buckets, self.shared_word(8192));
+        let scaled =
+            |fraction: u64, range: u64| ((u128::from(fraction) * u128::from(range)) >> 64) as u64;
+        let (home, stride) = (scaled(hash, n), 1 + scaled(hash.rotate_left(32), n - 1));
+        let later =
+            (0..n).map(|step| (home + 1 + step * stride) % n).filter(|&bucket| bucket != home);
+
+        let mut found = Vec::new();
+        for bucket in std::iter::once(home).chain(later) {
+            let words: [u64; 8] =
+                std::array::from_fn(|i| word(self.bytes, 65_536 + 64 * bucket as usize + 8 * i));
+            for &slot in words[..7].iter().filter(|&&slot| slot & 1023 == (hash & 1023).max(1)) {
+                let position = tail + ((slot >> 26) * 8).wrapping_sub(tail) % (8 << 38);
+                let record = Record { dirty: slot >> 25 & 1 == 1, ..self.record(position) };
+                found.extend((record.key == key).then_some((record, slot >> 24 & 1 == 1)));
+            }
+            if words[7] >> (16 * ((hash >> 10) % 4)) & 0xffff == 0 {
+                break;
+            }
+        }
+        assert!(found.len() < 2 || found.iter().all(|(_, several)| *several));
+        found.sort_by_key(|(record, _)| record.ordinal);
+        found.into_iter().map(|(record, _)| record).collect()
+    }
+}

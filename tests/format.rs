@@ -1,0 +1,145 @@
+//! The specification against the library, and files of released versions against both.
+
+mod common;
+
+use std::time::{Duration, UNIX_EPOCH};
+
+use common::model::{Item, State, Workload};
+use common::{Scratch, assert_sound, describing, seed, sized, spec};
+use ringcache::backing::{Backed, Mode, Store};
+use ringcache::{Cache, Policy, Value};
+
+/// What a get would show of these records.
+fn visible(records: Vec<spec::Record>) -> State {
+    let expiry = |record: &spec::Record| {
+        (record.expiry != 0).then(|| UNIX_EPOCH + Duration::from_nanos(record.expiry))
+    };
+    let items = records.into_iter().map(|it| Item {
+        expiry: expiry(&it),
+        key: it.key,
+        value: it.value,
+        stamp: it.stamp,
+    });
+    State(items.filter(Item::is_visible).collect())
+}
+
+#[test]
+fn a_reader_written_from_the_specification_agrees_with_the_library() {
+    for (&policy, code) in Policy::ALL.iter().zip(1..) {
+        let (scratch, mut workload) = (Scratch::in_memory(), Workload::new(seed(), 60, 900));
+        let cache = scratch.create(sized(30_000, 80, policy));
+        for _ in 0..40 {
+            (0..50).for_each(|_| _ = workload.op().run(&cache, &State::of(&cache)));
+            cache.sync().unwrap();
+            let (bytes, state, stats) =
+                (scratch.bytes(), State::of(&cache), cache.stats().unwrap());
+            let file = spec::File::new(&bytes);
+            let [_, tail, synced, epoch, policy, ..] = file.mark();
+            assert_eq!(
+                [8192, 8328, 8472, 8216].map(|at| file.shared_word(at)),
+                [tail, synced, epoch, code]
+            );
+            assert_eq!((file.capacity, file.max_entries, policy), (30_000, 80, code));
+            assert_eq!(
+                [8344, 8352, 8440].map(|at| file.shared_word(at)),
+                [stats.entries(), stats.live_bytes(), stats.puts()]
+            );
+
+            assert_eq!(visible(file.content(tail, synced)).by_key(), state.by_key());
+            for key in (0..20).map(|_| workload.key()) {
+                assert!(visible(file.look_up(&key)).0.iter().eq(state.values(&key)));
+            }
+        }
+    }
+}
+
+const FAR_FUTURE: Duration = Duration::from_secs(1 << 33);
+
+/// The history behind the files in `tests/fixtures/version-1`. It has every kind of record and
+/// every flag, and wraps the ring.
+fn write_golden_history(cache: &Cache) {
+    cache.put("cleared", "gone").unwrap();
+    cache.clear().unwrap();
+    cache.put("moved", "kept").unwrap();
+    (0..70).for_each(|version| cache.put("filler", describing(0, version, 1000)).unwrap());
+    cache.put("stamped", Value::new("").stamp(7).expiry(UNIX_EPOCH + FAR_FUTURE)).unwrap();
+    cache.put("expired", Value::new("gone").expiry(UNIX_EPOCH)).unwrap();
+    cache.put([0xff; 300], [0, 1, 2]).unwrap();
+    let mut batch = cache.transaction();
+    ["first", "second", "third"].iter().for_each(|value| batch.append("several", value).unwrap());
+    batch.remove("filler").unwrap();
+    batch.commit().unwrap();
+    cache.remove_nth("several", 1).unwrap();
+    let options = Backed::options(Mode::WriteBack).autocommit(ringcache::Autosync::Off);
+    let backed = options.attach(cache.clone(), common::volatile(Cache::options())).unwrap();
+    backed.put("clean", "written back").unwrap();
+    backed.flush().unwrap();
+    backed.put("dirty", "unwritten").unwrap();
+    backed.remove("tombstone").unwrap();
+}
+
+#[track_caller]
+fn assert_golden_content(path: &std::path::Path) {
+    let item = |key: &[u8], value: &[u8]| Item {
+        key: key.into(),
+        value: value.into(),
+        stamp: 0,
+        expiry: None,
+    };
+    let expected = State(vec![
+        item(b"moved", b"kept"),
+        Item { stamp: 7, expiry: Some(UNIX_EPOCH + FAR_FUTURE), ..item(b"stamped", b"") },
+        item(&[0xff; 300], &[0, 1, 2]),
+        item(b"several", b"first"),
+        item(b"several", b"third"),
+        item(b"clean", b"written back"),
+        item(b"dirty", b"unwritten"),
+    ]);
+    let bytes = std::fs::read(path).unwrap();
+    let file = spec::File::new(&bytes);
+    let records = file.content(file.shared_word(8192), file.shared_word(8328));
+    assert_eq!(
+        Vec::from_iter(records.iter().filter(|it| it.dirty).map(|it| &it.key[..])),
+        [&b"dirty"[..], b"tombstone"]
+    );
+    assert_eq!(visible(records).by_key(), expected.by_key());
+    assert_eq!(State::of(&Cache::open_read_only(path).unwrap()).by_key(), expected.by_key());
+
+    let (cache, store) = (Cache::open(path).unwrap(), common::volatile(Cache::options()));
+    assert_eq!(State::of(&cache).by_key(), expected.by_key());
+    assert_eq!(cache.get("several").unwrap().unwrap(), b"third");
+    store.store(b"tombstone", b"old").unwrap();
+    Backed::options(Mode::WriteBack).attach(cache.clone(), store.clone()).unwrap().drain().unwrap();
+    assert_eq!(common::keys(&store), ["dirty"]);
+    assert_sound(&cache);
+}
+
+#[test]
+fn files_of_version_1_open_whole() {
+    for bytes in [
+        include_bytes!("fixtures/version-1/checkpointed.cache"),
+        include_bytes!("fixtures/version-1/synced.cache"),
+        include_bytes!("fixtures/version-1/unsynced.cache"),
+    ] {
+        let scratch = Scratch::in_memory();
+        assert_golden_content(&scratch.copy_of(bytes));
+    }
+}
+
+/// With `RINGCACHE_GOLDEN` set to a directory, it also saves the files, for a new format version.
+#[test]
+fn the_same_history_gives_the_same_content_today() {
+    let scratch = Scratch::in_memory();
+    let cache = scratch.create(sized(20_000, 50, Policy::Lru));
+    write_golden_history(&cache);
+    type Finish = fn(&Cache) -> ringcache::Result<()>;
+    let endings: [(&str, Finish); 3] =
+        [("unsynced", |_| Ok(())), ("synced", Cache::sync), ("checkpointed", Cache::checkpoint)];
+    for (name, finish) in endings {
+        finish(&cache).unwrap();
+        if let Ok(directory) = std::env::var("RINGCACHE_GOLDEN") {
+            std::fs::write(format!("{directory}/{name}.cache"), scratch.bytes()).unwrap();
+        }
+        assert_golden_content(&scratch.copy_of(&scratch.bytes()));
+    }
+}
