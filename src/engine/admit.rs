@@ -93,14 +93,19 @@ impl Writer<'_> {
     /// is worked out again after any round that evicted. Each such round empties a slot.
     #[inline(never)]
     fn admit<'k>(self, exact_demand: impl Fn() -> Result<Demand<'k>>) -> Result<()> {
+        let mut demand = exact_demand()?;
         loop {
-            let demand = exact_demand()?;
             let entries = self.header.tally().entries;
             self.make_room(&demand)?;
             if demand.removed.entries == 0 || self.header.tally().entries >= entries {
-                return self.prepare_to_write(demand.bytes);
+                break;
+            }
+            demand = exact_demand()?;
+            if self.is_within_limits(&demand) {
+                break;
             }
         }
+        self.prepare_to_write(demand.bytes)
     }
 
     /// Counts appends by bins of keys, which can only overestimate.

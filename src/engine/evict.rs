@@ -62,6 +62,7 @@ impl Writer<'_> {
 impl Search<'_> {
     fn run(mut self) -> Result<()> {
         let writer = self.writer;
+        writer.spend_complete_sample();
         while self.lap < FORCED_LAP + 2 {
             for step in writer.scan_ahead(writer.header.tail(), writer.header.head()) {
                 let needed = !writer.meets(self.goal) || step.start() < self.approved_until;
@@ -143,7 +144,7 @@ impl Search<'_> {
             Some(live.at.slot.usage())
         } else {
             let budget = |sure| if sure { self.budget.max(SEARCH_BUDGET) } else { self.budget };
-            self.writer.judge(live, |sure| self.copied() < budget(sure))
+            self.writer.judge(live, self.subject, |sure| self.copied() < budget(sure))
         }
     }
 

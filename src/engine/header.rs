@@ -5,9 +5,9 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU64, fence};
 
 use crate::error::Result;
-use crate::format::{FileOffset, MARK_LEN, MARK_OFFSETS, Mark, Position, Word};
+use crate::format::{FileOffset, HEADER_LEN, WORD_LEN, MARK_LEN, MARK_OFFSETS, Mark, Position, Word};
 use crate::policy::Policy;
-use crate::sys::mapping::Words;
+use crate::sys::mapping::{FixedWords, Words};
 
 /// An acquiring load that is also allowed on read-only memory.
 #[inline]
@@ -19,9 +19,13 @@ pub(super) fn load(word: &AtomicU64) -> u64 {
 
 /// Every `set` releases and every `get` acquires. So whoever sees a store, be it a reader or the
 /// heir of a killed writer, also sees all that the writer did before it.
-pub(crate) struct SharedHeader(pub(super) Words);
+pub(crate) struct SharedHeader(pub(super) FixedWords<{ (HEADER_LEN / WORD_LEN) as usize }>);
 
 impl SharedHeader {
+    pub(super) fn new(words: Words) -> Self {
+ Self(FixedWords::new(words))
+}
+
     #[inline]
     pub fn atomic(&self, word: Word) -> &AtomicU64 {
         &self.0.get()[word.0]

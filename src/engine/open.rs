@@ -21,6 +21,10 @@ use crate::policy::Policy;
 use crate::sys::mapping::Words;
 use crate::sys::{clock, file, fork};
 
+/// Huge pages spare most gets a TLB miss. A larger index may not stay in memory, and each miss
+/// would then read megabytes. The ring never asks for them: a sync would write whole ones.
+const LARGEST_HUGE_INDEX: u64 = 512 << 20;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Access {
     ReadWrite,
@@ -114,11 +118,14 @@ impl Engine {
         let words = |offset, len| Words::map(&file, offset, len, writable).context("map the file");
         let header = words(FileOffset(0), HEADER_LEN)?;
         let index = words(superblock.index_offset(), superblock.index_len())?;
+        if superblock.index_len() <= LARGEST_HUGE_INDEX {
+            index.prefer_huge_pages(superblock.index_offset());
+        }
         fork::watch().context("install fork handlers")?;
         let identity = file.metadata().and_then(|metadata| file::identity(&metadata));
         Ok(Self {
             identity: identity.context("identify the file and this boot through /proc")?,
-            header: SharedHeader(header),
+            header: SharedHeader::new(header),
             index: Index { words: index, buckets: superblock.buckets },
             ring: Ring::map(&file, &superblock, writable).context("map the file")?,
             freshness: Freshness {
@@ -188,7 +195,7 @@ impl Engine {
         let mut copy = Self::map(file, self.superblock, Access::ReadOnly)?;
         let anonymous = |len| Words::anonymous(len).context("allocate memory for an index");
         copy.index.words = anonymous(self.superblock.index_len())?;
-        let original = std::mem::replace(&mut copy.header, SharedHeader(anonymous(HEADER_LEN)?));
+        let original = std::mem::replace(&mut copy.header, SharedHeader::new(anonymous(HEADER_LEN)?));
         copy.freshness.generation.store(original.get(Word::GENERATION), Relaxed);
         let head = original.get(Word::HEAD);
         for word in (0..original.0.get().len()).map(Word) {

@@ -139,6 +139,11 @@ impl Writer<'_> {
         self.meets(goal) && self.compaction_target(goal).is_none() && self.admits(demand)
     }
 
+    /// Whether the commit may go ahead once it has its bytes.
+    pub(super) fn is_within_limits(self, demand: &Demand<'_>) -> bool {
+        self.header.tally().entries <= self.goal(demand).entries && self.admits(demand)
+    }
+
     pub(super) fn make_room(self, demand: &Demand<'_>) -> Result<()> {
         self.require_admission(demand)?;
         // Before any eviction, so that a full disk costs no entries.

@@ -15,7 +15,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::index::Occupied;
 use super::replay::Live;
-use super::room::is_reclaimable;
+use super::room::{Subject, is_reclaimable};
 use super::{Engine, Writer};
 use crate::error::Result;
 use crate::format::{Superblock, Usage, Word};
@@ -102,10 +102,10 @@ impl Writer<'_> {
     ///
     /// `may_copy` says whether the budget allows, given whether a better victim surely exists.
     #[inline]
-    pub(super) fn judge(self, live: &Live, may_copy: impl Fn(bool) -> bool) -> Option<Usage> {
+    pub(super) fn judge(self, live: &Live, subject: Subject<'_>, may_copy: impl Fn(bool) -> bool) -> Option<Usage> {
         let policy = self.header.policy();
         match self.header.get(Word::SAMPLE_STEPS_LEFT).min(self.header.tally().entries) {
-            0 => self.sample(),
+            0 => self.sample(subject),
             left => self.header.set(Word::SAMPLE_STEPS_LEFT, left - 1),
         }
         let flags = self.header.get(Word::SAMPLE_FLAGS);
@@ -124,7 +124,7 @@ impl Writer<'_> {
         Some(Usage(usage.0 - price.min(credit(usage))))
     }
 
-    /// A sample of the whole cache names one victim, so it is spent once an entry leaves.
+    /// A sample of the whole cache names one victim, so it does not outlast an eviction or a search.
     #[inline]
     pub(super) fn spend_complete_sample(self) {
         if self.header.get(Word::SAMPLE_FLAGS) & COMPLETE != 0 {
@@ -143,9 +143,10 @@ impl Writer<'_> {
         }
     }
 
-    /// Takes the next slots of the index, which the hash has made a fair sample.
+    /// Takes the next slots of the index, which the hash has made a fair sample. Entries that
+    /// cannot be the victim are left out.
     #[inline(never)]
-    fn sample(self) {
+    fn sample(self, subject: Subject<'_>) {
         let first = self.header.get(Word::SAMPLE_CURSOR) as usize % self.index.end();
         let wrapped = self.index.occupied_from(0).take_while(|at| at.number.0 < first);
         let entries = self.header.tally().entries;
@@ -160,7 +161,7 @@ impl Writer<'_> {
         }
         let (mut sample, mut len, mut expired) = ([(0, 0); SAMPLE_LEN], 0, 0);
         for at in picked.into_iter().flatten().filter(|at| !at.slot.is_dirty()) {
-            if let Ok(Some(record)) = self.pointed_at(at, tail) {
+            if let Ok(Some(record)) = self.pointed_at(at, tail) && !subject.writes(record.hash) {
                 let live = Live { record, at };
                 expired += usize::from(is_reclaimable(&live));
                 sample[len] = (self.score(&live), record.len());

@@ -51,7 +51,7 @@ pub(crate) fn allocate(file: &File, offset: FileOffset, len: u64) -> io::Result<
 /// whole folio that it falls in, and a disk file system's folios can be huge pages.
 pub(crate) fn allocation_unit(file: &File) -> io::Result<u64> {
     let in_memory = fstatfs(file)?.filesystem_type() == nix::sys::statfs::TMPFS_MAGIC;
-    Ok(if in_memory { 256 << 10 } else { 2 << 20 })
+    Ok(if in_memory { 256 << 10 } else { super::mapping::HUGE_PAGE })
 }
 
 /// The free bytes of the file's file system, if it keeps count.

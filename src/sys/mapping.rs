@@ -11,10 +11,12 @@ use std::ptr::{self, NonNull};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use memmap2::{Mmap, MmapMut, MmapOptions, MmapRaw};
+use memmap2::{Advice, Mmap, MmapMut, MmapOptions, MmapRaw};
 use nix::sys::mman::{MapFlags, MsFlags, ProtFlags, mmap, msync};
 
 use crate::format::{FileOffset, SECTION_ALIGN};
+
+pub(super) const HUGE_PAGE: u64 = 2 << 20;
 
 fn map(file: &File, offset: FileOffset, len: u64, writable: bool) -> io::Result<MmapRaw> {
     let mut options = MmapOptions::new();
@@ -70,8 +72,38 @@ impl Words {
         unsafe { std::slice::from_raw_parts(self.0.as_ptr().cast(), self.0.len() / 8) }
     }
 
+    /// Asks for huge pages wherever a whole one fits, given the mapping's offset in its file. A
+    /// kernel or file system that has none just goes without.
+    pub fn prefer_huge_pages(&self, offset: FileOffset) {
+        let (offset, huge) = (offset.0 as usize, HUGE_PAGE as usize);
+        let (start, end) = (offset.next_multiple_of(huge), (offset + self.0.len()) / huge * huge);
+        if start < end {
+            let _ = self.0.advise_range(Advice::HugePage, start - offset, end - start);
+        }
+    }
+
     pub fn sync(&self) -> io::Result<()> {
         sync(&self.0, 0, self.0.len())
+    }
+}
+
+/// [`Words`] whose number is known, so that using one at a fixed place needs no bounds check.
+pub(crate) struct FixedWords<const LEN: usize>(Words);
+
+impl<const LEN: usize> FixedWords<LEN> {
+    pub fn new(words: Words) -> Self {
+        assert_eq!(words.get().len(), LEN);
+        Self(words)
+    }
+
+    #[inline(always)]
+    pub fn get(&self) -> &[AtomicU64; LEN] {
+        // SAFETY: as in `Words::get`, and `new` has checked the length.
+        unsafe { &*self.0.0.as_ptr().cast() }
+    }
+
+    pub fn sync(&self) -> io::Result<()> {
+        self.0.sync()
     }
 }
 
