@@ -1,0 +1,368 @@
+/* Every call of the C interface, on real files in the current directory. */
+#define _POSIX_C_SOURCE 200809L
+
+#include "check.h"
+
+#include <errno.h>
+#include <pthread.h>
+#include <sys/stat.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#define PATH "test.cache"
+#define LOG_LEN 256
+#define YEAR_2100_NS UINT64_C(4102444800000000000)
+
+static ringcache_t *create(ringcache_options options) {
+    ringcache_t *cache;
+    options.capacity = options.capacity ? options.capacity : 1 << 16;
+    unlink(PATH);
+    OK(ringcache_create(PATH, &options, &cache));
+    return cache;
+}
+
+static ringcache_entry pair(const char *key, const char *value) {
+    return (ringcache_entry){TEXT(key), TEXT(value), 0, 0};
+}
+
+static bool holds(const ringcache_t *cache, const char *key, const char *expected) {
+    char value[64];
+    size_t len;
+    return ringcache_get(cache, TEXT(key), 0, value, sizeof value, &len) == RINGCACHE_OK &&
+           len == strlen(expected) && memcmp(value, expected, len) == 0;
+}
+
+static ringcache_transaction *staging(const ringcache_t *cache, ringcache_entry entry) {
+    ringcache_transaction *transaction;
+    OK(ringcache_begin(cache, &transaction));
+    OK(ringcache_transaction_put(transaction, &entry, RINGCACHE_PUT_REPLACE));
+    return transaction;
+}
+
+/* Appends "key=value " to a string of LOG_LEN bytes. */
+static bool log_entry(void *log, const ringcache_entry *entry) {
+    size_t used = strlen(log);
+    snprintf((char *)log + used, LOG_LEN - used, "%.*s=%.*s ", (int)entry->key_len,
+             (const char *)entry->key, (int)entry->value_len, (const char *)entry->value);
+    return true;
+}
+
+static bool log_first(void *log, const ringcache_entry *entry) {
+    return !log_entry(log, entry);
+}
+
+static bool keep_entry(void *kept, const ringcache_entry *entry) {
+    *(ringcache_entry *)kept = *entry;
+    return true;
+}
+
+static void opening_reports_what_is_wrong_with_the_file(void) {
+    ringcache_options options = {0};
+    ringcache_t *cache;
+    CHECK(ringcache_open("missing", &options, &cache) == RINGCACHE_IO && cache == NULL);
+    CHECK(ringcache_last_errno() == ENOENT && strstr(ringcache_last_error(), "missing: "));
+
+    FILE *file = fopen("prose", "w");
+    CHECK(file && fputs("not a cache", file) >= 0 && fclose(file) == 0);
+    CHECK(ringcache_open_or_create("prose", &options, &cache) == RINGCACHE_BAD_FILE);
+    CHECK(ringcache_create("prose", &options, &cache) == RINGCACHE_FILE_EXISTS);
+
+    options.capacity = 1;
+    CHECK(ringcache_create("tiny", &options, &cache) == RINGCACHE_OUT_OF_RANGE);
+    options.policy = 99;
+    CHECK(ringcache_create("tiny", &options, &cache) == RINGCACHE_INVALID);
+}
+
+static void options_and_counts_show_in_the_statistics(void) {
+    ringcache_t *cache =
+        create((ringcache_options){.max_entries = 9, .policy = RINGCACHE_POLICY_LFU, .mode = 0640});
+    OK(ringcache_put(cache, TEXT("a"), TEXT("1")));
+    CHECK(holds(cache, "a", "1") && holds(cache, "a", "1") && !holds(cache, "b", ""));
+
+    ringcache_statistics stats;
+    OK(ringcache_stats(cache, &stats));
+    CHECK(stats.capacity == 1 << 16 && stats.max_entries == 9);
+    CHECK(stats.policy == RINGCACHE_POLICY_LFU);
+    CHECK(stats.entries == 1 && stats.puts == 1 && stats.hits == 2 && stats.misses == 1);
+    struct stat file;
+    CHECK(stat(PATH, &file) == 0 && (file.st_mode & 0777) == 0640);
+    CHECK((uint64_t)file.st_size == stats.file_len);
+    OK(ringcache_close(cache));
+}
+
+static void get_copies_from_the_offset_and_no_further_than_the_buffer(void) {
+    ringcache_t *cache = create((ringcache_options){0});
+    OK(ringcache_put(cache, TEXT("k"), TEXT("0123456789")));
+    char buffer[] = "......";
+    size_t len;
+    OK(ringcache_get(cache, TEXT("k"), 0, NULL, 0, &len));
+    CHECK(len == 10);
+    OK(ringcache_get(cache, TEXT("k"), 3, buffer, 4, &len));
+    CHECK(len == 10 && strcmp(buffer, "3456..") == 0);
+    OK(ringcache_get(cache, TEXT("k"), 8, buffer, 4, &len));
+    OK(ringcache_get(cache, TEXT("k"), UINT64_MAX, buffer, 4, &len));
+    CHECK(len == 10 && strcmp(buffer, "8956..") == 0);
+
+    OK(ringcache_exists(cache, TEXT("k")));
+    OK(ringcache_remove(cache, TEXT("k")));
+    CHECK(ringcache_remove(cache, TEXT("k")) == RINGCACHE_NOT_FOUND);
+    CHECK(ringcache_get(cache, TEXT("k"), 0, buffer, 4, &len) == RINGCACHE_NOT_FOUND && len == 0);
+    OK(ringcache_close(cache));
+}
+
+static void entries_keep_their_order_expiry_and_stamp(void) {
+    ringcache_t *cache = create((ringcache_options){0});
+    ringcache_entry first = pair("a", "1"), second = pair("a", "2"), seen;
+    ringcache_entry stamped = {TEXT("b"), TEXT("3"), YEAR_2100_NS, 7};
+    ringcache_entry expired = {TEXT("c"), TEXT("4"), 1000, 0};
+    OK(ringcache_put_entry(cache, &first, RINGCACHE_PUT_IF_ABSENT));
+    CHECK(ringcache_put_entry(cache, &second, RINGCACHE_PUT_IF_ABSENT) == RINGCACHE_PRESENT);
+    OK(ringcache_put_entry(cache, &second, RINGCACHE_PUT_APPEND));
+    OK(ringcache_put_entry(cache, &stamped, RINGCACHE_PUT_REPLACE));
+    OK(ringcache_put_entry(cache, &expired, RINGCACHE_PUT_REPLACE));
+    CHECK(ringcache_put_entry(cache, &first, 3) == RINGCACHE_INVALID);
+
+    char values[LOG_LEN] = "", all[LOG_LEN] = "", one[LOG_LEN] = "";
+    OK(ringcache_values(cache, TEXT("a"), log_entry, values));
+    OK(ringcache_walk(cache, log_entry, all));
+    OK(ringcache_walk(cache, log_first, one));
+    CHECK(!strcmp(values, "a=1 a=2 ") && !strcmp(all, "a=1 a=2 b=3 ") && !strcmp(one, "a=1 "));
+    OK(ringcache_values(cache, TEXT("b"), keep_entry, &seen));
+    CHECK(seen.expiry_ns == YEAR_2100_NS && seen.stamp == 7);
+
+    OK(ringcache_clear(cache));
+    CHECK(ringcache_values(cache, TEXT("a"), log_entry, values) == RINGCACHE_NOT_FOUND);
+    OK(ringcache_close(cache));
+}
+
+static void counters_are_decimal_text(void) {
+    ringcache_t *cache = create((ringcache_options){0});
+    int64_t sum;
+    OK(ringcache_increment(cache, TEXT("n"), 40, &sum));
+    OK(ringcache_increment(cache, TEXT("n"), 2, &sum));
+    CHECK(sum == 42 && holds(cache, "n", "42"));
+    CHECK(ringcache_increment(cache, TEXT("n"), INT64_MAX, &sum) == RINGCACHE_BAD_COUNTER);
+    OK(ringcache_close(cache));
+}
+
+static void refused_writes_say_why(void) {
+    static char large[1 << 17];
+    ringcache_t *reader, *cache = create(
+        (ringcache_options){.max_entries = 1, .policy = RINGCACHE_POLICY_NONE});
+    OK(ringcache_put(cache, TEXT("a"), NULL, 0));
+    CHECK(ringcache_put(cache, TEXT("b"), TEXT("2")) == RINGCACHE_FULL);
+    CHECK(ringcache_put(cache, TEXT(""), TEXT("2")) == RINGCACHE_OUT_OF_RANGE);
+    CHECK(ringcache_put(cache, TEXT("a"), large, sizeof large) == RINGCACHE_OUT_OF_RANGE);
+    CHECK(ringcache_put(cache, TEXT("a"), large, (size_t)-1) == RINGCACHE_INVALID);
+    OK(ringcache_sync(cache));
+    OK(ringcache_close(cache));
+
+    OK(ringcache_open(PATH, &(ringcache_options){.read_only = true}, &reader));
+    CHECK(ringcache_remove(reader, TEXT("a")) == RINGCACHE_READ_ONLY && holds(reader, "a", ""));
+    OK(ringcache_close(reader));
+}
+
+static void transaction_applies_only_when_committed(void) {
+    ringcache_t *cache = create((ringcache_options){.sync_every_write = true});
+    OK(ringcache_put(cache, TEXT("old"), TEXT("1")));
+    OK(ringcache_cancel(staging(cache, pair("cancelled", "2"))));
+    ringcache_transaction *transaction = staging(cache, pair("new", "3"));
+    OK(ringcache_transaction_remove(transaction, TEXT("old")));
+    CHECK(holds(cache, "old", "1") && !holds(cache, "new", "3"));
+    OK(ringcache_commit(transaction));
+
+    char all[LOG_LEN] = "";
+    OK(ringcache_walk(cache, log_entry, all));
+    CHECK(strcmp(all, "new=3 ") == 0);
+    OK(ringcache_close(cache));
+}
+
+struct held {
+    ringcache_t *cache;
+    ringcache_guard *guard;
+};
+
+static void *be_kept_out(void *argument) {
+    struct held *held = argument;
+    ringcache_guard *guard;
+    CHECK(strcmp(ringcache_last_error(), "") == 0);
+    CHECK(ringcache_lock(held->cache, RINGCACHE_LOCK_TRY, &guard) == RINGCACHE_BUSY && !guard);
+    CHECK(ringcache_put(held->cache, TEXT("k"), TEXT("x")) == RINGCACHE_TIMEOUT);
+    CHECK(ringcache_unlock(held->guard) == RINGCACHE_INVALID);
+    CHECK(holds(held->cache, "k", "1"));
+    return NULL;
+}
+
+static void guard_keeps_writers_out_and_belongs_to_its_thread(uint32_t flags) {
+    struct held held = {create((ringcache_options){.timeout_ms = 20}), NULL};
+    OK(ringcache_put(held.cache, TEXT("k"), TEXT("1")));
+    OK(ringcache_lock(held.cache, flags, &held.guard));
+    CHECK(ringcache_put(held.cache, TEXT("k"), TEXT("x")) == RINGCACHE_DEADLOCK);
+    pthread_t thread;
+    CHECK(!pthread_create(&thread, NULL, be_kept_out, &held) && !pthread_join(thread, NULL));
+
+    const void *value;
+    size_t len;
+    OK(ringcache_guard_get(held.guard, TEXT("k"), &value, &len));
+    CHECK(len == 1 && *(const char *)value == '1');
+    bool shared = flags == RINGCACHE_LOCK_SHARED;
+    CHECK(ringcache_guard_commit(held.guard, staging(held.cache, pair("k", "2"))) ==
+          (shared ? RINGCACHE_INVALID : RINGCACHE_OK));
+    CHECK(holds(held.cache, "k", shared ? "1" : "2"));
+    OK(ringcache_unlock(held.guard));
+    OK(ringcache_put(held.cache, TEXT("k"), TEXT("3")));
+    OK(ringcache_close(held.cache));
+}
+
+static void forked_child_keeps_the_handle_but_not_the_guard(void) {
+    ringcache_t *cache = create((ringcache_options){0});
+    ringcache_guard *guard;
+    OK(ringcache_lock(cache, RINGCACHE_LOCK_EXCLUSIVE, &guard));
+    pid_t child = fork();
+    if (child == 0) {
+        const void *value;
+        size_t len;
+        CHECK(ringcache_guard_get(guard, TEXT("k"), &value, &len) == RINGCACHE_INVALID);
+        OK(ringcache_unlock(guard));
+        OK(ringcache_put(cache, TEXT("k"), TEXT("child")));
+        OK(ringcache_close(cache));
+        _exit(0);
+    }
+    OK(ringcache_guard_commit(guard, staging(cache, pair("k", "parent"))));
+    OK(ringcache_unlock(guard));
+    int status;
+    CHECK(waitpid(child, &status, 0) == child && status == 0);
+    CHECK(holds(cache, "k", "child"));
+    OK(ringcache_close(cache));
+}
+
+struct evictions {
+    struct held held;
+    char log[LOG_LEN];
+    ringcache_reason reason;
+};
+
+static bool spare_precious(void *context, const ringcache_entry *entry, ringcache_reason reason) {
+    struct evictions *seen = context;
+    CHECK(ringcache_clear(seen->held.cache) == RINGCACHE_DEADLOCK);
+    CHECK(!seen->held.guard || ringcache_unlock(seen->held.guard) == RINGCACHE_DEADLOCK);
+    log_entry(seen->log, entry);
+    seen->reason = reason;
+    return entry->key_len != strlen("precious");
+}
+
+static void eviction_hook_sees_each_victim_and_may_veto(void) {
+    struct evictions seen = {0};
+    ringcache_t *cache = seen.held.cache = create((ringcache_options){
+        .max_entries = 1, .policy = RINGCACHE_POLICY_FIFO, .on_evict = spare_precious,
+        .context = &seen});
+    OK(ringcache_put(cache, TEXT("a"), TEXT("1")));
+    OK(ringcache_lock(cache, RINGCACHE_LOCK_EXCLUSIVE, &seen.held.guard));
+    OK(ringcache_guard_commit(seen.held.guard, staging(cache, pair("b", "2"))));
+    OK(ringcache_unlock(seen.held.guard));
+    seen.held.guard = NULL;
+    CHECK(seen.reason == RINGCACHE_REASON_ENTRIES);
+    OK(ringcache_evict(cache, TEXT("b")));
+    CHECK(seen.reason == RINGCACHE_REASON_REQUESTED);
+    CHECK(ringcache_evict_next(cache) == RINGCACHE_NOT_FOUND);
+
+    OK(ringcache_put(cache, TEXT("precious"), TEXT("3")));
+    CHECK(ringcache_put(cache, TEXT("c"), TEXT("4")) == RINGCACHE_VETOED);
+    CHECK(strcmp(seen.log, "a=1 b=2 precious=3 ") == 0 && holds(cache, "precious", "3"));
+    ringcache_statistics stats;
+    OK(ringcache_stats(cache, &stats));
+    CHECK(stats.evictions[RINGCACHE_REASON_ENTRIES] == 1);
+    CHECK(stats.evictions[RINGCACHE_REASON_REQUESTED] == 1);
+    OK(ringcache_close(cache));
+}
+
+static int echo_key(void *calls, const void *key, size_t key_len, ringcache_reply *reply) {
+    ++*(int *)calls;
+    switch (*(const char *)key) {
+    case '!': return EACCES;
+    case '?': return 0;
+    default: OK(ringcache_reply_with(reply, key, key_len, 0, 0)); return 0;
+    }
+}
+
+static void miss_hook_supplies_declines_or_fails(void) {
+    int calls = 0;
+    size_t len;
+    ringcache_t *cache = create((ringcache_options){.on_miss = echo_key, .context = &calls});
+    CHECK(holds(cache, "echo", "echo") && holds(cache, "echo", "echo") && calls == 1);
+    CHECK(ringcache_get(cache, TEXT("?"), 0, NULL, 0, &len) == RINGCACHE_NOT_FOUND);
+    CHECK(ringcache_get(cache, TEXT("!"), 0, NULL, 0, &len) == RINGCACHE_IO);
+    CHECK(ringcache_last_errno() == EACCES && calls == 3);
+    OK(ringcache_close(cache));
+}
+
+#define REFUSED(call) \
+    CHECK((call) == RINGCACHE_INVALID && strstr(ringcache_last_error(), "null pointer"))
+
+static void null_pointers_are_errors(void) {
+    ringcache_options options = {0};
+    ringcache_t *other, *cache = create(options);
+    ringcache_entry entry = pair("k", "v"), keyless = {NULL, 1, TEXT("v"), 0, 0};
+    ringcache_transaction *unmade, *transaction = staging(cache, entry);
+    ringcache_guard *guard;
+    ringcache_statistics stats;
+    const void *value;
+    size_t len;
+    int64_t sum;
+
+    REFUSED(ringcache_open(NULL, &options, &other));
+    REFUSED(ringcache_create(PATH, NULL, &other));
+    REFUSED(ringcache_open_or_create(PATH, &options, NULL));
+    REFUSED(ringcache_close(NULL));
+    REFUSED(ringcache_get(NULL, TEXT("k"), 0, NULL, 0, &len));
+    REFUSED(ringcache_get(cache, NULL, 1, 0, NULL, 0, &len));
+    REFUSED(ringcache_get(cache, TEXT("k"), 0, NULL, 1, &len));
+    REFUSED(ringcache_get(cache, TEXT("k"), 0, NULL, 0, NULL));
+    REFUSED(ringcache_exists(NULL, TEXT("k")));
+    REFUSED(ringcache_values(cache, TEXT("k"), NULL, NULL));
+    REFUSED(ringcache_walk(NULL, log_entry, NULL));
+    REFUSED(ringcache_put(cache, TEXT("k"), NULL, 1));
+    REFUSED(ringcache_put_entry(cache, NULL, RINGCACHE_PUT_REPLACE));
+    REFUSED(ringcache_put_entry(cache, &keyless, RINGCACHE_PUT_REPLACE));
+    REFUSED(ringcache_increment(NULL, TEXT("k"), 1, &sum));
+    REFUSED(ringcache_increment(cache, TEXT("k"), 1, NULL));
+    REFUSED(ringcache_remove(cache, NULL, 1));
+    REFUSED(ringcache_evict(NULL, TEXT("k")));
+    REFUSED(ringcache_evict_next(NULL));
+    REFUSED(ringcache_clear(NULL));
+    REFUSED(ringcache_sync(NULL));
+    REFUSED(ringcache_stats(NULL, &stats));
+    REFUSED(ringcache_stats(cache, NULL));
+    REFUSED(ringcache_reply_with(NULL, TEXT("v"), 0, 0));
+    REFUSED(ringcache_begin(NULL, &unmade));
+    REFUSED(ringcache_begin(cache, NULL));
+    REFUSED(ringcache_transaction_put(NULL, &entry, RINGCACHE_PUT_REPLACE));
+    REFUSED(ringcache_transaction_remove(transaction, NULL, 1));
+    REFUSED(ringcache_commit(NULL));
+    REFUSED(ringcache_cancel(NULL));
+    REFUSED(ringcache_lock(NULL, 0, &guard));
+    REFUSED(ringcache_lock(cache, 0, NULL));
+    REFUSED(ringcache_guard_get(NULL, TEXT("k"), &value, &len));
+    REFUSED(ringcache_guard_commit(NULL, transaction));
+    REFUSED(ringcache_unlock(NULL));
+    CHECK(ringcache_exists(cache, TEXT("k")) == RINGCACHE_NOT_FOUND);
+    OK(ringcache_close(cache));
+}
+
+int main(void) {
+    opening_reports_what_is_wrong_with_the_file();
+    options_and_counts_show_in_the_statistics();
+    get_copies_from_the_offset_and_no_further_than_the_buffer();
+    entries_keep_their_order_expiry_and_stamp();
+    counters_are_decimal_text();
+    refused_writes_say_why();
+    transaction_applies_only_when_committed();
+    guard_keeps_writers_out_and_belongs_to_its_thread(RINGCACHE_LOCK_EXCLUSIVE);
+    guard_keeps_writers_out_and_belongs_to_its_thread(RINGCACHE_LOCK_SHARED);
+    forked_child_keeps_the_handle_but_not_the_guard();
+    eviction_hook_sees_each_victim_and_may_veto();
+    miss_hook_supplies_declines_or_fails();
+    null_pointers_are_errors();
+    puts("C interface: all checks passed");
+    return 0;
+}

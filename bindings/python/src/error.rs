@@ -1,0 +1,31 @@
+//! The library's errors as Python exceptions: a built-in one wherever one fits.
+
+use std::io;
+
+use pyo3::exceptions::{PyOSError, PyOverflowError, PyRuntimeError, PyValueError};
+use pyo3::{PyErr, create_exception};
+use ringcache::{Error, ErrorKind};
+
+create_exception!(ringcache, CacheFullError, PyOSError, "The cache is full and may not evict.");
+create_exception!(ringcache, DeadlockError, PyRuntimeError, "The call would wait for its caller.");
+create_exception!(ringcache, FormatError, PyOSError, "The file is not a usable cache.");
+
+pub fn exception(error: Error) -> PyErr {
+    use ErrorKind::*;
+    let message = error.to_string();
+    match error.kind() {
+        Io { source, .. } | SyncFailed(source) if source.raw_os_error().is_some() => {
+            // Given an errno, `OSError` picks its own subclass.
+            let path = error.path().map(|path| path.as_os_str().to_owned());
+            PyOSError::new_err((source.raw_os_error(), error.kind().to_string(), path))
+        }
+        OutOfRange { .. } | UnknownPolicy(_) => PyValueError::new_err(message),
+        Overflow => PyOverflowError::new_err(message),
+        Full | FullOfDirty => CacheFullError::new_err(message),
+        Deadlock => DeadlockError::new_err(message),
+        Gone => PyRuntimeError::new_err(message),
+        NewerVersion { .. } | UnknownFeatures { .. } => FormatError::new_err(message),
+        _ if error.io_kind() == io::ErrorKind::InvalidData => FormatError::new_err(message),
+        _ => io::Error::new(error.io_kind(), message).into(),
+    }
+}

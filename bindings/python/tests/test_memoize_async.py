@@ -1,0 +1,103 @@
+import asyncio
+
+import pytest
+
+import ringcache
+
+
+def test_tasks_and_processes_that_miss_together_compute_once(cache, fork):
+    @cache.memoize
+    async def slow():
+        await asyncio.sleep(0.2)
+        return [cache.incr("calls")]
+
+    async def ask():
+        answers = await asyncio.gather(*(slow() for _ in range(500)))
+        cache.incr("right", answers.count([1]))
+
+    for child in [fork(lambda: asyncio.run(ask())) for _ in range(3)]:
+        child.join()
+    assert (cache["calls"], cache["right"]) == (1, 1500)
+
+
+def test_flights_nest_deeper_than_there_are_locks(cache):
+    @cache.memoize
+    async def fibonacci(n):
+        cache.incr("calls")
+        return n if n < 2 else sum(await asyncio.gather(fibonacci(n - 1), fibonacci(n - 2)))
+
+    assert asyncio.run(fibonacci(200)) == 280571172992510140037611932413038677189525
+    assert cache["calls"] == 201
+
+
+def test_many_different_calls_run_at_once(cache):
+    async def main():
+        all_started = asyncio.Event()
+
+        @cache.memoize(name="double")
+        async def double(n):
+            if cache.incr("started") == 1500:
+                all_started.set()
+            await all_started.wait()
+            return 2 * n
+
+        return await asyncio.gather(*map(double, range(1500)))
+
+    assert asyncio.run(main()) == list(range(0, 3000, 2))
+
+
+def test_results_that_cannot_be_stored_are_still_returned(cache, path):
+    @ringcache.Cache(path, read_only=True).memoize
+    async def same(n):
+        return n
+
+    async def main():
+        return await asyncio.gather(*map(same, range(200)))
+
+    assert (asyncio.run(main()), len(cache)) == (list(range(200)), 0)
+
+
+def test_loop_runs_while_a_flight_waits_for_another_process(cache, rival):
+    @cache.memoize
+    async def read():
+        return cache["rival"]
+
+    async def main():
+        with rival():
+            task = asyncio.create_task(read())
+            await asyncio.sleep(0.1)
+            assert not task.done()
+        return await task
+
+    assert asyncio.run(main()) == "done"
+
+
+def test_waiting_task_takes_over_from_one_that_fails_or_is_cancelled(cache):
+    async def main():
+        hanging = asyncio.Event()
+
+        @cache.memoize(name="job")
+        async def job():
+            call = cache.incr("calls")
+            if call == 1:
+                hanging.set()
+                await asyncio.sleep(600)
+            return 1 / (call - 2)
+
+        tasks = [asyncio.create_task(job()) for _ in range(4)]
+        await hanging.wait()
+        tasks[0].cancel()
+        return await asyncio.gather(*tasks, return_exceptions=True)
+
+    cancelled, failed, *rest = asyncio.run(main())
+    assert (type(cancelled), type(failed)) == (asyncio.CancelledError, ZeroDivisionError)
+    assert rest == [1.0, 1.0]
+
+
+def test_coroutine_that_awaits_its_own_result_is_a_deadlock_error(cache):
+    @cache.memoize
+    async def forever():
+        return await asyncio.create_task(forever())
+
+    with pytest.raises(ringcache.DeadlockError):
+        asyncio.run(forever())

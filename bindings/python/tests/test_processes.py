@@ -1,0 +1,89 @@
+import multiprocessing
+import pickle
+import signal
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+import ringcache
+
+
+def count(cache):
+    for _ in range(2000):
+        cache.incr("n")
+    return cache["pair"]
+
+
+@pytest.mark.parametrize("method", ["fork", "spawn", "forkserver"])
+def test_cache_passed_to_a_pool_keeps_its_file_and_codec(tmp_path, monkeypatch, method):
+    monkeypatch.chdir(tmp_path)
+    cache = ringcache.Cache("relative.cache", capacity=1 << 20, codec=pickle)
+    monkeypatch.chdir("/")
+    cache["pair"] = (1, 2)
+    with multiprocessing.get_context(method).Pool(2) as pool:
+        assert pool.map(count, [cache] * 4) == [(1, 2)] * 4
+    assert cache["n"] == 8000
+
+
+def test_each_value_is_popped_by_one_process(cache, fork):
+    cache.set_many({str(number): number for number in range(2000)})
+
+    def drain():
+        cache.incr("total", sum(cache.pop(str(number), 0) for number in range(2000)))
+
+    for child in [fork(drain) for _ in range(3)]:
+        child.join()
+    assert dict(cache) == {"total": sum(range(2000))}
+
+
+def test_write_times_out_while_reads_go_on(cache, path, rival):
+    cache["k"] = 1
+    impatient = ringcache.Cache(path, timeout=0.12)
+    with rival():
+        with pytest.raises(TimeoutError, match=r"test\.cache: gave up after 120ms"):
+            impatient["k"] = 2
+        assert dict(impatient) == {"k": 1}
+    assert cache["rival"] == "done"
+
+
+def test_waiting_writer_lets_the_thread_that_holds_the_lock_run(cache):
+    started = threading.Event()
+
+    def write():
+        started.set()
+        return cache.incr("n")
+
+    with ThreadPoolExecutor(1) as other:
+        with cache.transact():
+            waiting = other.submit(write)
+            started.wait()
+            time.sleep(0.1)
+            cache["n"] = 10
+        assert waiting.result() == 11
+
+
+WAITS = {
+    "set": lambda cache: cache.set("k", 1),
+    "incr": lambda cache: cache.incr("k"),
+    "sync": lambda cache: cache.sync(),
+    "resize": lambda cache: cache.resize(1 << 20),
+    "transact": lambda cache: cache.transact().__enter__(),
+    "memoize": lambda cache: cache.memoize(lambda: 1)(),
+}
+
+
+@pytest.mark.parametrize("call", WAITS)
+def test_ctrl_c_interrupts_a_wait_that_has_no_timeout(path, rival, call):
+    with rival():
+        cache = ringcache.Cache(path, timeout=None)
+        interrupt = threading.Timer(0.1, signal.raise_signal, [signal.SIGINT])
+        # A test run in the background inherits SIGINT as ignored.
+        previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+        with pytest.raises(KeyboardInterrupt):
+            interrupt.start()
+            WAITS[call](cache)
+        interrupt.join()
+        signal.signal(signal.SIGINT, previous)
+    assert dict(cache) == {"rival": "done"}

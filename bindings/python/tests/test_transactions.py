@@ -1,0 +1,79 @@
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+import ringcache
+
+
+def test_block_reads_its_own_writes_and_others_see_them_at_its_end(cache):
+    before = {"gone": 1, "n": 1, "cut": 1}
+    cache.set_many(before)
+    keys = [*before, "new", "batch"]
+    after = {"n": 2, "new": "a", "batch": 3}
+    with ThreadPoolExecutor(1) as other, cache.transact():
+        assert (cache.pop("gone"), cache.delete("gone"), cache.incr("n")) == (1, False, 2)
+        assert (cache.add("new", "a"), cache.add("new", "b")) == (True, False)
+        cache.set_many({"batch": 3})
+        assert cache.touch("cut", expire=0)
+        assert cache.get_many(["gone", "n", "new", "batch"]) == after
+        assert other.submit(cache.get_many, keys).result() == before
+    assert dict(cache) == after
+
+
+def test_exception_discards_the_writes_of_its_own_block(cache):
+    with cache.transact():
+        cache["k"] = "outer"
+        with pytest.raises(ZeroDivisionError), cache.transact():
+            cache.update(k="inner", other="inner")
+            raise ZeroDivisionError
+        assert cache["k"] == "outer"
+    with pytest.raises(ZeroDivisionError), cache.transact():
+        del cache["k"]
+        raise ZeroDivisionError
+    assert dict(cache) == {"k": "outer"}
+
+
+def test_failed_commit_applies_nothing_and_unlocks(cache):
+    with pytest.raises(ValueError, match="exceeds"), cache.transact():
+        cache.update(small=1, large=bytes(5 << 20))
+    cache["next"] = 1
+    assert dict(cache) == {"next": 1}
+
+
+def test_waiting_for_oneself_is_an_error(cache, path):
+    with cache.transact():
+        with pytest.raises(ringcache.DeadlockError):
+            ringcache.Cache(path)["k"] = 1
+        with pytest.raises(ringcache.DeadlockError):
+            cache.clear()
+
+
+def test_killed_holder_leaves_no_lock_and_no_writes(cache, rival):
+    with rival() as child:
+        child.kill()
+        cache["k"] = 1
+    assert dict(cache) == {"k": 1}
+
+
+def test_child_forked_in_a_block_is_outside_it(cache, fork):
+    with cache.transact():
+        cache["n"] = 10
+        child = fork(lambda: cache.incr("n"))
+    child.join()
+    assert cache["n"] == 11
+
+
+def test_concurrent_transfers_keep_the_total(cache, fork):
+    cache.set_many({"from": 4000, "to": 0})
+
+    def transfer():
+        for _ in range(1000):
+            with cache.transact():
+                cache["from"] -= 1
+                os.sched_yield()
+                cache["to"] += 1
+
+    for child in [fork(transfer) for _ in range(4)]:
+        child.join()
+    assert dict(cache) == {"from": 0, "to": 4000}
