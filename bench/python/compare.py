@@ -1,0 +1,92 @@
+"""Times set and get in ringcache, diskcache and py-lmdb, and prints a Markdown table.
+
+Each round gives every store a new directory, sets every key once, and gets every key in another
+order. The stores take turns within a round, so that a slow spell on the machine falls on them all.
+"""
+
+import argparse
+import gc
+import platform
+import random
+import statistics
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from stores import STORES, Pairs
+
+KEY_LEN = 16
+
+
+def timed(action: Callable[[Any], Any], items: Any) -> tuple[float, Any]:
+    """The microseconds that `action` takes for each item, and its result."""
+    gc.collect()
+    started = time.perf_counter()
+    result = action(items)
+    return (time.perf_counter() - started) / len(items) * 1e6, result
+
+
+def measure(name: str, writes: Pairs, reads: Pairs, parent: Path | None) -> tuple[float, float]:
+    # Room to spare, so that nothing is evicted and every get must hit.
+    size = max(64 << 20, 4 * sum(len(key) + len(value) + 32 for key, value in writes))
+    with (
+        tempfile.TemporaryDirectory(dir=parent) as directory,
+        STORES[name](Path(directory), size) as store,
+    ):
+        set_micros, _ = timed(store.set_each, writes)
+        get_micros, values = timed(store.get_each, [key for key, _ in reads])
+    if values != [value for _, value in reads]:
+        sys.exit(f"{name} returned a wrong value")
+    return set_micros, get_micros
+
+
+def cells(samples: list[float], ours: list[float]) -> str:
+    median = statistics.median(samples)
+    ratio = median / statistics.median(ours)
+    return f"{median:.2f} ({min(samples):.2f} to {max(samples):.2f}) | {ratio:.1f}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--entries", type=int, default=50_000)
+    parser.add_argument("--value-len", type=int, default=100)
+    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--directory", type=Path, help="where the stores go (default: TMPDIR)")
+    options = parser.parse_args()
+
+    source = random.Random(0)
+    writes = [
+        (source.randbytes(KEY_LEN // 2).hex().encode(), source.randbytes(options.value_len))
+        for _ in range(options.entries)
+    ]
+    # Copied in their new order, so that a get does not also pay for a cache miss on its argument.
+    reads = [(bytes(bytearray(key)), value) for key, value in source.sample(writes, len(writes))]
+
+    names = list(STORES)
+    sets: dict[str, list[float]] = {name: [] for name in names}
+    gets: dict[str, list[float]] = {name: [] for name in names}
+    for number in range(options.rounds):
+        print(f"round {number + 1} of {options.rounds}", file=sys.stderr)
+        first = number % len(names)
+        for name in names[first:] + names[:first]:
+            set_micros, get_micros = measure(name, writes, reads, options.directory)
+            sets[name].append(set_micros)
+            gets[name].append(get_micros)
+
+    packages = ", ".join(f"{name} {version(name)}" for name in ("ringcache", "diskcache", "lmdb"))
+    print(f"Python {platform.python_version()}, {packages}.")
+    print(f"{options.entries:,} keys of {KEY_LEN} bytes, values of {options.value_len} bytes.")
+    print(f"Microseconds a call: the median of {options.rounds} rounds, and their range.\n")
+    print("| Store | set | Times ringcache's | get | Times ringcache's |")
+    print("|---|--:|--:|--:|--:|")
+    for name in names:
+        set_cells = cells(sets[name], sets["ringcache"])
+        print(f"| {name} | {set_cells} | {cells(gets[name], gets['ringcache'])} |")
+
+
+if __name__ == "__main__":
+    main()
