@@ -87,6 +87,14 @@ pub enum ErrorKind {
     /// The backing store failed.
     #[error("the backing store failed: {0}")]
     Store(io::Error),
+    /// The disk layer refused.
+    #[cfg(feature = "disk")]
+    #[error("{0}")]
+    Disk(crate::disk::DiskError),
+    /// The Venti layer refused.
+    #[cfg(feature = "venti")]
+    #[error("{0}")]
+    Venti(crate::venti::VentiError),
     /// The eviction hook refused to let an entry go.
     #[error("the eviction hook vetoed an eviction that was needed")]
     Vetoed,
@@ -225,6 +233,10 @@ impl Error {
             Timeout { .. } => io::ErrorKind::TimedOut,
             Deadlock => io::ErrorKind::Deadlock,
             Gone => io::ErrorKind::NotFound,
+            #[cfg(feature = "disk")]
+            Disk(error) => error.io_kind(),
+            #[cfg(feature = "venti")]
+            Venti(error) => error.io_kind(),
         }
     }
 }

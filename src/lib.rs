@@ -60,6 +60,8 @@ pub mod backing;
 mod cache;
 mod check;
 mod chore;
+#[cfg(feature = "disk")]
+pub mod disk;
 mod engine;
 mod entry;
 mod error;
@@ -77,6 +79,8 @@ mod stats;
 mod sys;
 mod transaction;
 mod value;
+#[cfg(feature = "venti")]
+pub mod venti;
 
 pub use autosync::Autosync;
 pub use cache::{Cache, Excerpt};

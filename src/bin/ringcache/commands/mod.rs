@@ -18,10 +18,12 @@ mod remove;
 mod replay;
 mod resize;
 mod run;
+mod serve;
 mod simulate;
 mod stats;
 mod sync;
 mod touch;
+mod writeback;
 
 use std::process::ExitCode;
 
@@ -85,6 +87,8 @@ commands! {
     Import => import,
     Run => run,
     Simulate => simulate,
+    Serve => serve,
+    Writeback => writeback,
     Completions => completions,
     Man => man,
 }

@@ -1,0 +1,121 @@
+mod connections;
+mod socket;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Context;
+use clap::builder::RangedU64ValueParser;
+use clap::{ValueHint, value_parser};
+use nix::sys::signal::{SigSet, Signal};
+use nix::sys::signalfd::SignalFd;
+use ringcache::disk::{Disk, DiskOptions};
+use ringcache::{Autosync, Policy};
+
+use super::writeback::{Origin, warn_of_damage};
+use super::{DONE, Outcome};
+use crate::arguments::{CacheFile, UsageError};
+use crate::{output, progress, units};
+use socket::Socket;
+
+/// Export a disk or image over NBD, with FILE as its write cache
+///
+/// FILE is created if there is none. The server runs until SIGINT or SIGTERM. Until `writeback`
+/// has drained FILE, ORIGIN alone is out of date.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  ringcache serve disk.cache disk.img --socket disk.sock
+  qemu-io -f raw 'nbd+unix:///?socket=disk.sock' -c 'write 0 1M' -c flush")]
+pub struct Args {
+    #[command(flatten)]
+    file: CacheFile,
+    #[command(flatten)]
+    origin: Origin,
+    /// The Unix socket to listen on, which only its owner can use
+    #[arg(long, value_name = "PATH", value_hint = ValueHint::FilePath)]
+    socket: PathBuf,
+    /// 512, 1K, 2K or 4K [default: what FILE remembers, or else 4K]
+    #[arg(long, value_name = "SIZE", value_parser = parse_block_size)]
+    block_size: Option<u32>,
+    /// Start writing back when this share of the cache is dirty
+    #[arg(long, value_name = "PERCENT", default_value_t = 50)]
+    #[arg(value_parser = value_parser!(u8).range(..=100))]
+    high_watermark: u8,
+    /// Stop when this share is [default: 5 below the high watermark]
+    #[arg(long, value_name = "PERCENT")]
+    low_watermark: Option<u8>,
+    /// The most blocks being written back at once
+    #[arg(long, value_name = "N", default_value_t = 256)]
+    #[arg(value_parser = RangedU64ValueParser::<usize>::new().range(1..))]
+    writeback_jobs: usize,
+    /// Sync the origin after each block written back, and not once a batch
+    #[arg(long)]
+    fua: bool,
+    /// Flush unasked once this many blocks have been written
+    #[arg(long, value_name = "N", default_value_t = 65_536)]
+    autocommit_blocks: u64,
+    /// Flush unasked once a write is this old
+    #[arg(long, value_name = "DURATION", value_parser = units::parse_duration)]
+    #[arg(default_value = "1s")]
+    autocommit_time: Duration,
+    /// Drain the cache into the origin before exiting
+    #[arg(long)]
+    drain_on_exit: bool,
+}
+
+pub fn run(args: Args) -> Outcome {
+    let (Args { file, origin, .. }, options) = (&args, args.disk_options()?);
+    // Before any thread starts, so that all inherit the mask and none is killed by these.
+    let stop_signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM]);
+    stop_signals.thread_block()?;
+    let stop = SignalFd::new(&stop_signals).context("cannot watch for signals")?;
+
+    // A mistyped origin should leave no new cache behind.
+    let origin_name = origin.path.display();
+    origin.path.metadata().with_context(|| format!("{origin_name}: cannot open the origin"))?;
+    let cache = file.options().policy(Policy::Fifo).open_or_create(&file.path)?;
+    let disk = origin.open(&cache, options)?;
+    warn_of_damage(file, &cache)?;
+
+    let socket = Socket::bind(&args.socket)?;
+    output::note(format_args!("serving {origin_name} on {}", args.socket.display()));
+    let served = connections::serve_until(&stop, socket.listener(), &disk);
+    drop(socket);
+
+    // A second signal may now end the process, which is as safe as any kill.
+    stop_signals.thread_unblock()?;
+    disk.flush()?;
+    if args.drain_on_exit {
+        progress::during("writing back", || disk.drain())?;
+    }
+    drop(disk);
+    cache.checkpoint()?;
+    served?;
+    let dirty = units::count(cache.stats()?.dirty_entries(), "dirty block", "dirty blocks");
+    output::note(format_args!("stopped, with {dirty} in {file}"));
+    DONE
+}
+
+impl Args {
+    fn disk_options(&self) -> Result<DiskOptions, UsageError> {
+        let high = self.high_watermark;
+        let low = self.low_watermark.unwrap_or(high.saturating_sub(5));
+        if low > high {
+            return Err(UsageError(format!("--low-watermark {low} is above the high one, {high}")));
+        }
+        let (writes, interval) = (self.autocommit_blocks, self.autocommit_time);
+        let options = Disk::options()
+            .watermarks(low, high)
+            .max_in_flight(self.writeback_jobs)
+            .flush_each_write(self.fua)
+            .autocommit(Autosync::After { writes, interval });
+        Ok(self.block_size.into_iter().fold(options, DiskOptions::block_size))
+    }
+}
+
+fn parse_block_size(text: &str) -> Result<u32, String> {
+    match units::parse_size(text)? {
+        size @ (512 | 1024 | 2048 | 4096) => Ok(size as u32),
+        _ => Err("use 512, 1K, 2K or 4K".into()),
+    }
+}

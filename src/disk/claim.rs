@@ -1,0 +1,68 @@
+//! Being an origin's only user.
+//!
+//! A cache is bound to one origin, so this also keeps a second user off the cache. The lock is on
+//! the origin because a resize gives the cache a new file.
+
+use std::fs::{File, OpenOptions};
+use std::io;
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::path::Path;
+use std::sync::Arc;
+
+use nix::libc;
+
+use super::DiskError;
+use super::origin::{Origin, naming};
+use crate::error::{ErrorKind, Result};
+use crate::format::LockByte;
+use crate::sys::lock::LockFile;
+
+/// Far past the end of any origin, and so clear of the bytes that other programs lock.
+const CLAIM_BYTE: LockByte = LockByte(1 << 62);
+
+pub(super) struct Claim {
+    lock: LockFile,
+    /// A device can have many nodes, each with its own locks. `O_EXCL` claims the device itself,
+    /// and fails if it is mounted.
+    _device: Option<File>,
+    writer: Option<Arc<Origin>>,
+}
+
+impl Claim {
+    /// Claims the origin that `path` led to when `file` was opened.
+    pub fn take(file: &File, path: &Path) -> Result<Self> {
+        Self::try_take(file, path).map_err(|error| match error.kind() {
+            io::ErrorKind::ResourceBusy => DiskError::OriginInUse(path.to_owned()).into(),
+            _ => ErrorKind::Store(naming(path, "lock")(error)).into(),
+        })
+    }
+
+    fn try_take(file: &File, path: &Path) -> io::Result<Self> {
+        let lock = LockFile::open(file)?;
+        if !lock.try_exclusive(CLAIM_BYTE)? {
+            return Err(io::ErrorKind::ResourceBusy.into());
+        }
+        let is_device = file.metadata()?.file_type().is_block_device();
+        let exclusively = || OpenOptions::new().read(true).custom_flags(libc::O_EXCL).open(path);
+        Ok(Self { lock, _device: is_device.then(exclusively).transpose()?, writer: None })
+    }
+
+    /// Has `origin` closed before the claim is given up.
+    pub fn cover(&mut self, origin: &Arc<Origin>) {
+        self.writer = Some(Arc::clone(origin));
+    }
+
+    pub fn check(&self) -> Result<()> {
+        let cause = "a disk does not cross a fork; use it in the process that opened it";
+        if self.lock.is_ours() { Ok(()) } else { Err(ErrorKind::Unsupported(cause).into()) }
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        // A forked child would wait for ever on a batch that its parent's thread had begun.
+        if let Some(origin) = self.writer.as_ref().filter(|_| self.lock.is_ours()) {
+            origin.close();
+        }
+    }
+}

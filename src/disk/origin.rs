@@ -1,0 +1,100 @@
+//! The origin, as a store of blocks.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::{PoisonError, RwLock};
+
+use super::geometry::{BlockNumber, Extent, Geometry};
+use crate::backing::{Change, Store};
+
+pub(super) struct Origin {
+    file: File,
+    path: PathBuf,
+    geometry: Geometry,
+    /// Read-locked for the length of a batch. The write-back thread can outlive the disk by one
+    /// batch, which must not land once the origin has another user.
+    closed: RwLock<bool>,
+}
+
+impl Origin {
+    pub fn new(file: File, path: &Path, geometry: Geometry) -> Self {
+        Self { file, path: path.to_owned(), geometry, closed: RwLock::new(false) }
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn extent(&self, block: BlockNumber) -> Extent {
+        self.geometry.extent(block)
+    }
+
+    pub fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        self.file.read_exact_at(buffer, offset).map_err(naming(&self.path, "read"))
+    }
+
+    /// Waits for the batch being written, and refuses any later one.
+    pub fn close(&self) {
+        *self.closed.write().unwrap_or_else(PoisonError::into_inner) = true;
+    }
+
+    fn write_runs(&self, changes: &[Change<'_>]) -> io::Result<()> {
+        let closed = self.closed.read().unwrap_or_else(PoisonError::into_inner);
+        if *closed {
+            return Err(io::Error::other("the disk is closed"));
+        }
+        let (mut run, mut start) = (Vec::new(), 0);
+        for change in changes {
+            let (offset, block) = self.locate(change).ok_or_else(|| {
+                io::Error::new(io::ErrorKind::InvalidData, "a dirty entry is not one of its blocks")
+            })?;
+            if offset != start + run.len() as u64 {
+                self.file.write_all_at(&run, start)?;
+                run.clear();
+                start = offset;
+            }
+            run.extend_from_slice(block);
+        }
+        self.file.write_all_at(&run, start)
+    }
+
+    /// The cache file is not trusted to keep a write inside its block, or inside the origin.
+    fn locate<'a>(&self, change: &Change<'a>) -> Option<(u64, &'a [u8])> {
+        let extent = self.extent(self.geometry.block_of(change.key())?);
+        change.value().filter(|block| block.len() == extent.len).map(|block| (extent.offset, block))
+    }
+}
+
+impl Store for Origin {
+    fn fetch(&self, key: &[u8]) -> io::Result<Option<Vec<u8>>> {
+        let Some(block) = self.geometry.block_of(key) else { return Ok(None) };
+        let Extent { offset, len } = self.extent(block);
+        let mut content = vec![0; len];
+        self.read_at(&mut content, offset).map(|()| Some(content))
+    }
+
+    fn store(&self, key: &[u8], value: &[u8]) -> io::Result<()> {
+        self.write_batch(&[Change::new(key, Some(value))])
+    }
+
+    fn delete(&self, key: &[u8]) -> io::Result<()> {
+        self.write_batch(&[Change::new(key, None)])
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.file.sync_data().map_err(naming(&self.path, "sync"))
+    }
+
+    fn write_batch(&self, changes: &[Change<'_>]) -> io::Result<()> {
+        self.write_runs(changes).map_err(naming(&self.path, "write"))
+    }
+}
+
+pub(super) fn naming(path: &Path, verb: &str) -> impl Fn(io::Error) -> io::Error {
+    move |error| {
+        let message = format!("cannot {verb} the origin {}: {error}", path.display());
+        io::Error::new(error.kind(), message)
+    }
+}
