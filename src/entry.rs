@@ -14,7 +14,12 @@ pub struct Metadata {
 
 impl Metadata {
     pub(crate) fn new(header: &Header, offset: FileOffset) -> Self {
-        Self { value_len: header.value_len, expiry: header.expiry, stamp: header.stamp, offset }
+        Self {
+            value_len: header.value_len(),
+            expiry: header.expiry(),
+            stamp: header.stamp(),
+            offset,
+        }
     }
 
     /// The value's length in bytes.

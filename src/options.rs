@@ -273,7 +273,8 @@ impl Options {
             }
             linked => linked.context("name the new file"),
         })?;
-        Ok(engine)
+        // Tools such as `lsof` show a file that was opened with no name as deleted.
+        Ok(self.open_engine(path).unwrap_or(engine))
     }
 
     fn replace_engine(&self, path: &Path) -> Result<Engine> {

@@ -85,7 +85,8 @@ impl Transaction {
             engine.check_size(&draft.header)?;
             let total = *ring_bytes + draft.header.record_len();
             Limit::TransactionBytes.check(total, engine.superblock.capacity)?;
-            let words = draft.header.encode().map(u64::to_le_bytes);
+            let mut words = [[0; 8]; MAX_HEADER_WORDS];
+            draft.header.encode(|number, word| words[number] = word.to_le_bytes());
             let header = &words.as_flattened()[..draft.header.len() as usize];
             let parts = once(header).chain(once(draft.key)).chain(draft.value.slices());
             staged.append(parts, cache.directory())?;
@@ -124,8 +125,8 @@ fn drafts(staged: &Spooled) -> impl Iterator<Item = Draft<'_>> + Clone {
         let (words, _) = rest.get(..rest.len().min(MAX_HEADER_WORDS * 8))?.as_chunks();
         let header = Header::decode(|i| words.get(i).map_or(0, |word| u64::from_le_bytes(*word)))?;
         rest.split_off(..header.len() as usize)?;
-        let key = rest.split_off(..header.key_len as usize)?;
-        let value = Parts::of(rest.split_off(..header.value_len as usize)?);
+        let key = rest.split_off(..header.key_len() as usize)?;
+        let value = Parts::of(rest.split_off(..header.value_len() as usize)?);
         Some(Draft { header, key, value })
     })
 }

@@ -22,7 +22,7 @@ impl Layer {
         let fetched = self.cache.load(key, || {
             // A dirty entry is newer than the store's, even one that a get does not show.
             if let Some((record, value)) = self.cache.engine()?.dirty_record(key) {
-                unwritten = (record.header.expiry != Header::TOMBSTONE).then_some(value);
+                unwritten = (record.header.expiry() != Header::TOMBSTONE).then_some(value);
                 return Ok(None);
             }
             let expiry = self.expiry();

@@ -121,7 +121,7 @@ impl Unwritten {
     fn change(&self) -> Change<'_> {
         Change::new(
             &self.key,
-            (self.record.header.expiry != Header::TOMBSTONE).then_some(&self.value),
+            (self.record.header.expiry() != Header::TOMBSTONE).then_some(&self.value),
         )
     }
 }

@@ -45,7 +45,7 @@ impl Cache {
         Current(self.shared.engine.load())
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn engine(&self) -> Result<Current> {
         let engine = self.last_engine();
         if engine.is_current()

@@ -151,9 +151,8 @@ impl Cache {
         let key = key.as_ref();
         self.read(|engine| {
             Draft::check_key(key)?;
-            let newest =
-                engine.read_newest(key, engine.hash(key), |record| Some(engine.metadata(record)));
-            Ok(newest.map(|(metadata, _)| metadata))
+            Ok(engine
+                .read_newest(key, engine.hash(key), |found| Some(engine.metadata(&found.record))))
         })
     }
 

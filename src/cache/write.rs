@@ -67,7 +67,7 @@ impl Cache {
                 .checked_add(amount)
                 .ok_or(ErrorKind::Overflow)?;
             let (expiry, stamp, dirty) = current.map_or((0, 0, false), |(_, found)| {
-                (found.record.header.expiry, found.record.header.stamp, found.is_dirty())
+                (found.record.header.expiry(), found.record.header.stamp(), found.is_dirty())
             });
             let text = sum.to_string();
             let draft = Draft::put(key, Parts::of(text.as_bytes()), expiry, stamp)?;

@@ -27,9 +27,9 @@ impl Holdings {
     }
 
     fn after(self, header: &Header) -> Result<Self> {
-        let after = match header.kind {
-            Kind::Put => Self::default().and(header, header.dirty),
-            Kind::PutOne => self.and(header, header.dirty),
+        let after = match header.kind() {
+            Kind::Put => Self::default().and(header, header.is_dirty()),
+            Kind::PutOne => self.and(header, header.is_dirty()),
             Kind::Remove => Self::default(),
             Kind::RemoveOne | Kind::Clear | Kind::Clean => self,
         };
@@ -43,15 +43,27 @@ impl Writer<'_> {
     #[inline]
     pub(super) fn admit_one(self, draft: &Draft<'_>, hash: KeyHash) -> Result<()> {
         self.check_size(&draft.header)?;
+        let len = draft.header.record_len();
+        if draft.header.kind() != Kind::PutOne
+            && !draft.header.is_dirty()
+            && self.plainly_has_room(len)
+        {
+            return self.prepare_to_write(len);
+        }
+        self.admit_one_with_care(draft, hash)
+    }
+
+    #[inline(never)]
+    fn admit_one_with_care(self, draft: &Draft<'_>, hash: KeyHash) -> Result<()> {
         self.protect_dirty(draft)?;
-        let subject = match draft.header.kind {
+        let subject = match draft.header.kind() {
             Kind::Remove => Subject::Removed(hash),
             Kind::Clear => Subject::Cleared,
             Kind::Clean => Subject::Nothing,
             _ => Subject::Written(hash),
         };
         let most = Demand { subject, ..Demand::default() }.and(&draft.header);
-        if draft.header.kind != Kind::PutOne && self.has_room(&most) {
+        if draft.header.kind() != Kind::PutOne && self.has_room(&most) {
             return self.prepare_to_write(most.bytes);
         }
         self.admit(|| {
@@ -70,7 +82,7 @@ impl Writer<'_> {
             self.check_size(&draft.header)?;
             self.protect_dirty(&draft)?;
             most = most.and(&draft.header);
-            appends += usize::from(draft.header.kind == Kind::PutOne);
+            appends += usize::from(draft.header.kind() == Kind::PutOne);
         }
         Limit::TransactionBytes.check(most.bytes, self.superblock.capacity)?;
         // Playing the transaction through takes memory for each key, so it is done only when the
@@ -118,7 +130,7 @@ impl Writer<'_> {
             return true;
         }
         let mut bins = vec![0; appends.min(MAX_BINS)];
-        drafts.filter(|draft| draft.header.kind.has_value()).all(|draft| {
+        drafts.filter(|draft| draft.header.kind().has_value()).all(|draft| {
             let hash = self.hash(draft.key);
             let bin = &mut bins[hash.0 as usize % appends.min(MAX_BINS)];
             *bin += 1;

@@ -31,7 +31,8 @@ impl<'a> Parts<'a> {
 
     #[inline]
     pub fn len(self) -> u64 {
-        self.slices().fold(0, |sum, part| sum.saturating_add(part.len() as u64))
+        let add = |sum: u64, part: &&[u8]| sum.saturating_add(part.len() as u64);
+        self.rest.iter().fold(self.first.len() as u64, add)
     }
 }
 
@@ -53,18 +54,18 @@ impl<'a> Draft<'a> {
             [] => value_sum(value.first),
             _ => value_sum_of_pieces(|add| value.slices().for_each(add)),
         };
-        let header = Header { kind: Kind::Put, value_len, value_sum, expiry, stamp, ..header };
+        let header = header.with_value(value_len, value_sum, expiry, stamp);
         Ok(Self { header, key, value })
     }
 
     /// Says whether a put is one that the backing store has yet to see.
     pub fn dirty(self, dirty: bool) -> Self {
-        Self { header: Header { dirty, ..self.header }, ..self }
+        Self { header: self.header.dirty(dirty), ..self }
     }
 
     /// Turns a put into an append.
     pub fn appending(self) -> Self {
-        Self { header: Header { kind: Kind::PutOne, ordinal: NEXT_ORDINAL, ..self.header }, ..self }
+        Self { header: self.header.with_kind(Kind::PutOne).with_ordinal(NEXT_ORDINAL), ..self }
     }
 
     #[inline]
@@ -75,7 +76,7 @@ impl<'a> Draft<'a> {
 
     /// Turns a removal into that of one value.
     pub fn only(self, ordinal: u64) -> Self {
-        Self { header: Header { kind: Kind::RemoveOne, ordinal, ..self.header }, ..self }
+        Self { header: self.header.with_kind(Kind::RemoveOne).with_ordinal(ordinal), ..self }
     }
 
     pub fn clear() -> Self {
@@ -102,8 +103,8 @@ pub(crate) fn entry_limit(capacity: u64, policy: Policy, dirty: bool) -> u64 {
 impl Engine {
     #[inline]
     pub fn check_size(&self, header: &Header) -> Result<()> {
-        let limit = entry_limit(self.superblock.capacity, self.header.policy(), header.dirty);
-        if header.kind.has_value() {
+        let limit = entry_limit(self.superblock.capacity, self.header.policy(), header.is_dirty());
+        if header.kind().has_value() {
             Limit::Entry.check(header.payload_len(), limit)
         } else {
             Ok(())
@@ -150,8 +151,7 @@ impl Writer<'_> {
         let start = self.header.head();
         let mut end = start;
         while let Some(draft) = drafts.next() {
-            let header =
-                Header { follows: end > start, continues: drafts.peek().is_some(), ..draft.header };
+            let header = draft.header.in_transaction(end > start, drafts.peek().is_some());
             let record = self.place(header, self.hash(draft.key), end);
             self.ring.write(&record, &draft);
             self.count(&header);
@@ -165,21 +165,19 @@ impl Writer<'_> {
     /// Completes a header for its place in the log.
     #[inline]
     pub(super) fn place(self, mut header: Header, hash: KeyHash, position: Position) -> Record {
-        if header.ordinal == NEXT_ORDINAL {
-            header.ordinal = position.to_word() + 1;
+        if header.ordinal() == NEXT_ORDINAL {
+            header = header.with_ordinal(position.to_word() + 1);
         }
-        header.lag = position - self.header.tail();
-        header.era = Era::new(self.header.get(Word::EPOCH), self.header.get(Word::ATTEMPT));
-        header.check = header.check_at(position, hash);
-        Record { position, header, hash }
+        let era = Era::new(self.header.get(Word::EPOCH), self.header.get(Word::ATTEMPT));
+        header.placed(position, self.header.tail(), era, hash)
     }
 
     #[inline]
     fn count(self, header: &Header) {
-        if header.kind.has_value() {
+        if header.kind().has_value() {
             self.header.add(Word::PUTS, 1);
             self.advance_clock(header.record_len());
-        } else if matches!(header.kind, Kind::Remove | Kind::RemoveOne) {
+        } else if matches!(header.kind(), Kind::Remove | Kind::RemoveOne) {
             self.header.add(Word::REMOVALS, 1);
         }
     }

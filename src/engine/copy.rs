@@ -20,7 +20,7 @@ impl Writer<'_> {
         let index_is_whole =
             self.index.occupied_from(0).count() as u64 == self.header.tally().entries;
         let pinned =
-            |record: &Record| self.pinned(Tally::one(record.len(), record.header.dirty)).0 > 0;
+            |record: &Record| self.pinned(Tally::one(record.len(), record.header.is_dirty())).0 > 0;
         Writer::new(&salvaged).reindex(&run, |record| {
             self.index.locate(record).is_some() || !index_is_whole && pinned(record)
         });

@@ -7,7 +7,7 @@ use super::header::Tally;
 use super::wait::{Deadline, Hold, Holding};
 use super::{Engine, Writer};
 use crate::error::{Context, ErrorKind, Result};
-use crate::format::{Header, KeyHash, Kind, LockByte, Position, Record, Word};
+use crate::format::{KeyHash, Kind, LockByte, Position, Record, Word};
 use crate::sys::lock::LockFile;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -79,7 +79,7 @@ impl Writer<'_> {
     /// Refuses a record that would drop a dirty entry without being dirty itself.
     #[inline]
     pub(super) fn protect_dirty(self, draft: &Draft<'_>) -> Result<()> {
-        let Header { kind, dirty, .. } = draft.header;
+        let (kind, dirty) = (draft.header.kind(), draft.header.is_dirty());
         if self.header.tally().dirty_entries == 0 || dirty || kind == Kind::Clean {
             return Ok(());
         }
@@ -96,10 +96,7 @@ impl Writer<'_> {
         let mut values = self.indexed(key, hash);
         if values.any(|live| live.at.slot.is_dirty() && live.record.is_same_entry(written)) {
             let removal = Draft::remove(key)?;
-            self.store(
-                &Draft { header: Header { kind: Kind::Clean, ..removal.header }, ..removal },
-                hash,
-            )?;
+            self.store(&Draft { header: removal.header.with_kind(Kind::Clean), ..removal }, hash)?;
         }
         Ok(())
     }

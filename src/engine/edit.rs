@@ -11,7 +11,7 @@ use crate::hook::EvictionReason;
 impl<'a> Writer<'a> {
     /// The key's newest value, in place. It must not be used after a write.
     pub fn peek(self, key: &[u8], hash: KeyHash) -> Option<(&'a [u8], Found)> {
-        self.read_newest(key, hash, |record| self.frozen().borrow(record).map(|(_, value)| value))
+        self.read_newest(key, hash, |found| Some((self.frozen().borrow(&found.record)?.1, *found)))
     }
 
     /// Removes all of a key's values, and says whether it had any.
@@ -37,7 +37,7 @@ impl<'a> Writer<'a> {
         let hash = self.hash(key);
         let unchanged = self.indexed(key, hash).any(|live| live.record.is_same_entry(seen));
         if unchanged {
-            self.commit_one(&Draft::remove(key)?.only(seen.header.ordinal), hash)?;
+            self.commit_one(&Draft::remove(key)?.only(seen.header.ordinal()), hash)?;
         }
         Ok(unchanged)
     }
@@ -81,7 +81,7 @@ impl<'a> Writer<'a> {
         });
         let mut drafts = Vec::with_capacity(values.len());
         for (value, found) in &values {
-            let put = Draft::put(key, Parts::of(value), expiry, found.record.header.stamp)?;
+            let put = Draft::put(key, Parts::of(value), expiry, found.record.header.stamp())?;
             let put = put.dirty(found.is_dirty());
             drafts.push(if drafts.is_empty() { put } else { put.appending() });
         }

@@ -5,7 +5,9 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU64, fence};
 
 use crate::error::Result;
-use crate::format::{FileOffset, HEADER_LEN, WORD_LEN, MARK_LEN, MARK_OFFSETS, Mark, Position, Word};
+use crate::format::{
+    FileOffset, HEADER_LEN, MARK_LEN, MARK_OFFSETS, Mark, Position, WORD_LEN, Word,
+};
 use crate::policy::Policy;
 use crate::sys::mapping::{FixedWords, Words};
 
@@ -23,8 +25,8 @@ pub(crate) struct SharedHeader(pub(super) FixedWords<{ (HEADER_LEN / WORD_LEN) a
 
 impl SharedHeader {
     pub(super) fn new(words: Words) -> Self {
- Self(FixedWords::new(words))
-}
+        Self(FixedWords::new(words))
+    }
 
     #[inline]
     pub fn atomic(&self, word: Word) -> &AtomicU64 {

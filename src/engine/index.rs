@@ -218,7 +218,7 @@ pub(super) struct Matches<'a> {
 impl Iterator for Matches<'_> {
     type Item = Occupied;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<Occupied> {
         let hash = self.probe.hash;
         loop {

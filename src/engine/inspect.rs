@@ -60,7 +60,7 @@ impl Engine {
             paint(&mut inspection, step.start(), step.end(), part);
             inspection.pending_records += u64::from(pending && step.record().is_some());
             if let (Some(record), Some(at)) = (step.record(), at) {
-                let bits = u32::BITS - record.header.value_len.leading_zeros();
+                let bits = u32::BITS - record.header.value_len().leading_zeros();
                 count(&mut inspection.value_lens, bits as usize);
                 count(
                     &mut inspection.probe_lens,

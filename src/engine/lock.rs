@@ -302,6 +302,6 @@ impl<'a> Frozen<'a> {
         // SAFETY: a `Frozen` comes only from a held lock, which keeps every other writer out of
         // the ring for `'a`, and its holder does not write while it borrows.
         let (key, value) = unsafe { window.borrow(start, len) }.split_at(key_len);
-        (value_sum(value) == record.header.value_sum).then_some((key, value))
+        (value_sum(value) == record.header.value_sum()).then_some((key, value))
     }
 }

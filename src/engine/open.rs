@@ -116,7 +116,7 @@ impl Engine {
     fn map(file: File, superblock: Superblock, access: Access) -> Result<Self> {
         let writable = access != Access::ReadOnly;
         let words = |offset, len| Words::map(&file, offset, len, writable).context("map the file");
-        let header = words(FileOffset(0), HEADER_LEN)?;
+        let header = words(FileOffset(0), HEADER_LEN)?.without_read_ahead();
         let index = words(superblock.index_offset(), superblock.index_len())?;
         if superblock.index_len() <= LARGEST_HUGE_INDEX {
             index.prefer_huge_pages(superblock.index_offset());
@@ -195,7 +195,8 @@ impl Engine {
         let mut copy = Self::map(file, self.superblock, Access::ReadOnly)?;
         let anonymous = |len| Words::anonymous(len).context("allocate memory for an index");
         copy.index.words = anonymous(self.superblock.index_len())?;
-        let original = std::mem::replace(&mut copy.header, SharedHeader::new(anonymous(HEADER_LEN)?));
+        let original =
+            std::mem::replace(&mut copy.header, SharedHeader::new(anonymous(HEADER_LEN)?));
         copy.freshness.generation.store(original.get(Word::GENERATION), Relaxed);
         let head = original.get(Word::HEAD);
         for word in (0..original.0.get().len()).map(Word) {

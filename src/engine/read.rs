@@ -27,14 +27,15 @@ pub(crate) struct Found {
 
 impl Found {
     pub fn is_dirty(&self) -> bool {
-        self.slot.map_or(self.record.header.dirty, |occupied| occupied.slot.is_dirty())
+        self.slot.map_or(self.record.header.is_dirty(), |occupied| occupied.slot.is_dirty())
     }
 }
 
 impl Record {
     /// Whether `other` holds the same entry, moved or not. Both are records of one key.
     pub fn is_same_entry(&self, other: &Self) -> bool {
-        let content = |it: &Header| (it.ordinal, it.value_len, it.value_sum, it.expiry, it.stamp);
+        let content =
+            |it: &Header| (it.ordinal(), it.value_len(), it.value_sum(), it.expiry(), it.stamp());
         content(&self.header) == content(&other.header)
     }
 }
@@ -44,7 +45,7 @@ pub(super) struct Overtaken;
 
 #[inline]
 pub(crate) fn has_expired(header: &Header) -> bool {
-    header.expiry != 0 && header.expiry <= clock::now_nanos()
+    header.expiry() != 0 && header.expiry() <= clock::now_nanos()
 }
 
 impl Engine {
@@ -57,17 +58,31 @@ impl Engine {
     }
 
     /// Gives the key's newest value to `read`, which returns `None` if its checksum fails.
-    #[inline]
+    #[inline(always)]
     pub fn read_newest<T>(
         &self,
         key: &[u8],
         hash: KeyHash,
-        mut read: impl FnMut(&Record) -> Option<T>,
-    ) -> Option<(T, Found)> {
+        mut read: impl FnMut(&Found) -> Option<T>,
+    ) -> Option<T> {
+        let attempt = self.only_value(key, hash).and_then(|found| match found {
+            Some(found) => self.confirm(&found.record, read(&found)),
+            None => Ok(None),
+        });
+        attempt.unwrap_or_else(|Overtaken| self.read_newest_patiently(key, hash, &mut read))
+    }
+
+    #[cold]
+    fn read_newest_patiently<T>(
+        &self,
+        key: &[u8],
+        hash: KeyHash,
+        read: &mut dyn FnMut(&Found) -> Option<T>,
+    ) -> Option<T> {
         loop {
-            let found = self.newest(key, hash)?;
-            if let Ok(result) = self.confirm(&found.record, read(&found.record)) {
-                return result.map(|result| (result, found));
+            let found = self.values(key, hash).pop()?;
+            if let Ok(result) = self.confirm(&found.record, read(&found)) {
+                return result;
             }
         }
     }
@@ -91,7 +106,7 @@ impl Engine {
     }
 
     /// Judges the result of reading a record: good, damaged, or to be tried again.
-    #[inline]
+    #[inline(always)]
     pub(super) fn confirm<T>(
         &self,
         record: &Record,
@@ -106,25 +121,27 @@ impl Engine {
         Ok(result)
     }
 
-    #[inline]
-    fn newest(&self, key: &[u8], hash: KeyHash) -> Option<Found> {
+    /// The usual case, in which the key has at most one value and the index alone is the answer.
+    /// Any other counts as being overtaken.
+    #[inline(always)]
+    fn only_value(&self, key: &[u8], hash: KeyHash) -> Result<Option<Found>, Overtaken> {
         // A rebuild replays the same log again, so only the generation tells of it afterwards.
         let state = || (self.header.get(Word::GENERATION), self.header.get(Word::REPLAY));
         let before @ (_, replay) = state();
         let tail = self.header.tail();
-        let first = self.next_indexed(&mut self.index.matches(hash), key, hash, tail);
-        let undisturbed = replay & 1 == 0 && state() == before;
-        match first {
-            Ok(None) if undisturbed => None,
-            Ok(Some((record, occupied))) if undisturbed && !occupied.slot.is_one_of_several() => {
-                (!has_expired(&record.header)).then_some(Found { record, slot: Some(occupied) })
-            }
-            _ => self.values(key, hash).pop(),
+        let first = self.next_indexed(&mut self.index.matches(hash), key, hash, tail)?;
+        if replay & 1 == 1
+            || state() != before
+            || first.is_some_and(|(_, at)| at.slot.is_one_of_several())
+        {
+            return Err(Overtaken);
         }
+        let unexpired = first.filter(|(record, _)| !has_expired(&record.header));
+        Ok(unexpired.map(|(record, at)| Found { record, slot: Some(at) }))
     }
 
     /// The next of `matches` that holds this key. `tail` was read before any of them.
-    #[inline]
+    #[inline(always)]
     pub(super) fn next_indexed(
         &self,
         matches: &mut impl Iterator<Item = Occupied>,
@@ -135,26 +152,21 @@ impl Engine {
         for occupied in matches {
             let position = occupied.slot.position(tail);
             let in_ring = position - tail < self.superblock.capacity;
-            match in_ring.then(|| self.ring.record_of(position, key, hash)).flatten() {
-                Some(record) => return Ok(Some((record, occupied))),
-                None => self.explain_mismatch(occupied, tail).map(drop)?,
+            if in_ring && let Some(record) = self.ring.record_of(position, key, hash) {
+                return Ok(Some((record, occupied)));
             }
+            self.explain_mismatch(occupied, tail)?;
         }
         Ok(None)
     }
 
-    /// The record that a slot points at, or `None` if either is damaged.
+    /// A slot with the key's tag did not lead to the key. It is another's, or damaged.
     #[cold]
-    pub(super) fn explain_mismatch(
-        &self,
-        occupied: Occupied,
-        tail: Position,
-    ) -> Result<Option<Record>, Overtaken> {
-        let record = self.pointed_at(occupied, tail)?;
-        if record.is_none() {
+    fn explain_mismatch(&self, occupied: Occupied, tail: Position) -> Result<(), Overtaken> {
+        if self.pointed_at(occupied, tail)?.is_none() {
             self.count_damage();
         }
-        Ok(record)
+        Ok(())
     }
 
     /// The record that a slot points at. `tail` was read before the slot.
@@ -169,7 +181,7 @@ impl Engine {
         // A position beyond the ring is damage only if the tail has not moved on meanwhile.
         match self.has_passed(if in_ring { position } else { tail }) {
             true => Err(Overtaken),
-            false => Ok(record.filter(|record| record.header.kind.has_value())),
+            false => Ok(record.filter(|record| record.header.kind().has_value())),
         }
     }
 
@@ -179,7 +191,7 @@ impl Engine {
         loop {
             if let Ok(mut values) = self.try_values(key, hash) {
                 values.retain(|found| !has_expired(&found.record.header));
-                values.sort_unstable_by_key(|found| found.record.header.ordinal);
+                values.sort_unstable_by_key(|found| found.record.header.ordinal());
                 return values;
             }
         }
@@ -213,13 +225,13 @@ impl Engine {
         values.retain(|found| found.record.position < from);
 
         for record in self.ring.scan(from, to).filter_map(Step::record) {
-            let Header { kind, ordinal, .. } = record.header;
+            let (kind, ordinal) = (record.header.kind(), record.header.ordinal());
             let of_this_key = record.hash == hash && self.ring.has_key(&record, key);
             if kind == Kind::Clean || kind != Kind::Clear && !of_this_key {
                 continue;
             }
             let spares_others = matches!(kind, Kind::PutOne | Kind::RemoveOne);
-            values.retain(|found| spares_others && found.record.header.ordinal != ordinal);
+            values.retain(|found| spares_others && found.record.header.ordinal() != ordinal);
             values.extend(kind.has_value().then_some(Found { record, slot: None }));
         }
         let oldest = values.iter().map(|found| found.record.position).fold(from, Position::min);
@@ -235,14 +247,19 @@ impl Engine {
     }
 
     /// [`Self::read_newest`], known to the statistics and the policy.
-    #[inline]
+    #[inline(always)]
     pub fn get<T>(
         &self,
         key: &[u8],
         hash: KeyHash,
-        read: impl FnMut(&Record) -> Option<T>,
+        mut read: impl FnMut(&Record) -> Option<T>,
     ) -> Option<T> {
-        let newest = self.read_newest(key, hash, read);
+        let newest = self.read_newest(
+            key,
+            hash,
+            #[inline(always)]
+            |found| Some((read(&found.record)?, found.slot)),
+        );
         self.count_get(newest.is_some());
         newest.map(|hit| self.note_use(hit))
     }
@@ -251,7 +268,7 @@ impl Engine {
     pub fn get_all<T>(&self, key: &[u8], read: impl FnMut(&Record) -> Option<T>) -> Vec<T> {
         let values = self.read_all(key, self.hash(key), read);
         self.count_get(!values.is_empty());
-        values.into_iter().map(|hit| self.note_use(hit)).collect()
+        values.into_iter().map(|(value, found)| self.note_use((value, found.slot))).collect()
     }
 
     /// Each thread counts in a stripe of its own, so that readers share no line that they write.
@@ -265,8 +282,8 @@ impl Engine {
     }
 
     #[inline]
-    fn note_use<T>(&self, (result, found): (T, Found)) -> T {
-        if let Some(at) = found.slot.filter(|_| self.is_writable()) {
+    fn note_use<T>(&self, (result, slot): (T, Option<Occupied>)) -> T {
+        if let Some(at) = slot.filter(|_| self.is_writable()) {
             self.index.note_usage(at, self.hit(at.slot.usage()));
         }
         result

@@ -57,12 +57,12 @@ impl Engine {
         loop {
             let belongs = |header: &Header| match previous {
                 _ if position < synced => true,
-                Some(previous) if previous.continues => {
-                    header.follows && header.era == previous.era
+                Some(previous) if previous.continues() => {
+                    header.follows() && header.era() == previous.era()
                 }
                 // The tail, or a gap, may have taken the start of a transaction.
-                None if position > synced => header.era.is_in(epoch),
-                _ => !header.follows && header.era.is_in(epoch),
+                None if position > synced => header.era().is_in(epoch),
+                _ => !header.follows() && header.era().is_in(epoch),
             };
             let record = self.ring.record(position).filter(|record| belongs(&record.header));
             let intact = record.is_some_and(|record| self.ring.is_intact(&record));
@@ -72,9 +72,9 @@ impl Engine {
                     run.torn.extend((!intact).then_some(position));
                     position = record.end();
                     previous = Some(record.header);
-                    if !record.header.continues {
+                    if !record.header.continues() {
                         run.head = position;
-                        run.tail = run.tail.max(record.position.back(record.header.lag));
+                        run.tail = run.tail.max(record.position.back(record.header.lag()));
                     }
                 }
                 None => {
@@ -195,7 +195,7 @@ impl Writer<'_> {
     /// Before a gap, only entries that may not be lost are worth the risk of being stale.
     pub(super) fn reindex_after_cut(self, run: &Run, mark: &Mark) {
         self.header.set(Word::POLICY, mark.policy.to_word());
-        self.reindex(run, |record| record.header.dirty || mark.policy == Policy::None);
+        self.reindex(run, |record| record.header.is_dirty() || mark.policy == Policy::None);
     }
 
     /// Makes `run` the cache's content. Of the values before its last gap, `trust` picks which.
@@ -213,7 +213,7 @@ impl Writer<'_> {
             let torn = run.torn.binary_search(&record.position).is_ok();
             damaged.set(damaged.get() + u64::from(torn));
             // Expired entries are purged without a record, so they must not be counted back in.
-            let purgeable = has_expired(&record.header) && !record.header.dirty;
+            let purgeable = has_expired(&record.header) && !record.header.is_dirty();
             !torn && !purgeable && (record.position >= run.whole_from || trust(record))
         });
         self.header.add(Word::DAMAGED, damaged.get());

@@ -67,11 +67,12 @@ impl<'a> Writer<'a> {
         self.reveal();
         for step in self.scan_ahead(self.header.indexed(), head) {
             if let Step::Record(mut record) = step {
-                record.header.kind = match record.header.kind {
+                let kind = match record.header.kind() {
                     Kind::Put if !keep(&record) => Kind::Remove,
                     Kind::PutOne if !keep(&record) => Kind::RemoveOne,
                     kind => kind,
                 };
+                record.header = record.header.with_kind(kind);
                 self.ring.with_key(&record, |key| self.apply(&record, key));
             }
             self.header.set_position(Word::INDEXED, step.end());
@@ -94,7 +95,7 @@ impl<'a> Writer<'a> {
 
     #[inline]
     pub(super) fn apply(self, record: &Record, key: &[u8]) {
-        let kind = record.header.kind;
+        let kind = record.header.kind();
         if kind == Kind::Clear {
             return self.apply_clear(record);
         }
@@ -105,7 +106,7 @@ impl<'a> Writer<'a> {
         let (mut replaced, mut has_others) = (None, false);
         for old in self.indexed(key, record.hash) {
             let affected = matches!(kind, Kind::Put | Kind::Remove)
-                || old.record.header.ordinal == record.header.ordinal;
+                || old.record.header.ordinal() == record.header.ordinal();
             if old.at.slot.is_one_of_several() || !affected {
                 self.reveal();
             }
@@ -143,10 +144,13 @@ impl<'a> Writer<'a> {
         let Some(number) = number else { return self.count_damage() };
         let slot = Slot::new(record.hash, record.position, self.used(usage))
             .one_of_several(has_others)
-            .dirty(record.header.dirty);
+            .dirty(record.header.is_dirty());
         self.widen_bounds(&record.header);
-        let tally = self.header.tally() - freed + Tally::one(record.len(), record.header.dirty);
-        self.change_slot(number, slot, tally, self.header.tail());
+        let added = Tally::one(record.len(), record.header.is_dirty());
+        if added == freed {
+            return self.index.set(number, slot);
+        }
+        self.change_slot(number, slot, self.header.tally() - freed + added, self.header.tail());
     }
 
     /// Empties a slot and, in the same step, moves the tail.

@@ -4,11 +4,12 @@
 //! passed it afterwards, which is for the caller to check.
 
 use std::io;
-use std::sync::atomic::{Ordering, fence};
+use std::sync::atomic::{AtomicU64, Ordering, fence};
 
 use super::commit::Draft;
 use crate::format::{
-    Header, KeyHash, Position, Record, Superblock, WORD_LEN, value_sum, value_sum_of_pieces,
+    Header, KeyHash, MAX_HEADER_WORDS, Position, Record, Superblock, WORD_LEN, value_sum,
+    value_sum_of_pieces,
 };
 use crate::sys::mapping::{Circle, Window};
 
@@ -74,16 +75,15 @@ impl Ring {
         self.circle.window(position.to_word())
     }
 
-    /// Starts fetching the lines that a small record spans, so that their misses overlap.
     #[inline]
     pub(super) fn prefetch(&self, position: Position) {
-        let window = self.window(position);
-        (0..3).for_each(|line| window.prefetch(line * CACHE_LINE));
+        prefetch_small_record(self.window(position));
     }
 
-    #[inline]
+    #[inline(always)]
     fn header(&self, window: Window<'_>) -> Option<Header> {
-        Header::decode(|word| window.word(word))
+        let words = window.words(0, MAX_HEADER_WORDS);
+        Header::decode(|number| words[number].load(Ordering::Relaxed))
             .filter(|header| header.record_len() <= self.capacity)
     }
 
@@ -93,26 +93,21 @@ impl Ring {
         let window = self.window(position);
         let header = self.header(window)?;
         let hash = with_key(window, &header, |key| KeyHash::of(key, self.seed));
-        (header.check_at(position, hash) == header.check).then_some(Record {
-            position,
-            header,
-            hash,
-        })
+        header.verified(position, hash)
     }
 
     /// The same, but only if it has this key.
-    #[inline]
+    #[inline(always)]
     pub(super) fn record_of(
         &self,
         position: Position,
         key: &[u8],
         hash: KeyHash,
     ) -> Option<Record> {
-        self.prefetch(position);
         let window = self.window(position);
+        prefetch_small_record(window);
         let header = self.header(window)?;
-        (has_key(window, &header, key) && header.check_at(position, hash) == header.check)
-            .then_some(Record { position, header, hash })
+        has_key(window, &header, key).then(|| header.verified(position, hash))?
     }
 
     /// The record or gap at `start`, in a log that ends at `limit`.
@@ -149,10 +144,10 @@ impl Ring {
     }
 
     /// Replaces the contents of `into` with the value, and says whether its checksum holds.
-    #[inline]
+    #[inline(always)]
     pub fn read_value(&self, record: &Record, into: &mut Vec<u8>) -> bool {
         self.window(record.position).read_vec(value_offset(record), record.value_len(), into);
-        value_sum(into) == record.header.value_sum
+        value_sum(into) == record.header.value_sum()
     }
 
     /// Copies part of the value, unchecked.
@@ -175,11 +170,11 @@ impl Ring {
                 });
             })
         };
-        sum == record.header.value_sum
+        sum == record.header.value_sum()
     }
 
     pub fn is_intact(&self, record: &Record) -> bool {
-        !record.header.kind.has_value() || self.visit_value(record, |_, _| {})
+        !record.header.kind().has_value() || self.visit_value(record, |_, _| {})
     }
 
     /// Writes a new record into free space.
@@ -187,14 +182,15 @@ impl Ring {
     pub(super) fn write(&self, record: &Record, draft: &Draft<'_>) {
         let window = self.window_for_writing(record);
         // Zeroing the last word first keeps old data out of the padding.
-        window.set_word((record.len() / WORD_LEN) as usize - 1, 0);
+        window.words_mut((record.len() / WORD_LEN) as usize - 1, 1)[0].store(0, Ordering::Relaxed);
         let mut offset = record.header.len() as usize;
         let mut write = |bytes: &[u8]| {
             window.write(offset, bytes);
             offset += bytes.len();
         };
         write(draft.key);
-        draft.value.slices().for_each(write);
+        write(draft.value.first);
+        draft.value.rest.iter().copied().for_each(write);
         write_header(window, &record.header);
     }
 
@@ -220,6 +216,12 @@ impl Ring {
     }
 }
 
+/// Starts fetching the lines that a small record spans, so that their misses overlap.
+#[inline]
+fn prefetch_small_record(window: Window<'_>) {
+    (0..3).for_each(|line| window.prefetch(line * CACHE_LINE));
+}
+
 #[inline]
 pub(super) fn value_offset(record: &Record) -> usize {
     record.header.len() as usize + record.key_len()
@@ -229,26 +231,28 @@ pub(super) fn value_offset(record: &Record) -> usize {
 #[inline]
 fn write_header(window: Window<'_>, header: &Header) {
     fence(Ordering::Release);
-    let words = header.encode();
-    for (i, &word) in words[..(header.len() / WORD_LEN) as usize].iter().enumerate() {
-        window.set_word(i, word);
-    }
+    let words = window.words_mut(0, (header.len() / WORD_LEN) as usize);
+    header.encode(|number, word| words[number].store(word, Ordering::Relaxed));
 }
 
-#[inline]
+#[inline(always)]
 fn has_key(window: Window<'_>, header: &Header, key: &[u8]) -> bool {
-    let first = (header.len() / WORD_LEN) as usize;
+    if header.key_len() as usize != key.len() {
+        return false;
+    }
+    let stored = window.words((header.len() / WORD_LEN) as usize, key.len().div_ceil(8));
+    let bytes = |word: &AtomicU64| word.load(Ordering::Relaxed).to_le_bytes();
     let (words, rest) = key.as_chunks::<8>();
-    let stored = |i: usize| window.word(first + i).to_le_bytes();
-    header.key_len as usize == key.len()
-        && words.iter().enumerate().all(|(i, word)| *word == stored(i))
-        && (rest.is_empty() || rest.iter().zip(stored(words.len())).all(|(a, b)| *a == b))
+    words.iter().zip(stored).all(|(word, stored)| *word == bytes(stored))
+        && stored
+            .get(words.len())
+            .is_none_or(|last| rest.iter().zip(bytes(last)).all(|(a, b)| *a == b))
 }
 
 /// Calls `action` with a copy of the key, which is on the heap only if it is very long.
 #[inline]
 fn with_key<T>(window: Window<'_>, header: &Header, action: impl FnOnce(&[u8]) -> T) -> T {
-    let (offset, len) = (header.len() as usize, header.key_len as usize);
+    let (offset, len) = (header.len() as usize, header.key_len() as usize);
     let (mut short, mut medium, mut long);
     let key = if len <= SHORT_KEY_LEN {
         short = [0; SHORT_KEY_LEN];

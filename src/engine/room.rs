@@ -83,9 +83,9 @@ impl Demand<'_> {
     pub fn and(mut self, header: &Header) -> Self {
         let len = header.record_len();
         self.bytes += len;
-        if header.kind.has_value() {
+        if header.kind().has_value() {
             self.largest = self.largest.max(len);
-            self.added = self.added + Tally::one(len, header.dirty);
+            self.added = self.added + Tally::one(len, header.is_dirty());
         }
         self
     }
@@ -132,6 +132,25 @@ impl Engine {
 }
 
 impl Writer<'_> {
+    /// [`Self::has_room`] for one clean record in a cache with nothing pinned, in a few loads. It
+    /// may say no when that would say yes.
+    #[inline]
+    pub(super) fn plainly_has_room(self, len: u64) -> bool {
+        let (tally, used) = (self.header.tally(), self.header.head() - self.header.tail());
+        let reserve = match self.header.policy() {
+            Policy::None => return false,
+            Policy::Fifo => 0,
+            _ => self
+                .header
+                .get(Word::LARGEST)
+                .max(len)
+                .saturating_add(used.saturating_sub(tally.bytes) / 4),
+        };
+        tally.dirty_entries == 0
+            && tally.entries < self.superblock.max_entries
+            && reserve.saturating_add(used + len) <= self.superblock.capacity
+    }
+
     /// Whether [`Self::make_room`] would have nothing to do.
     #[inline]
     pub(super) fn has_room(self, demand: &Demand<'_>) -> bool {

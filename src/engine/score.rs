@@ -102,7 +102,12 @@ impl Writer<'_> {
     ///
     /// `may_copy` says whether the budget allows, given whether a better victim surely exists.
     #[inline]
-    pub(super) fn judge(self, live: &Live, subject: Subject<'_>, may_copy: impl Fn(bool) -> bool) -> Option<Usage> {
+    pub(super) fn judge(
+        self,
+        live: &Live,
+        subject: Subject<'_>,
+        may_copy: impl Fn(bool) -> bool,
+    ) -> Option<Usage> {
         let policy = self.header.policy();
         match self.header.get(Word::SAMPLE_STEPS_LEFT).min(self.header.tally().entries) {
             0 => self.sample(subject),
@@ -161,7 +166,9 @@ impl Writer<'_> {
         }
         let (mut sample, mut len, mut expired) = ([(0, 0); SAMPLE_LEN], 0, 0);
         for at in picked.into_iter().flatten().filter(|at| !at.slot.is_dirty()) {
-            if let Ok(Some(record)) = self.pointed_at(at, tail) && !subject.writes(record.hash) {
+            if let Ok(Some(record)) = self.pointed_at(at, tail)
+                && !subject.writes(record.hash)
+            {
                 let live = Live { record, at };
                 expired += usize::from(is_reclaimable(&live));
                 sample[len] = (self.score(&live), record.len());

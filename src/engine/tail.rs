@@ -14,7 +14,7 @@ pub(crate) type EvictionHook = dyn Fn(&Eviction<'_>) -> Verdict + Send + Sync;
 impl Writer<'_> {
     #[inline]
     pub(super) fn live(self, record: Record) -> Option<Live> {
-        let at = record.header.kind.has_value().then(|| self.index.locate(&record))??;
+        let at = record.header.kind().has_value().then(|| self.index.locate(&record))??;
         Some(Live { record, at })
     }
 
@@ -132,8 +132,8 @@ impl Writer<'_> {
             }
         }
         for word in [Word::EARLIEST, Word::EARLIEST_NEXT] {
-            if header.expiry != 0 && header.expiry < self.header.get(word) {
-                self.header.set(word, header.expiry);
+            if header.expiry() != 0 && header.expiry() < self.header.get(word) {
+                self.header.set(word, header.expiry());
             }
         }
     }

@@ -96,7 +96,8 @@ impl Cursor {
                 }
                 continue;
             };
-            let at = record.header.kind.has_value().then(|| engine.index.locate(&record)).flatten();
+            let at =
+                record.header.kind().has_value().then(|| engine.index.locate(&record)).flatten();
             match at.filter(|at| !self.is_visited(at.number)) {
                 Some(at) => return Some(Live { record, at }),
                 None => self.position = record.end(),
@@ -131,7 +132,7 @@ impl Cursor {
         engine.ring.with_key(&live.record, |key| {
             let mut oldest = live;
             while let Some((record, at)) = engine.next_indexed(&mut unvisited, key, hash, tail)? {
-                if record.header.ordinal < oldest.record.header.ordinal {
+                if record.header.ordinal() < oldest.record.header.ordinal() {
                     oldest = Live { record, at };
                 }
             }

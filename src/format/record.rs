@@ -10,20 +10,27 @@ use super::{KeyHash, Position, WORD_LEN, sum};
 pub(crate) const MAX_KEY_LEN: u64 = 64 << 10;
 /// Key and value together.
 pub(crate) const MAX_PAYLOAD_LEN: u64 = 2 << 30;
-pub(crate) const MAX_HEADER_WORDS: usize = 6;
+pub(crate) const MAX_HEADER_WORDS: usize = FIXED_WORDS + OPTIONAL_WORDS;
 const FIXED_WORDS: usize = 3;
+const OPTIONAL_WORDS: usize = 3;
 
-const KEY_LEN_BITS: u32 = 20;
+const EXPIRY: usize = 0;
+const STAMP: usize = 1;
+const ORDINAL: usize = 2;
+
+const CHECK_MASK: u64 = mask(32);
+const KEY_LEN_SHIFT: u32 = 32;
+const KIND_SHIFT: u32 = 52;
+const KIND_MASK: u64 = mask(FLAGS_SHIFT - KIND_SHIFT);
+const FLAGS_SHIFT: u32 = 56;
 const ATTEMPT_BITS: u32 = 8;
 const ERA_BITS: u32 = 26;
 
-const HAS_EXPIRY: u64 = 1;
-const HAS_STAMP: u64 = 1 << 1;
-const HAS_ORDINAL: u64 = 1 << 2;
-const CONTINUES: u64 = 1 << 3;
-const FOLLOWS: u64 = 1 << 4;
-const DIRTY: u64 = 1 << 5;
-const KNOWN_FLAGS: u64 = (1 << 6) - 1;
+const HAS_OPTIONAL: u64 = flag_of(EXPIRY) | flag_of(STAMP) | flag_of(ORDINAL);
+const CONTINUES: u64 = 8 << FLAGS_SHIFT;
+const FOLLOWS: u64 = 16 << FLAGS_SHIFT;
+const DIRTY: u64 = 32 << FLAGS_SHIFT;
+const UNKNOWN_FLAGS: u64 = 0xc0 << FLAGS_SHIFT;
 
 /// When a record was written. A position is used twice only if its first record was given up, and
 /// then the second is of another era, so that the two can never be taken for one log.
@@ -57,6 +64,7 @@ pub(crate) enum Kind {
 }
 
 impl Kind {
+    #[inline]
     fn from_bits(bits: u64) -> Option<Self> {
         Some(match bits {
             1 => Self::Put,
@@ -69,153 +77,229 @@ impl Kind {
         })
     }
 
+    #[inline]
     pub fn has_value(self) -> bool {
         matches!(self, Self::Put | Self::PutOne)
     }
 }
 
+/// A record's header, kept in the form that it has in the file, since every get and put handles one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Header {
-    pub kind: Kind,
-    pub key_len: u32,
-    pub value_len: u32,
-    pub value_sum: u32,
-    /// Nanoseconds since 1970. This and the next two take no room when zero.
-    pub expiry: u64,
-    pub stamp: u64,
-    /// Orders the values of one key. Zero for a put, which is always the oldest.
-    pub ordinal: u64,
-    /// Not the last record of its transaction.
-    pub continues: bool,
-    /// Not the first record of its transaction.
-    pub follows: bool,
-    /// The entry may not be evicted.
-    pub dirty: bool,
-    /// How far behind this record the tail was. It puts evictions in the log at no cost.
-    pub lag: u64,
-    pub era: Era,
-    pub check: u32,
+    /// The check, and the value's sum.
+    sums: u64,
+    /// The lengths, the kind and the flags.
+    shape: u64,
+    /// The era and the lag.
+    history: u64,
+    /// Expiry, stamp and ordinal. One that is zero takes no room in the file.
+    optional: [u64; OPTIONAL_WORDS],
 }
 
 impl Header {
     pub const SMALLEST_RECORD: u64 = (FIXED_WORDS as u64 + 1) * WORD_LEN;
+    pub const MAX_LEN: u64 = MAX_HEADER_WORDS as u64 * WORD_LEN;
     /// The expiry of a dirty entry that stands for a removal which the backing store has yet to see.
     pub const TOMBSTONE: u64 = 1;
-    pub const MAX_LEN: u64 = MAX_HEADER_WORDS as u64 * WORD_LEN;
 
+    #[inline]
     pub fn new(kind: Kind, key_len: usize) -> Self {
+        let shape = (key_len as u64) << KEY_LEN_SHIFT;
+        Self { sums: 0, shape, history: 0, optional: [0; OPTIONAL_WORDS] }.with_kind(kind)
+    }
+
+    #[inline]
+    pub fn kind(&self) -> Kind {
+        // `decode` has refused any other bits.
+        Kind::from_bits(self.shape >> KIND_SHIFT & KIND_MASK).unwrap_or(Kind::Clean)
+    }
+
+    #[inline]
+    pub fn with_kind(self, kind: Kind) -> Self {
         Self {
-            kind,
-            key_len: key_len as u32,
-            value_len: 0,
-            value_sum: 0,
-            expiry: 0,
-            stamp: 0,
-            ordinal: 0,
-            continues: false,
-            follows: false,
-            dirty: false,
-            lag: 0,
-            era: Era::default(),
-            check: 0,
+            shape: self.shape & !(KIND_MASK << KIND_SHIFT) | (kind as u64) << KIND_SHIFT,
+            ..self
         }
     }
 
+    #[inline]
+    pub fn key_len(&self) -> u32 {
+        (self.shape >> KEY_LEN_SHIFT & mask(KIND_SHIFT - KEY_LEN_SHIFT)) as u32
+    }
+
+    #[inline]
+    pub fn value_len(&self) -> u32 {
+        self.shape as u32
+    }
+
+    #[inline]
+    pub fn value_sum(&self) -> u32 {
+        (self.sums >> 32) as u32
+    }
+
+    /// Turns a new header into that of a put.
+    #[inline]
+    pub fn with_value(self, len: u32, sum: u32, expiry: u64, stamp: u64) -> Self {
+        let header =
+            Self { sums: u64::from(sum) << 32, shape: self.shape | u64::from(len), ..self };
+        header.with_kind(Kind::Put).with_optional(EXPIRY, expiry).with_optional(STAMP, stamp)
+    }
+
+    /// Nanoseconds since 1970, or zero for never.
+    #[inline]
+    pub fn expiry(&self) -> u64 {
+        self.optional[EXPIRY]
+    }
+
+    #[inline]
+    pub fn stamp(&self) -> u64 {
+        self.optional[STAMP]
+    }
+
+    /// Orders the values of one key. Zero for a put, which is always the oldest.
+    #[inline]
+    pub fn ordinal(&self) -> u64 {
+        self.optional[ORDINAL]
+    }
+
+    #[inline]
+    pub fn with_ordinal(self, ordinal: u64) -> Self {
+        self.with_optional(ORDINAL, ordinal)
+    }
+
+    /// Not the last record of its transaction.
+    pub fn continues(&self) -> bool {
+        self.shape & CONTINUES != 0
+    }
+
+    /// Not the first record of its transaction.
+    pub fn follows(&self) -> bool {
+        self.shape & FOLLOWS != 0
+    }
+
+    #[inline]
+    pub fn in_transaction(self, follows: bool, continues: bool) -> Self {
+        self.with_flag(FOLLOWS, follows).with_flag(CONTINUES, continues)
+    }
+
+    /// The entry may not be evicted.
+    #[inline]
+    pub fn is_dirty(&self) -> bool {
+        self.shape & DIRTY != 0
+    }
+
+    #[inline]
+    pub fn dirty(self, dirty: bool) -> Self {
+        self.with_flag(DIRTY, dirty)
+    }
+
+    pub fn era(&self) -> Era {
+        Era((self.history & mask(ERA_BITS)) as u32)
+    }
+
+    /// How far behind this record the tail was. It puts evictions in the log at no cost.
+    pub fn lag(&self) -> u64 {
+        (self.history >> ERA_BITS) * WORD_LEN
+    }
+
     /// The header of a record that holds the same value again, by itself.
+    #[inline]
     pub fn for_copy(self, dirty: bool) -> Self {
-        Self { kind: Kind::PutOne, continues: false, follows: false, dirty, ..self }
+        self.with_kind(Kind::PutOne).in_transaction(false, false).dirty(dirty)
+    }
+
+    /// Completes the header for its place in the log.
+    #[inline]
+    pub fn placed(mut self, position: Position, tail: Position, era: Era, hash: KeyHash) -> Record {
+        self.history = u64::from(era.0) | ((position - tail) / WORD_LEN) << ERA_BITS;
+        self.sums = self.sums & !CHECK_MASK | self.check_at(position, hash);
+        Record { position, header: self, hash }
+    }
+
+    /// The record, if this header was placed at `position` with a key of this hash.
+    #[inline(always)]
+    pub fn verified(self, position: Position, hash: KeyHash) -> Option<Record> {
+        (self.sums & CHECK_MASK == self.check_at(position, hash)).then_some(Record {
+            position,
+            header: self,
+            hash,
+        })
     }
 
     #[inline]
     pub fn len(&self) -> u64 {
-        let optional = [self.expiry, self.stamp, self.ordinal].map(|field| u64::from(field != 0));
-        (FIXED_WORDS as u64 + optional.iter().sum::<u64>()) * WORD_LEN
+        // Indexed by the three flags, how many of them are set.
+        const OPTIONAL_COUNTS: [u8; 8] = [0, 1, 1, 2, 1, 2, 2, 3];
+        let optional = OPTIONAL_COUNTS[((self.shape & HAS_OPTIONAL) >> FLAGS_SHIFT) as usize];
+        (FIXED_WORDS as u64 + u64::from(optional)) * WORD_LEN
     }
 
     #[inline]
     pub fn payload_len(&self) -> u64 {
-        u64::from(self.key_len) + u64::from(self.value_len)
+        u64::from(self.key_len()) + u64::from(self.value_len())
     }
 
     /// The room that the whole record takes in the ring.
     #[inline]
     pub fn record_len(&self) -> u64 {
-        self.len() + self.payload_len().next_multiple_of(WORD_LEN)
+        self.len() + (self.payload_len() + WORD_LEN - 1) / WORD_LEN * WORD_LEN
     }
 
-    /// The header's words, of which the first `self.len()` bytes count.
-    #[inline]
-    pub fn encode(&self) -> [u64; MAX_HEADER_WORDS] {
-        let mut words = [0; MAX_HEADER_WORDS];
-        let mut flags = (u64::from(self.continues) * CONTINUES)
-            | (u64::from(self.follows) * FOLLOWS)
-            | (u64::from(self.dirty) * DIRTY);
-        let mut next = FIXED_WORDS;
-        for (field, flag) in
-            [(self.expiry, HAS_EXPIRY), (self.stamp, HAS_STAMP), (self.ordinal, HAS_ORDINAL)]
-        {
-            if field != 0 {
-                flags |= flag;
-                words[next] = field;
-                next += 1;
-            }
+    /// Gives `word` each of the header's words with its number.
+    #[inline(always)]
+    pub fn encode(&self, mut word: impl FnMut(usize, u64)) {
+        word(0, self.sums);
+        word(1, self.shape);
+        word(2, self.history);
+        if self.shape & HAS_OPTIONAL != 0 {
+            let present = self.optional.into_iter().filter(|&field| field != 0);
+            (FIXED_WORDS..).zip(present).for_each(|(number, field)| word(number, field));
         }
-        words[0] = u64::from(self.check) | u64::from(self.value_sum) << 32;
-        words[1] = u64::from(self.value_len)
-            | u64::from(self.key_len) << 32
-            | (self.kind as u64) << 52
-            | flags << 56;
-        words[2] = u64::from(self.era.0) | (self.lag / WORD_LEN) << ERA_BITS;
-        words
     }
 
-    /// Reads a header through `word`, checking its form but not its sum.
-    #[inline]
+    /// Reads a header through `word`, checking its form but not its sums.
+    #[inline(always)]
     pub fn decode(word: impl Fn(usize) -> u64) -> Option<Self> {
-        let [sums, shape, history] = [word(0), word(1), word(2)];
-        let flags = shape >> 56;
-        let mut next = FIXED_WORDS;
-        let mut optional = |flag: u64| {
-            if flags & flag == 0 {
-                return Some(0);
+        let mut header =
+            Self { sums: word(0), shape: word(1), history: word(2), optional: [0; OPTIONAL_WORDS] };
+        if header.shape & HAS_OPTIONAL != 0 {
+            let present = (0..OPTIONAL_WORDS).filter(|&field| header.shape & flag_of(field) != 0);
+            let mut optional = header.optional;
+            for (field, number) in present.zip(FIXED_WORDS..) {
+                optional[field] = Some(word(number)).filter(|&value| value != 0)?;
             }
-            next += 1;
-            Some(word(next - 1)).filter(|&field| field != 0)
-        };
-        let header = Self {
-            kind: Kind::from_bits(shape >> 52 & 0xf)?,
-            key_len: (shape >> 32 & mask(KEY_LEN_BITS)) as u32,
-            value_len: shape as u32,
-            value_sum: (sums >> 32) as u32,
-            expiry: optional(HAS_EXPIRY)?,
-            stamp: optional(HAS_STAMP)?,
-            ordinal: optional(HAS_ORDINAL)?,
-            continues: flags & CONTINUES != 0,
-            follows: flags & FOLLOWS != 0,
-            dirty: flags & DIRTY != 0,
-            lag: (history >> ERA_BITS) * WORD_LEN,
-            era: Era((history & mask(ERA_BITS)) as u32),
-            check: sums as u32,
-        };
-        let well_formed = flags & !KNOWN_FLAGS == 0
-            && u64::from(header.key_len) <= MAX_KEY_LEN
+            header.optional = optional;
+        }
+        let well_formed = Kind::from_bits(header.shape >> KIND_SHIFT & KIND_MASK).is_some()
+            && header.shape & UNKNOWN_FLAGS == 0
+            && u64::from(header.key_len()) <= MAX_KEY_LEN
             && header.payload_len() <= MAX_PAYLOAD_LEN;
         well_formed.then_some(header)
     }
 
-    /// What [`Self::check`] must be for this header at `position`.
-    #[inline]
-    pub fn check_at(&self, position: Position, key: KeyHash) -> u32 {
-        let mut words = self.encode();
-        words[0] &= !u64::from(u32::MAX);
-        let mut bytes = [[0; 8]; 1 + MAX_HEADER_WORDS];
-        bytes[0] = position.to_word().to_le_bytes();
-        for (bytes, word) in bytes[1..].iter_mut().zip(words) {
-            *bytes = word.to_le_bytes();
-        }
-        let covered = &bytes.as_flattened()[..(WORD_LEN + self.len()) as usize];
-        sum::hash(covered, key.0) as u32
+    #[inline(always)]
+    fn check_at(&self, position: Position, key: KeyHash) -> u64 {
+        let mut words = [[0; 8]; 1 + MAX_HEADER_WORDS];
+        words[0] = position.to_word().to_le_bytes();
+        let unchecked = Self { sums: self.sums & !CHECK_MASK, ..*self };
+        unchecked.encode(|number, word| words[1 + number] = word.to_le_bytes());
+        sum::hash(&words.as_flattened()[..(WORD_LEN + self.len()) as usize], key.0) & CHECK_MASK
     }
+
+    #[inline]
+    fn with_optional(mut self, field: usize, value: u64) -> Self {
+        self.optional[field] = value;
+        self.with_flag(flag_of(field), value != 0)
+    }
+
+    #[inline]
+    fn with_flag(self, flag: u64, set: bool) -> Self {
+        Self { shape: self.shape & !flag | (u64::from(set) * flag), ..self }
+    }
+}
+
+const fn flag_of(optional_field: usize) -> u64 {
+    1 << (FLAGS_SHIFT + optional_field as u32)
 }
 
 const fn mask(bits: u32) -> u64 {
@@ -231,20 +315,24 @@ pub(crate) struct Record {
 }
 
 impl Record {
+    #[inline]
     pub fn len(&self) -> u64 {
         self.header.record_len()
     }
 
+    #[inline]
     pub fn end(&self) -> Position {
         self.position + self.len()
     }
 
+    #[inline]
     pub fn key_len(&self) -> usize {
-        self.header.key_len as usize
+        self.header.key_len() as usize
     }
 
+    #[inline]
     pub fn value_len(&self) -> usize {
-        self.header.value_len as usize
+        self.header.value_len() as usize
     }
 }
 
@@ -253,28 +341,30 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_mix_of_optional_fields_survives_encoding() {
+    fn every_mix_of_optional_fields_survives_encoding_at_the_limits() {
         for present in 0..8 {
-            let header = Header {
-                expiry: present & 1,
-                stamp: present & 2,
-                ordinal: present & 4,
-                value_len: (MAX_PAYLOAD_LEN - MAX_KEY_LEN) as u32,
-                lag: 1 << 40,
-                era: Era::new(u64::MAX, u64::MAX),
-                ..Header::new(Kind::PutOne, MAX_KEY_LEN as usize)
-            };
-            let words = header.encode();
+            let longest = (MAX_PAYLOAD_LEN - MAX_KEY_LEN) as u32;
+            let new = Header::new(Kind::Put, MAX_KEY_LEN as usize);
+            let draft =
+                new.with_value(longest, 7, present & 1, present & 2).with_ordinal(present & 4);
+            let (position, era) = (Position::from_word(1 << 40), Era::new(u64::MAX, u64::MAX));
+            let header = draft.placed(position, Position::default(), era, KeyHash(1)).header;
+
+            let mut words = Vec::new();
+            header.encode(|_, word| words.push(word));
             assert_eq!(Header::decode(|i| words[i]), Some(header));
-            assert_eq!(header.len(), 24 + 8 * u64::from(present.count_ones()));
+            assert_eq!(header.len(), 8 * words.len() as u64);
+            assert_eq!((header.lag(), header.era(), header.value_len()), (1 << 40, era, longest));
         }
     }
 
     #[test]
-    fn the_check_depends_on_position_and_key() {
-        let header = Header::new(Kind::Put, 1);
-        let check = |position, key| header.check_at(Position::from_word(position), KeyHash(key));
-        assert_ne!(check(0, 1), check(1 << 16, 1));
-        assert_ne!(check(0, 1), check(0, 2));
+    fn a_header_is_valid_only_at_its_position_and_with_its_key() {
+        let [here, a_lap_on] = [0, 1 << 16].map(Position::from_word);
+        let header =
+            Header::new(Kind::Remove, 1).placed(here, here, Era::default(), KeyHash(1)).header;
+        assert!(header.verified(here, KeyHash(1)).is_some());
+        assert!(header.verified(a_lap_on, KeyHash(1)).is_none());
+        assert!(header.verified(here, KeyHash(2)).is_none());
     }
 }

@@ -10,7 +10,7 @@ pub(crate) fn coarse_millis() -> u64 {
     // The call fails only for a clock that the kernel lacks, and every kernel has this one.
     ClockId::CLOCK_MONOTONIC_COARSE
         .now()
-        .map_or(0, |now| now.tv_sec() as u64 * 1000 + now.tv_nsec() as u64 / 1_000_000)
+        .map_or(0, |now| now.tv_sec() as u64 * 1000 + u64::from(now.tv_nsec() as u32 / 1_000_000))
 }
 
 /// Nanoseconds since 1970, saturating at both ends.

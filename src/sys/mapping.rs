@@ -9,7 +9,6 @@ use std::io;
 use std::num::NonZeroUsize;
 use std::ptr::{self, NonNull};
 use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
 
 use memmap2::{Advice, Mmap, MmapMut, MmapOptions, MmapRaw};
 use nix::sys::mman::{MapFlags, MsFlags, ProtFlags, mmap, msync};
@@ -70,6 +69,12 @@ impl Words {
         // SAFETY: the mapping is page-aligned and lives as long as `self`, any bits are a valid
         // `AtomicU64`, and all that share the memory use atomics on it.
         unsafe { std::slice::from_raw_parts(self.0.as_ptr().cast(), self.0.len() / 8) }
+    }
+
+    /// Keeps a fault here from reading megabytes of what follows in the file.
+    pub fn without_read_ahead(self) -> Self {
+        let _ = self.0.advise(Advice::Random);
+        self
     }
 
     /// Asks for huge pages wherever a whole one fits, given the mapping's offset in its file. A
@@ -170,21 +175,17 @@ impl<'a> Window<'a> {
         self.circle.map.as_mut_ptr().wrapping_add(self.start + offset)
     }
 
+    /// `count` words from number `first` on, for relaxed loads only.
     #[inline]
-    fn atomic(self, word: usize) -> &'a AtomicU64 {
-        // SAFETY: the word is in bounds and aligned, and the mapping outlives `'a`.
-        unsafe { AtomicU64::from_ptr(self.at(word * 8, 8).cast()) }
+    pub fn words(self, first: usize, count: usize) -> &'a [AtomicU64] {
+        // SAFETY: the words are in bounds and aligned, and the mapping outlives `'a`.
+        unsafe { std::slice::from_raw_parts(self.at(first * 8, count * 8).cast(), count) }
     }
 
     #[inline]
-    pub fn word(self, word: usize) -> u64 {
-        self.atomic(word).load(Relaxed)
-    }
-
-    #[inline]
-    pub fn set_word(self, word: usize, value: u64) {
+    pub fn words_mut(self, first: usize, count: usize) -> &'a [AtomicU64] {
         assert!(self.circle.writable);
-        self.atomic(word).store(value, Relaxed);
+        self.words(first, count)
     }
 
     #[inline]
