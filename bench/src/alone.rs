@@ -3,8 +3,10 @@
 use std::fs::File;
 use std::hint::black_box;
 use std::io::{Read, stdin};
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 
+use ringcache::disk::Disk;
 use ringcache::{Cache, Options, Policy};
 
 use crate::compare::{Driver, drop_from_page_cache, warm};
@@ -66,6 +68,9 @@ pub fn round(directory: &Path, entries: u64, results: &mut Results) {
     );
     drop((store, memory));
 
+    std::fs::remove_file(path).unwrap();
+    disk_writes(directory, entries / 8, results);
+
     for (name, entries) in [
         ("a tenth as many", entries / 10),
         ("the usual entries", entries),
@@ -74,6 +79,36 @@ pub fn round(directory: &Path, entries: u64, results: &mut Results) {
         std::fs::remove_file(path).unwrap();
         growth(path, entries, |measure, value| results.add(measure, name, value));
     }
+}
+
+/// Random 4 KiB writes with a flush every 64, to an origin of `blocks` blocks.
+fn disk_writes(directory: &Path, blocks: u64, results: &mut Results) {
+    let (origin_path, block) = (directory.join("origin"), [7; 4096]);
+    let origin = File::create(&origin_path).unwrap();
+    (0..blocks).for_each(|number| origin.write_all_at(&block, number * 4096).unwrap());
+    drop_from_page_cache(&origin_path);
+    let mut note = |subject, write: &dyn Fn(u64), flush: &dyn Fn()| {
+        let nanos = warm(|| {
+            (0..64).for_each(|_| write(fastrand::u64(..blocks) * 4096));
+            flush();
+        });
+        results.add("random 4 KiB write, a flush every 64", subject, nanos / 64.0);
+    };
+    note("straight to the origin", &|offset| origin.write_all_at(&block, offset).unwrap(), &|| {
+        origin.sync_data().unwrap()
+    });
+    for (subject, capacity) in
+        [("cache twice its size", blocks * 8192), ("cache an eighth of its size", blocks * 512)]
+    {
+        let cache = Cache::options()
+            .capacity(capacity)
+            .policy(Policy::Fifo)
+            .replace(directory.join("cache"))
+            .unwrap();
+        let disk = Disk::open(cache, &origin_path).unwrap();
+        note(subject, &|offset| disk.write_at(&block, offset).unwrap(), &|| disk.flush().unwrap());
+    }
+    std::fs::remove_file(origin_path).unwrap();
 }
 
 fn growth(path: &Path, entries: u64, mut note: impl FnMut(&'static str, f64)) {

@@ -46,7 +46,10 @@ fn write(cache: &Cache, n: u8) -> ringcache::Result<()> {
     match n % 8 {
         0 => cache.remove(key).map(drop),
         1 | 2 => cache.append(key, value),
-        3 => cache.put(key, Value::new(value).stamp(1).expiry(Duration::from_secs(u64::from(n & 8) << 20))),
+        3 => cache.put(
+            key,
+            Value::new(value).stamp(1).expiry(Duration::from_secs(u64::from(n & 8) << 20)),
+        ),
         4 => {
             let mut batch = cache.transaction();
             batch.put(key, &value).and(batch.append([n % 7], &value)).and(batch.commit_to_log())
@@ -58,7 +61,8 @@ fn write(cache: &Cache, n: u8) -> ringcache::Result<()> {
 fn patched(original: &[u8], input: &Input) -> Vec<u8> {
     let (file, mut bytes) = (spec::File::new(original), original.to_vec());
     let (tail, head) = (file.shared_word(8192), file.shared_word(8328));
-    let next = |&position: &u64| file.parse(position).map(|record| record.end).filter(|&end| end < head);
+    let next =
+        |&position: &u64| file.parse(position).map(|record| record.end).filter(|&end| end < head);
     let records: Vec<u64> = std::iter::successors(Some(tail), next).collect();
 
     for (place, at, patch) in &input.patches {
@@ -69,7 +73,9 @@ fn patched(original: &[u8], input: &Input) -> Vec<u8> {
             Place::Words => vec![8192 + at % 80 * 8],
             Place::Index => vec![65_536 + at % 40 * 8],
             Place::Ring => vec![file.offset(tail + at as u64 % 600 * 8)],
-            Place::RecordHeader => vec![file.offset(records[at / 4 % records.len()] + 8 + at as u64 % 4 * 8)],
+            Place::RecordHeader => {
+                vec![file.offset(records[at / 4 % records.len()] + 8 + at as u64 % 4 * 8)]
+            }
         };
         for offset in offsets {
             let word = match *patch {
@@ -84,7 +90,8 @@ fn patched(original: &[u8], input: &Input) -> Vec<u8> {
         let with_old_header = [&original[..65_536], &bytes[65_536..]].concat();
         let file = spec::File::new(&with_old_header);
         for record in records.iter().filter_map(|&position| file.parse(position)) {
-            bytes[file.offset(record.position)..][..8].copy_from_slice(&record.sums[1].to_le_bytes());
+            bytes[file.offset(record.position)..][..8]
+                .copy_from_slice(&record.sums[1].to_le_bytes());
         }
         for block in spec::SEALED_BLOCKS {
             let seal = spec::seal(&bytes[block..]);
@@ -101,7 +108,10 @@ fn exercise(cache: &Cache) {
         let _ = (cache.get([key]), cache.values([key]), cache.get_range([key], 3, &mut [0; 9]));
     }
     if let Ok(entries) = cache.iter() {
-        entries.readers().flatten().for_each(|mut reader| drop(reader.read_to_end(&mut Vec::new())));
+        entries
+            .readers()
+            .flatten()
+            .for_each(|mut reader| drop(reader.read_to_end(&mut Vec::new())));
     }
     let _ = (cache.len(), cache.stats(), cache.check(), cache.inspect(7), cache.purge_expired());
     let _ = cache.lock_shared().and_then(|guard| guard.walk().map(Iterator::count));
@@ -112,8 +122,15 @@ fn exercise(cache: &Cache) {
         }
     }
     let store = Cache::options().capacity(1 << 16).create_volatile("/dev/shm").unwrap();
-    let _ = Backed::options(Mode::WriteThrough).attach(cache.clone(), store).and_then(|backed| backed.flush());
-    let _ = (cache.evict_next(), cache.increment("n", 1), cache.touch([1], None::<Duration>), cache.sync());
+    let _ = Backed::options(Mode::WriteThrough)
+        .attach(cache.clone(), store)
+        .and_then(|backed| backed.flush());
+    let _ = (
+        cache.evict_next(),
+        cache.increment("n", 1),
+        cache.touch([1], None::<Duration>),
+        cache.sync(),
+    );
     if cache.repair().is_ok() {
         let report = cache.check().unwrap();
         assert!(report.is_sound(), "{report:?}");
@@ -124,7 +141,8 @@ libfuzzer_sys::fuzz_target!(|input: Input| {
     let directory = tempfile::tempdir_in("/dev/shm").unwrap();
     let [path, copy] = ["cache", "copy"].map(|name| directory.path().join(name));
     let policy = Policy::ALL[usize::from(input.policy) % Policy::ALL.len()];
-    let options = Cache::options().capacity(4096).max_entries(20).policy(policy).lock_timeout(Duration::ZERO);
+    let options =
+        Cache::options().capacity(4096).max_entries(20).policy(policy).lock_timeout(Duration::ZERO);
     let cache = options.create(&path).unwrap();
     (0..input.writes).for_each(|n| drop(write(&cache, n)));
     if input.checkpoint { cache.checkpoint() } else { cache.sync() }.unwrap();

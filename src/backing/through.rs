@@ -21,7 +21,7 @@ impl Layer {
         let mut unwritten = None;
         let fetched = self.cache.load(key, || {
             // A dirty entry is newer than the store's, even one that a get does not show.
-            if let Some((record, value)) = self.cache.engine()?.dirty_record(key) {
+            if let Some((record, value)) = self.cache.engine()?.dirty_record(key)? {
                 unwritten = (record.header.expiry() != Header::TOMBSTONE).then_some(value);
                 return Ok(None);
             }

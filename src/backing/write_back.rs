@@ -14,10 +14,10 @@ use arc_swap::ArcSwapOption;
 
 use super::{Change, Layer, Mode};
 use crate::chore::Chore;
-use crate::engine::{Cursor, Deadline, Draft, Engine, Parts, StoreAccess};
+use crate::engine::{Cursor, DIRTY_DAMAGED, Deadline, Draft, Engine, Parts, StoreAccess};
 use crate::error::{Error, ErrorKind, Result};
 use crate::figures::figures;
-use crate::format::{Header, Record, Word};
+use crate::format::{Header, Position, Record, Word};
 use crate::sys::clock;
 
 /// A batch takes no further entry once it holds this many bytes.
@@ -104,7 +104,12 @@ impl Progress {
 /// A walk over the dirty entries, oldest first, that goes on from batch to batch. An entry that
 /// the store refused waits for the next pass, and so does not hold up those behind it.
 #[derive(Default)]
-struct Pass(Option<(Arc<Engine>, Cursor)>);
+struct Pass {
+    walk: Option<(Arc<Engine>, Cursor)>,
+    /// The head when the walk began, and whether it has found anything to write.
+    start: Position,
+    handled: bool,
+}
 
 struct Unwritten {
     record: Record,
@@ -153,7 +158,13 @@ impl Layer {
 
     pub(super) fn flush(&self) -> Result<()> {
         let mut pass = Pass::default();
-        while self.cache.named(|| self.write_back(&mut pass, &mut self.cache.deadline()))? {}
+        let damaged = || self.cache.stats().map(|stats| stats.damaged_records());
+        let before = damaged()?;
+        let mut write_back =
+            || self.cache.named(|| self.write_back(&mut pass, &mut self.cache.deadline()));
+        while write_back()? {}
+        // Damage met on the way may have been a dirty entry, which a second pass tells.
+        while damaged()? != before && write_back()? {}
         Ok(())
     }
 
@@ -235,17 +246,24 @@ impl Layer {
     /// Writes the pass's next batch. False at the end of the pass, which then starts again.
     fn write_back(&self, pass: &mut Pass, deadline: &mut Deadline) -> Result<bool> {
         let (_store, engine) = self.cache.lock_store(StoreAccess::Exclusive, deadline)?;
-        if pass.0.as_ref().is_none_or(|(walked, _)| !Arc::ptr_eq(walked, &engine)) {
+        if pass.walk.as_ref().is_none_or(|(walked, _)| !Arc::ptr_eq(walked, &engine)) {
             // Finishes a dead writer's put, which may be dirty.
             self.cache.replay()?;
-            pass.0 = Some((engine.clone(), Cursor::for_write_back(&engine)?));
+            let start = engine.header.indexed();
+            let walk = Some((engine.clone(), Cursor::for_write_back(&engine)?));
+            *pass = Pass { walk, start, handled: false };
         }
         let mut batch =
-            pass.0.as_mut().map_or(Vec::new(), |(_, cursor)| self.next_batch(&engine, cursor));
+            pass.walk.as_mut().map_or(Vec::new(), |(_, cursor)| self.next_batch(&engine, cursor));
         if batch.is_empty() {
-            pass.0 = None;
-            return Ok(false);
+            // If a whole pass found nothing and nothing was written, what is dirty is unreadable.
+            let Pass { start, handled, .. } = std::mem::take(pass);
+            let unreadable = !handled
+                && engine.header.tally().dirty_entries > 0
+                && engine.header.head() == start;
+            return if unreadable { Err(DIRTY_DAMAGED.into()) } else { Ok(false) };
         }
+        pass.handled = true;
         batch.sort_unstable_by(|a, b| a.key.cmp(&b.key));
 
         engine.header.set(Word::IN_FLIGHT, batch.len() as u64);

@@ -37,7 +37,7 @@ use std::ops::Deref;
 use std::os::unix::fs::MetadataExt;
 
 pub(crate) use commit::{Draft, Parts, entry_limit};
-pub(crate) use dirty::{StoreAccess, StoreLock};
+pub(crate) use dirty::{DIRTY_DAMAGED, StoreAccess, StoreLock};
 pub(crate) use lock::{Frozen, Lock, SharedLock};
 pub(crate) use open::Access;
 pub(crate) use read::has_expired;

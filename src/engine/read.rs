@@ -197,22 +197,9 @@ impl Engine {
         }
     }
 
-    /// The key's dirty record, even if it has expired or is a tombstone, with its value.
-    pub fn dirty_record(&self, key: &[u8]) -> Option<(Record, Vec<u8>)> {
-        loop {
-            let Ok(values) = self.try_values(key, self.hash(key)) else { continue };
-            let (record, mut value) =
-                (values.into_iter().find(Found::is_dirty)?.record, Vec::new());
-            let intact = self.ring.read_value(&record, &mut value);
-            if let Ok(result) = self.confirm(&record, intact.then_some((record, value))) {
-                return result;
-            }
-        }
-    }
-
     /// While it looks, the index holds the log up to `from` and any part of it up to `to`.
     /// Replay is idempotent, so replaying that whole stretch here gives the state at `to`.
-    fn try_values(&self, key: &[u8], hash: KeyHash) -> Result<Vec<Found>, Overtaken> {
+    pub(super) fn try_values(&self, key: &[u8], hash: KeyHash) -> Result<Vec<Found>, Overtaken> {
         let (generation, tail) = (self.header.get(Word::GENERATION), self.header.tail());
         let from = self.header.indexed().max(tail);
         let mut values = Vec::new();
