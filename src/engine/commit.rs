@@ -137,6 +137,8 @@ impl Writer<'_> {
     #[inline]
     pub(super) fn store_admitted(self, draft: &Draft<'_>, hash: KeyHash) -> Record {
         let record = self.place(draft.header, hash, self.header.head());
+        // Replay will read the key's old record, which can be on its way meanwhile.
+        self.prefetch_record(hash);
         self.ring.write(&record, draft);
         self.header.set_position(Word::HEAD, record.end());
         self.apply(&record, draft.key);

@@ -116,14 +116,16 @@ is none of {:?}",
 fn holds_a_real_state_after_any_cut(policy: Policy) {
     let mut random = fastrand::Rng::with_seed(seed());
     let mut images = 0;
-    for _ in 0..effort(4) {
+    // Syncs are widened to 64 KiB, so only a longer ring can show one that falls short.
+    for capacity in [20_000, 65_536, 65_536, 190_000].into_iter().cycle().take(effort(4)) {
         let scratch = Scratch::in_memory();
-        let capacity = random.choice([20_000, 65_536, 65_536]).unwrap();
+
         let cache = scratch.create(sized(capacity, random.choice([12, 200]).unwrap(), policy));
         disk::attach(&scratch.path, random.u64(..));
         let mut life = Life::new(scratch, cache);
-        let mut workload =
-            Workload::new(random.u64(..), 30, random.choice([0, 600, 5000]).unwrap());
+        let longest_value =
+            if capacity > 65_536 { 12_000 } else { random.choice([0, 600, 5000]).unwrap() };
+        let mut workload = Workload::new(random.u64(..), 30, longest_value);
         for _ in 0..4 {
             // The longest odds let the ring lap between syncs.
             let sync_odds = random.choice([3, 20, 300]).unwrap();
