@@ -1,7 +1,7 @@
 """Times set and get in ringcache, diskcache and py-lmdb, and prints a Markdown table.
 
-Each round gives every store a new directory, sets every key once, and gets every key in another
-order. The stores take turns within a round, so that a slow spell on the machine falls on them all.
+Each round gives every store a new directory, sets every key once, and gets and checks every key in
+another order. The stores take turns in a round, so that a slow spell falls on them all.
 """
 
 import argparse
@@ -15,19 +15,17 @@ import time
 from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
 from stores import STORES, Pairs
 
 KEY_LEN = 16
 
 
-def timed(action: Callable[[Any], Any], items: Any) -> tuple[float, Any]:
-    """The microseconds that `action` takes for each item, and its result."""
+def micros_each(action: Callable[[Pairs], None], pairs: Pairs) -> float:
     gc.collect()
     started = time.perf_counter()
-    result = action(items)
-    return (time.perf_counter() - started) / len(items) * 1e6, result
+    action(pairs)
+    return (time.perf_counter() - started) / len(pairs) * 1e6
 
 
 def measure(name: str, writes: Pairs, reads: Pairs, parent: Path | None) -> tuple[float, float]:
@@ -37,11 +35,7 @@ def measure(name: str, writes: Pairs, reads: Pairs, parent: Path | None) -> tupl
         tempfile.TemporaryDirectory(dir=parent) as directory,
         STORES[name](Path(directory), size) as store,
     ):
-        set_micros, _ = timed(store.set_each, writes)
-        get_micros, values = timed(store.get_each, [key for key, _ in reads])
-    if values != [value for _, value in reads]:
-        sys.exit(f"{name} returned a wrong value")
-    return set_micros, get_micros
+        return micros_each(store.set_each, writes), micros_each(store.get_each, reads)
 
 
 def cells(samples: list[float], ours: list[float]) -> str:
@@ -63,8 +57,9 @@ def main() -> None:
         (source.randbytes(KEY_LEN // 2).hex().encode(), source.randbytes(options.value_len))
         for _ in range(options.entries)
     ]
-    # Copied in their new order, so that a get does not also pay for a cache miss on its argument.
-    reads = [(bytes(bytearray(key)), value) for key, value in source.sample(writes, len(writes))]
+    # Copied in their new order, so that the loop's own memory misses are not timed as the store's.
+    shuffled = source.sample(writes, len(writes))
+    reads = [(bytes(bytearray(key)), bytes(bytearray(value))) for key, value in shuffled]
 
     names = list(STORES)
     sets: dict[str, list[float]] = {name: [] for name in names}

@@ -16,13 +16,16 @@ import lmdb
 import ringcache
 
 Pairs = Sequence[tuple[bytes, bytes]]
-Keys = Sequence[bytes]
+
+
+class WrongValue(Exception):
+    """A get did not give what was set under this key."""
 
 
 @dataclass(frozen=True)
 class Store:
     set_each: Callable[[Pairs], None]
-    get_each: Callable[[Keys], list[Any]]
+    get_each: Callable[[Pairs], None]
 
 
 def _from_mapping(cache: Any) -> Store:
@@ -30,7 +33,12 @@ def _from_mapping(cache: Any) -> Store:
         for key, value in pairs:
             cache.set(key, value)
 
-    return Store(set_each, lambda keys: [cache.get(key) for key in keys])
+    def get_each(pairs: Pairs) -> None:
+        for key, value in pairs:
+            if cache.get(key) != value:
+                raise WrongValue(key)
+
+    return Store(set_each, get_each)
 
 
 @contextmanager
@@ -61,12 +69,11 @@ def _lmdb(directory: Path, size: int) -> Iterator[Store]:
                 with environment.begin(write=True) as transaction:
                     transaction.put(key, value)
 
-        def get_each(keys: Keys) -> list[Any]:
-            values = []
-            for key in keys:
+        def get_each(pairs: Pairs) -> None:
+            for key, value in pairs:
                 with environment.begin() as transaction:
-                    values.append(transaction.get(key))
-            return values
+                    if transaction.get(key) != value:
+                        raise WrongValue(key)
 
         yield Store(set_each, get_each)
 
@@ -81,9 +88,11 @@ def _lmdb_batched(directory: Path, size: int) -> Iterator[Store]:
                 for key, value in pairs:
                     transaction.put(key, value)
 
-        def get_each(keys: Keys) -> list[Any]:
+        def get_each(pairs: Pairs) -> None:
             with environment.begin() as transaction:
-                return [transaction.get(key) for key in keys]
+                for key, value in pairs:
+                    if transaction.get(key) != value:
+                        raise WrongValue(key)
 
         yield Store(set_each, get_each)
 
