@@ -30,7 +30,7 @@ figures! {
         live_bytes: u64,
         /// The bytes of ring that hold overwritten and removed entries, until the tail passes them.
         dead_bytes: u64,
-        /// The bytes of ring between head and tail.
+        /// The bytes of ring that hold no record.
         free_bytes: u64,
         /// The entries that a backing store does not have yet.
         dirty_entries: u64,

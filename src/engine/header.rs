@@ -4,7 +4,6 @@ use std::ops::{Add, Sub};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU64, fence};
 
-use crate::error::Result;
 use crate::format::{
     FileOffset, HEADER_LEN, MARK_LEN, MARK_OFFSETS, Mark, Position, WORD_LEN, Word,
 };
@@ -123,22 +122,17 @@ impl SharedHeader {
         self.marks(capacity).into_iter().flatten().max_by_key(|mark| mark.sequence)
     }
 
-    /// Writes the worse copy, calls `sync`, then writes the other, numbered so as to be the worse
-    /// next time. So one copy is whole at every instant, in memory and on disk.
-    pub(super) fn set_mark(
-        &self,
-        mark: Mark,
-        capacity: u64,
-        sync: impl FnOnce() -> Result<()>,
-    ) -> Result<()> {
+    /// Makes `mark` the newest, and returns which copy holds it. The copy that is known to be on
+    /// disk, or else the better one, is left alone, so one is whole at every instant.
+    pub(super) fn set_mark(&self, mark: Mark, capacity: u64) -> usize {
         let sequences = self.marks(capacity).map(|old| old.map(|old| old.sequence));
-        let worse = usize::from(sequences[1] < sequences[0]);
-        let numbered =
-            |step| Mark { sequence: sequences[1 - worse].unwrap_or(0).wrapping_add(step), ..mark };
-        self.set_block(MARK_OFFSETS[worse], &numbered(2).encode());
-        sync()?;
-        self.set_block(MARK_OFFSETS[1 - worse], &numbered(1).encode());
-        Ok(())
+        let kept = match self.get(Word::DURABLE_MARK) {
+            durable @ (1 | 2) if sequences[durable as usize - 1].is_some() => durable as usize - 1,
+            _ => usize::from(sequences[1] > sequences[0]),
+        };
+        let sequence = sequences[0].max(sequences[1]).map_or(0, |old| old.wrapping_add(1));
+        self.set_block(MARK_OFFSETS[1 - kept], &Mark { sequence, ..mark }.encode());
+        1 - kept
     }
 }
 

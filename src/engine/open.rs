@@ -15,7 +15,8 @@ use super::score::ClockRate;
 use super::{Deadline, Engine, Writer};
 use crate::error::{Context, ErrorKind, Result};
 use crate::format::{
-    FileOffset, HEADER_LEN, Mark, Position, SUPERBLOCK_LEN, SUPERBLOCK_OFFSETS, Superblock, Word,
+    FileOffset, HEADER_LEN, MARK_OFFSETS, Mark, Position, SUPERBLOCK_LEN, SUPERBLOCK_OFFSETS,
+    Superblock, Word,
 };
 use crate::policy::Policy;
 use crate::sys::mapping::Words;
@@ -83,11 +84,10 @@ impl Engine {
         header.set(Word::POLICY, policy.to_word());
         header.set(Word::EPOCH, 1);
         header.set_position(Word::STATS_START, start);
-        header.set_mark(
-            Mark { identity: engine.identity, ..engine.mark() },
-            superblock.capacity,
-            || Ok(()),
-        )?;
+        let mark = Mark { identity: engine.identity, ..engine.mark() };
+        for _ in MARK_OFFSETS {
+            header.set_mark(mark, superblock.capacity);
+        }
         // Last, so that a file formatted in place is a cache only once it is whole.
         for offset in SUPERBLOCK_OFFSETS {
             header.set_block(offset, &superblock.encode());
@@ -174,11 +174,9 @@ impl Engine {
         self.to_disk(|| self.file.sync_data())?;
         self.header.set(Word::CLEAN, 1);
         self.header.set(Word::PROTECTED_LIMIT, writer.protected_limit(&mark));
-        self.header.set_mark(
-            Mark { identity: self.identity, ..mark },
-            self.superblock.capacity,
-            || Ok(()),
-        )
+        self.header.set(Word::DURABLE_MARK, 0);
+        self.header.set_mark(Mark { identity: self.identity, ..mark }, self.superblock.capacity);
+        Ok(())
     }
 
     fn allocate_tables(&self) -> Result<()> {

@@ -185,6 +185,7 @@ impl Writer<'_> {
         self.reindex_after_cut(&run, &mark);
         self.header.add(Word::RECOVERIES, 1);
         self.allocate_for(0)?;
+        self.header.set(Word::DURABLE_MARK, 0);
         // A copy of a file may be wholly unsynced, so the old mark's word on that is not taken.
         self.sync_from(run.tail, Mark { epoch, clean: false, ..mark })?;
         self.header.set(Word::CLEAN, 0);

@@ -8,7 +8,7 @@ use std::io;
 use super::ring::Ring;
 use super::{Access, Engine, Writer};
 use crate::error::{Context, ErrorKind, Result};
-use crate::format::{Header, Identity, Mark, Position, Word};
+use crate::format::{Header, Identity, Mark, Position, Record, Word};
 use crate::sys::file;
 
 /// `ALLOCATED` once the whole ring has disk space.
@@ -69,6 +69,40 @@ impl Writer<'_> {
     /// Makes everything committed so far survive a power cut.
     pub fn sync(self) -> Result<()> {
         let mark = self.mark();
+        if !self.old_mark_leads_to_head(&mark) {
+            return self.sync_with_mark();
+        }
+        let (tail, head) = (self.header.tail(), self.header.head());
+        self.to_disk(|| self.ring.sync(mark.synced, head))?;
+        // Recovery reads on from the mark on disk, so what follows that must stay until the next.
+        if self.header.get(Word::PROTECTED_LIMIT) == 0 {
+            self.header
+                .set_position(Word::PROTECTED_LIMIT, mark.synced + self.superblock.ring_len());
+        }
+        self.header.set_mark(Mark { tail, synced: head, ..mark }, self.superblock.capacity);
+        Ok(())
+    }
+
+    /// Whether all that is new is one record, which recovery would find by itself. Then the mark
+    /// can reach the disk in the kernel's own time, which halves the cost of a durable put.
+    fn old_mark_leads_to_head(self, mark: &Mark) -> bool {
+        let is_all = |record: Record| {
+            record.end() == self.header.head()
+                && record.position.back(record.header.lag()) == self.header.tail()
+        };
+        self.header.get(Word::DURABLE_MARK) != 0
+            && mark.policy == self.header.policy()
+            && (mark.protected || !self.needs_protection())
+            && self.ring.record(mark.synced).is_some_and(is_all)
+    }
+
+    fn needs_protection(self) -> bool {
+        let pending = self.header.indexed() < self.header.head();
+        self.access == Access::ReadWrite && (pending || self.pinned(self.header.tally()).0 > 0)
+    }
+
+    fn sync_with_mark(self) -> Result<()> {
+        let mark = self.mark();
         self.sync_from(mark.synced, mark)
     }
 
@@ -78,7 +112,7 @@ impl Writer<'_> {
         self.header.set(Word::CLEAN, 1);
         self.to_disk(|| self.index.words.sync())?;
         // The header's words reach the disk with this first mark, before any mark says clean.
-        self.sync()?;
+        self.sync_with_mark()?;
         self.write_mark(Mark { clean: true, ..self.mark() })
     }
 
@@ -86,9 +120,7 @@ impl Writer<'_> {
     pub(super) fn sync_from(self, from: Position, mark: Mark) -> Result<()> {
         let (tail, head) = (self.header.tail(), self.header.head());
         self.to_disk(|| self.ring.sync(from.max(tail), head))?;
-        let pending = self.header.indexed() < head;
-        let protected =
-            self.access == Access::ReadWrite && (pending || self.pinned(self.header.tally()).0 > 0);
+        let protected = self.needs_protection();
         let (policy, identity) = (self.header.policy(), self.identity);
         self.write_mark(Mark { tail, synced: head, policy, protected, identity, ..mark })
     }
@@ -99,8 +131,12 @@ impl Writer<'_> {
         if self.header.get(Word::PROTECTED_LIMIT) == 0 {
             self.header.set(Word::PROTECTED_LIMIT, limit);
         }
-        self.header
-            .set_mark(mark, self.superblock.capacity, || self.to_disk(|| self.header.0.sync()))?;
+        let copy = self.header.set_mark(mark, self.superblock.capacity);
+        self.header.set(Word::DURABLE_MARK, 0);
+        self.to_disk(|| self.header.0.sync())?;
+        self.header.set(Word::DURABLE_MARK, copy as u64 + 1);
+        // So that damage to one copy does not bring back an older mark.
+        self.header.set_mark(mark, self.superblock.capacity);
         self.header.set(Word::PROTECTED_LIMIT, limit);
         Ok(())
     }
@@ -124,9 +160,9 @@ impl Writer<'_> {
     pub(super) fn prepare_to_write(self, len: u64) -> Result<()> {
         self.allocate_for(len)?;
         let limit = self.header.get(Word::PROTECTED_LIMIT);
-        // The space held pinned entries at the last sync. Their copies must reach the disk first.
+        // Recovery from the mark on disk needs that space, so a later mark must get there first.
         if limit != 0 && (self.header.head() + len).to_word() > limit {
-            self.sync()
+            self.sync_with_mark()
         } else {
             Ok(())
         }

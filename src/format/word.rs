@@ -92,6 +92,8 @@ impl Word {
     pub const DIRTY_FROM: Self = Self::at(8784);
     /// The entries that the holder of [`LockByte::STORE`] is writing back.
     pub const IN_FLIGHT: Self = Self::at(8792);
+    /// One more than the number of the mark's copy that is known to be on disk, or zero.
+    pub const DURABLE_MARK: Self = Self::at(8800);
 
     const FLIGHT_TABLE: Self = Self::at(12288);
     const STRIPE_TABLE: Self = Self::at(16384);

@@ -128,7 +128,7 @@ fn holds_a_real_state_after_any_cut(policy: Policy) {
         let mut workload = Workload::new(random.u64(..), 30, longest_value);
         for _ in 0..4 {
             // The longest odds let the ring lap between syncs.
-            let sync_odds = random.choice([3, 20, 300]).unwrap();
+            let sync_odds = random.choice([2, 3, 20, 300]).unwrap();
             for _ in 0..random.usize(..200) {
                 life.step(&mut workload, sync_odds);
                 if random.u8(..3) == 0 {
@@ -221,6 +221,29 @@ fn a_value_that_ends_in_its_own_crc_cannot_pass_for_another() {
     cache.put("k", block(1)).unwrap();
     scratch.overwrite(cache.metadata("k").unwrap().unwrap().file_offset() + 25, &block(2));
     assert_eq!(cache.get("k").unwrap(), None);
+}
+
+#[test]
+fn a_removal_synced_alone_holds_however_far_the_ring_laps_afterwards() {
+    let scratch = Scratch::in_memory();
+    let cache = scratch.create(sized(65_536, 100, Policy::Fifo));
+    disk::attach(&scratch.path, seed());
+    cache.put("filler", [0; 2000]).unwrap();
+    cache.put("removed", [1; 2000]).unwrap();
+    cache.sync().unwrap();
+    let syncs = disk::with(|disk| disk.syncs);
+    cache.remove("removed").and_then(|_| cache.sync()).unwrap();
+    assert_eq!(disk::with(|disk| disk.syncs), syncs + 1);
+
+    for _ in 0..80 {
+        cache.put("filler", [2; 1000]).unwrap();
+        disk::with(disk::Disk::observe);
+    }
+    for image in (0..500).map(|_| disk::with(disk::Disk::cut)) {
+        assert!(
+            !Cache::open_read_only(scratch.copy_of(&image)).unwrap().contains("removed").unwrap()
+        );
+    }
 }
 
 #[test]
