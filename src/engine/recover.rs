@@ -112,11 +112,11 @@ impl Engine {
             Some(later) if later.head >= head && later.is_whole() => later,
             later => {
                 let marked = self.survey(mark.tail, mark.synced, mark.synced, mark.epoch);
+                let lapped = marked.whole_from > marked.tail
+                    || head - mark.tail > self.superblock.ring_len();
                 // Part of a state is a state only where entries may be evicted.
                 let is_better = |later: &Run| {
-                    !marked.is_whole()
-                        && mark.policy != Policy::None
-                        && later.head > later.whole_from
+                    lapped && mark.policy != Policy::None && later.head > later.whole_from
                 };
                 later.filter(is_better).unwrap_or(marked)
             }

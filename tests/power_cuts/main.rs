@@ -85,12 +85,7 @@ impl Life {
                 }
             }
         });
-        assert!(
-            was_real,
-            "{state:?}
-is none of {:?}",
-            self.history
-        );
+        assert!(was_real, "{state:?}\nis none of {:?}", self.history);
         self.images += 1;
     }
 
@@ -244,6 +239,16 @@ fn a_removal_synced_alone_holds_however_far_the_ring_laps_afterwards() {
             !Cache::open_read_only(scratch.copy_of(&image)).unwrap().contains("removed").unwrap()
         );
     }
+}
+
+#[test]
+fn a_cut_leaves_the_newest_entries_of_a_cache_that_lapped_and_was_never_synced() {
+    let scratch = Scratch::in_memory();
+    let cache = scratch.create(sized(65_536, 1000, Policy::Fifo));
+    (0..2000).for_each(|key| cache.put(key.to_string(), [7; 200]).unwrap());
+    let mut image = scratch.bytes();
+    image[cache.metadata("1997").unwrap().unwrap().file_offset() as usize] ^= 1;
+    assert_eq!(keys(&Cache::open(scratch.copy_of(&image)).unwrap()), ["1998", "1999"]);
 }
 
 #[test]
