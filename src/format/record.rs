@@ -242,7 +242,7 @@ impl Header {
     /// The room that the whole record takes in the ring.
     #[inline]
     pub fn record_len(&self) -> u64 {
-        self.len() + (self.payload_len() + WORD_LEN - 1) / WORD_LEN * WORD_LEN
+        self.len() + self.payload_len().next_multiple_of(WORD_LEN)
     }
 
     /// Gives `word` each of the header's words with its number.
