@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use common::model::{State, Workload};
 use common::{Scratch, assert_sound, effort, keys, refusal, seed, sized};
+use ringcache::backing::{Backed, Mode};
 use ringcache::{Autosync, Cache, ErrorKind, Policy};
 
 /// A cache on the simulated disk, with each state that it has had since its last sync.
@@ -336,4 +337,33 @@ fn autosync_by_time_reaches_a_writer_that_has_gone_idle() {
     write_and_idle();
     common::process::spawn(write_and_idle).join();
     write_and_idle();
+}
+
+#[test]
+fn synced_dirty_entries_survive_any_cut_while_clean_ones_lap_the_ring() {
+    let mut random = fastrand::Rng::with_seed(seed());
+    for policy in [Policy::Fifo, Policy::Lru, Policy::Lfu, Policy::Gdsf] {
+        let scratch = Scratch::in_memory();
+        let cache = scratch.create(sized(65_536, 100, policy));
+        disk::attach(&scratch.path, random.u64(..));
+        let options = Backed::options(Mode::WriteBack).autocommit(Autosync::Off);
+        let backed = options.attach(cache.clone(), common::volatile(Cache::options())).unwrap();
+        (0..8u8).for_each(|key| backed.put([key], [key; 900]).unwrap());
+        cache.sync().unwrap();
+        disk::with(|disk| disk.cuts_during_syncs.clear());
+
+        for _ in 0..effort(150) {
+            cache.put([9, random.u8(..)], vec![0; random.usize(..3000)]).unwrap();
+            let images = disk::with(|disk| {
+                disk.observe();
+                [vec![disk.cut()], std::mem::take(&mut disk.cuts_during_syncs)].concat()
+            });
+            for image in images {
+                let recovered = Cache::open(scratch.copy_of(&image)).unwrap();
+                assert!((0..8u8).all(|key| recovered.get([key]).unwrap().unwrap() == [key; 900]));
+                assert_eq!(recovered.stats().unwrap().dirty_entries(), 8);
+            }
+        }
+        assert!(cache.stats().unwrap().laps() >= 2);
+    }
 }
