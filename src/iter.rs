@@ -28,7 +28,7 @@ impl Iter {
     pub fn keys(mut self) -> impl Iterator<Item = Result<(Vec<u8>, Metadata)>> + Send {
         std::iter::from_fn(move || {
             self.next_with(|engine, record| {
-                Some((engine.ring.with_key(record, <[u8]>::to_vec), engine.metadata(record)))
+                Some((engine.ring.key(record), engine.metadata(record)))
             })
         })
     }
@@ -73,7 +73,7 @@ impl fmt::Debug for Iter {
 
 /// A copy of the record's entry, if its checksum holds.
 pub(crate) fn copy_entry(engine: &Engine, record: &Record) -> Option<Entry<'static>> {
-    let (key, mut value) = (engine.ring.with_key(record, <[u8]>::to_vec), Vec::new());
+    let (key, mut value) = (engine.ring.key(record), Vec::new());
     engine
         .ring
         .read_value(record, &mut value)

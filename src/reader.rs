@@ -31,7 +31,7 @@ impl ValueReader {
             Some(copy) => engine.ring.read_value(record, copy),
             None => engine.ring.is_intact(record),
         };
-        let key = engine.ring.with_key(record, <[u8]>::to_vec);
+        let key = engine.ring.key(record);
         intact.then_some(Self { engine, record: *record, key, copy, offset: 0 })
     }
 

@@ -119,7 +119,7 @@ struct Unwritten {
 
 impl Unwritten {
     fn read(engine: &Engine, record: &Record) -> Option<Self> {
-        let (key, mut value) = (engine.ring.with_key(record, <[u8]>::to_vec), Vec::new());
+        let (key, mut value) = (engine.ring.key(record), Vec::new());
         engine.ring.read_value(record, &mut value).then_some(Self { record: *record, key, value })
     }
 

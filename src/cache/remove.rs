@@ -48,7 +48,7 @@ impl Cache {
         let mut cursor = self.named(|| Cursor::new(&engine))?.with_expired();
         let mut purged = 0;
         let expired_key =
-            |record: &Record| has_expired(&record.header).then(|| key_of(&engine, record));
+            |record: &Record| has_expired(&record.header).then(|| engine.ring.key(record));
         while let Some(key) = cursor.next(&engine, |found| Some(expired_key(&found.record))) {
             if let Some(key) = key {
                 purged += self.write(0, |writer| Ok(writer.purge(&key)))?;
@@ -84,7 +84,7 @@ impl Cache {
         let mut cursor = self.named(|| Cursor::new(&engine))?;
         let mut removed = 0;
         while let Some((record, key, item)) = cursor.next(&engine, |found| {
-            Some((found.record, key_of(&engine, &found.record), read(&engine, &found.record)?))
+            Some((found.record, engine.ring.key(&found.record), read(&engine, &found.record)?))
         }) {
             if choose(&key, item) {
                 removed += u64::from(self.write(1, |writer| writer.remove_entry(&key, &record))?);
@@ -92,8 +92,4 @@ impl Cache {
         }
         Ok(removed)
     }
-}
-
-fn key_of(engine: &Engine, record: &Record) -> Vec<u8> {
-    engine.ring.with_key(record, <[u8]>::to_vec)
 }

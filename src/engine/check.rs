@@ -75,7 +75,7 @@ impl Engine {
 
     fn damaged_value(&self, record: &Record) -> Problem {
         let offset = self.superblock.offset_of(record.position);
-        let key = self.ring.with_key(record, <[u8]>::to_vec);
+        let key = self.ring.key(record);
         Problem::new(offset, "a value fails its checksum").of_key(key)
     }
 

@@ -137,6 +137,10 @@ impl Ring {
         has_key(self.window(record.position), &record.header, key)
     }
 
+    pub fn key(&self, record: &Record) -> Vec<u8> {
+        self.with_key(record, <[u8]>::to_vec)
+    }
+
     /// Calls `action` with a copy of the record's key.
     #[inline]
     pub fn with_key<T>(&self, record: &Record, action: impl FnOnce(&[u8]) -> T) -> T {
