@@ -159,10 +159,15 @@ pub enum Limit {
 impl Limit {
     #[inline]
     pub(crate) fn check_range(self, actual: u64, least: u64, most: u64) -> Result<()> {
-        match actual.max(least).min(most) {
-            bound if bound == actual => Ok(()),
-            bound => Err(ErrorKind::OutOfRange { limit: self, actual, bound }.into()),
+        if (least..=most).contains(&actual) {
+            return Ok(());
         }
+        Err(self.missed(actual, if actual < least { least } else { most }))
+    }
+
+    #[cold]
+    fn missed(self, actual: u64, bound: u64) -> Error {
+        ErrorKind::OutOfRange { limit: self, actual, bound }.into()
     }
 
     #[inline]

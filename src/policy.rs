@@ -45,7 +45,14 @@ impl Policy {
 
     #[inline]
     pub(crate) fn from_word(word: u64) -> Option<Self> {
-        Self::ALL.get(word.wrapping_sub(1) as usize).copied()
+        Some(match word {
+            1 => Self::Fifo,
+            2 => Self::Lru,
+            3 => Self::Lfu,
+            4 => Self::Gdsf,
+            5 => Self::None,
+            _ => return None,
+        })
     }
 }
 

@@ -18,8 +18,6 @@ use crate::error::{Context, ErrorKind, Result};
 use crate::format::Word;
 use crate::sys::clock;
 
-const LOOK_INTERVAL_MILLIS: u64 = 1000;
-
 /// An engine, kept mapped for as long as this lives.
 pub(crate) struct Current(Guard<Arc<Engine>>);
 
@@ -48,27 +46,35 @@ impl Cache {
     #[inline(always)]
     pub(crate) fn engine(&self) -> Result<Current> {
         let engine = self.last_engine();
-        if engine.is_current()
-            && clock::coarse_millis() < engine.freshness.next_look_millis.load(Relaxed)
-        {
-            return Ok(engine);
-        }
-        self.follow(engine)
+        if is_fresh(&engine) { Ok(engine) } else { self.follow(engine) }
     }
 
     /// Runs a read, which may be run again.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn read<T>(&self, mut read: impl FnMut(&Current) -> Result<T>) -> Result<T> {
-        self.named(|| {
-            loop {
-                let engine = self.engine()?;
-                let result = read(&engine);
-                // A private copy's tail does not move, so it cannot tell that it was overtaken.
-                if !engine.is_private() || engine.is_current() {
-                    return result;
-                }
+        let engine = self.last_engine();
+        let result = match !engine.is_private() && is_fresh(&engine) {
+            true => read(&engine),
+            false => self.read_after_looking(engine, &mut read),
+        };
+        self.named(|| result)
+    }
+
+    #[cold]
+    fn read_after_looking<T>(
+        &self,
+        stale: Current,
+        read: &mut dyn FnMut(&Current) -> Result<T>,
+    ) -> Result<T> {
+        drop(stale);
+        loop {
+            let engine = self.engine()?;
+            let result = read(&engine);
+            // A private copy's tail does not move, so it cannot tell that it was overtaken.
+            if !engine.is_private() || engine.is_current() {
+                return result;
             }
-        })
+        }
     }
 
     /// Takes the lock word of the file that the path leads to, first showing `prepare` its engine.
@@ -126,14 +132,14 @@ impl Cache {
     #[cold]
     pub(super) fn follow(&self, mut engine: Current) -> Result<Current> {
         loop {
-            let generation = engine.live_header().get(Word::GENERATION);
+            let (generation, second) =
+                (engine.live_header().get(Word::GENERATION), clock::second());
             let Some(successor) = self.successor(&engine)? else {
                 // While it is odd, a rename may come at any moment, so every call must look.
                 if generation & 1 == 0 && !engine.is_private() {
                     engine.freshness.generation.store(generation, Relaxed);
                 }
-                let next_look = clock::coarse_millis() + LOOK_INTERVAL_MILLIS;
-                engine.freshness.next_look_millis.store(next_look, Relaxed);
+                engine.freshness.looked_at.store(second, Relaxed);
                 return Ok(engine);
             };
             // If a stranger replaced the file, its other users have not heard yet.
@@ -185,6 +191,12 @@ impl Cache {
             opened => opened.map(Some),
         }
     }
+}
+
+/// Whether the engine can be used without a look at the path.
+#[inline(always)]
+fn is_fresh(engine: &Engine) -> bool {
+    engine.is_current() && clock::second() == engine.freshness.looked_at.load(Relaxed)
 }
 
 fn has_a_name(engine: &Engine) -> bool {

@@ -54,9 +54,12 @@ impl Cache {
     }
 
     pub(crate) fn get_cached(&self, key: &[u8], buffer: &mut Vec<u8>) -> Result<bool> {
-        let read =
-            |engine: &Engine, record: &Record| engine.ring.read_value(record, buffer).then_some(());
-        self.look_up(key, read).map(|found| found.is_some())
+        let found = self.look_up(
+            key,
+            #[inline(always)]
+            |engine, record| engine.ring.read_value(record, buffer).then_some(()),
+        );
+        found.map(|found| found.is_some())
     }
 
     /// Copies the value from `offset` on into `buffer`, as far as either goes.
@@ -207,16 +210,24 @@ impl Cache {
     }
 
     /// A get that counts as one, of whatever `read` takes from the record.
-    #[inline]
+    #[inline(always)]
     fn look_up<T>(
         &self,
         key: &[u8],
         mut read: impl FnMut(&Engine, &Record) -> Option<T>,
     ) -> Result<Option<T>> {
-        self.read(|engine| {
-            Draft::check_key(key)?;
-            Ok(engine.get(key, engine.hash(key), |record| read(engine, record)))
-        })
+        self.read(
+            #[inline(always)]
+            |engine| {
+                Draft::check_key(key)?;
+                Ok(engine.get(
+                    key,
+                    engine.hash(key),
+                    #[inline(always)]
+                    |record| read(engine, record),
+                ))
+            },
+        )
     }
 
     fn look_up_all<T>(

@@ -9,7 +9,8 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use super::header::load;
 use crate::format::{BUCKET_WORDS, KeyHash, Record, SLOTS_PER_BUCKET, Slot, Usage};
-use crate::sys::mapping::{Words, prefetch};
+use crate::sys::cpu::{matching_words, prefetch};
+use crate::sys::mapping::Words;
 
 /// A count that reaches this has lost track, and stays.
 const OVERFLOW_MAX: u64 = 0xffff;
@@ -90,7 +91,7 @@ impl Index {
     #[inline]
     pub fn matches(&self, hash: KeyHash) -> Matches<'_> {
         let probe = Probe::new(hash, self.buckets);
-        Matches { index: self, probe, pending: self.tag_matches(probe.bucket, hash) }
+        Matches { index: self, probe, pending: self.tagged(probe.bucket, hash.tag()) }
     }
 
     /// The slot that points at `record`, if it is live.
@@ -100,13 +101,10 @@ impl Index {
             .find(|found| found.slot.position(record.position) == record.position)
     }
 
-    /// A bit for each slot of the bucket that has the hash's tag.
+    /// A bit for each slot of the bucket that has the tag.
     #[inline]
-    fn tag_matches(&self, bucket: u64, hash: KeyHash) -> u32 {
-        let slots = self.bucket(bucket)[..SLOTS_PER_BUCKET].iter();
-        slots.rfold(0, |bits, word| {
-            bits << 1 | u32::from(Slot(word.load(Relaxed)).tag() == hash.tag())
-        })
+    fn tagged(&self, bucket: u64, tag: u32) -> u32 {
+        matching_words(self.bucket(bucket), Slot::TAG_MASK, tag) & ((1 << SLOTS_PER_BUCKET) - 1)
     }
 
     #[inline]
@@ -119,14 +117,13 @@ impl Index {
     pub fn reserve(&self, hash: KeyHash) -> Option<SlotNumber> {
         let mut probe = Probe::new(hash, self.buckets);
         loop {
-            let slots = self.bucket(probe.bucket)[..SLOTS_PER_BUCKET].iter();
-            let empty = slots.rfold(0, |bits, word| bits << 1 | u32::from(word.load(Relaxed) == 0));
+            let empty = self.tagged(probe.bucket, Slot::EMPTY.tag());
             if empty != 0 {
                 let number = probe.slot(empty.trailing_zeros());
                 self.adjust_overflow(hash, number, |count| count + 1);
                 return Some(number);
             }
-            probe.advance()?;
+            probe = probe.next()?;
         }
     }
 
@@ -152,9 +149,9 @@ impl Index {
     #[inline]
     pub fn passed_on_the_way(&self, hash: KeyHash, to: SlotNumber) -> impl Iterator<Item = u64> {
         let first = Probe::new(hash, self.buckets);
-        std::iter::successors(Some(first), |&(mut probe)| probe.advance().map(|()| probe))
-            .map(|probe| probe.bucket)
-            .take_while(move |&bucket| bucket != to.bucket())
+        let short_of_it = move |probe: &Probe| probe.bucket != to.bucket();
+        let next = move |probe: &Probe| probe.next().filter(short_of_it);
+        std::iter::successors(Some(first).filter(short_of_it), next).map(|probe| probe.bucket)
     }
 
     pub fn clear(&self) {
@@ -182,8 +179,9 @@ impl Probe {
         Self { hash, buckets, bucket: hash.home(buckets), visited: 1 }
     }
 
-    #[inline]
-    fn advance(&mut self) -> Option<()> {
+    #[cold]
+    #[inline(never)]
+    fn next(mut self) -> Option<Self> {
         if self.visited == self.buckets {
             return None;
         }
@@ -193,7 +191,7 @@ impl Probe {
             self.step(stride);
         }
         self.visited += 1;
-        Some(())
+        Some(self)
     }
 
     #[inline]
@@ -233,8 +231,8 @@ impl Iterator for Matches<'_> {
             if self.index.overflow(self.probe.bucket, hash) == 0 {
                 return None;
             }
-            self.probe.advance()?;
-            self.pending = self.index.tag_matches(self.probe.bucket, hash);
+            self.probe = self.probe.next()?;
+            self.pending = self.index.tagged(self.probe.bucket, hash.tag());
         }
     }
 }
@@ -247,11 +245,9 @@ mod tests {
     fn a_probe_visits_every_bucket_once() {
         for buckets in [2, 3, 11, 101] {
             for key in 0..200u8 {
-                let mut probe = Probe::new(KeyHash::of(&[key], 0), buckets);
-                let mut visited = vec![probe.bucket];
-                while probe.advance().is_some() {
-                    visited.push(probe.bucket);
-                }
+                let first = Probe::new(KeyHash::of(&[key], 0), buckets);
+                let probes = std::iter::successors(Some(first), |probe| probe.next());
+                let mut visited = Vec::from_iter(probes.map(|probe| probe.bucket));
                 visited.sort_unstable();
                 assert_eq!(visited, Vec::from_iter(0..buckets));
             }

@@ -38,7 +38,8 @@ pub(crate) enum Access {
 pub(crate) struct Freshness {
     /// The even `GENERATION` at which the path last led to this file.
     pub generation: AtomicU64,
-    pub next_look_millis: AtomicU64,
+    /// The [`clock::second`] of the last look at the path.
+    pub looked_at: AtomicU64,
     /// For an engine whose header and index are a private copy: the file's real header, and the
     /// head that it had. Any writer makes the copy stale.
     original: Option<(SharedHeader, u64)>,
@@ -130,7 +131,7 @@ impl Engine {
             ring: Ring::map(&file, &superblock, writable).context("map the file")?,
             freshness: Freshness {
                 generation: Freshness::UNCONFIRMED.into(),
-                next_look_millis: 0.into(),
+                looked_at: 0.into(),
                 original: None,
             },
             clock_rate: ClockRate::new(&superblock),

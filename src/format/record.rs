@@ -213,7 +213,7 @@ impl Header {
     pub fn placed(mut self, position: Position, tail: Position, era: Era, hash: KeyHash) -> Record {
         self.history = u64::from(era.0) | ((position - tail) / WORD_LEN) << ERA_BITS;
         self.sums = self.sums & !CHECK_MASK | self.check_at(position, hash);
-        Record { position, header: self, hash }
+        Record { position, header: self, hash, len: self.record_len() }
     }
 
     /// The record, if this header was placed at `position` with a key of this hash.
@@ -223,15 +223,15 @@ impl Header {
             position,
             header: self,
             hash,
+            len: self.record_len(),
         })
     }
 
     #[inline]
     pub fn len(&self) -> u64 {
-        // Indexed by the three flags, how many of them are set.
-        const OPTIONAL_COUNTS: [u8; 8] = [0, 1, 1, 2, 1, 2, 2, 3];
-        let optional = OPTIONAL_COUNTS[((self.shape & HAS_OPTIONAL) >> FLAGS_SHIFT) as usize];
-        (FIXED_WORDS as u64 + u64::from(optional)) * WORD_LEN
+        // Indexed by the flags of the optional fields, each of which adds a word.
+        const LENS: [u8; 8] = [24, 32, 32, 40, 32, 40, 40, 48];
+        LENS[((self.shape & HAS_OPTIONAL) >> FLAGS_SHIFT) as usize].into()
     }
 
     #[inline]
@@ -242,7 +242,7 @@ impl Header {
     /// The room that the whole record takes in the ring.
     #[inline]
     pub fn record_len(&self) -> u64 {
-        self.len() + self.payload_len().next_multiple_of(WORD_LEN)
+        (self.len() + self.payload_len() + WORD_LEN - 1) & !(WORD_LEN - 1)
     }
 
     /// Gives `word` each of the header's words with its number.
@@ -312,12 +312,13 @@ pub(crate) struct Record {
     pub position: Position,
     pub header: Header,
     pub hash: KeyHash,
+    len: u64,
 }
 
 impl Record {
     #[inline]
     pub fn len(&self) -> u64 {
-        self.header.record_len()
+        self.len
     }
 
     #[inline]

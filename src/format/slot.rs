@@ -28,8 +28,8 @@ impl KeyHash {
 
     /// Never zero, so that an occupied slot is never zero.
     #[inline]
-    pub fn tag(self) -> u64 {
-        (self.0 & ((1 << TAG_BITS) - 1)).max(1)
+    pub fn tag(self) -> u32 {
+        (self.0 as u32 & Slot::TAG_MASK).max(1)
     }
 
     /// Where this key's overflow count lies in a bucket's last word.
@@ -67,9 +67,11 @@ pub(crate) struct Slot(pub u64);
 
 impl Slot {
     pub const EMPTY: Self = Self(0);
+    pub const TAG_MASK: u32 = (1 << TAG_BITS) - 1;
 
     pub fn new(key: KeyHash, position: Position, usage: Usage) -> Self {
-        Self(key.tag() | (position.to_word() / WORD_LEN) << POSITION_SHIFT).with_usage(usage)
+        Self(u64::from(key.tag()) | (position.to_word() / WORD_LEN) << POSITION_SHIFT)
+            .with_usage(usage)
     }
 
     pub fn is_empty(self) -> bool {
@@ -77,8 +79,8 @@ impl Slot {
     }
 
     #[inline]
-    pub fn tag(self) -> u64 {
-        self.0 & ((1 << TAG_BITS) - 1)
+    pub fn tag(self) -> u32 {
+        self.0 as u32 & Self::TAG_MASK
     }
 
     /// The first position at or after `tail` that the slot can stand for.

@@ -4,8 +4,14 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use nix::time::ClockId;
 
-/// Milliseconds on a clock that never steps. It lags by up to a scheduler tick.
+/// The wall clock's whole seconds. No clock is cheaper to read.
 #[inline]
+pub(crate) fn second() -> u64 {
+    // SAFETY: given a null pointer, `time` writes nothing.
+    unsafe { nix::libc::time(std::ptr::null_mut()) as u64 }
+}
+
+/// Milliseconds on a clock that never steps. It lags by up to a scheduler tick.
 pub(crate) fn coarse_millis() -> u64 {
     // The call fails only for a clock that the kernel lacks, and every kernel has this one.
     ClockId::CLOCK_MONOTONIC_COARSE

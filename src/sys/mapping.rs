@@ -13,6 +13,7 @@ use std::sync::atomic::AtomicU64;
 use memmap2::{Advice, Mmap, MmapMut, MmapOptions, MmapRaw};
 use nix::sys::mman::{MapFlags, MsFlags, ProtFlags, mmap, msync};
 
+use super::cpu::prefetch;
 use crate::format::{FileOffset, SECTION_ALIGN};
 
 pub(super) const HUGE_PAGE: u64 = 2 << 20;
@@ -32,22 +33,6 @@ fn sync(map: &MmapRaw, start: usize, len: usize) -> io::Result<()> {
     let address = address.ok_or(io::ErrorKind::InvalidInput)?;
     // SAFETY: the stretch lies inside the mapping, and `msync` changes no memory.
     Ok(unsafe { msync(address, end - start, MsFlags::MS_SYNC) }?)
-}
-
-/// Asks the processor to fetch the line at `address`, which need not be valid.
-#[inline]
-pub(crate) fn prefetch<T>(address: *const T) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: a prefetch cannot fault and has no effect that a program can see.
-    unsafe {
-        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address.cast());
-    }
-    #[cfg(target_arch = "aarch64")]
-    // SAFETY: as above.
-    unsafe {
-        std::arch::asm!("prfm pldl1keep, [{}]", in(reg) address, options(nostack, readonly));
-    }
-    let _ = address;
 }
 
 /// An array of shared words. One mapped read-only takes relaxed loads and nothing else.

@@ -1,6 +1,7 @@
 //! Everything that is particular to Linux, and all of the library's `unsafe` but one borrow.
 
 pub(crate) mod clock;
+pub(crate) mod cpu;
 pub(crate) mod file;
 pub(crate) mod fork;
 pub(crate) mod lock;
