@@ -35,9 +35,7 @@ impl Cache {
     /// ```
     pub fn lock(&self) -> Result<ExclusiveGuard> {
         self.named(|| {
-            let deadline = &mut self.deadline();
-            let lock = self.lock_word(deadline, |_| {})?;
-            lock.exclude_readers(deadline)?;
+            let lock = self.lock_entries(self.engine()?, &mut self.deadline())?;
             lock.writer(None)?;
             let holding = lock.engine().holding(Hold::Exclusive);
             Ok(ExclusiveGuard(View { held: Held::Exclusive(lock, holding), cache: self.clone() }))

@@ -38,7 +38,7 @@ pub struct Options {
     allow_network: bool,
     pub(crate) autosync: Autosync,
     pub(crate) timeout: Option<Duration>,
-    pub(crate) on_evict: Option<Arc<EvictionHook>>,
+    pub(crate) on_evict: Option<EvictionHook>,
     pub(crate) on_miss: Option<Arc<MissHook>>,
 }
 

@@ -117,7 +117,7 @@ impl Cache {
     /// Sets the counts of events to zero, for every process.
     pub fn reset_stats(&self) -> Result<()> {
         self.named(|| {
-            let lock = self.lock_word(&mut self.deadline(), |_| {})?;
+            let lock = self.lock_word(&mut self.deadline())?;
             let header = &lock.engine().header;
             Word::counters().for_each(|word| header.set(word, 0));
             header.set(Word::STATS_START, header.head().to_word());

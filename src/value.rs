@@ -116,7 +116,8 @@ mod sealed {
     }
 }
 
-use sealed::{Content, Sealed};
+pub(crate) use sealed::Content;
+use sealed::Sealed;
 
 impl<T: AsRef<[u8]>> Sealed for T {
     #[inline]
@@ -141,8 +142,15 @@ impl<B: AsValue> Sealed for Value<B> {
 /// The record that puts `value` under `key`.
 #[inline]
 pub(crate) fn draft<'a>(key: &'a [u8], value: &'a impl AsValue) -> Result<Draft<'a>> {
-    let Content { first, rest, expiry, stamp } = value.content();
-    Draft::put(key, Parts { first, rest }, expiry.to_nanos(), stamp)
+    value.content().draft(key)
+}
+
+impl<'a> Content<'a> {
+    #[inline(always)]
+    pub(crate) fn draft(self, key: &'a [u8]) -> Result<Draft<'a>> {
+        let Self { first, rest, expiry, stamp } = self;
+        Draft::put(key, Parts { first, rest }, expiry.to_nanos(), stamp)
+    }
 }
 
 pub(crate) fn to_vec(value: &impl AsValue) -> Vec<u8> {

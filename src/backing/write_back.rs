@@ -140,9 +140,10 @@ impl Layer {
         let (mut pass, mut deadline) = (Pass::default(), self.cache.deadline());
         loop {
             let written = self.cache.write_key(draft.key, |writer, hash| {
-                writer
-                    .yielding_to_write_back(!self.options.evict_clean_first)
-                    .commit_one(&draft, hash)
+                match self.options.evict_clean_first {
+                    true => writer.commit_one(&draft, hash),
+                    false => writer.commit_yielding(&draft, hash),
+                }
             });
             match written {
                 Err(error) if matches!(error.kind(), ErrorKind::FullOfDirty) => {
@@ -258,9 +259,8 @@ impl Layer {
         if batch.is_empty() {
             // If a whole pass found nothing and nothing was written, what is dirty is unreadable.
             let Pass { start, handled, .. } = std::mem::take(pass);
-            let unreadable = !handled
-                && engine.header.tally().dirty_entries > 0
-                && engine.header.head() == start;
+            let unreadable =
+                !handled && engine.header.dirty_entries() > 0 && engine.header.head() == start;
             return if unreadable { Err(DIRTY_DAMAGED.into()) } else { Ok(false) };
         }
         pass.handled = true;
@@ -280,8 +280,7 @@ impl Layer {
     fn next_batch(&self, engine: &Engine, cursor: &mut Cursor) -> Vec<Unwritten> {
         let limit = (self.options.max_in_flight >> self.progress.setbacks.load(Relaxed)).max(1);
         let (mut batch, mut bytes) = (Vec::new(), 0);
-        while batch.len() < limit.min(engine.header.tally().dirty_entries as usize)
-            && bytes < BATCH_BYTES
+        while batch.len() < limit.min(engine.header.dirty_entries() as usize) && bytes < BATCH_BYTES
         {
             let next = cursor.next(engine, |found| match found.is_dirty() {
                 true => Unwritten::read(engine, &found.record).map(Some),

@@ -18,7 +18,7 @@ impl Cache {
     pub fn sync(&self) -> Result<()> {
         self.named(|| {
             self.engine()?.write_ahead()?;
-            let lock = self.lock_word(&mut self.deadline(), |_| {})?;
+            let lock = self.lock_word(&mut self.deadline())?;
             self.sync_through(lock.bookkeeper()?)
         })
     }

@@ -77,21 +77,31 @@ impl Cache {
         }
     }
 
-    /// Takes the lock word of the file that the path leads to, first showing `prepare` its engine.
-    #[inline]
-    pub(crate) fn lock_word(
-        &self,
-        deadline: &mut Deadline,
-        mut prepare: impl FnMut(&Engine),
-    ) -> Result<Lock<Current>> {
+    /// Takes the lock word of the file that the path leads to. That keeps out other writers, but
+    /// not shared guards, and so allows bookkeeping alone.
+    pub(crate) fn lock_word(&self, deadline: &mut Deadline) -> Result<Lock<Current>> {
         loop {
-            let engine = self.engine()?;
-            prepare(&engine);
-            let lock = Lock::acquire(engine, deadline)?;
+            let lock = Lock::acquire(self.engine()?, deadline)?;
             if lock.engine().is_current() {
                 return Ok(lock);
             }
         }
+    }
+
+    /// Takes the lock that allows changing entries. `engine` is the likely file.
+    #[inline(always)]
+    pub(crate) fn lock_entries(
+        &self,
+        engine: Current,
+        deadline: &mut Deadline,
+    ) -> Result<Lock<Current>> {
+        let mut lock = Lock::acquire(engine, deadline)?;
+        if !lock.engine().is_current() {
+            drop(lock);
+            lock = self.lock_word(deadline)?;
+        }
+        lock.exclude_readers(deadline)?;
+        Ok(lock)
     }
 
     /// Takes the store lock of the file that the path leads to.
@@ -107,7 +117,7 @@ impl Cache {
                 return Ok((lock, engine.share()));
             }
             // The generation may be odd from a dead replacement, which the next holder clears.
-            drop(self.lock_word(deadline, |_| {})?);
+            drop(self.lock_word(deadline)?);
         }
     }
 

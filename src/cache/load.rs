@@ -83,7 +83,7 @@ impl Cache {
         let (_key_lock, file) = loop {
             let engine = self.named(|| self.engine())?;
             let key_lock = self.named(|| engine.lock_key(engine.hash(key), deadline))?;
-            let lock = self.named(|| self.lock_word(deadline, |_| {}))?;
+            let lock = self.named(|| self.lock_word(deadline))?;
             if lock.engine().identity != engine.identity {
                 continue;
             }

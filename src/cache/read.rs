@@ -177,7 +177,7 @@ impl Cache {
                 if engine.may_hold_expired() {
                     return self.count_by_walking(&engine);
                 }
-                let entries = engine.header.tally().entries;
+                let entries = engine.header.entries();
                 if replay & 1 == 0 && engine.header.get(Word::REPLAY) == replay {
                     return Ok(entries);
                 }

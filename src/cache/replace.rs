@@ -73,8 +73,7 @@ impl Cache {
             let deadline = &mut self.deadline();
             // Calls to a backing store are ordered by locks on this file, so none may outlast it.
             let (_store, _) = self.lock_store(StoreAccess::Exclusive, deadline)?;
-            let lock = self.lock_word(deadline, |_| {})?;
-            lock.exclude_readers(deadline)?;
+            let lock = self.lock_entries(self.engine()?, deadline)?;
             let _holding = lock.engine().holding(Hold::Exclusive);
             // Not `Lock::writer`, which syncs a clean file, and the old one may be unable to sync.
             let writer = lock.bookkeeper()?.with_hook(self.eviction_hook());

@@ -2,13 +2,13 @@
 
 use std::io::{self, Read};
 
-use super::Cache;
-use crate::engine::{Draft, EvictionHook, Parts, Writer, entry_limit};
+use super::{Cache, Current};
+use crate::engine::{Draft, Engine, EvictionHook, Parts, Writer, entry_limit};
 use crate::error::{Context, ErrorKind, Limit, Result};
 use crate::format::KeyHash;
 use crate::spool::{Spool, Spooled};
 use crate::transaction::Transaction;
-use crate::value::{self, AsValue, Expiry};
+use crate::value::{self, AsValue, Content, Expiry};
 
 const READ_CHUNK: usize = 64 << 10;
 
@@ -18,7 +18,7 @@ impl Cache {
     /// Wrap the value in a [`Value`](crate::Value) to give it an expiry or a stamp. If this fails,
     /// the key is as it was, unless it is a [sync](crate::Autosync) that failed.
     pub fn put(&self, key: impl AsRef<[u8]>, value: impl AsValue) -> Result<()> {
-        self.commit(value::draft(key.as_ref(), &value))
+        self.commit(key.as_ref(), value.content(), false)
     }
 
     /// Adds a value to those that the key has, up to 4,096.
@@ -26,7 +26,7 @@ impl Cache {
     /// Values are evicted one by one. Every call on such a key takes time in proportion to their
     /// number.
     pub fn append(&self, key: impl AsRef<[u8]>, value: impl AsValue) -> Result<()> {
-        self.commit(value::draft(key.as_ref(), &value).map(Draft::appending))
+        self.commit(key.as_ref(), value.content(), true)
     }
 
     /// Stores a value unless the key has one, and says whether it did.
@@ -141,9 +141,22 @@ impl Cache {
         self.write(0, |_| Ok(()))
     }
 
-    fn commit(&self, draft: Result<Draft<'_>>) -> Result<()> {
-        let draft = self.named(|| draft)?;
-        self.write_key(draft.key, |writer, hash| writer.commit_one(&draft, hash))
+    fn commit(&self, key: &[u8], content: Content<'_>, appends: bool) -> Result<()> {
+        self.named(|| {
+            let engine = self.engine()?;
+            let hashed = Hashed::prefetching(&engine, key);
+            // Summing the value fills the wait for the bucket.
+            let mut draft = content.draft(key)?;
+            if appends {
+                draft = draft.appending();
+            }
+            self.change(
+                engine,
+                1,
+                #[inline(always)]
+                |writer| writer.commit_one(&draft, hashed.in_file_of(&writer)),
+            )
+        })
     }
 
     /// Runs `change` under the writer lock. It counts as `writes` towards autosync.
@@ -152,16 +165,10 @@ impl Cache {
         writes: u64,
         change: impl FnOnce(Writer<'_>) -> Result<T>,
     ) -> Result<T> {
-        self.named(|| {
-            let deadline = &mut self.deadline();
-            let lock = self.lock_word(deadline, |_| {})?;
-            lock.exclude_readers(deadline)?;
-            self.synced_if_due(lock.writer(self.eviction_hook())?, writes, change)
-        })
+        self.named(|| self.change(self.engine()?, writes, change))
     }
 
-    /// The same for a change to one key, whose bucket is fetched while the lock is taken.
-    #[inline]
+    /// The same for a change to one key.
     pub(crate) fn write_key<T>(
         &self,
         key: &[u8],
@@ -169,19 +176,48 @@ impl Cache {
     ) -> Result<T> {
         self.named(|| {
             Draft::check_key(key)?;
-            let (deadline, mut hash) = (&mut self.deadline(), KeyHash(0));
-            let lock = self.lock_word(deadline, |engine| {
-                hash = engine.hash(key);
-                engine.prefetch_bucket(hash);
-            })?;
-            lock.exclude_readers(deadline)?;
-            self.synced_if_due(lock.writer(self.eviction_hook())?, 1, |writer| change(writer, hash))
+            let engine = self.engine()?;
+            let hashed = Hashed::prefetching(&engine, key);
+            self.change(engine, 1, |writer| change(writer, hashed.in_file_of(&writer)))
         })
+    }
+
+    #[inline(always)]
+    fn change<T>(
+        &self,
+        engine: Current,
+        writes: u64,
+        change: impl FnOnce(Writer<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let lock = self.lock_entries(engine, &mut self.deadline())?;
+        self.synced_if_due(lock.writer(self.eviction_hook())?, writes, change)
     }
 
     #[inline]
     pub(crate) fn eviction_hook(&self) -> Option<&EvictionHook> {
-        self.shared.options.on_evict.as_deref()
+        self.shared.options.on_evict.as_ref()
+    }
+}
+
+/// A key that was hashed before the lock was taken, so that its bucket is on its way.
+struct Hashed<'a> {
+    key: &'a [u8],
+    hash: KeyHash,
+    seed: u64,
+}
+
+impl<'a> Hashed<'a> {
+    #[inline(always)]
+    fn prefetching(engine: &Engine, key: &'a [u8]) -> Self {
+        let hash = engine.hash(key);
+        engine.prefetch_bucket(hash);
+        Self { key, hash, seed: engine.superblock.seed }
+    }
+
+    /// The file may have been replaced meanwhile, by one with another seed.
+    #[inline(always)]
+    fn in_file_of(self, engine: &Engine) -> KeyHash {
+        if engine.superblock.seed == self.seed { self.hash } else { engine.hash(self.key) }
     }
 }
 

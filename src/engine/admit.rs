@@ -6,7 +6,7 @@ use super::Writer;
 use super::commit::Draft;
 use super::header::Tally;
 use super::read::has_expired;
-use super::room::{Demand, Subject};
+use super::room::{Demand, DirtyVictim, Subject};
 use crate::error::{Limit, Result};
 use crate::format::{Header, KeyHash, Kind, SLOTS_PER_BUCKET};
 
@@ -46,15 +46,22 @@ impl Writer<'_> {
         let len = draft.header.record_len();
         if draft.header.kind() != Kind::PutOne
             && !draft.header.is_dirty()
-            && self.plainly_has_room(len)
+            && let Some(headroom) = self.headroom(len)
         {
+            debug_assert!(self.has_room(&Demand::default().and(&draft.header)));
+            self.compact_meanwhile(headroom, hash)?;
             return self.prepare_to_write(len);
         }
-        self.admit_one_with_care(draft, hash)
+        self.admit_one_with_care(draft, hash, DirtyVictim::IsKept)
     }
 
     #[inline(never)]
-    fn admit_one_with_care(self, draft: &Draft<'_>, hash: KeyHash) -> Result<()> {
+    pub(super) fn admit_one_with_care(
+        self,
+        draft: &Draft<'_>,
+        hash: KeyHash,
+        dirty_victim: DirtyVictim,
+    ) -> Result<()> {
         self.protect_dirty(draft)?;
         let subject = match draft.header.kind() {
             Kind::Remove => Subject::Removed(hash),
@@ -62,7 +69,7 @@ impl Writer<'_> {
             Kind::Clean => Subject::Nothing,
             _ => Subject::Written(hash),
         };
-        let most = Demand { subject, ..Demand::default() }.and(&draft.header);
+        let most = Demand { subject, dirty_victim, ..Demand::default() }.and(&draft.header);
         if draft.header.kind() != Kind::PutOne && self.has_room(&most) {
             return self.prepare_to_write(most.bytes);
         }
@@ -107,9 +114,9 @@ impl Writer<'_> {
     fn admit<'k>(self, exact_demand: impl Fn() -> Result<Demand<'k>>) -> Result<()> {
         let mut demand = exact_demand()?;
         loop {
-            let entries = self.header.tally().entries;
+            let entries = self.header.entries();
             self.make_room(&demand)?;
-            if demand.removed.entries == 0 || self.header.tally().entries >= entries {
+            if demand.removed.entries == 0 || self.header.entries() >= entries {
                 break;
             }
             demand = exact_demand()?;

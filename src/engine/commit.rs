@@ -45,7 +45,7 @@ pub(crate) struct Draft<'a> {
 }
 
 impl<'a> Draft<'a> {
-    #[inline]
+    #[inline(always)]
     pub fn put(key: &'a [u8], value: Parts<'a>, expiry: u64, stamp: u64) -> Result<Self> {
         let Self { header, .. } = Self::remove(key)?;
         Limit::Entry.check(value.len().saturating_add(key.len() as u64), MAX_PAYLOAD_LEN)?;
@@ -137,8 +137,6 @@ impl Writer<'_> {
     #[inline]
     pub(super) fn store_admitted(self, draft: &Draft<'_>, hash: KeyHash) -> Record {
         let record = self.place(draft.header, hash, self.header.head());
-        // Replay will read the key's old record, which can be on its way meanwhile.
-        self.prefetch_record(hash);
         self.ring.write(&record, draft);
         self.header.set_position(Word::HEAD, record.end());
         self.apply(&record, draft.key);
@@ -165,7 +163,7 @@ impl Writer<'_> {
     }
 
     /// Completes a header for its place in the log.
-    #[inline]
+    #[inline(always)]
     pub(super) fn place(self, mut header: Header, hash: KeyHash, position: Position) -> Record {
         if header.ordinal() == NEXT_ORDINAL {
             header = header.with_ordinal(position.to_word() + 1);
@@ -175,7 +173,7 @@ impl Writer<'_> {
     }
 
     #[inline]
-    fn count(self, header: &Header) {
+    pub(super) fn count(self, header: &Header) {
         if header.kind().has_value() {
             self.header.add(Word::PUTS, 1);
             self.advance_clock(header.record_len());

@@ -17,8 +17,7 @@ impl Writer<'_> {
     pub fn salvage(self) -> Result<Engine> {
         let salvaged = self.private_copy()?;
         let run = self.current_run();
-        let index_is_whole =
-            self.index.occupied_from(0).count() as u64 == self.header.tally().entries;
+        let index_is_whole = self.index.occupied_from(0).count() as u64 == self.header.entries();
         let pinned =
             |record: &Record| self.pinned(Tally::one(record.len(), record.header.is_dirty())).0 > 0;
         Writer::new(&salvaged).reindex(&run, |record| {
@@ -55,7 +54,7 @@ impl Writer<'_> {
             }
             let (draft, hash) = (Draft { header, key, value: Parts::of(value) }, target.hash(key));
             let has_room = header.record_len() <= target.free_bytes()
-                && target.header.tally().entries < target.superblock.max_entries;
+                && target.header.entries() < target.superblock.max_entries;
             let copy = if all_fit && has_room && !pinned {
                 writer.prepare_to_write(header.record_len())?;
                 writer.store_admitted(&draft, hash)

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::commit::Draft;
 use super::header::Tally;
 use super::read::Found;
+use super::room::DirtyVictim;
 use super::wait::{Deadline, Hold, Holding};
 use super::{Engine, Writer};
 use crate::error::{Context, ErrorKind, Result};
@@ -82,7 +83,7 @@ impl Engine {
         let found = match first {
             Some(step) => step.start(),
             // Only a damaged word, or a write in progress, hides a dirty record from that search.
-            None if self.header.tally().dirty_entries > 0 && self.header.head() == end => tail,
+            None if self.header.dirty_entries() > 0 && self.header.head() == end => tail,
             None => end,
         };
         self.header.atomic(Word::DIRTY_FROM).store(found.to_word(), Relaxed);
@@ -91,15 +92,21 @@ impl Engine {
 }
 
 impl Writer<'_> {
-    pub fn yielding_to_write_back(self, yields: bool) -> Self {
-        Self { yields_to_write_back: yields, ..self }
+    /// [`Self::commit_one`], but a dirty victim fails the write instead of being kept, so that the
+    /// caller can write it back.
+    pub fn commit_yielding(self, draft: &Draft<'_>, hash: KeyHash) -> Result<()> {
+        self.check_size(&draft.header)?;
+        self.admit_one_with_care(draft, hash, DirtyVictim::Fails)?;
+        self.store_admitted(draft, hash);
+        self.count(&draft.header);
+        Ok(())
     }
 
     /// Refuses a record that would drop a dirty entry without being dirty itself.
     #[inline]
     pub(super) fn protect_dirty(self, draft: &Draft<'_>) -> Result<()> {
         let (kind, dirty) = (draft.header.kind(), draft.header.is_dirty());
-        if self.header.tally().dirty_entries == 0 || dirty || kind == Kind::Clean {
+        if self.header.dirty_entries() == 0 || dirty || kind == Kind::Clean {
             return Ok(());
         }
         let mut values = self.indexed(draft.key, self.hash(draft.key));

@@ -2,7 +2,7 @@
 
 use super::Writer;
 use super::replay::Live;
-use super::room::{BUDGET_FACTOR, Demand, Goal, Subject, is_reclaimable};
+use super::room::{BUDGET_FACTOR, Demand, DirtyVictim, Goal, Subject, is_reclaimable};
 use crate::error::{ErrorKind, Result};
 use crate::format::{Position, Usage};
 use crate::hook::EvictionReason;
@@ -17,6 +17,7 @@ const FORCED_LAP: u32 = 2;
 struct Search<'a> {
     writer: Writer<'a>,
     subject: Subject<'a>,
+    dirty_victim: DirtyVictim,
     /// What must be reached, and what is reached too if it comes cheaply.
     goal: Goal,
     batch: Goal,
@@ -42,17 +43,16 @@ impl Writer<'_> {
         let batch_bytes = (batch.free - goal.free)
             .max((goal.entries - batch.entries).saturating_mul(self.mean_len()));
         let budget = budget.saturating_add(batch_bytes.saturating_mul(BUDGET_FACTOR));
-        let (subject, start, approved_until) =
-            (demand.subject, self.header.head(), Position::default());
         Search {
             writer: self,
-            subject,
+            subject: demand.subject,
+            dirty_victim: demand.dirty_victim,
             goal,
             batch,
             budget,
-            start,
+            start: self.header.head(),
             lap: 0,
-            approved_until,
+            approved_until: Position::default(),
             requested,
         }
         .run()
@@ -100,7 +100,7 @@ impl Search<'_> {
         if own && !needed {
             return Ok(false);
         }
-        let for_entries = writer.header.tally().entries > self.batch.entries;
+        let for_entries = writer.header.entries() > self.batch.entries;
         let reason = if is_reclaimable(live) {
             EvictionReason::Expired
         } else if writer.pinned(live.tally()).0 > 0 {
@@ -122,7 +122,7 @@ impl Search<'_> {
 
     fn move_pinned(&self, live: &Live, own: bool, for_entries: bool, needed: bool) -> Result<bool> {
         let writer = self.writer;
-        let is_victim = writer.yields_to_write_back
+        let is_victim = self.dirty_victim == DirtyVictim::Fails
             && writer.header.policy() != Policy::None
             && live.record.position >= self.approved_until
             && self.wish_to_keep(live, own, for_entries).is_none();
@@ -153,7 +153,7 @@ impl Search<'_> {
     fn ask_ahead(&mut self) -> Result<()> {
         let writer = self.writer;
         let mut missing = self.goal.free.saturating_sub(writer.free_bytes());
-        let mut surplus = writer.header.tally().entries.saturating_sub(self.goal.entries);
+        let mut surplus = writer.header.entries().saturating_sub(self.goal.entries);
         for step in writer.ring.scan(writer.header.tail(), writer.header.head()) {
             if writer.hook.is_none() || missing == 0 && surplus == 0 {
                 break;

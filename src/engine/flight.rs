@@ -57,7 +57,7 @@ impl Writer<'_> {
     }
 
     /// Strikes the key from the table, and says whether it was there.
-    #[inline]
+    #[inline(always)]
     pub fn cancel_flight(self, hash: KeyHash) -> bool {
         let (sets, set) = (self.header.get(Word::FLIGHTS), 1 << set_of(hash));
         if sets & set == 0 {

@@ -89,6 +89,21 @@ impl SharedHeader {
     }
 
     #[inline]
+    pub fn entries(&self) -> u64 {
+        self.get(Word::TALLY) & Tally::MAX
+    }
+
+    #[inline]
+    pub fn live_bytes(&self) -> u64 {
+        self.get(Word::TALLY.plus(1)) & Tally::MAX
+    }
+
+    #[inline]
+    pub fn dirty_entries(&self) -> u64 {
+        self.get(Word::TALLY.plus(2)) & Tally::MAX
+    }
+
+    #[inline]
     pub(super) fn tally_at(&self, first: Word) -> Tally {
         Tally::from_words(std::array::from_fn(|i| self.get(first.plus(i))))
     }

@@ -95,10 +95,15 @@ impl Index {
     }
 
     /// The slot that points at `record`, if it is live.
-    #[inline]
+    #[inline(always)]
     pub fn locate(&self, record: &Record) -> Option<Occupied> {
-        self.matches(record.hash)
-            .find(|found| found.slot.position(record.position) == record.position)
+        let mut matches = self.matches(record.hash);
+        loop {
+            let found = matches.next()?;
+            if found.slot.position(record.position) == record.position {
+                return Some(found);
+            }
+        }
     }
 
     /// A bit for each slot of the bucket that has the tag.

@@ -110,6 +110,16 @@ impl Engine {
         }
     }
 
+    #[cold]
+    fn outwait_shared_guards(&self, deadline: &mut Deadline) -> Result<()> {
+        while self.is_locked(LockByte::SHARED)? {
+            self.refuse_if_holding(&[Hold::Shared])?;
+            deadline.pause("a shared guard")?;
+        }
+        self.header.set(Word::SHARED, 0);
+        Ok(())
+    }
+
     /// Puts `ours` in the lock word. Returns whether it was taken from a dead holder.
     #[cold]
     fn contend(&self, ours: u64, deadline: &mut Deadline) -> Result<bool> {
@@ -156,12 +166,12 @@ pub(crate) struct Lock<E: Deref<Target = Engine>> {
 
 impl<E: Deref<Target = Engine>> Lock<E> {
     /// Takes the lock, and finishes the work of a holder that died.
-    #[inline]
+    #[inline(always)]
     pub fn acquire(engine: E, deadline: &mut Deadline) -> Result<Self> {
         Self::acquire_as(engine, 0, deadline)
     }
 
-    #[inline]
+    #[inline(always)]
     fn acquire_as(engine: E, flags: u64, deadline: &mut Deadline) -> Result<Self> {
         let (lock, holder_died) = Self::seize(engine, flags, deadline)?;
         Writer::new(&lock.engine).settle(holder_died)?;
@@ -169,7 +179,7 @@ impl<E: Deref<Target = Engine>> Lock<E> {
     }
 
     /// Takes the word alone, and says whether its holder had died.
-    #[inline]
+    #[inline(always)]
     pub(super) fn seize(engine: E, flags: u64, deadline: &mut Deadline) -> Result<(Self, bool)> {
         let ours = engine.owner_word()? | flags;
         let word = engine.header.atomic(Word::LOCK);
@@ -184,16 +194,12 @@ impl<E: Deref<Target = Engine>> Lock<E> {
     }
 
     /// Waits for the shared guards to go. No new one can pass the word meanwhile.
-    #[inline]
+    #[inline(always)]
     pub fn exclude_readers(&self, deadline: &mut Deadline) -> Result<()> {
-        if self.engine.header.get(Word::SHARED) != 0 {
-            while self.engine.is_locked(LockByte::SHARED)? {
-                self.engine.refuse_if_holding(&[Hold::Shared])?;
-                deadline.pause("a shared guard")?;
-            }
-            self.engine.header.set(Word::SHARED, 0);
+        match self.engine.header.get(Word::SHARED) {
+            0 => Ok(()),
+            _ => self.engine.outwait_shared_guards(deadline),
         }
-        Ok(())
     }
 
     /// For syncing, which changes no entry and so needs no [`Self::exclude_readers`].
@@ -204,7 +210,7 @@ impl<E: Deref<Target = Engine>> Lock<E> {
     }
 
     /// For changing entries, after [`Self::exclude_readers`]. A pending log is replayed first.
-    #[inline]
+    #[inline(always)]
     pub fn writer<'a>(&'a self, hook: Option<&'a EvictionHook>) -> Result<Writer<'a>> {
         let writer = self.bookkeeper()?.with_hook(hook);
         writer.mark_open()?;
@@ -296,6 +302,7 @@ impl<'a> Frozen<'a> {
     }
 
     /// The key and value of a live record, in place, if the value's checksum holds.
+    #[inline]
     pub fn borrow(self, record: &Record) -> Option<(&'a [u8], &'a [u8])> {
         let (window, key_len) = (self.0.ring.window(record.position), record.key_len());
         let (start, len) = (value_offset(record) - key_len, key_len + record.value_len());

@@ -10,6 +10,7 @@
 mod admit;
 mod check;
 mod commit;
+mod compact;
 mod copy;
 mod dirty;
 mod edit;
@@ -35,6 +36,7 @@ mod walk;
 use std::fs::{File, Metadata};
 use std::ops::Deref;
 use std::os::unix::fs::MetadataExt;
+use std::sync::atomic::AtomicU64;
 
 pub(crate) use commit::{Draft, Parts, entry_limit};
 pub(crate) use dirty::{DIRTY_DAMAGED, StoreAccess, StoreLock};
@@ -58,6 +60,8 @@ pub(crate) struct Engine {
     access: Access,
     owner: lock::OwnerCell,
     clock_rate: score::ClockRate,
+    /// How far compaction has prefetched. Any value is safe.
+    scouted: AtomicU64,
 }
 
 impl Engine {
@@ -77,19 +81,18 @@ impl Engine {
     }
 }
 
-/// An engine that no other writer, in any process, is changing.
+/// An engine that no other writer, in any process, is changing. It is two words, so that it
+/// travels in registers.
 #[derive(Clone, Copy)]
 pub(crate) struct Writer<'a> {
     engine: &'a Engine,
     hook: Option<&'a EvictionHook>,
-    /// A dirty victim fails the write, for the caller to write it back, instead of being kept.
-    yields_to_write_back: bool,
 }
 
 impl<'a> Writer<'a> {
     /// For a caller that holds the lock, or whose engine nobody else can reach.
     fn new(engine: &'a Engine) -> Self {
-        Self { engine, hook: None, yields_to_write_back: false }
+        Self { engine, hook: None }
     }
 
     #[inline]

@@ -136,6 +136,7 @@ impl Engine {
             },
             clock_rate: ClockRate::new(&superblock),
             owner: Default::default(),
+            scouted: Default::default(),
             file,
             superblock,
             access,

@@ -6,8 +6,8 @@ use super::ring::Step;
 use super::{Engine, Writer};
 use crate::format::{KeyHash, Kind, Position, Record, Slot, Usage, Word};
 
-/// How many records a scan runs ahead, so that their buckets arrive in time.
-const LOOKAHEAD: usize = 16;
+/// How many records of a scan have their buckets fetched together.
+pub(super) const GROUP: usize = 16;
 
 /// A record and the slot that points at it.
 #[derive(Clone, Copy, Debug)]
@@ -25,14 +25,22 @@ impl Live {
 
 impl Engine {
     /// Scans the log, prefetching the buckets of the records that come next.
+    ///
+    /// A prefetch holds the processor up until its address is translated. Translations overlap
+    /// only if they are asked for close together, so the scan goes in groups.
     pub(super) fn scan_ahead(&self, from: Position, to: Position) -> impl Iterator<Item = Step> {
-        let mut steps = self.ring.scan(from, to).inspect(|step| {
-            if let Step::Record(record) = step {
-                self.index.prefetch(record.hash);
+        let (mut steps, mut group, mut next) = (self.ring.scan(from, to), [None; GROUP], GROUP);
+        std::iter::from_fn(move || {
+            if next == GROUP {
+                group.fill_with(|| steps.next());
+                for record in group.iter().filter_map(|step| step.and_then(Step::record)) {
+                    self.index.prefetch(record.hash);
+                }
+                next = 0;
             }
-        });
-        let mut queue: [Option<Step>; LOOKAHEAD] = std::array::from_fn(|_| steps.next());
-        (0..LOOKAHEAD).cycle().map_while(move |i| std::mem::replace(&mut queue[i], steps.next()))
+            next += 1;
+            group[next - 1]
+        })
     }
 }
 
@@ -62,6 +70,7 @@ impl<'a> Writer<'a> {
     }
 
     /// Replays the pending log. A value that `keep` rejects only removes what it replaced.
+    #[inline(never)]
     pub(super) fn replay_keeping(self, keep: impl Fn(&Record) -> bool) {
         let head = self.header.head();
         self.reveal();

@@ -14,10 +14,12 @@ use crate::format::{
 use crate::sys::mapping::{Circle, Window};
 
 /// Keys and values up to these lengths are handled in one piece, on the stack.
-const SHORT_KEY_LEN: usize = 64;
+const SHORT_KEY_LEN: usize = 32;
 const MEDIUM_KEY_LEN: usize = 1024;
 const SHORT_VALUE_LEN: usize = 256;
 const CACHE_LINE: usize = 64;
+/// How far ahead of a write the lines for later ones are fetched.
+const WRITE_AHEAD: usize = 1024;
 
 pub(crate) struct Ring {
     circle: Circle,
@@ -88,7 +90,7 @@ impl Ring {
     }
 
     /// The record at `position`, if its header and key are intact.
-    #[inline]
+    #[inline(always)]
     pub(super) fn record(&self, position: Position) -> Option<Record> {
         let window = self.window(position);
         let header = self.header(window)?;
@@ -96,7 +98,15 @@ impl Ring {
         header.verified(position, hash)
     }
 
-    /// The same, but only if it has this key.
+    /// The key's hash and the length of what looks like a record. Unchecked, so only a hint.
+    #[inline(always)]
+    pub(super) fn glimpse(&self, position: Position) -> Option<(KeyHash, u64)> {
+        let window = self.window(position);
+        let header = self.header(window)?;
+        Some((with_key(window, &header, |key| KeyHash::of(key, self.seed)), header.record_len()))
+    }
+
+    /// [`Self::record`], but only if it has this key.
     #[inline(always)]
     pub(super) fn record_of(
         &self,
@@ -111,16 +121,21 @@ impl Ring {
     }
 
     /// The record or gap at `start`, in a log that ends at `limit`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn step(&self, start: Position, limit: Position) -> Step {
-        let record = |position| self.record(position).filter(|record| record.end() <= limit);
-        record(start).map(Step::Record).unwrap_or_else(|| {
-            let mut end = start + WORD_LEN;
-            while end < limit && record(end).is_none() {
-                end = end + WORD_LEN;
-            }
-            Step::Gap { start, end }
-        })
+        match self.record(start) {
+            Some(record) if record.end() <= limit => Step::Record(record),
+            _ => Step::Gap { start, end: self.end_of_gap(start, limit) },
+        }
+    }
+
+    #[cold]
+    fn end_of_gap(&self, start: Position, limit: Position) -> Position {
+        let mut end = start + WORD_LEN;
+        while end < limit && self.record(end).is_none_or(|record| record.end() > limit) {
+            end = end + WORD_LEN;
+        }
+        end
     }
 
     pub(super) fn scan(&self, mut from: Position, to: Position) -> impl Iterator<Item = Step> {
@@ -142,7 +157,7 @@ impl Ring {
     }
 
     /// Calls `action` with a copy of the record's key.
-    #[inline]
+    #[inline(always)]
     pub fn with_key<T>(&self, record: &Record, action: impl FnOnce(&[u8]) -> T) -> T {
         with_key(self.window(record.position), &record.header, action)
     }
@@ -185,6 +200,7 @@ impl Ring {
     #[inline]
     pub(super) fn write(&self, record: &Record, draft: &Draft<'_>) {
         let window = self.window_for_writing(record);
+
         // Zeroing the last word first keeps old data out of the padding.
         window.words_mut((record.len() / WORD_LEN) as usize - 1, 1)[0].store(0, Ordering::Relaxed);
         let mut offset = record.header.len() as usize;
@@ -202,6 +218,7 @@ impl Ring {
     #[inline]
     pub(super) fn write_copy(&self, record: &Record, original: &Record) {
         let window = self.window_for_writing(record);
+
         let offset = record.header.len() as usize;
         window.copy_from(self.window(original.position), offset, record.len() as usize - offset);
         write_header(window, &record.header);
@@ -212,7 +229,9 @@ impl Ring {
         // Pairs with the fence in `Engine::has_passed`: a reader that sees any byte written after
         // this also sees the tail that freed the space.
         fence(Ordering::Release);
-        self.window(record.position)
+        let window = self.window(record.position);
+        (0..3).for_each(|line| window.prefetch(WRITE_AHEAD + line * CACHE_LINE));
+        window
     }
 
     pub(super) fn sync(&self, from: Position, to: Position) -> io::Result<()> {
@@ -232,7 +251,7 @@ pub(super) fn value_offset(record: &Record) -> usize {
 }
 
 /// Last, so that a record which a kill cuts short has no valid header.
-#[inline]
+#[inline(always)]
 fn write_header(window: Window<'_>, header: &Header) {
     fence(Ordering::Release);
     let words = window.words_mut(0, (header.len() / WORD_LEN) as usize);
@@ -254,19 +273,32 @@ fn has_key(window: Window<'_>, header: &Header, key: &[u8]) -> bool {
 }
 
 /// Calls `action` with a copy of the key, which is on the heap only if it is very long.
-#[inline]
+#[inline(always)]
 fn with_key<T>(window: Window<'_>, header: &Header, action: impl FnOnce(&[u8]) -> T) -> T {
     let (offset, len) = (header.len() as usize, header.key_len() as usize);
-    let (mut short, mut medium, mut long);
-    let key = if len <= SHORT_KEY_LEN {
-        short = [0; SHORT_KEY_LEN];
-        &mut short[..len]
-    } else if len <= MEDIUM_KEY_LEN {
-        medium = [0; MEDIUM_KEY_LEN];
-        &mut medium[..len]
+    if len > SHORT_KEY_LEN {
+        return with_long_key(window, offset, len, action);
+    }
+    // A copy of fixed length is a few instructions. The ring always has that much after a header.
+    let mut key = [0; SHORT_KEY_LEN];
+    window.read(offset, &mut key);
+    action(&key[..len])
+}
+
+#[inline(never)]
+fn with_long_key<T>(
+    window: Window<'_>,
+    offset: usize,
+    len: usize,
+    action: impl FnOnce(&[u8]) -> T,
+) -> T {
+    let (mut on_stack, mut on_heap);
+    let key = if len <= MEDIUM_KEY_LEN {
+        on_stack = [0; MEDIUM_KEY_LEN];
+        &mut on_stack[..len]
     } else {
-        long = vec![0; len];
-        &mut long[..]
+        on_heap = vec![0; len];
+        &mut on_heap[..]
     };
     window.read(offset, key);
     action(key)

@@ -4,9 +4,6 @@
 //! to the head. Copying needs free space, so a *reserve* is held back. An entry that may not be
 //! evicted (a dirty one, or any under policy `none`) is *pinned*, and while there is one the
 //! reserve is binding: a commit that would eat into it is refused.
-//!
-//! Copying frees nothing, so crossing a long run of live records must start well before the ring
-//! is full. *Compaction* does that, a budget's worth with each put.
 
 use std::collections::HashSet;
 
@@ -23,8 +20,6 @@ use crate::sys::clock;
 
 /// Up to this share of the ring live, no live entry is evicted for its bytes.
 const KEEP_ALL_PERCENT: u64 = 72;
-/// Above this share, compaction would cost more than the entries that it saves.
-const COMPACT_PERCENT: u64 = 80;
 /// A put may copy this many times its own size.
 pub(super) const BUDGET_FACTOR: u64 = 16;
 const LEAST_BUDGET: u64 = 8 << 10;
@@ -48,6 +43,15 @@ pub(super) struct Demand<'a> {
     /// Slots needed on the way, if more than at the end.
     pub peak_growth: u64,
     pub subject: Subject<'a>,
+    pub dirty_victim: DirtyVictim,
+}
+
+/// What happens when the policy would evict a dirty entry.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum DirtyVictim {
+    #[default]
+    IsKept,
+    Fails,
 }
 
 /// The keys that a commit is about.
@@ -113,7 +117,7 @@ impl Engine {
 
     #[inline]
     pub fn dead_bytes(&self) -> u64 {
-        (self.header.head() - self.header.tail()).saturating_sub(self.header.tally().bytes)
+        (self.header.head() - self.header.tail()).saturating_sub(self.header.live_bytes())
     }
 
     /// Whether any live record may have expired.
@@ -132,23 +136,18 @@ impl Engine {
 }
 
 impl Writer<'_> {
-    /// [`Self::has_room`] for one clean record in a cache with nothing pinned, in a few loads. It
-    /// may say no when that would say yes.
+    /// [`Self::has_room`] for one clean record in a cache with nothing pinned, in a few loads: the
+    /// bytes that would still be spare after it. It may give `None` when that would say yes.
     #[inline]
-    pub(super) fn plainly_has_room(self, len: u64) -> bool {
-        let (tally, used) = (self.header.tally(), self.header.head() - self.header.tail());
+    pub(super) fn headroom(self, len: u64) -> Option<u64> {
         let reserve = match self.header.policy() {
-            Policy::None => return false,
+            Policy::None => return None,
             Policy::Fifo => 0,
-            _ => self
-                .header
-                .get(Word::LARGEST)
-                .max(len)
-                .saturating_add(used.saturating_sub(tally.bytes) / 4),
+            _ => self.header.get(Word::LARGEST).max(len).saturating_add(self.compaction_lead()),
         };
-        tally.dirty_entries == 0
-            && tally.entries < self.superblock.max_entries
-            && reserve.saturating_add(used + len) <= self.superblock.capacity
+        let plain =
+            self.header.dirty_entries() == 0 && self.header.entries() < self.superblock.max_entries;
+        self.free_bytes().checked_sub(reserve.saturating_add(len)).filter(|_| plain)
     }
 
     /// Whether [`Self::make_room`] would have nothing to do.
@@ -160,7 +159,7 @@ impl Writer<'_> {
 
     /// Whether the commit may go ahead once it has its bytes.
     pub(super) fn is_within_limits(self, demand: &Demand<'_>) -> bool {
-        self.header.tally().entries <= self.goal(demand).entries && self.admits(demand)
+        self.header.entries() <= self.goal(demand).entries && self.admits(demand)
     }
 
     pub(super) fn make_room(self, demand: &Demand<'_>) -> Result<()> {
@@ -191,7 +190,7 @@ impl Writer<'_> {
     pub(super) fn make_room_to_pin_all(self) -> Result<()> {
         let largest = self.largest(&Demand::default());
         let free = self.pinned_reserve(largest) + largest_removal(largest);
-        if self.header.tally().bytes + free <= self.superblock.capacity {
+        if self.header.live_bytes() + free <= self.superblock.capacity {
             self.tidy_while(|_| self.free_bytes() < free)?;
         }
         let cause = "the ring is too full for policy `none`, which needs free room to move and \
@@ -220,7 +219,7 @@ impl Writer<'_> {
         let largest = self.largest(demand);
         match self.header.policy() {
             Policy::None => Some(largest),
-            _ if self.header.tally().dirty_entries + demand.added.dirty_entries == 0 => None,
+            _ if self.header.dirty_entries() + demand.added.dirty_entries == 0 => None,
             policy => {
                 let payload = entry_limit(self.superblock.capacity, policy, true);
                 Some(largest.min(payload + Header::MAX_LEN + WORD_LEN))
@@ -266,7 +265,7 @@ impl Writer<'_> {
     #[inline]
     fn goal(self, demand: &Demand<'_>) -> Goal {
         let (capacity, policy) = (self.superblock.capacity, self.header.policy());
-        let live = self.header.tally().bytes;
+        let live = self.header.live_bytes();
         let spare = capacity.saturating_sub(live + demand.bytes);
         let roomy = policy != Policy::Fifo && live * 100 <= capacity * KEEP_ALL_PERCENT;
         let largest = self.largest(demand);
@@ -295,60 +294,21 @@ impl Writer<'_> {
 
     #[inline]
     pub(super) fn meets(self, goal: Goal) -> bool {
-        self.free_bytes() >= goal.free && self.header.tally().entries <= goal.entries
+        self.free_bytes() >= goal.free && self.header.entries() <= goal.entries
     }
 
-    /// The free bytes that compaction should reach, if it is due.
     #[inline]
-    fn compaction_target(self, goal: Goal) -> Option<u64> {
-        let target = goal.free + self.dead_bytes() / 4;
-        let worthwhile = || {
-            let live = self.header.tally().bytes;
-            goal.keep_all
-                || self.header.policy() != Policy::Fifo
-                    && live * 100 <= self.superblock.capacity * COMPACT_PERCENT
-        };
-        (self.free_bytes() < target && target > goal.free && worthwhile()).then_some(target)
-    }
-
-    fn compact(self, goal: Goal, target: u64, mut budget: u64) -> Result<()> {
-        if goal.keep_all {
-            // Fast enough to cross every live record before the free space runs out.
-            let size = budget / BUDGET_FACTOR;
-            let puts_left = self.free_bytes().saturating_sub(goal.free) / size;
-            budget = budget.max(self.header.tally().bytes / (puts_left + BUDGET_FACTOR));
-        }
-        let batch = (self.superblock.capacity / BATCH_DIVISOR).min(BATCH_BYTES);
-        let target = target + batch.min(self.dead_bytes() / 4);
-        self.tidy_while(|copied| self.free_bytes() < target && copied < budget)
-    }
-
-    /// Advances the tail by up to a lap, evicting only what has expired.
-    fn tidy_while(self, wanted: impl Fn(u64) -> bool) -> Result<()> {
-        let head = self.header.head();
-        for step in self.scan_ahead(self.header.tail(), head) {
-            if !wanted(self.header.head() - head) {
-                break;
-            }
-            let Some(live) = self.pass_unless_live(step) else { continue };
-            let advanced = match is_reclaimable(&live) {
-                true => self.evict(&live, EvictionReason::Expired, true),
-                false => self.keep(&live, live.at.slot.usage())?,
-            };
-            if !advanced {
-                break;
-            }
-        }
-        Ok(())
+    pub(super) fn batch_bytes(self) -> u64 {
+        (self.superblock.capacity / BATCH_DIVISOR).min(BATCH_BYTES)
     }
 
     /// The goal and a batch more, so that the next puts find room waiting.
     pub(super) fn with_batch(self, goal: Goal) -> Goal {
         let mut batch = goal;
         if self.free_bytes() < goal.free && !goal.keep_all {
-            batch.free += (self.superblock.capacity / BATCH_DIVISOR).min(BATCH_BYTES);
+            batch.free += self.batch_bytes();
         }
-        if self.header.tally().entries > goal.entries && self.header.policy() != Policy::None {
+        if self.header.entries() > goal.entries && self.header.policy() != Policy::None {
             let more = (self.superblock.max_entries / BATCH_DIVISOR).min(BATCH_ENTRIES);
             batch.entries = goal.entries.saturating_sub(more.saturating_sub(1));
         }

@@ -109,7 +109,7 @@ impl Writer<'_> {
         may_copy: impl Fn(bool) -> bool,
     ) -> Option<Usage> {
         let policy = self.header.policy();
-        match self.header.get(Word::SAMPLE_STEPS_LEFT).min(self.header.tally().entries) {
+        match self.header.get(Word::SAMPLE_STEPS_LEFT).min(self.header.entries()) {
             0 => self.sample(subject),
             left => self.header.set(Word::SAMPLE_STEPS_LEFT, left - 1),
         }
@@ -154,7 +154,7 @@ impl Writer<'_> {
     fn sample(self, subject: Subject<'_>) {
         let first = self.header.get(Word::SAMPLE_CURSOR) as usize % self.index.end();
         let wrapped = self.index.occupied_from(0).take_while(|at| at.number.0 < first);
-        let entries = self.header.tally().entries;
+        let entries = self.header.entries();
         let slots = self.index.occupied_from(first).chain(wrapped).take(entries as usize);
         let tail = self.header.tail();
 

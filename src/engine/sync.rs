@@ -101,6 +101,7 @@ impl Writer<'_> {
         self.access == Access::ReadWrite && (pending || self.pinned(self.header.tally()).0 > 0)
     }
 
+    #[cold]
     fn sync_with_mark(self) -> Result<()> {
         let mark = self.mark();
         self.sync_from(mark.synced, mark)
@@ -148,15 +149,18 @@ impl Writer<'_> {
     /// Before the first change to a clean file, says on disk that its index may be stale.
     #[inline]
     pub(super) fn mark_open(self) -> Result<()> {
-        if self.header.get(Word::CLEAN) != 0 {
-            self.write_mark(Mark { clean: false, identity: self.identity, ..self.mark() })?;
-            self.header.set(Word::CLEAN, 0);
-        }
+        if self.header.get(Word::CLEAN) == 0 { Ok(()) } else { self.write_open_mark() }
+    }
+
+    #[cold]
+    fn write_open_mark(self) -> Result<()> {
+        self.write_mark(Mark { clean: false, identity: self.identity, ..self.mark() })?;
+        self.header.set(Word::CLEAN, 0);
         Ok(())
     }
 
     /// Makes `len` free bytes at the head safe to write to.
-    #[inline]
+    #[inline(always)]
     pub(super) fn prepare_to_write(self, len: u64) -> Result<()> {
         self.allocate_for(len)?;
         let limit = self.header.get(Word::PROTECTED_LIMIT);

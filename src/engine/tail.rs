@@ -1,5 +1,7 @@
 //! The three things that can happen to the oldest record: passed, evicted, or kept.
 
+use std::sync::Arc;
+
 use super::Writer;
 use super::header::Tally;
 use super::replay::Live;
@@ -9,17 +11,17 @@ use crate::error::Result;
 use crate::format::{Header, Position, Record, Slot, Usage, Word};
 use crate::hook::{Eviction, EvictionReason, Verdict};
 
-pub(crate) type EvictionHook = dyn Fn(&Eviction<'_>) -> Verdict + Send + Sync;
+pub(crate) type EvictionHook = Arc<dyn Fn(&Eviction<'_>) -> Verdict + Send + Sync>;
 
 impl Writer<'_> {
-    #[inline]
+    #[inline(always)]
     pub(super) fn live(self, record: Record) -> Option<Live> {
         let at = record.header.kind().has_value().then(|| self.index.locate(&record))??;
         Some(Live { record, at })
     }
 
     /// Moves the tail past `step`, unless that is a live record.
-    #[inline]
+    #[inline(always)]
     pub(super) fn pass_unless_live(self, step: Step) -> Option<Live> {
         let live = step.record().and_then(|record| self.live(record));
         if live.is_none() {
@@ -63,14 +65,14 @@ impl Writer<'_> {
     }
 
     /// Copies the oldest record to the head. False if there is no room to.
-    #[inline]
+    #[inline(always)]
     pub(super) fn keep(self, live: &Live, usage: Usage) -> Result<bool> {
         let Live { record: original, at } = live;
         if self.free_bytes() < original.len() {
             return Ok(false);
         }
         // Recovery would take a damaged copy for the end of the log.
-        if !self.ring.is_intact(original) {
+        if self.frozen().borrow(original).is_none() {
             self.count_damage();
             self.unlink(live, original.end());
             return Ok(true);
