@@ -32,9 +32,9 @@ const PASSING: u64 = 1 << 32;
 /// Above that, the holder's process ID, only so that people can be told.
 const PID_SHIFT: u32 = 40;
 
-/// The pauses, in spins, between tries before a waiter sleeps. They are long on purpose: a writer
-/// that keeps the lock for a run of puts keeps the header's cache lines too.
-const SPINS: [u32; 5] = [64, 128, 256, 512, 1024];
+/// The pauses, in spins, between tries before a waiter sleeps. The first outlast one put. The rest
+/// are long on purpose: a writer that keeps the lock for a run keeps the header's cache lines too.
+const SPINS: [u32; 7] = [24, 24, 32, 256, 512, 1024, 1024];
 const HUNGRY_AFTER: Duration = Duration::from_millis(2);
 /// Even a caller that will not wait waits this long for a holder that is only passing.
 const PASSING_GRACE: Duration = Duration::from_secs(1);
