@@ -85,9 +85,7 @@ impl Transaction {
             engine.check_size(&draft.header)?;
             let total = *ring_bytes + draft.header.record_len();
             Limit::TransactionBytes.check(total, engine.superblock.capacity)?;
-            let mut words = [[0; 8]; MAX_HEADER_WORDS];
-            draft.header.encode(|number, word| words[number] = word.to_le_bytes());
-            let header = &words.as_flattened()[..draft.header.len() as usize];
+            let header = &draft.header.to_bytes()[..draft.header.len() as usize];
             let parts = once(header).chain(once(draft.key)).chain(draft.value.slices());
             staged.append(parts, cache.directory())?;
             (*ring_bytes, *len) = (total, *len + 1);

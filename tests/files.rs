@@ -349,3 +349,30 @@ fn a_handle_with_no_path_refuses_a_file_that_was_replaced() {
     named.resize(8192, None).unwrap();
     assert!(refusal(unnamed.put("key", "value"), |_| true).contains("was replaced"));
 }
+
+#[test]
+fn durable_puts_stay_inside_a_file_that_was_opened_for_appending() {
+    let scratch = Scratch::new();
+    drop(scratch.create(small()));
+    let len = scratch.bytes().len();
+    let file = std::fs::File::options().read(true).append(true).open(&scratch.path).unwrap();
+    let cache = small().autosync(ringcache::Autosync::EveryWrite).open_file(file).unwrap();
+    for key in ["a", "b", "c"] {
+        cache.put(key, "value").unwrap();
+    }
+    assert_eq!(common::keys(&cache), ["a", "b", "c"]);
+    assert_eq!(scratch.bytes().len(), len);
+}
+
+#[test]
+fn durable_puts_work_under_a_limit_on_file_size() {
+    use nix::sys::resource::{Resource, setrlimit};
+    let scratch = Scratch::new();
+    let cache = scratch.create(small().autosync(ringcache::Autosync::EveryWrite));
+    spawn(|| {
+        setrlimit(Resource::RLIMIT_FSIZE, 4096, 4096).unwrap();
+        ["a", "b", "c"].iter().for_each(|key| cache.put(key, "value").unwrap());
+    })
+    .join();
+    assert_eq!(common::keys(&cache), ["a", "b", "c"]);
+}

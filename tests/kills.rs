@@ -43,6 +43,13 @@ fn warmed(scratch: &Scratch) -> Cache {
     cache
 }
 
+/// A handle whose next record goes through `pwrite` and not the mapping.
+fn just_synced(scratch: &Scratch) -> Cache {
+    let cache = warmed(scratch);
+    cache.sync().unwrap();
+    cache
+}
+
 /// What an operation may leave, however it is interrupted.
 struct Outcomes {
     before: State,
@@ -65,8 +72,14 @@ impl Outcomes {
     }
 }
 
-/// Kills a child at every step of `op`, and checks everything that can come next.
-fn kill_throughout(scratch: &Scratch, policy: Policy, op: &Op, also_kill_recovery: bool) -> usize {
+/// Kills a child at every step of `op`, and checks everything that can come next. After a
+/// transaction, that includes a kill at every step of the recovery.
+fn kill_throughout(
+    scratch: &Scratch,
+    policy: Policy,
+    op: &Op,
+    open: fn(&Scratch) -> Cache,
+) -> usize {
     let reader = Cache::open_read_only(&scratch.path).unwrap();
     let before = State::of(&reader);
     let expected = before.after(op);
@@ -86,7 +99,7 @@ fn kill_throughout(scratch: &Scratch, policy: Policy, op: &Op, also_kill_recover
     };
 
     let mut seen_while_stopped = vec![by_gets(&reader)];
-    let child = traced(|| warmed(scratch), |cache| _ = op.run(cache, &before));
+    let child = traced(|| open(scratch), |cache| _ = op.run(cache, &before));
     let photographs = photograph(scratch, child, || seen_while_stopped.push(by_gets(&reader)));
     let after = State::of(&reader);
     let outcomes = Outcomes { spared: before.shared_with(&after), before: before.clone(), after };
@@ -115,7 +128,7 @@ fn kill_throughout(scratch: &Scratch, policy: Policy, op: &Op, also_kill_recover
             assert_eq!(State::of(&rebooted).by_key(), state.by_key(), "{context}");
         };
         verify(photograph);
-        if also_kill_recovery && step % (photographs.len() / 3 + 1) == 2 {
+        if matches!(op, Op::Batch(_)) && step % (photographs.len() / 3 + 1) == 2 {
             scratch.overwrite(0, photograph);
             let heir =
                 traced(|| Cache::open(&scratch.path).unwrap(), |cache| cache.replay().unwrap());
@@ -169,10 +182,11 @@ fn survives_a_kill_at_every_step(policy: Policy) {
             workload.op(),
         ];
         for op in &ops {
-            kills += kill_throughout(&scratch, policy, op, matches!(op, Op::Batch(_)));
+            kills += kill_throughout(&scratch, policy, op, warmed);
         }
+        kills += kill_throughout(&scratch, policy, &Op::Write(Write::Put(item)), just_synced);
         if policy == Policy::Lru {
-            kills += kill_throughout(&scratch, policy, &Op::Clear, false);
+            kills += kill_throughout(&scratch, policy, &Op::Clear, warmed);
         }
     }
     println!("{kills} kills at single steps");

@@ -137,7 +137,7 @@ impl Writer<'_> {
     #[inline]
     pub(super) fn store_admitted(self, draft: &Draft<'_>, hash: KeyHash) -> Record {
         let record = self.place(draft.header, hash, self.header.head());
-        self.ring.write(&record, draft);
+        self.write_alone(&record, draft);
         self.header.set_position(Word::HEAD, record.end());
         self.apply(&record, draft.key);
         self.finish_replay(record.end());

@@ -59,9 +59,9 @@ impl Writer<'_> {
                 self.prefetch_record(key);
             }
         }
-        let scouted = Position::from_word(self.scouted.load(Relaxed)).max(self.header.tail());
+        let scouted = Position::from_word(self.hints.scouted.load(Relaxed)).max(self.header.tail());
         if scouted - self.header.tail() < SCOUT_LEAD {
-            self.scouted.store(self.scout(scouted, head).to_word(), Relaxed);
+            self.hints.scouted.store(self.scout(scouted, head).to_word(), Relaxed);
         }
         Ok(())
     }

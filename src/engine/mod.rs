@@ -60,8 +60,21 @@ pub(crate) struct Engine {
     access: Access,
     owner: lock::OwnerCell,
     clock_rate: score::ClockRate,
-    /// How far compaction has prefetched. Any value is safe.
+    hints: Hints,
+}
+
+/// Positions that this handle remembers for the sake of speed. Any value is safe.
+struct Hints {
+    /// How far compaction has prefetched.
     scouted: AtomicU64,
+    /// The head at the latest sync.
+    synced: AtomicU64,
+}
+
+impl Default for Hints {
+    fn default() -> Self {
+        Self { scouted: 0.into(), synced: u64::MAX.into() }
+    }
 }
 
 impl Engine {

@@ -136,7 +136,7 @@ impl Engine {
             },
             clock_rate: ClockRate::new(&superblock),
             owner: Default::default(),
-            scouted: Default::default(),
+            hints: Default::default(),
             file,
             superblock,
             access,

@@ -4,7 +4,10 @@
 //! is left out, which is why a durable batch is cheap; only a checkpoint writes that too.
 
 use std::io;
+use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::sync::atomic::fence;
 
+use super::commit::Draft;
 use super::ring::Ring;
 use super::{Access, Engine, Writer};
 use crate::error::{Context, ErrorKind, Result};
@@ -15,6 +18,7 @@ use crate::sys::file;
 const ALL_ALLOCATED: u64 = u64::MAX;
 /// More unsynced bytes than this are written once without the lock, to keep writers moving.
 const LONG_STRETCH: u64 = 1 << 20;
+const LONGEST_FILE_WRITE: u64 = 64 << 10;
 
 impl Engine {
     /// The newest mark. If both copies are damaged, one that promises nothing.
@@ -68,6 +72,9 @@ impl Engine {
 impl Writer<'_> {
     /// Makes everything committed so far survive a power cut.
     pub fn sync(self) -> Result<()> {
+        if self.access == Access::ReadWrite {
+            self.hints.synced.store(self.header.head().to_word(), Relaxed);
+        }
         let mark = self.mark();
         if !self.old_mark_leads_to_head(&mark) {
             return self.sync_with_mark();
@@ -81,6 +88,34 @@ impl Writer<'_> {
         }
         self.header.set_mark(Mark { tail, synced: head, ..mark }, self.superblock.capacity);
         Ok(())
+    }
+
+    /// Writes a new record into free space, in the way that makes the next sync cheapest.
+    ///
+    /// A store through the mapping dirties a whole folio, which may be 2 MiB, where `pwrite`
+    /// dirties a block. A record that follows a sync is likely to be synced alone, so it takes that.
+    #[inline]
+    pub(super) fn write_alone(self, record: &Record, draft: &Draft<'_>) {
+        let follows_sync = self.hints.synced.load(Relaxed) == record.position.to_word();
+        if !follows_sync || self.write_to_file(record, draft).is_err() {
+            self.ring.write(record, draft);
+        }
+    }
+
+    #[cold]
+    fn write_to_file(self, record: &Record, draft: &Draft<'_>) -> io::Result<()> {
+        let (start, header_len) = (self.superblock.offset_of(record.position), record.header.len());
+        if record.len() > LONGEST_FILE_WRITE || start.0 + record.len() > self.superblock.file_len()
+        {
+            return Err(io::ErrorKind::Unsupported.into());
+        }
+        let mut body = draft.key.to_vec();
+        draft.value.slices().for_each(|part| body.extend_from_slice(part));
+        body.resize((record.len() - header_len) as usize, 0);
+        // The order and the fence are those of `Ring::write`.
+        fence(Release);
+        file::overwrite(&self.file, start + header_len, &body)?;
+        file::overwrite(&self.file, start, &record.header.to_bytes()[..header_len as usize])
     }
 
     /// Whether all that is new is one record, which recovery would find by itself. Then the mark

@@ -257,6 +257,13 @@ impl Header {
         }
     }
 
+    /// The header's bytes, followed by zeros.
+    pub fn to_bytes(self) -> [u8; Self::MAX_LEN as usize] {
+        let mut bytes = [0; Self::MAX_LEN as usize];
+        self.encode(|number, word| bytes.as_chunks_mut().0[number] = word.to_le_bytes());
+        bytes
+    }
+
     /// Reads a header through `word`, checking its form but not its sums.
     #[inline(always)]
     pub fn decode(word: impl Fn(usize) -> u64) -> Option<Self> {

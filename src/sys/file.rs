@@ -3,12 +3,13 @@
 use std::fs::{self, File, Metadata, OpenOptions};
 use std::io;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 
 use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, AtFlags, FcntlArg, OFlag, fcntl, posix_fallocate};
 use nix::libc;
+use nix::sys::resource::{Resource, getrlimit};
 use nix::sys::{statfs::fstatfs, statvfs::fstatvfs};
 use nix::unistd::linkat;
 use tempfile::TempPath;
@@ -45,6 +46,16 @@ pub(crate) fn allocate(file: &File, offset: FileOffset, len: u64) -> io::Result<
             result => return Ok(result?),
         }
     }
+}
+
+/// Overwrites bytes of the file. It refuses where `pwrite` would append, or raise `SIGXFSZ`.
+pub(crate) fn overwrite(file: &File, offset: FileOffset, bytes: &[u8]) -> io::Result<()> {
+    let appends = fcntl(file, FcntlArg::F_GETFL)? & libc::O_APPEND != 0;
+    let (size_limit, _) = getrlimit(Resource::RLIMIT_FSIZE)?;
+    if appends || offset.0 + bytes.len() as u64 > size_limit {
+        return Err(io::ErrorKind::Unsupported.into());
+    }
+    file.write_all_at(bytes, offset.0)
 }
 
 /// The unit in which to allocate ahead of a mapped write. A write fault wants disk space for the
