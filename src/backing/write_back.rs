@@ -14,7 +14,7 @@ use arc_swap::ArcSwapOption;
 
 use super::{Change, Layer, Mode};
 use crate::chore::Chore;
-use crate::engine::{Cursor, DIRTY_DAMAGED, Deadline, Draft, Engine, Parts, StoreAccess};
+use crate::engine::{Cursor, Deadline, Draft, Engine, Parts, StoreAccess};
 use crate::error::{Error, ErrorKind, Result};
 use crate::figures::figures;
 use crate::format::{Header, Position, Record, Word};
@@ -158,15 +158,11 @@ impl Layer {
     }
 
     pub(super) fn flush(&self) -> Result<()> {
-        let mut pass = Pass::default();
-        let damaged = || self.cache.stats().map(|stats| stats.damaged_records());
-        let before = damaged()?;
-        let mut write_back =
-            || self.cache.named(|| self.write_back(&mut pass, &mut self.cache.deadline()));
-        while write_back()? {}
-        // Damage met on the way may have been a dirty entry, which a second pass tells.
-        while damaged()? != before && write_back()? {}
-        Ok(())
+        self.cache.named(|| {
+            let (mut pass, start) = (Pass::default(), self.cache.engine()?.header.head());
+            while self.write_back(&mut pass, &mut self.cache.deadline())? {}
+            self.cache.engine()?.require_no_lost_write(start)
+        })
     }
 
     pub(super) fn drain(&self) -> Result<()> {
@@ -176,7 +172,8 @@ impl Layer {
                 deadline = self.cache.deadline();
             }
         }
-        self.cache.sync()
+        self.cache.sync()?;
+        self.cache.read(|engine| engine.require_no_lost_write(Position::default()))
     }
 
     pub(super) fn status(&self) -> Result<Status> {
@@ -257,11 +254,12 @@ impl Layer {
         let mut batch =
             pass.walk.as_mut().map_or(Vec::new(), |(_, cursor)| self.next_batch(&engine, cursor));
         if batch.is_empty() {
-            // If a whole pass found nothing and nothing was written, what is dirty is unreadable.
+            // If a whole pass found nothing, whatever is dirty may be unreadable.
             let Pass { start, handled, .. } = std::mem::take(pass);
-            let unreadable =
-                !handled && engine.header.dirty_entries() > 0 && engine.header.head() == start;
-            return if unreadable { Err(DIRTY_DAMAGED.into()) } else { Ok(false) };
+            if !handled && engine.header.dirty_entries() > 0 {
+                engine.require_no_lost_write(start)?;
+            }
+            return Ok(false);
         }
         pass.handled = true;
         batch.sort_unstable_by(|a, b| a.key.cmp(&b.key));

@@ -27,6 +27,8 @@ impl Cache {
     /// files.
     pub fn resize(&self, capacity: u64, max_entries: Option<u64>) -> Result<()> {
         self.rewrite(|writer, options| {
+            // The copy would leave the damage behind, and with it all word of the loss.
+            writer.require_no_lost_write(writer.header.head())?;
             let old = &writer.superblock;
             let was_default = old.max_entries == default_max_entries(old.capacity);
             let kept = if was_default { default_max_entries(capacity) } else { old.max_entries };

@@ -175,7 +175,7 @@ impl Disk {
                 Some(_) if engine.values(key, hash).iter().any(|found| found.is_dirty()) => {
                     Err(DiskError::BlockDamaged { offset: extent.offset }.into())
                 }
-                _ => Ok(false),
+                _ => engine.require_store_has_newest(hash).map(|()| false),
             }
         })
     }

@@ -2,6 +2,7 @@
 
 use super::Engine;
 use super::header::Tally;
+use super::loss::LOST_WRITE;
 use super::read::Overtaken;
 use super::replay::Live;
 use super::ring::Step;
@@ -53,6 +54,9 @@ impl Engine {
         if let errno @ 1.. = header.get(Word::SYNC_ERROR) {
             let error = std::io::Error::from_raw_os_error(errno as i32);
             report.add(Problem::new(MARK_OFFSETS[0], format!("a sync failed: {error}")));
+        }
+        if self.header.get(Word::DIRTY_LOST) != 0 {
+            report.add(Problem::new(Word::DIRTY_LOST.offset(), LOST_WRITE));
         }
         if !self.is_private() && !self.is_plausible() {
             report.add(Problem::new(Word::HEAD.offset(), "the ring's head and tail are damaged"));

@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::commit::Draft;
 use super::header::Tally;
+use super::loss::LOST_WRITE;
 use super::read::Found;
 use super::room::DirtyVictim;
 use super::wait::{Deadline, Hold, Holding};
@@ -11,9 +12,6 @@ use super::{Engine, Writer};
 use crate::error::{Context, ErrorKind, Result};
 use crate::format::{KeyHash, Kind, LockByte, Position, Record, Word};
 use crate::sys::lock::LockFile;
-
-pub(crate) const DIRTY_DAMAGED: ErrorKind =
-    ErrorKind::Damaged("a dirty entry is unreadable, so a write that the store never got is lost");
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum StoreAccess {
@@ -53,15 +51,16 @@ impl Engine {
 
     /// The key's dirty record, even if it has expired or is a tombstone, with its value.
     pub fn dirty_record(&self, key: &[u8]) -> Result<Option<(Record, Vec<u8>)>> {
+        let hash = self.hash(key);
         loop {
-            let Ok(values) = self.try_values(key, self.hash(key)) else { continue };
+            let Ok(values) = self.try_values(key, hash) else { continue };
             let Some(Found { record, .. }) = values.into_iter().find(Found::is_dirty) else {
-                return Ok(None);
+                return self.require_store_has_newest(hash).map(|()| None);
             };
             let mut value = Vec::new();
             let intact = self.ring.read_value(&record, &mut value);
             if let Ok(result) = self.confirm(&record, intact.then_some((record, value))) {
-                return result.map(Some).ok_or_else(|| DIRTY_DAMAGED.into());
+                return result.map(Some).ok_or_else(|| ErrorKind::Damaged(LOST_WRITE).into());
             }
         }
     }

@@ -21,6 +21,7 @@ mod index;
 mod inspect;
 mod label;
 mod lock;
+mod loss;
 mod open;
 mod read;
 mod recover;
@@ -39,7 +40,7 @@ use std::os::unix::fs::MetadataExt;
 use std::sync::atomic::AtomicU64;
 
 pub(crate) use commit::{Draft, Parts, entry_limit};
-pub(crate) use dirty::{DIRTY_DAMAGED, StoreAccess, StoreLock};
+pub(crate) use dirty::{StoreAccess, StoreLock};
 pub(crate) use lock::{Frozen, Lock, SharedLock};
 pub(crate) use open::Access;
 pub(crate) use read::has_expired;

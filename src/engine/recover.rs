@@ -196,6 +196,10 @@ impl Writer<'_> {
     /// Before a gap, only entries that may not be lost are worth the risk of being stale.
     pub(super) fn reindex_after_cut(self, run: &Run, mark: &Mark) {
         self.header.set(Word::POLICY, mark.policy.to_word());
+        // The tally reached the disk with the mark, so it tells whether anything was dirty.
+        if mark.protected && !run.is_whole() && self.header.dirty_entries() > 0 {
+            self.note_lost_write();
+        }
         self.reindex(run, |record| record.header.is_dirty() || mark.policy == Policy::None);
     }
 

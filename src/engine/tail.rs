@@ -73,8 +73,7 @@ impl Writer<'_> {
         }
         // Recovery would take a damaged copy for the end of the log.
         if self.frozen().borrow(original).is_none() {
-            self.count_damage();
-            self.unlink(live, original.end());
+            self.drop_damaged(live);
             return Ok(true);
         }
         self.prepare_to_write(original.len())?;
@@ -93,6 +92,15 @@ impl Writer<'_> {
         self.header.add(Word::COPIED_BYTES, copy.len());
         self.end_lap_if_due();
         Ok(true)
+    }
+
+    #[cold]
+    fn drop_damaged(self, live: &Live) {
+        self.count_damage();
+        if live.at.slot.is_dirty() {
+            self.note_lost_write();
+        }
+        self.unlink(live, live.record.end());
     }
 
     /// Empties the slots that point into damage. Their keys are unreadable, so it takes a sweep.
@@ -116,7 +124,12 @@ impl Writer<'_> {
                 {
                     tally = tally + Live { record, at }.tally();
                 }
-                _ => self.index.set(at.number, Slot::EMPTY),
+                _ => {
+                    if at.slot.is_dirty() && self.header.dirty_entries() > 0 {
+                        self.note_lost_write();
+                    }
+                    self.index.set(at.number, Slot::EMPTY);
+                }
             }
         }
         self.header.set_tally_at(Word::TALLY, tally);

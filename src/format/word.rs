@@ -94,6 +94,8 @@ impl Word {
     pub const IN_FLIGHT: Self = Self::at(8792);
     /// One more than the number of the mark's copy that is known to be on disk, or zero.
     pub const DURABLE_MARK: Self = Self::at(8800);
+    /// Nonzero once damage has cost a dirty entry its slot.
+    pub const DIRTY_LOST: Self = Self::at(8808);
 
     const FLIGHT_TABLE: Self = Self::at(12288);
     const STRIPE_TABLE: Self = Self::at(16384);

@@ -305,20 +305,3 @@ fn after_kills_and_store_failures_a_drain_leaves_the_acknowledged_history() {
         println!("{policy}: {kills} kills, {} writes", total());
     }
 }
-
-#[test]
-fn a_damaged_dirty_entry_is_reported_and_never_answered_from_the_store() {
-    let (scratch, store) = (Scratch::in_memory(), Watched::new());
-    let backed =
-        lazy().attach(scratch.create(sized(65_536, 100, Policy::Lru)), store.clone()).unwrap();
-    store.store(b"a", b"stale").unwrap();
-    ["a", "b"].iter().for_each(|key| backed.put(key, "fresh").unwrap());
-    scratch.overwrite(backed.cache().metadata("a").unwrap().unwrap().file_offset() + 26, b"!");
-
-    for result in [backed.get("a").map(drop), backed.flush(), backed.drain()] {
-        refusal(result, |kind| matches!(kind, ErrorKind::Damaged(_)));
-    }
-    assert_eq!(store.durable("b").unwrap(), b"fresh");
-    backed.cache().repair().unwrap();
-    backed.drain().unwrap();
-}

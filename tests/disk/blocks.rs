@@ -155,6 +155,19 @@ fn a_damaged_dirty_block_is_an_error_until_it_is_written_whole() {
 }
 
 #[test]
+fn a_dirty_block_with_a_damaged_header_is_never_read_from_the_origin() {
+    let mut rig = Rig::new(1 << 20, 50_000);
+    let disk = rig.open();
+    rig.write(&disk, 8192, 4096);
+    let record = rig.cache().metadata(2u64.to_be_bytes()).unwrap().unwrap();
+    rig.scratch.overwrite(record.file_offset(), b"a stray write");
+
+    for result in [disk.read_at(&mut [0], 9000), disk.write_at(&[0], 9000), disk.drain()] {
+        refusal(result, |kind| matches!(kind, ErrorKind::Damaged(_)));
+    }
+}
+
+#[test]
 fn a_forked_child_is_refused_and_does_not_keep_the_origin_claimed() {
     let rig = Rig::new(1 << 20, 5000);
     let disk = rig.open();

@@ -362,6 +362,7 @@ fn synced_dirty_entries_survive_any_cut_while_clean_ones_lap_the_ring() {
                 let recovered = Cache::open(scratch.copy_of(&image)).unwrap();
                 assert!((0..8u8).all(|key| recovered.get([key]).unwrap().unwrap() == [key; 900]));
                 assert_eq!(recovered.stats().unwrap().dirty_entries(), 8);
+                assert_sound(&recovered);
             }
         }
         assert!(cache.stats().unwrap().laps() >= 2);

@@ -1,0 +1,81 @@
+//! Damage to dirty entries, whose older values the store still has.
+
+use std::sync::Arc;
+
+use ringcache::backing::{Backed, Mode, Store};
+use ringcache::{Cache, ErrorKind, Policy};
+
+use crate::Watched;
+use crate::common::{Scratch, assert_sound, refusal, sized};
+
+/// Places in the record of a one-byte key.
+const IN_THE_HEADER: u64 = 1;
+const IN_THE_VALUE: u64 = 26;
+
+fn attach(cache: Cache, store: &Arc<Watched>) -> Backed {
+    let options = Backed::options(Mode::WriteBack).watermarks(100, 100).evict_clean_first(true);
+    options.attach(cache, store.clone()).unwrap()
+}
+
+/// Has `a` and `b` dirty and synced, and one bit of `a` flipped.
+fn damaged_at(offset: u64) -> (Scratch, Backed, Arc<Watched>) {
+    let (scratch, store) = (Scratch::in_memory(), Watched::new());
+    let backed = attach(scratch.create(sized(65_536, 100, Policy::Lru)), &store);
+    store.store(b"a", b"stale").unwrap();
+    ["a", "b"].iter().for_each(|key| backed.put(key, "fresh").unwrap());
+    backed.cache().sync().unwrap();
+    let place = backed.cache().metadata("a").unwrap().unwrap().file_offset() + offset;
+    scratch.overwrite(place, &[scratch.bytes()[place as usize] ^ 1]);
+    (scratch, backed, store)
+}
+
+#[track_caller]
+fn assert_reported_until_repair(backed: &Backed, store: &Watched) {
+    let resize = || backed.cache().resize(1 << 20, None);
+    for result in [backed.get("a").map(drop), backed.flush(), backed.drain(), resize()] {
+        refusal(result, |kind| matches!(kind, ErrorKind::Damaged(_)));
+    }
+    assert_eq!(store.durable("b").unwrap(), b"fresh");
+    assert!(!backed.cache().check().unwrap().is_sound());
+
+    backed.cache().repair().unwrap();
+    backed.drain().unwrap();
+    assert_eq!(backed.get("a").unwrap().unwrap(), b"stale");
+    assert_sound(backed.cache());
+}
+
+#[test]
+fn a_damaged_dirty_entry_is_never_answered_from_the_store() {
+    for offset in [IN_THE_HEADER, IN_THE_VALUE] {
+        let (_scratch, backed, store) = damaged_at(offset);
+        assert_reported_until_repair(&backed, &store);
+    }
+}
+
+#[test]
+fn the_loss_is_remembered_after_the_tail_has_dropped_the_entry() {
+    for offset in [IN_THE_HEADER, IN_THE_VALUE] {
+        let (_scratch, backed, store) = damaged_at(offset);
+        (0..200).for_each(|_| backed.cache().put("filler", [0; 1000]).unwrap());
+        assert_eq!(backed.status().unwrap().dirty_entries(), 1);
+        assert_reported_until_repair(&backed, &store);
+    }
+}
+
+#[test]
+fn the_loss_is_remembered_after_a_rebuild_has_dropped_the_entry() {
+    for offset in [IN_THE_HEADER, IN_THE_VALUE] {
+        let (scratch, _, store) = damaged_at(offset);
+        let rebooted = attach(Cache::open(scratch.copy_of(&scratch.bytes())).unwrap(), &store);
+        assert_eq!(rebooted.status().unwrap().dirty_entries(), 1);
+        assert_reported_until_repair(&rebooted, &store);
+    }
+}
+
+#[test]
+fn writing_the_key_again_heals_a_damaged_value() {
+    let (_scratch, backed, store) = damaged_at(IN_THE_VALUE);
+    backed.put("a", "again").unwrap();
+    backed.drain().unwrap();
+    assert_eq!(store.durable("a").unwrap(), b"again");
+}
