@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use common::process::{shared_words, spawn};
 use common::{Scratch, assert_sound, eventually, keys, refusal, sized, text};
-use ringcache::{Cache, ErrorKind, Options, Policy};
+use ringcache::{Autosync, Cache, ErrorKind, Options, Policy};
 
 fn small() -> Options {
     sized(65_536, 1000, Policy::Lru)
@@ -355,12 +355,12 @@ fn durable_puts_stay_inside_a_file_that_was_opened_for_appending() {
     let scratch = Scratch::new();
     drop(scratch.create(small()));
     let len = scratch.bytes().len();
-    let file = std::fs::File::options().read(true).append(true).open(&scratch.path).unwrap();
-    let cache = small().autosync(ringcache::Autosync::EveryWrite).open_file(file).unwrap();
+    let file = File::options().read(true).append(true).open(&scratch.path).unwrap();
+    let cache = small().autosync(Autosync::EveryWrite).open_file(file).unwrap();
     for key in ["a", "b", "c"] {
         cache.put(key, "value").unwrap();
     }
-    assert_eq!(common::keys(&cache), ["a", "b", "c"]);
+    assert_eq!(keys(&cache), ["a", "b", "c"]);
     assert_eq!(scratch.bytes().len(), len);
 }
 
@@ -368,11 +368,11 @@ fn durable_puts_stay_inside_a_file_that_was_opened_for_appending() {
 fn durable_puts_work_under_a_limit_on_file_size() {
     use nix::sys::resource::{Resource, setrlimit};
     let scratch = Scratch::new();
-    let cache = scratch.create(small().autosync(ringcache::Autosync::EveryWrite));
+    let cache = scratch.create(small().autosync(Autosync::EveryWrite));
     spawn(|| {
         setrlimit(Resource::RLIMIT_FSIZE, 4096, 4096).unwrap();
         ["a", "b", "c"].iter().for_each(|key| cache.put(key, "value").unwrap());
     })
     .join();
-    assert_eq!(common::keys(&cache), ["a", "b", "c"]);
+    assert_eq!(keys(&cache), ["a", "b", "c"]);
 }

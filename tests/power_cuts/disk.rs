@@ -2,7 +2,7 @@
 //!
 //! This test program defines `msync` itself, so the library's calls come here. Each sector has a
 //! list of the contents that it has had since it was last synced, and a power cut leaves it with
-//! any one of them.
+//! any one of them. It also defines `fsync` and `fdatasync`, which only note their file.
 
 use std::cell::RefCell;
 use std::ffi::{c_int, c_void};
@@ -14,6 +14,8 @@ use nix::errno::Errno;
 const SECTOR: usize = 512;
 
 thread_local!(static DISK: RefCell<Option<Disk>> = const { RefCell::new(None) });
+
+thread_local!(static SYNCED_FILES: RefCell<Vec<PathBuf>> = const { RefCell::new(Vec::new()) });
 
 pub struct Disk {
     path: PathBuf,
@@ -120,4 +122,21 @@ extern "C" fn msync(address: *mut c_void, len: usize, flags: c_int) -> c_int {
         errno.set();
         -1
     })
+}
+
+/// The files and directories that this thread has synced since the last call.
+pub fn take_synced_files() -> Vec<PathBuf> {
+    SYNCED_FILES.take()
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn fsync(descriptor: c_int) -> c_int {
+    let path = std::fs::read_link(format!("/proc/self/fd/{descriptor}"));
+    SYNCED_FILES.with_borrow_mut(|files| files.extend(path));
+    0
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn fdatasync(descriptor: c_int) -> c_int {
+    fsync(descriptor)
 }

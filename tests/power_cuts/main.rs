@@ -2,15 +2,15 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+mod dirty;
 mod disk;
+mod syncs;
 
 use std::os::unix::fs::FileExt;
-use std::time::Duration;
 
 use common::model::{State, Workload};
-use common::{Scratch, assert_sound, effort, keys, refusal, seed, sized};
-use ringcache::backing::{Backed, Mode};
-use ringcache::{Autosync, Cache, ErrorKind, Policy};
+use common::{Scratch, assert_sound, effort, keys, seed, sized};
+use ringcache::{Cache, Policy};
 
 /// A cache on the simulated disk, with each state that it has had since its last sync.
 struct Life {
@@ -272,99 +272,4 @@ fn a_checkpointed_file_needs_no_rebuild_until_it_is_written() {
     assert_eq!(rebuilds(), 0);
     cache.put("b", "2").unwrap();
     assert_eq!(rebuilds(), 1);
-}
-
-#[test]
-fn a_failed_sync_is_reported_by_every_later_one_until_repair() {
-    let is_failed_sync = |kind: &ErrorKind| matches!(kind, ErrorKind::SyncFailed(_));
-    let scratch = Scratch::in_memory();
-    let cache = scratch.create(sized(65_536, 16, Policy::Lru));
-    disk::attach(&scratch.path, seed());
-    cache.put("key", "value").unwrap();
-    disk::with(|disk| disk.fail_after = Some(0));
-
-    assert!(refusal(cache.sync(), is_failed_sync).contains("Input/output error"));
-    refusal(cache.sync(), is_failed_sync);
-    refusal(Cache::open(&scratch.path).unwrap().checkpoint(), is_failed_sync);
-    assert!(!cache.check().unwrap().is_sound());
-
-    cache.repair().unwrap();
-    cache.sync().unwrap();
-    assert_eq!(keys(&cache), ["key"]);
-}
-
-/// Whether each of a hundred cuts leaves the key.
-fn always_survives(scratch: &Scratch, key: &str) -> bool {
-    disk::with(disk::Disk::observe);
-    (0..100).all(|_| {
-        let image = disk::with(disk::Disk::cut);
-        Cache::open_read_only(scratch.copy_of(&image)).unwrap().contains(key).unwrap()
-    })
-}
-
-#[test]
-fn autosync_makes_writes_durable_when_it_says() {
-    let by_count = Autosync::After { writes: 3, interval: Duration::from_secs(3600) };
-    for (autosync, expected) in [
-        (Autosync::Off, [false, false, false]),
-        (Autosync::EveryWrite, [true, true, true]),
-        (by_count, [false, false, true]),
-    ] {
-        let scratch = Scratch::in_memory();
-        let cache = scratch.create(sized(65_536, 16, Policy::Lru).autosync(autosync));
-        disk::attach(&scratch.path, seed());
-        let durable = ["a", "b", "c"].map(|key| {
-            cache.put(key, "value").unwrap();
-            always_survives(&scratch, key)
-        });
-        assert_eq!(durable, expected, "{autosync:?}");
-
-        cache.put("last", "value").unwrap();
-        drop(cache);
-        assert_eq!(always_survives(&scratch, "last"), autosync != Autosync::Off);
-    }
-}
-
-#[test]
-fn autosync_by_time_reaches_a_writer_that_has_gone_idle() {
-    let scratch = Scratch::in_memory();
-    let autosync = Autosync::After { writes: 1000, interval: Duration::from_millis(20) };
-    let cache = scratch.create(sized(65_536, 16, Policy::Lru).autosync(autosync));
-    let write_and_idle = || {
-        cache.put("key", "value").unwrap();
-        common::eventually(|| cache.inspect(1).unwrap().unsynced_bytes() == 0);
-    };
-    write_and_idle();
-    common::process::spawn(write_and_idle).join();
-    write_and_idle();
-}
-
-#[test]
-fn synced_dirty_entries_survive_any_cut_while_clean_ones_lap_the_ring() {
-    let mut random = fastrand::Rng::with_seed(seed());
-    for policy in [Policy::Fifo, Policy::Lru, Policy::Lfu, Policy::Gdsf] {
-        let scratch = Scratch::in_memory();
-        let cache = scratch.create(sized(65_536, 100, policy));
-        disk::attach(&scratch.path, random.u64(..));
-        let options = Backed::options(Mode::WriteBack).autocommit(Autosync::Off);
-        let backed = options.attach(cache.clone(), common::volatile(Cache::options())).unwrap();
-        (0..8u8).for_each(|key| backed.put([key], [key; 900]).unwrap());
-        cache.sync().unwrap();
-        disk::with(|disk| disk.cuts_during_syncs.clear());
-
-        for _ in 0..effort(150) {
-            cache.put([9, random.u8(..)], vec![0; random.usize(..3000)]).unwrap();
-            let images = disk::with(|disk| {
-                disk.observe();
-                [vec![disk.cut()], std::mem::take(&mut disk.cuts_during_syncs)].concat()
-            });
-            for image in images {
-                let recovered = Cache::open(scratch.copy_of(&image)).unwrap();
-                assert!((0..8u8).all(|key| recovered.get([key]).unwrap().unwrap() == [key; 900]));
-                assert_eq!(recovered.stats().unwrap().dirty_entries(), 8);
-                assert_sound(&recovered);
-            }
-        }
-        assert!(cache.stats().unwrap().laps() >= 2);
-    }
 }
