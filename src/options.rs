@@ -68,7 +68,7 @@ impl Options {
     /// The bytes of ring, from 512 to 1 TiB. The default is 64 MiB.
     ///
     /// An entry takes 24 bytes beside its key and value, 8 more for each of expiry, stamp and
-    /// being appended, and is padded to a multiple of 8.
+    /// being appended or dirty, and is padded to a multiple of 8.
     pub fn capacity(self, bytes: u64) -> Self {
         Self { capacity: bytes, ..self }
     }

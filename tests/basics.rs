@@ -271,3 +271,12 @@ fn an_error_converts_to_io_and_names_the_file() {
     assert_eq!(error.kind(), io::ErrorKind::NotFound);
     assert!(error.to_string().contains("test.cache: cannot open the file"));
 }
+
+#[test]
+fn an_entry_that_changes_after_it_was_judged_stays_even_if_it_has_the_same_sum() {
+    let (cache, [old, new]) = (common::volatile(Cache::options()), common::colliding_values());
+    cache.put("key", old).unwrap();
+    let removed = cache.remove_where(|entry| entry.value() == old && cache.put("key", new).is_ok());
+    assert_eq!(removed.unwrap(), 0);
+    assert_eq!(cache.get("key").unwrap().unwrap(), new);
+}

@@ -50,7 +50,7 @@ fn offsets_in_use(cache: &Cache) -> impl Iterator<Item = u64> + use<> {
     [
         0..128,
         4096..4224,
-        4608..4736,
+        24_576..24_704,
         8192..8712,
         61_440..61_568,
         index,

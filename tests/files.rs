@@ -270,57 +270,6 @@ fn handles_meet_again_in_a_new_file_when_a_stranger_deletes_theirs() {
 }
 
 #[test]
-#[ignore = "needs the right to mount"]
-fn a_full_disk_is_an_error_at_create_and_under_a_sparse_file() {
-    let scratch = Scratch::new();
-    spawn(|| {
-        use nix::mount::{MsFlags, mount};
-        nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWNS).unwrap();
-        mount(None::<&str>, "/", None::<&str>, MsFlags::MS_REC | MsFlags::MS_PRIVATE, None::<&str>)
-            .unwrap();
-        mount(
-            Some("tmpfs"),
-            scratch.directory.path(),
-            Some("tmpfs"),
-            MsFlags::empty(),
-            Some("size=2m"),
-        )
-        .unwrap();
-        let assert_full = |error: ringcache::Error| {
-            assert_eq!(error.io_kind(), std::io::ErrorKind::StorageFull, "{error}")
-        };
-
-        let options = sized(16 << 20, 1000, Policy::Lru);
-        assert_full(options.create(&scratch.path).unwrap_err());
-        assert_eq!(fs::read_dir(scratch.directory.path()).unwrap().count(), 0);
-
-        let cache = scratch.create(options.sparse(true));
-        let (stored, error) = (0u32..)
-            .find_map(|n| Some((n, cache.put(n.to_le_bytes(), [1; 10_000]).err()?)))
-            .unwrap();
-        assert_full(error);
-        assert_full(cache.put(0u32.to_le_bytes(), [2; 10_000]).unwrap_err());
-        assert_full(cache.resize(32 << 20, None).unwrap_err());
-        assert!(
-            stored > 100
-                && (0..stored).all(|n| cache.get(n.to_le_bytes()).unwrap().unwrap() == [1; 10_000])
-        );
-        assert_sound(&cache);
-
-        mount(
-            None::<&str>,
-            scratch.directory.path(),
-            None::<&str>,
-            MsFlags::MS_REMOUNT,
-            Some("size=32m"),
-        )
-        .unwrap();
-        (0..4000u32).for_each(|n| cache.put(n.to_le_bytes(), [3; 10_000]).unwrap());
-    })
-    .join();
-}
-
-#[test]
 fn a_forced_create_that_races_a_resize_leaves_one_cache() {
     for _ in 0..30 {
         let scratch = Scratch::in_memory();

@@ -12,7 +12,7 @@ use std::time::Duration;
 use common::model::{Op, State, Workload, Write};
 use common::process::{shared_words, spawn};
 use common::trace::{Traced, traced};
-use common::{Scratch, assert_sound, describing, effort, seed, sized, version_of};
+use common::{Scratch, assert_sound, describing, effort, seed, sized, spec, version_of};
 use memmap2::Mmap;
 use ringcache::backing::{Backed, Mode};
 use ringcache::{Autosync, Cache, ErrorKind, EvictionReason, Policy};
@@ -248,6 +248,34 @@ fn a_sync_or_checkpoint_killed_at_any_step_loses_nothing() {
         warmed(&scratch).clear().unwrap();
         assert!(!warmed(&scratch).inspect(1).unwrap().checkpointed());
     }
+}
+
+#[test]
+fn a_sync_killed_at_any_step_leaves_its_heir_safe_under_whichever_mark_is_on_disk() {
+    const LOCK: usize = 8320;
+    const PROTECTED_LIMIT: usize = 8480;
+    const DURABLE_MARK: usize = 8800;
+    let scratch = Scratch::in_memory();
+    let cache = scratch.create(sized(65_536, 16, Policy::Fifo));
+    // The second sync skips the header and sets a limit, which a protected mark must lower.
+    (0..2).for_each(|_| cache.put("key", "value").and_then(|()| cache.sync()).unwrap());
+    let mut pending = cache.transaction();
+    pending.put("key", "pending").and_then(|()| pending.commit_to_log()).unwrap();
+
+    let open = || Cache::open(&scratch.path).inspect(|it| it.reset_stats().unwrap()).unwrap();
+    let mut protected = 0;
+    for photograph in photograph(&scratch, traced(open, |cache| cache.sync().unwrap()), || ()) {
+        let file = spec::File::new(&photograph);
+        if let [_, tail, _, _, _, 2, ..] = file.mark() {
+            assert_eq!(file.shared_word(PROTECTED_LIMIT), tail + 65_536);
+            protected += 1;
+        }
+        scratch.overwrite(0, &photograph);
+        drop(open());
+        let durable = spec::File::new(&scratch.bytes()).shared_word(DURABLE_MARK);
+        assert_eq!(durable == 0, file.shared_word(LOCK) != 0);
+    }
+    assert!(protected > 0);
 }
 
 #[test]

@@ -226,3 +226,30 @@ fn under_none_a_full_cache_takes_a_transaction_of_removals() {
     batch.commit().unwrap();
     assert_eq!(cache.len().unwrap(), u64::from(count) - 40);
 }
+
+#[test]
+fn small_puts_do_not_copy_large_entries_while_there_is_room() {
+    let capacity = 16 << 20;
+    let cache = volatile(sized(capacity, 1000, Policy::Lru));
+    (0..4).for_each(|key| cache.put([key], vec![key; capacity as usize / 5 - 5000]).unwrap());
+    (0..500).for_each(|_| cache.put("small", "x").unwrap());
+    assert_eq!(cache.stats().unwrap().copied_bytes(), 0);
+}
+
+#[test]
+fn the_hook_hears_nothing_of_an_expired_entry_that_is_being_removed() {
+    let removals: [fn(&Cache); 2] = [|it| it.clear().unwrap(), |it| _ = it.remove("key").unwrap()];
+    for (remove, fillers) in removals.into_iter().flat_map(|it| (300..400).map(move |n| (it, n))) {
+        let asked = Arc::new(Mutex::new(0));
+        let count = Arc::clone(&asked);
+        let cache = volatile(sized(65_536, 1000, Policy::Lru).on_evict(move |_| {
+            *count.lock().unwrap() += 1;
+            Verdict::Veto
+        }));
+        cache.put("key", Value::new("").expiry(Duration::ZERO)).unwrap();
+        (0..fillers).for_each(|_| cache.put("filler", [0; 100]).unwrap());
+        *asked.lock().unwrap() = 0;
+        remove(&cache);
+        assert_eq!(*asked.lock().unwrap(), 0);
+    }
+}

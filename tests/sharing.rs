@@ -148,7 +148,7 @@ fn gets_miss_nothing_while_the_index_is_rebuilt() {
     let cache = scratch.create(sized(65_536, 200, Policy::Lru));
     (0..100u8).for_each(|key| cache.put([key], "value").unwrap());
     let lose_the_marks_and_reopen = |_| {
-        scratch.overwrite(4096, &[0; 1024]);
+        [4096, 24_576].iter().for_each(|&mark| scratch.overwrite(mark, &[0; 128]));
         Cache::open(&scratch.path).unwrap();
     };
     while_writing(lose_the_marks_and_reopen, 200_000, || assert!(cache.contains([50]).unwrap()));

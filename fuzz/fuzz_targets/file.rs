@@ -69,7 +69,7 @@ fn patched(original: &[u8], input: &Input) -> Vec<u8> {
         let at = usize::from(*at);
         let offsets = match place {
             Place::Superblock => vec![at % 15 * 8, 61_440 + at % 15 * 8],
-            Place::Marks => vec![4096 + at % 15 * 8, 4608 + at % 15 * 8],
+            Place::Marks => vec![4096 + at % 15 * 8, 24_576 + at % 15 * 8],
             Place::Words => vec![8192 + at % 80 * 8],
             Place::Index => vec![65_536 + at % 40 * 8],
             Place::Ring => vec![file.offset(tail + at as u64 % 600 * 8)],

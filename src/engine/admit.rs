@@ -49,7 +49,9 @@ impl Writer<'_> {
             && let Some(headroom) = self.headroom(len)
         {
             debug_assert!(self.has_room(&Demand::default().and(&draft.header)));
-            self.compact_meanwhile(headroom, hash)?;
+            if draft.header.kind() == Kind::Put {
+                self.compact_meanwhile(headroom, hash)?;
+            }
             return self.prepare_to_write(len);
         }
         self.admit_one_with_care(draft, hash, DirtyVictim::IsKept)

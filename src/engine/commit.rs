@@ -58,9 +58,11 @@ impl<'a> Draft<'a> {
         Ok(Self { header, key, value })
     }
 
-    /// Says whether a put is one that the backing store has yet to see.
+    /// Says whether a put is one that the backing store has yet to see. If so it gets an ordinal,
+    /// by which write-back tells it for certain from a later value of the key.
     pub fn dirty(self, dirty: bool) -> Self {
-        Self { header: self.header.dirty(dirty), ..self }
+        let ordinal = if dirty { NEXT_ORDINAL } else { 0 };
+        Self { header: self.header.dirty(dirty).with_ordinal(ordinal), ..self }
     }
 
     /// Turns a put into an append.

@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::Writer;
 use super::replay::GROUP;
 use super::ring::Step;
-use super::room::{BUDGET_FACTOR, Goal, is_reclaimable};
+use super::room::{BUDGET_FACTOR, Goal, LEAST_BUDGET, Subject, is_reclaimable};
 use crate::error::Result;
 use crate::format::{KeyHash, Position};
 use crate::hook::EvictionReason;
@@ -37,11 +37,17 @@ impl Writer<'_> {
 
     /// Takes a few steps while a put waits for its key's bucket, and then for its old record.
     ///
-    /// They start two batches before `headroom` runs out, and double in the second.
+    /// They start two batches before `headroom` runs out, and double in the second. A put that
+    /// follows a sync takes none, since a record that is alone is synced with one flush.
     #[inline]
     pub(super) fn compact_meanwhile(self, headroom: u64, key: KeyHash) -> Result<()> {
-        if headroom < 2 * self.batch_bytes() && self.is_worth_compacting() {
-            return self.take_steps(if headroom < self.batch_bytes() { 4 } else { 2 }, key);
+        let batch = self.batch_bytes();
+        if headroom < 2 * batch
+            && self.compaction_lead() >= 2 * batch
+            && self.is_worth_compacting()
+            && !self.has_just_synced()
+        {
+            return self.take_steps(if headroom < batch { 4 } else { 2 }, key);
         }
         self.prefetch_record(key);
         Ok(())
@@ -50,12 +56,16 @@ impl Writer<'_> {
     #[inline(never)]
     fn take_steps(self, steps: usize, key: KeyHash) -> Result<()> {
         let head = self.header.head();
-        for step in 0..steps {
+        for taken in 0..steps {
             let tail = self.header.tail();
-            if tail >= head || !self.tidy(self.ring.step(tail, head))? {
+            if tail >= head {
                 break;
             }
-            if step == 0 {
+            let step = self.ring.step(tail, head);
+            if step.end() - tail > LEAST_BUDGET || !self.tidy(step, Subject::Nothing)? {
+                break;
+            }
+            if taken == 0 {
                 self.prefetch_record(key);
             }
         }
@@ -89,7 +99,13 @@ impl Writer<'_> {
         (due && (goal.keep_all || self.is_worth_compacting())).then_some(target)
     }
 
-    pub(super) fn compact(self, goal: Goal, target: u64, mut budget: u64) -> Result<()> {
+    pub(super) fn compact(
+        self,
+        goal: Goal,
+        subject: Subject<'_>,
+        target: u64,
+        mut budget: u64,
+    ) -> Result<()> {
         if goal.keep_all {
             // Fast enough to cross every live record before the free space runs out.
             let size = budget / BUDGET_FACTOR;
@@ -97,14 +113,18 @@ impl Writer<'_> {
             budget = budget.max(self.header.live_bytes() / (puts_left + BUDGET_FACTOR));
         }
         let target = target + self.batch_bytes().min(self.compaction_lead());
-        self.tidy_while(|copied| self.free_bytes() < target && copied < budget)
+        self.tidy_while(subject, |copied| self.free_bytes() < target && copied < budget)
     }
 
     /// Advances the tail by up to a lap. `wanted` is told the bytes copied so far.
-    pub(super) fn tidy_while(self, wanted: impl Fn(u64) -> bool) -> Result<()> {
+    pub(super) fn tidy_while(
+        self,
+        subject: Subject<'_>,
+        wanted: impl Fn(u64) -> bool,
+    ) -> Result<()> {
         let head = self.header.head();
         for step in self.scan_ahead(self.header.tail(), head) {
-            if !wanted(self.header.head() - head) || !self.tidy(step)? {
+            if !wanted(self.header.head() - head) || !self.tidy(step, subject)? {
                 break;
             }
         }
@@ -113,11 +133,11 @@ impl Writer<'_> {
 
     /// Moves the tail past `step`, evicting it only if it has expired. False if it cannot.
     #[inline(always)]
-    fn tidy(self, step: Step) -> Result<bool> {
+    fn tidy(self, step: Step, subject: Subject<'_>) -> Result<bool> {
         match self.pass_unless_live(step) {
             None => Ok(true),
             Some(live) if is_reclaimable(&live) => {
-                Ok(self.evict(&live, EvictionReason::Expired, true))
+                Ok(self.evict(&live, EvictionReason::Expired, !subject.discards(live.record.hash)))
             }
             Some(live) => self.keep(&live, live.at.slot.usage()),
         }

@@ -172,8 +172,9 @@ impl Engine {
         }
         let Some(mark) = mark else { return writer.rebuild() };
         writer.allocate_for(0)?;
-        // The mark says that everything is on disk, which of a copy is not yet true.
-        self.to_disk(|| self.file.sync_data())?;
+        // The mark says that everything is on disk, which of a copy is not yet true. A failure is
+        // kept in the file for the next write to report, and opening goes on, so a repair can.
+        let _ = self.to_disk(|| self.file.sync_data());
         self.header.set(Word::CLEAN, 1);
         self.header.set(Word::PROTECTED_LIMIT, writer.protected_limit(&mark));
         self.header.set(Word::DURABLE_MARK, 0);

@@ -32,11 +32,16 @@ impl Found {
 }
 
 impl Record {
-    /// Whether `other` holds the same entry, moved or not. Both are records of one key.
-    pub fn is_same_entry(&self, other: &Self) -> bool {
+    /// Whether this is `earlier`, a record of the same key, or a move of it.
+    ///
+    /// An ordinal settles that. With none, a value that was put and moved since could pass for the
+    /// earlier one if their sums collide.
+    pub fn is_same_entry(&self, earlier: &Self) -> bool {
         let content =
             |it: &Header| (it.ordinal(), it.value_len(), it.value_sum(), it.expiry(), it.stamp());
-        content(&self.header) == content(&other.header)
+        let may_be_a_move = self.header.kind() == Kind::PutOne;
+        self.position == earlier.position
+            || may_be_a_move && content(&self.header) == content(&earlier.header)
     }
 }
 
@@ -45,7 +50,7 @@ pub(super) struct Overtaken;
 
 #[inline]
 pub(crate) fn has_expired(header: &Header) -> bool {
-    header.expiry() != 0 && header.expiry() <= clock::now_nanos()
+    header.expiry() != 0 && header.has_expired_by(clock::now_nanos())
 }
 
 impl Engine {
@@ -136,8 +141,14 @@ impl Engine {
         {
             return Err(Overtaken);
         }
-        let unexpired = first.filter(|(record, _)| !has_expired(&record.header));
-        Ok(unexpired.map(|(record, at)| Found { record, slot: Some(at) }))
+        match first {
+            Some((record, at)) if has_expired(&record.header) => {
+                // The key may have been renewed, in time, before the clock was read.
+                let unchanged = self.index.get(at.number) == at.slot && state() == before;
+                if unchanged { Ok(None) } else { Err(Overtaken) }
+            }
+            first => Ok(first.map(|(record, at)| Found { record, slot: Some(at) })),
+        }
     }
 
     /// The next of `matches` that holds this key. `tail` was read before any of them.
@@ -151,13 +162,22 @@ impl Engine {
     ) -> Result<Option<(Record, Occupied)>, Overtaken> {
         for occupied in matches {
             let position = occupied.slot.position(tail);
-            let in_ring = position - tail < self.superblock.capacity;
-            if in_ring && let Some(record) = self.ring.record_of(position, key, hash) {
+            if self.may_be_in_log(position, tail)
+                && let Some(record) = self.ring.record_of(position, key, hash)
+            {
                 return Ok(Some((record, occupied)));
             }
             self.explain_mismatch(occupied, tail)?;
         }
         Ok(None)
+    }
+
+    /// For a position from a slot. Reading the head costs a line that writers own, so only a sparse
+    /// file does: there, touching what was never written can raise `SIGBUS`.
+    #[inline(always)]
+    fn may_be_in_log(&self, position: Position, tail: Position) -> bool {
+        position - tail < self.superblock.capacity
+            && (!self.superblock.is_sparse() || position < self.header.head())
     }
 
     /// A slot with the key's tag did not lead to the key. It is another's, or damaged.
@@ -176,7 +196,7 @@ impl Engine {
         tail: Position,
     ) -> Result<Option<Record>, Overtaken> {
         let position = occupied.slot.position(tail);
-        let in_ring = position - tail < self.superblock.capacity;
+        let in_ring = self.may_be_in_log(position, tail);
         let record = in_ring.then(|| self.ring.record(position)).flatten();
         // A position beyond the ring is damage only if the tail has not moved on meanwhile.
         match self.has_passed(if in_ring { position } else { tail }) {
@@ -188,10 +208,22 @@ impl Engine {
     /// The key's unexpired values at one instant, oldest first.
     #[inline(never)]
     pub fn values(&self, key: &[u8], hash: KeyHash) -> Vec<Found> {
+        let look = || {
+            let mut values = self.try_values(key, hash).ok()?;
+            values.sort_unstable_by_key(|found| found.record.header.ordinal());
+            Some(values)
+        };
+        let same = |a: &[Found], b: &[Found]| {
+            a.iter().map(|it| it.record.position).eq(b.iter().map(|it| it.record.position))
+        };
         loop {
-            if let Ok(mut values) = self.try_values(key, hash) {
-                values.retain(|found| !has_expired(&found.record.header));
-                values.sort_unstable_by_key(|found| found.record.header.ordinal());
+            let Some(mut values) = look() else { continue };
+            let expires = values.iter().any(|found| found.record.header.expiry() != 0);
+            let now = if expires { clock::now_nanos() } else { 0 };
+            let is_live = |found: &Found| !found.record.header.has_expired_by(now);
+            // As in `only_value`, what has expired must still be there after the clock is read.
+            if values.iter().all(is_live) || look().is_some_and(|again| same(&again, &values)) {
+                values.retain(is_live);
                 return values;
             }
         }

@@ -149,6 +149,8 @@ impl Writer<'_> {
     fn take_over(self) {
         self.announce_change();
         self.redo_journal();
+        // The newest mark may be one that the dead writer never got to the disk.
+        self.header.set(Word::DURABLE_MARK, 0);
         // A transaction that was written whole counts as committed. Recovery after a power cut
         // would find it, so it must not be seen to fail now.
         let (head, epoch) = (self.header.head(), self.header.get(Word::EPOCH));
@@ -180,14 +182,21 @@ impl Writer<'_> {
         let mark = self.mark();
         // With no mark the old epoch is unsure, and the next one must still differ from it.
         let marked = self.header.mark(self.superblock.capacity).is_some();
-        let epoch = if marked { mark.epoch.wrapping_add(1) } else { clock::now_nanos() }.max(1);
+        let mut epoch = if marked { mark.epoch.wrapping_add(1) } else { clock::now_nanos() }.max(1);
         let run = self.surviving_run(&mark);
         self.reindex_after_cut(&run, &mark);
         self.header.add(Word::RECOVERIES, 1);
         self.allocate_for(0)?;
         self.header.set(Word::DURABLE_MARK, 0);
         // A copy of a file may be wholly unsynced, so the old mark's word on that is not taken.
-        self.sync_from(run.tail, Mark { epoch, clean: false, ..mark })?;
+        if self.sync_from(run.tail, Mark { epoch, clean: false, ..mark }).is_err() {
+            // Every later sync reports the failure, and the file must open for a repair to clear
+            // it. The disk may keep the old mark, so the next rebuild may take that epoch again.
+            epoch = clock::now_nanos().max(1);
+            let (tail, synced, identity) = (run.tail, run.head, self.identity);
+            let unsynced = Mark { tail, synced, epoch, identity, clean: false, ..mark };
+            self.header.set_mark(unsynced, self.superblock.capacity);
+        }
         self.header.set(Word::CLEAN, 0);
         self.header.set(Word::EPOCH, epoch);
         Ok(())

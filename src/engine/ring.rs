@@ -192,6 +192,11 @@ impl Ring {
         sum == record.header.value_sum()
     }
 
+    #[cold]
+    pub(super) fn holds(&self, record: &Record) -> bool {
+        self.record(record.position) == Some(*record) && self.is_intact(record)
+    }
+
     pub fn is_intact(&self, record: &Record) -> bool {
         !record.header.kind().has_value() || self.visit_value(record, |_, _| {})
     }

@@ -22,7 +22,7 @@ use crate::sys::clock;
 const KEEP_ALL_PERCENT: u64 = 72;
 /// A put may copy this many times its own size.
 pub(super) const BUDGET_FACTOR: u64 = 16;
-const LEAST_BUDGET: u64 = 8 << 10;
+pub(super) const LEAST_BUDGET: u64 = 8 << 10;
 /// Eviction works in batches, but of at most this share of the cache, so small ones are exact.
 const BATCH_DIVISOR: u64 = 256;
 const BATCH_ENTRIES: u64 = 128;
@@ -169,7 +169,7 @@ impl Writer<'_> {
         let goal = self.goal(demand);
         let budget = (BUDGET_FACTOR * demand.largest.max(self.mean_len())).max(LEAST_BUDGET);
         if let Some(target) = self.compaction_target(goal) {
-            self.compact(goal, target, budget)?;
+            self.compact(goal, demand.subject, target, budget)?;
         }
         if self.meets(goal) { Ok(()) } else { self.evict_until(goal, demand, budget, None) }
     }
@@ -191,7 +191,7 @@ impl Writer<'_> {
         let largest = self.largest(&Demand::default());
         let free = self.pinned_reserve(largest) + largest_removal(largest);
         if self.header.live_bytes() + free <= self.superblock.capacity {
-            self.tidy_while(|_| self.free_bytes() < free)?;
+            self.tidy_while(Subject::Nothing, |_| self.free_bytes() < free)?;
         }
         let cause = "the ring is too full for policy `none`, which needs free room to move and \
                      remove entries; resize the cache first";
@@ -253,7 +253,7 @@ impl Writer<'_> {
             && self.dead_bytes() >= largest;
         if self.header.policy() == Policy::None && self.may_hold_expired() || reserve_may_shrink {
             self.begin_lap();
-            self.tidy_while(|_| !self.admits(demand))?;
+            self.tidy_while(demand.subject, |_| !self.admits(demand))?;
         }
         if self.admits(demand) { Ok(()) } else { Err(self.full().into()) }
     }

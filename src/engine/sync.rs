@@ -11,7 +11,7 @@ use super::commit::Draft;
 use super::ring::Ring;
 use super::{Access, Engine, Writer};
 use crate::error::{Context, ErrorKind, Result};
-use crate::format::{Header, Identity, Mark, Position, Record, Word};
+use crate::format::{Header, Identity, MAX_KEY_LEN, Mark, Position, Record, Word};
 use crate::sys::file;
 
 /// `ALLOCATED` once the whole ring has disk space.
@@ -96,10 +96,19 @@ impl Writer<'_> {
     /// dirties a block. A record that follows a sync is likely to be synced alone, so it takes that.
     #[inline]
     pub(super) fn write_alone(self, record: &Record, draft: &Draft<'_>) {
-        let follows_sync = self.hints.synced.load(Relaxed) == record.position.to_word();
-        if !follows_sync || self.write_to_file(record, draft).is_err() {
+        // Some FUSE file systems keep `pwrite` and mappings apart, so the record is read back.
+        let written = self.has_just_synced()
+            && self.write_to_file(record, draft).is_ok()
+            && self.ring.holds(record);
+        if !written {
             self.ring.write(record, draft);
         }
+    }
+
+    /// Whether nothing has been written since this handle's last sync.
+    #[inline]
+    pub(super) fn has_just_synced(self) -> bool {
+        self.hints.synced.load(Relaxed) == self.header.head().to_word()
     }
 
     #[cold]
@@ -164,9 +173,8 @@ impl Writer<'_> {
     fn write_mark(self, mark: Mark) -> Result<()> {
         // Until the sync returns, the disk may hold either mark, so the stricter limit applies.
         let limit = self.protected_limit(&mark);
-        if self.header.get(Word::PROTECTED_LIMIT) == 0 {
-            self.header.set(Word::PROTECTED_LIMIT, limit);
-        }
+        let limits = [limit, self.header.get(Word::PROTECTED_LIMIT)].into_iter();
+        self.header.set(Word::PROTECTED_LIMIT, limits.filter(|&it| it != 0).min().unwrap_or(0));
         let copy = self.header.set_mark(mark, self.superblock.capacity);
         self.header.set(Word::DURABLE_MARK, 0);
         self.to_disk(|| self.header.0.sync())?;
@@ -207,11 +215,11 @@ impl Writer<'_> {
         }
     }
 
-    /// Makes sure that the disk has room for `len` bytes at the head, and for the header after
-    /// them that recovery looks at.
+    /// Makes sure that the disk has room for `len` bytes at the head, and for as far past them as
+    /// the key of a damaged header can lead a reader.
     #[inline]
     pub(super) fn allocate_for(self, len: u64) -> Result<()> {
-        let end = self.header.head() + len + Header::MAX_LEN;
+        let end = self.header.head() + len + Header::MAX_LEN + MAX_KEY_LEN;
         if end.to_word() > self.header.get(Word::ALLOCATED) {
             self.allocate_until(end)
         } else {

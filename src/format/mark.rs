@@ -5,7 +5,8 @@ use crate::policy::Policy;
 
 pub(crate) const MARK_LEN: usize = 128;
 /// Two copies in separate sectors, so that a kill in mid-write leaves one whole.
-pub(crate) const MARK_OFFSETS: [FileOffset; 2] = [FileOffset(4096), FileOffset(4608)];
+/// Apart, so that no one bad sector, even of 16 KiB, takes both.
+pub(crate) const MARK_OFFSETS: [FileOffset; 2] = [FileOffset(4096), FileOffset(24_576)];
 
 const CLEAN: u64 = 1;
 const PROTECTED: u64 = 2;

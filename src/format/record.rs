@@ -152,11 +152,16 @@ impl Header {
     }
 
     #[inline]
+    pub fn has_expired_by(&self, nanos: u64) -> bool {
+        (1..=nanos).contains(&self.expiry())
+    }
+
+    #[inline]
     pub fn stamp(&self) -> u64 {
         self.optional[STAMP]
     }
 
-    /// Orders the values of one key. Zero for a put, which is always the oldest.
+    /// Orders the values of one key. Zero for a clean put, which is always the oldest.
     #[inline]
     pub fn ordinal(&self) -> u64 {
         self.optional[ORDINAL]

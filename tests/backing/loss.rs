@@ -10,7 +10,7 @@ use crate::common::{Scratch, assert_sound, refusal, sized};
 
 /// Places in the record of a one-byte key.
 const IN_THE_HEADER: u64 = 1;
-const IN_THE_VALUE: u64 = 26;
+const IN_THE_VALUE: u64 = 34;
 
 fn attach(cache: Cache, store: &Arc<Watched>) -> Backed {
     let options = Backed::options(Mode::WriteBack).watermarks(100, 100).evict_clean_first(true);

@@ -305,3 +305,22 @@ fn after_kills_and_store_failures_a_drain_leaves_the_acknowledged_history() {
         println!("{policy}: {kills} kills, {} writes", total());
     }
 }
+
+#[test]
+fn a_value_written_during_write_back_stays_dirty_even_if_it_has_the_same_sum() {
+    let [old, new] = crate::common::colliding_values();
+    let (cache, store) = (volatile(sized(65_536, 100, Policy::Lru)), Watched::new());
+    let rival = lazy().evict_clean_first(true).attach(cache.clone(), store.clone()).unwrap();
+    let rewritten = std::sync::Once::new();
+    let rewrite_and_move = move || {
+        rewritten.call_once(|| {
+            rival.put("key", new).unwrap();
+            (0..100).for_each(|_| rival.cache().put("filler", [0; 1000]).unwrap());
+        });
+        Ok(())
+    };
+    let backed = lazy().attach(cache, AfterWrite(store.clone(), rewrite_and_move)).unwrap();
+    backed.put("key", old).unwrap();
+    backed.drain().unwrap();
+    assert_eq!(store.durable("key").unwrap(), new);
+}

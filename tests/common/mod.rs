@@ -94,6 +94,14 @@ pub fn version_of(key: u64, value: &[u8]) -> u64 {
     version
 }
 
+/// Two values of one length whose 32-bit sums are equal.
+pub fn colliding_values() -> [&'static [u8]; 2] {
+    let pair: [&[u8]; 2] = [b"value 0000014410", b"value 0000084070"];
+    let [first, second] = pair.map(|value| xxhash_rust::xxh3::xxh3_64(value) as u32);
+    assert_eq!(first, second);
+    pair
+}
+
 pub fn text(cache: &Cache, key: &str) -> Option<String> {
     cache.get(key).unwrap().map(|value| String::from_utf8(value).unwrap())
 }

@@ -3,7 +3,7 @@
 
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-pub const SEALED_BLOCKS: [usize; 6] = [0, 61_440, 512, 61_952, 4096, 4608];
+pub const SEALED_BLOCKS: [usize; 6] = [0, 61_440, 512, 61_952, 4096, 24_576];
 
 pub struct File<'a> {
     bytes: &'a [u8],
@@ -59,7 +59,7 @@ impl<'a> File<'a> {
 
     /// The words of the newest mark.
     pub fn mark(&self) -> [u64; 15] {
-        let sound = [4096, 4608]
+        let sound = [4096, 24_576]
             .map(|at| &self.bytes[at..at + 128])
             .into_iter()
             .filter(|it| word(it, 120) == seal(it));

@@ -4,7 +4,7 @@ use crate::rig::Rig;
 const ERROR: u32 = 1 << 31;
 const EINVAL: u32 = 22;
 const ENOSPC: u32 = 28;
-const MARK_OFFSETS: [usize; 2] = [4096, 4608];
+const MARK_OFFSETS: [usize; 2] = [4096, 24_576];
 
 #[test]
 fn go_gives_the_size_the_abilities_and_the_limits() {

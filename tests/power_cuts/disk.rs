@@ -4,7 +4,7 @@
 //! list of the contents that it has had since it was last synced, and a power cut leaves it with
 //! any one of them. It also defines `fsync` and `fdatasync`, which only note their file.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::ffi::{c_int, c_void};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
@@ -17,6 +17,8 @@ thread_local!(static DISK: RefCell<Option<Disk>> = const { RefCell::new(None) })
 
 thread_local!(static SYNCED_FILES: RefCell<Vec<PathBuf>> = const { RefCell::new(Vec::new()) });
 
+thread_local!(static MSYNC_CALLS: Cell<usize> = const { Cell::new(0) });
+
 pub struct Disk {
     path: PathBuf,
     versions: Vec<Vec<[u8; SECTOR]>>,
@@ -25,7 +27,6 @@ pub struct Disk {
     pub page_size: usize,
     /// Cuts in the middle of syncs, for the test to collect.
     pub cuts_during_syncs: Vec<Vec<u8>>,
-    pub syncs: usize,
     /// Syncs fail once this many more have succeeded, and only that once.
     pub fail_after: Option<usize>,
 }
@@ -40,7 +41,6 @@ pub fn attach(path: &Path, seed: u64) {
         page_size: random.choice([4 << 10, 16 << 10, 64 << 10]).unwrap(),
         random,
         cuts_during_syncs: Vec::new(),
-        syncs: 0,
         fail_after: None,
     }));
 }
@@ -85,7 +85,6 @@ impl Disk {
         self.observe();
         let cut = self.cut();
         self.cuts_during_syncs.push(cut);
-        self.syncs += 1;
         let fails = self.fail_after == Some(0);
         self.fail_after = self.fail_after.and_then(|left| left.checked_sub(1));
         if fails {
@@ -111,8 +110,14 @@ impl Disk {
     }
 }
 
+/// This thread's, on any file.
+pub fn msync_calls() -> usize {
+    MSYNC_CALLS.get()
+}
+
 #[unsafe(no_mangle)]
 extern "C" fn msync(address: *mut c_void, len: usize, flags: c_int) -> c_int {
+    MSYNC_CALLS.set(MSYNC_CALLS.get() + 1);
     let outcome = DISK.with_borrow_mut(|disk| {
         let disk = disk.as_mut().filter(|_| flags & nix::libc::MS_SYNC != 0)?;
         let start = disk.offset_of(address as usize)?;

@@ -227,9 +227,9 @@ fn a_removal_synced_alone_holds_however_far_the_ring_laps_afterwards() {
     cache.put("filler", [0; 2000]).unwrap();
     cache.put("removed", [1; 2000]).unwrap();
     cache.sync().unwrap();
-    let syncs = disk::with(|disk| disk.syncs);
+    let syncs = disk::msync_calls();
     cache.remove("removed").and_then(|_| cache.sync()).unwrap();
-    assert_eq!(disk::with(|disk| disk.syncs), syncs + 1);
+    assert_eq!(disk::msync_calls(), syncs + 1);
 
     for _ in 0..80 {
         cache.put("filler", [2; 1000]).unwrap();

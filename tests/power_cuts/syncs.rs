@@ -90,13 +90,12 @@ fn a_failure_in_the_part_of_a_long_sync_that_holds_no_lock_is_kept_too() {
 fn syncs_that_skip_the_header_leave_the_mark_on_disk_alone() {
     let scratch = Scratch::in_memory();
     let cache = scratch.create(sized(65_536, 16, Policy::Lru).autosync(Autosync::EveryWrite));
-    let marks = || [4096, 4608].map(|offset| scratch.bytes()[offset..][..128].to_vec());
+    let marks = || [4096, 24_576].map(|offset| scratch.bytes()[offset..][..128].to_vec());
     cache.put("first", "value").unwrap();
-    let before = marks();
-    disk::attach(&scratch.path, seed());
+    let (before, flushes) = (marks(), disk::msync_calls());
     ["a", "b", "c"].iter().for_each(|key| cache.put(key, "value").unwrap());
 
-    assert_eq!(disk::with(|disk| disk.syncs), 3);
+    assert_eq!(disk::msync_calls() - flushes, 3);
     assert_eq!(marks().iter().zip(&before).filter(|(now, then)| now == then).count(), 1);
 }
 
@@ -123,4 +122,51 @@ fn a_copy_of_a_checkpoint_is_synced_whole_before_its_mark_is_believed() {
     let copy = scratch.copy_of(&scratch.bytes());
     assert_eq!(Cache::open(&copy).unwrap().stats().unwrap().recoveries(), 0);
     assert!(disk::take_synced_files().contains(&copy));
+}
+
+#[test]
+fn a_file_whose_rebuild_cannot_sync_still_opens_and_is_repaired() {
+    for syncs_that_succeed in [0, 1] {
+        let scratch = Scratch::in_memory();
+        scratch.create(sized(65_536, 16, Policy::None)).put("key", "value").unwrap();
+        let copy = scratch.copy_of(&scratch.bytes());
+        disk::attach(&copy, seed());
+        disk::with(|disk| disk.fail_after = Some(syncs_that_succeed));
+        refusal(Cache::open(&copy).unwrap().sync(), is_failed_sync);
+
+        let cache = Cache::open(&copy).unwrap();
+        assert_eq!(cache.stats().unwrap().recoveries(), 1);
+        cache.repair().and_then(|()| cache.sync()).unwrap();
+        assert_eq!(keys(&cache), ["key"]);
+    }
+}
+
+#[test]
+fn a_durable_put_takes_one_flush_even_while_the_ring_is_being_compacted() {
+    let (scratch, mut random) = (Scratch::in_memory(), fastrand::Rng::with_seed(seed()));
+    let cache = scratch.create(sized(1 << 20, 10_000, Policy::Lru));
+    let mut overwrite = || cache.put(random.u64(..5000).to_le_bytes(), [0; 100]).unwrap();
+    (0..20_000).for_each(|_| overwrite());
+    let (copied, flushes) = (cache.stats().unwrap().copied_bytes(), disk::msync_calls());
+    for _ in 0..1000 {
+        overwrite();
+        cache.sync().unwrap();
+    }
+    assert!(cache.stats().unwrap().copied_bytes() > copied);
+    assert!((1000..1100).contains(&(disk::msync_calls() - flushes)));
+}
+
+#[test]
+fn no_one_bad_sector_takes_both_marks() {
+    let scratch = Scratch::in_memory();
+    let cache = scratch.create(sized(65_536, 16, Policy::None));
+    cache.put("key", "value").and_then(|()| cache.sync()).unwrap();
+    for sector in 0..4 {
+        let mut image = scratch.bytes();
+        // The shared words go too, so that only a mark can lead to the entry.
+        image[8192..12_288].fill(0);
+        image[sector << 14..][..1 << 14].fill(0);
+        let rebooted = Cache::open(scratch.copy_of(&image)).unwrap();
+        assert_eq!(keys(&rebooted), ["key"]);
+    }
 }
