@@ -33,7 +33,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     let backed = attach(Mode::WriteBack)?;
     backed.put("colour", "plum")?;
     show("write-back, after a put", "colour")?;
-    backed.flush()?;
+    backed.write_back()?;
     show("write-back, after a flush", "colour")?;
     Ok(())
 }

@@ -7,6 +7,7 @@ const MAX_LISTED: usize = 1000;
 
 /// What [`Cache::check`](crate::Cache::check) found.
 #[derive(Clone, Debug, Default)]
+#[must_use = "damage is in the report, and is not an error"]
 pub struct Report {
     problems: Vec<Problem>,
     problem_count: u64,

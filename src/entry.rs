@@ -44,7 +44,7 @@ impl Metadata {
 }
 
 /// A key and one of its values. Under a guard both are borrowed from the file itself.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug)]
 pub struct Entry<'a> {
     key: Cow<'a, [u8]>,
     value: Cow<'a, [u8]>,

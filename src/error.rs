@@ -2,7 +2,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 use std::{fmt, io};
 
-/// The result of every call in this crate.
+/// The result of a call in this crate.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// What went wrong, and with which file.
@@ -12,7 +12,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 #[derive(Debug)]
 pub struct Error(Box<(Option<PathBuf>, ErrorKind)>);
 
-/// The cause of an [`Error`].
+/// The cause of an [`Error`]. Any text in it is for people, and its wording may change.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum ErrorKind {
@@ -60,10 +60,10 @@ pub enum ErrorKind {
     HeaderDamaged,
     /// The file contradicts itself.
     #[error("the cache is damaged: {0}; run `ringcache check --repair`")]
-    Damaged(&'static str),
+    Damaged(String),
     /// The file is on a network file system.
     #[error("a cache on {0} is not safe to share between machines; use a local disk")]
-    NetworkFileSystem(&'static str),
+    NetworkFileSystem(String),
     /// A size or count is outside its limits. Nothing was changed.
     #[error("{}", limit.describe(*actual, *bound))]
     #[non_exhaustive]
@@ -128,16 +128,16 @@ pub enum ErrorKind {
     /// An increment went past the range of `i64`.
     #[error("the counter would overflow 64 bits")]
     Overflow,
-    /// No policy has this name.
-    #[error("unknown policy `{0}`; use fifo, lru, lfu, gdsf or none")]
-    UnknownPolicy(String),
+    /// An argument is not one that the call takes.
+    #[error("{0}")]
+    InvalidInput(String),
     /// The call makes no sense for this file or handle.
     #[error("{0}")]
-    Unsupported(&'static str),
+    Unsupported(String),
 }
 
 /// A limit that [`ErrorKind::OutOfRange`] names.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Limit {
     /// The bytes of ring in a new cache.
@@ -199,6 +199,18 @@ impl Limit {
 }
 
 impl Error {
+    pub(crate) fn damaged(cause: &str) -> Self {
+        ErrorKind::Damaged(cause.into()).into()
+    }
+
+    pub(crate) fn invalid(cause: impl Into<String>) -> Self {
+        ErrorKind::InvalidInput(cause.into()).into()
+    }
+
+    pub(crate) fn unsupported(cause: &str) -> Self {
+        ErrorKind::Unsupported(cause.into()).into()
+    }
+
     /// The cause.
     pub fn kind(&self) -> &ErrorKind {
         &self.0.1
@@ -216,6 +228,15 @@ impl Error {
         self
     }
 
+    /// The `errno` behind the error, if there is one.
+    pub fn raw_os_error(&self) -> Option<i32> {
+        use ErrorKind::{Io, Store, SyncFailed};
+        match self.kind() {
+            Io { source, .. } | SyncFailed(source) | Store(source) => source.raw_os_error(),
+            _ => None,
+        }
+    }
+
     /// The nearest [`io::ErrorKind`].
     pub fn io_kind(&self) -> io::ErrorKind {
         use ErrorKind::*;
@@ -229,7 +250,7 @@ impl Error {
             | UnknownFeatures { .. }
             | NetworkFileSystem(_)
             | Unsupported(_) => io::ErrorKind::Unsupported,
-            OutOfRange { .. } | Overflow | UnknownPolicy(_) | InheritedGuard => {
+            OutOfRange { .. } | Overflow | InvalidInput(_) | InheritedGuard => {
                 io::ErrorKind::InvalidInput
             }
             Full | FullOfDirty | Vetoed => io::ErrorKind::StorageFull,
@@ -237,7 +258,7 @@ impl Error {
             ReadOnly => io::ErrorKind::PermissionDenied,
             Timeout { .. } => io::ErrorKind::TimedOut,
             Deadlock => io::ErrorKind::Deadlock,
-            Gone => io::ErrorKind::NotFound,
+            Gone => io::ErrorKind::Other,
             #[cfg(feature = "disk")]
             Disk(error) => error.io_kind(),
             #[cfg(feature = "venti")]

@@ -9,7 +9,7 @@ use crate::engine::{Cursor, Draft, Frozen, Hold, Holding, Lock, SharedLock, Writ
 use crate::entry::Entry;
 use crate::error::{ErrorKind, Result};
 use crate::format::Record;
-use crate::transaction::{Replay, Transaction};
+use crate::transaction::Transaction;
 use crate::value::{self, AsValue};
 
 impl Cache {
@@ -116,7 +116,7 @@ impl View {
     }
 
     /// All of the key's values, oldest first.
-    pub fn values(&self, key: impl AsRef<[u8]>) -> Result<Vec<Entry<'_>>> {
+    pub fn get_all(&self, key: impl AsRef<[u8]>) -> Result<Vec<Entry<'_>>> {
         let frozen = self.frozen_for(key.as_ref())?;
         Ok(frozen.engine().get_all(key.as_ref(), |record| borrow_entry(frozen, record)))
     }
@@ -144,6 +144,7 @@ fn borrow_entry<'a>(frozen: Frozen<'a>, record: &Record) -> Option<Entry<'a>> {
 }
 
 /// The entries under a guard, oldest first. Damaged ones are skipped.
+#[must_use = "iterators are lazy"]
 pub struct Walk<'a> {
     view: &'a View,
     cursor: Cursor,
@@ -165,8 +166,8 @@ pub struct SharedGuard(View);
 
 /// Keeps other writers and guards out. From [`Cache::lock`].
 ///
-/// It reads as a [`View`], and writes as a [`Cache`] does. A write may reuse any space, so no
-/// borrowed value lasts across one:
+/// It reads as a [`View`], and has the plain writes of a [`Cache`]. A write may reuse any space, so
+/// no borrowed value lasts across one:
 ///
 /// ```compile_fail,E0502
 /// # let cache = ringcache::Cache::options().create_volatile(std::env::temp_dir()).unwrap();
@@ -214,23 +215,9 @@ impl ExclusiveGuard {
         self.write(1, |writer| writer.clear())
     }
 
-    /// See [`Transaction::commit`].
+    /// See [`Transaction::commit`]. The transaction must be one of this guard's cache.
     pub fn commit(&mut self, transaction: Transaction) -> Result<()> {
-        self.write(transaction.len() as u64, |writer| {
-            transaction.commit_with(Replay::Now, Some(writer))
-        })
-    }
-
-    /// See [`Transaction::commit_to_log`].
-    pub fn commit_to_log(&mut self, transaction: Transaction) -> Result<()> {
-        self.write(transaction.len() as u64, |writer| {
-            transaction.commit_with(Replay::Later, Some(writer))
-        })
-    }
-
-    /// See [`Cache::replay`].
-    pub fn replay(&mut self) -> Result<()> {
-        self.write(0, |_| Ok(()))
+        self.write(transaction.len() as u64, |writer| transaction.commit_through(writer))
     }
 
     /// See [`Cache::sync`].

@@ -44,7 +44,7 @@ pub enum EvictionReason {
 }
 
 /// An eviction hook's answer.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Verdict {
     /// Let the entry go.

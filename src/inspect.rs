@@ -14,7 +14,7 @@ figures! {
         /// Where the ring starts.
         ring_offset: u64,
         /// The capacity, rounded up to a multiple of 64 KiB.
-        ring_len: u64,
+        ring_bytes: u64,
         /// Where the oldest record starts.
         tail_offset: u64,
         /// Where the next record will start.
@@ -32,7 +32,7 @@ figures! {
         /// Whether any shared guard is held.
         shared_guards: bool,
         /// The bytes of ring in each of [`spans`](Self::spans) but perhaps the last.
-        span_len: u64,
+        span_bytes: u64,
     }
     {
         spans: Vec<Span>,

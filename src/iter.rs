@@ -1,9 +1,10 @@
 use std::fmt;
+use std::path::Path;
 use std::sync::Arc;
 
 use crate::engine::{Cursor, Engine};
 use crate::entry::{Entry, Metadata};
-use crate::error::{ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::format::Record;
 use crate::reader::ValueReader;
 
@@ -14,14 +15,16 @@ use crate::reader::ValueReader;
 /// There is one way to fail. A read-only handle of a file that needs recovery works from a private
 /// index, which cannot follow a writer that then arrives. If that writer frees any space, the last
 /// item is [`ErrorKind::Gone`].
+#[must_use = "iterators are lazy"]
 pub struct Iter {
     engine: Arc<Engine>,
+    path: Option<Arc<Path>>,
     cursor: Option<Cursor>,
 }
 
 impl Iter {
-    pub(crate) fn new(engine: Arc<Engine>) -> Result<Self> {
-        Ok(Self { cursor: Some(Cursor::new(&engine)?), engine })
+    pub(crate) fn new(engine: Arc<Engine>, path: Option<Arc<Path>>) -> Result<Self> {
+        Ok(Self { cursor: Some(Cursor::new(&engine)?), engine, path })
     }
 
     /// Gives each entry's key and metadata, without reading or checking its value.
@@ -35,8 +38,9 @@ impl Iter {
 
     /// Gives each entry as a stream, so that no value is held in memory.
     pub fn readers(mut self) -> impl Iterator<Item = Result<ValueReader>> + Send {
+        let path = self.path.clone();
         std::iter::from_fn(move || {
-            self.next_with(|engine, record| ValueReader::new(engine.clone(), record))
+            self.next_with(|engine, record| ValueReader::new(engine.clone(), path.clone(), record))
         })
     }
 
@@ -45,15 +49,15 @@ impl Iter {
         read: impl Fn(&Arc<Engine>, &Record) -> Option<T>,
     ) -> Option<Result<T>> {
         let engine = &self.engine;
-        self.cursor.as_mut()?.next(engine, |found| read(engine, &found.record)).map(Ok).or_else(
-            || {
-                self.cursor = None;
-                let overtaken = !engine.is_current()
-                    && engine.is_private()
-                    && engine.live_header().tail() > engine.header.tail();
-                overtaken.then(|| Err(ErrorKind::Gone.into()))
-            },
-        )
+        if let Some(item) = self.cursor.as_mut()?.next(engine, |found| read(engine, &found.record))
+        {
+            return Some(Ok(item));
+        }
+        self.cursor = None;
+        let overtaken = !engine.is_current()
+            && engine.is_private()
+            && engine.live_header().tail() > engine.header.tail();
+        overtaken.then(|| Err(Error::from(ErrorKind::Gone).in_file(self.path.as_deref())))
     }
 }
 

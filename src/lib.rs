@@ -40,10 +40,13 @@
 //! | Choose what is evicted | [`Policy`], [`Options::on_evict`] |
 //! | Survive power cuts | [`Cache::sync`], [`Autosync`] |
 //!
+//! The modules `disk` and `venti`, and `backing::RedisStore`, need the Cargo features `disk`,
+//! `venti` and `redis`.
+//!
 //! # What it costs
 //!
 //! - The file takes its full size on disk from the start, unless it is [sparse](Options::sparse).
-//! - One writer works at a time. Readers never wait for it.
+//! - One writer works at a time. Gets never wait for it.
 //! - Keys have no order, so there are no range scans.
 //! - The first open after a reboot reads the whole file, unless it was
 //!   [checkpointed](Cache::checkpoint).
@@ -98,3 +101,9 @@ pub use spool::Spooled;
 pub use stats::Stats;
 pub use transaction::Transaction;
 pub use value::{AsValue, Expiry, Slices, Value};
+
+/// The most bytes in a key.
+pub const MAX_KEY_LEN: usize = format::MAX_KEY_LEN as usize;
+
+/// The most bytes of capacity that an entry takes beside its key and value.
+pub const MAX_ENTRY_OVERHEAD: u64 = format::Header::MAX_LEN + format::WORD_LEN;

@@ -1,7 +1,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use crate::error::{Error, ErrorKind};
+use crate::error::Error;
 
 /// What a full cache gives up. It is stored in the file and binds every process.
 ///
@@ -67,6 +67,8 @@ impl FromStr for Policy {
 
     fn from_str(name: &str) -> Result<Self, Error> {
         let known = Self::ALL.iter().find(|policy| policy.name().eq_ignore_ascii_case(name));
-        known.copied().ok_or_else(|| ErrorKind::UnknownPolicy(name.to_owned()).into())
+        known.copied().ok_or_else(|| {
+            Error::invalid(format!("unknown policy `{name}`; use fifo, lru, lfu, gdsf or none"))
+        })
     }
 }

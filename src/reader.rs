@@ -1,5 +1,6 @@
 use std::fmt;
 use std::io::{self, Read, Seek, SeekFrom};
+use std::path::Path;
 use std::sync::Arc;
 
 use crate::engine::Engine;
@@ -17,6 +18,7 @@ const COPY_LIMIT: usize = 64 << 10;
 /// [`ErrorKind::Gone`]; it never gives other bytes.
 pub struct ValueReader {
     engine: Arc<Engine>,
+    path: Option<Arc<Path>>,
     record: Record,
     key: Vec<u8>,
     copy: Option<Vec<u8>>,
@@ -25,14 +27,18 @@ pub struct ValueReader {
 
 impl ValueReader {
     /// `None` if the value's checksum fails.
-    pub(crate) fn new(engine: Arc<Engine>, record: &Record) -> Option<Self> {
+    pub(crate) fn new(
+        engine: Arc<Engine>,
+        path: Option<Arc<Path>>,
+        record: &Record,
+    ) -> Option<Self> {
         let mut copy = (record.value_len() <= COPY_LIMIT).then(Vec::new);
         let intact = match &mut copy {
             Some(copy) => engine.ring.read_value(record, copy),
             None => engine.ring.is_intact(record),
         };
         let key = engine.ring.key(record);
-        intact.then_some(Self { engine, record: *record, key, copy, offset: 0 })
+        intact.then_some(Self { engine, path, record: *record, key, copy, offset: 0 })
     }
 
     /// The value's key.
@@ -70,7 +76,9 @@ impl Read for ValueReader {
         match &self.copy {
             _ if len == 0 => {}
             Some(copy) => buffer[..len].copy_from_slice(&copy[start..][..len]),
-            None => self.read_from_ring(start, &mut buffer[..len])?,
+            None => self
+                .read_from_ring(start, &mut buffer[..len])
+                .map_err(|error| error.in_file(self.path.as_deref()))?,
         }
         self.offset += len as u64;
         Ok(len)

@@ -1,9 +1,9 @@
 //! Bytes gathered before the lock is taken: in memory while few, then in an unnamed file.
 
 use std::fs::File;
-use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
+use std::{fmt, io};
 
 use memmap2::Mmap;
 
@@ -79,10 +79,8 @@ impl Spool {
 }
 
 /// A value that [`Cache::spool`](crate::Cache::spool) has read, ready to be stored.
-#[derive(Debug)]
 pub struct Spooled(Bytes);
 
-#[derive(Debug)]
 enum Bytes {
     Memory(Vec<u8>),
     Mapped(Mmap),
@@ -94,5 +92,11 @@ impl AsRef<[u8]> for Spooled {
             Bytes::Memory(bytes) => bytes,
             Bytes::Mapped(bytes) => bytes,
         }
+    }
+}
+
+impl fmt::Debug for Spooled {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Spooled").field("len", &self.as_ref().len()).finish()
     }
 }

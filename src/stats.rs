@@ -19,9 +19,9 @@ figures! {
         /// The entry limit.
         max_entries: u64,
         /// The most bytes of key and value that one entry may have.
-        max_entry_len: u64,
+        max_entry_bytes: u64,
         /// The length of the file.
-        file_len: u64,
+        file_bytes: u64,
         /// The eviction policy.
         policy: Policy,
         /// The entries in the index. Unlike [`Cache::len`], it includes expired ones not yet freed.
@@ -85,8 +85,8 @@ impl Stats {
         Self {
             capacity: layout.capacity,
             max_entries: layout.max_entries,
-            max_entry_len: entry_limit(layout.capacity, policy, false),
-            file_len: layout.file_len(),
+            max_entry_bytes: entry_limit(layout.capacity, policy, false),
+            file_bytes: layout.file_len(),
             policy,
             entries: tally.entries,
             live_bytes: tally.bytes,

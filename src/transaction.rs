@@ -3,7 +3,7 @@ use std::iter::once;
 
 use crate::cache::Cache;
 use crate::engine::{Draft, Parts, Writer};
-use crate::error::{Limit, Result};
+use crate::error::{Error, Limit, Result};
 use crate::format::{Header, MAX_HEADER_WORDS};
 use crate::spool::{Spool, Spooled};
 use crate::value::{self, AsValue};
@@ -65,13 +65,13 @@ impl Transaction {
 
     /// Applies the writes, in order and as one. If they cannot all fit, none is applied.
     pub fn commit(self) -> Result<()> {
-        self.commit_with(Replay::Now, None)
+        self.commit_then(|writer| writer.replay())
     }
 
     /// Commits to the log only. The writes are safe from a kill, but nobody sees them until
     /// [`Cache::replay`] or the next write by any process.
     pub fn commit_to_log(self) -> Result<()> {
-        self.commit_with(Replay::Later, None)
+        self.commit_then(|_| ())
     }
 
     /// Discards the writes, as dropping does.
@@ -93,28 +93,21 @@ impl Transaction {
         })
     }
 
-    /// Commits through `held` if the caller has the lock, or else takes it.
-    pub(crate) fn commit_with(self, replay: Replay, held: Option<Writer<'_>>) -> Result<()> {
+    /// Commits under a lock that the caller holds.
+    pub(crate) fn commit_through(self, writer: Writer<'_>) -> Result<()> {
+        if self.cache.engine()?.identity != writer.identity {
+            return Err(Error::invalid("the transaction belongs to another cache"));
+        }
+        writer.commit_to_log(drafts(&self.staged.finish()?)).map(|()| writer.replay())
+    }
+
+    fn commit_then(self, finish: impl FnOnce(Writer<'_>)) -> Result<()> {
         let Self { cache, staged, len, .. } = self;
         let staged = cache.named(|| staged.finish())?;
-        let commit = |writer: Writer<'_>| {
-            writer.commit_to_log(drafts(&staged))?;
-            if replay == Replay::Now {
-                writer.replay();
-            }
-            Ok(())
-        };
-        match held {
-            Some(writer) => commit(writer),
-            None => cache.write(len as u64, commit),
-        }
+        cache.write(len as u64, |writer| {
+            writer.commit_to_log(drafts(&staged)).map(|()| finish(writer))
+        })
     }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Replay {
-    Now,
-    Later,
 }
 
 fn drafts(staged: &Spooled) -> impl Iterator<Item = Draft<'_>> + Clone {

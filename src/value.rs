@@ -7,9 +7,10 @@ use crate::sys::clock;
 
 /// When an entry stops being visible.
 ///
-/// It converts from a [`Duration`], a [`SystemTime`], or an `Option` of either. It is kept as
-/// wall-clock time to the nanosecond, and saturates in the year 2554.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+/// It converts from a [`Duration`], a [`SystemTime`], or an `Option` of either; for a bare `None`,
+/// write [`Expiry::Never`]. It is kept as wall-clock time to the nanosecond, and
+/// saturates in the year 2554.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Expiry {
     /// Only eviction or removal ends the entry.
@@ -62,13 +63,14 @@ impl<T: Into<Self>> From<Option<T>> for Expiry {
 /// use std::time::Duration;
 ///
 /// cache.put("page", Value::new("<p>hello").expiry(Duration::from_secs(60)).stamp(7))?;
-/// cache.put("joined", Slices(&[b"head", b"body"]))?;
+/// cache.put("joined", Slices::new(&[b"head", b"body"]))?;
 ///
 /// assert_eq!(cache.metadata("page")?.unwrap().stamp(), 7);
 /// assert_eq!(cache.get("joined")?.unwrap(), b"headbody");
 /// # Ok::<(), ringcache::Error>(())
 /// ```
 #[derive(Clone, Copy, Debug)]
+#[must_use]
 pub struct Value<B> {
     bytes: B,
     expiry: Expiry,
@@ -76,9 +78,10 @@ pub struct Value<B> {
 }
 
 impl<B: AsValue> Value<B> {
-    /// A value that never expires and has no stamp.
+    /// A value that never expires and has no stamp, unless `bytes` is a `Value` that does.
     pub fn new(bytes: B) -> Self {
-        Self { bytes, expiry: Expiry::Never, stamp: 0 }
+        let Content { expiry, stamp, .. } = bytes.content();
+        Self { bytes, expiry, stamp }
     }
 
     /// Sets when the entry expires.
@@ -94,7 +97,14 @@ impl<B: AsValue> Value<B> {
 
 /// Several slices, stored end to end as one value.
 #[derive(Clone, Copy, Debug)]
-pub struct Slices<'a>(pub &'a [&'a [u8]]);
+pub struct Slices<'a>(&'a [&'a [u8]]);
+
+impl<'a> Slices<'a> {
+    /// Joins `slices` in order, without copying them.
+    pub fn new(slices: &'a [&'a [u8]]) -> Self {
+        Self(slices)
+    }
+}
 
 /// Whatever can be stored: any `AsRef<[u8]>`, [`Slices`], or a [`Value`] around either.
 pub trait AsValue: sealed::Sealed {}
@@ -105,10 +115,10 @@ mod sealed {
     use super::Expiry;
 
     pub struct Content<'a> {
-        pub first: &'a [u8],
-        pub rest: &'a [&'a [u8]],
-        pub expiry: Expiry,
-        pub stamp: u64,
+        pub(super) first: &'a [u8],
+        pub(super) rest: &'a [&'a [u8]],
+        pub(super) expiry: Expiry,
+        pub(super) stamp: u64,
     }
 
     pub trait Sealed {

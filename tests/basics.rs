@@ -13,7 +13,7 @@ fn small() -> Cache {
 }
 
 fn values(cache: &Cache, key: &str) -> Vec<String> {
-    let entries = cache.values(key).unwrap().into_iter();
+    let entries = cache.get_all(key).unwrap().into_iter();
     entries.map(|entry| String::from_utf8(entry.into_pair().1).unwrap()).collect()
 }
 
@@ -34,14 +34,14 @@ fn entries_outlive_the_handle() {
         .create(Cache::options().capacity(1 << 20))
         .put("key", Value::new("").stamp(u64::MAX))
         .unwrap();
-    let entry = Cache::open(&scratch.path).unwrap().entry("key").unwrap().unwrap();
+    let entry = Cache::open(&scratch.path).unwrap().get_entry("key").unwrap().unwrap();
     assert_eq!((entry.value(), entry.metadata().stamp()), (&b""[..], u64::MAX));
 }
 
 #[test]
 fn get_into_replaces_the_buffer() {
     let (cache, mut buffer) = (small(), b"something longer".to_vec());
-    cache.put("key", Slices(&[b"va", b"", b"lue"])).unwrap();
+    cache.put("key", Slices::new(&[b"va", b"", b"lue"])).unwrap();
     assert!(cache.get_into("key", &mut buffer).unwrap());
     assert_eq!(buffer, b"value");
     assert!(!cache.get_into("other", &mut buffer).unwrap());
@@ -193,7 +193,7 @@ fn a_stream_follows_a_moved_value_and_fails_on_an_evicted_one() {
     assert!(half == value[..50_000]);
     cache.remove("key").unwrap();
     lap();
-    assert_eq!(reader.read_exact(&mut half).unwrap_err().kind(), io::ErrorKind::NotFound);
+    assert_eq!(reader.read_exact(&mut half).unwrap_err().kind(), io::ErrorKind::Other);
 }
 
 #[test]
@@ -279,4 +279,12 @@ fn an_entry_that_changes_after_it_was_judged_stays_even_if_it_has_the_same_sum()
     let removed = cache.remove_where(|entry| entry.value() == old && cache.put("key", new).is_ok());
     assert_eq!(removed.unwrap(), 0);
     assert_eq!(cache.get("key").unwrap().unwrap(), new);
+}
+
+#[test]
+fn wrapping_a_value_again_keeps_its_expiry() {
+    let cache = common::volatile(Cache::options());
+    cache.put("key", Value::new(Value::new("").expiry(Duration::from_secs(60))).stamp(1)).unwrap();
+    let metadata = cache.metadata("key").unwrap().unwrap();
+    assert!(metadata.expiry().is_some() && metadata.stamp() == 1);
 }

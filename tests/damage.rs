@@ -156,6 +156,7 @@ fn a_header_full_of_ones_gives_a_cache_that_keeps_its_writes() {
     let scratch = Scratch::in_memory();
     drop(filled(&scratch, Policy::Lru));
     scratch.overwrite(4096, &[0xff; 8192]);
+    scratch.overwrite(24_576, &[0xff; 128]);
     let cache = Cache::open(&scratch.path).unwrap();
     cache.repair().unwrap();
     (0..KEYS).for_each(|key| cache.put(key.to_le_bytes(), describing(key, 3, 20)).unwrap());

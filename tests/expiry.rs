@@ -29,7 +29,7 @@ extern "C" fn clock_gettime(clock: libc::clockid_t, time: *mut libc::timespec) -
 fn a_key_that_is_renewed_in_time_never_reads_as_missing() {
     let reads: [fn(&Cache) -> bool; 2] = [
         |cache| cache.get("lease").unwrap().is_some(),
-        |cache| !cache.values("lease").unwrap().is_empty(),
+        |cache| !cache.get_all("lease").unwrap().is_empty(),
     ];
     for is_present in reads {
         let cache = volatile(sized(65_536, 100, Policy::Lru));

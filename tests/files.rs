@@ -71,8 +71,8 @@ fn a_cache_is_created_in_an_open_file_only_if_that_is_empty() {
             .open(&scratch.path)
             .unwrap()
     };
-    small().create_in(open()).unwrap().put("key", "value").unwrap();
-    refusal(small().create_in(open()), |kind| matches!(kind, ErrorKind::Unsupported(_)));
+    small().create_file(open()).unwrap().put("key", "value").unwrap();
+    refusal(small().create_file(open()), |kind| matches!(kind, ErrorKind::Unsupported(_)));
     assert_eq!(keys(&Cache::options().open_file(open()).unwrap()), ["key"]);
 }
 
@@ -171,7 +171,8 @@ fn a_private_recovery_gives_way_to_a_real_one() {
     assert_eq!(text(&reader, "key").unwrap(), "new");
 
     (0..100).for_each(|_| writer.put("filler", [0; 1000]).unwrap());
-    refusal(overtaken.next().unwrap(), |kind| matches!(kind, ErrorKind::Gone));
+    let message = refusal(overtaken.next().unwrap(), |kind| matches!(kind, ErrorKind::Gone));
+    assert!(message.contains("test.copy"), "{message}");
     assert!(overtaken.next().is_none());
 }
 

@@ -70,10 +70,10 @@ fn write_golden_history(cache: &Cache) {
     batch.remove("filler").unwrap();
     batch.commit().unwrap();
     cache.remove_nth("several", 1).unwrap();
-    let options = Backed::options(Mode::WriteBack).autocommit(ringcache::Autosync::Off);
+    let options = Backed::options(Mode::WriteBack).autosync(ringcache::Autosync::Off);
     let backed = options.attach(cache.clone(), common::volatile(Cache::options())).unwrap();
     backed.put("clean", "written back").unwrap();
-    backed.flush().unwrap();
+    backed.write_back().unwrap();
     backed.put("dirty", "unwritten").unwrap();
     backed.remove("tombstone").unwrap();
 }

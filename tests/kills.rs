@@ -88,7 +88,7 @@ fn kill_throughout(
     keys.sort();
     keys.dedup();
     let by_gets = |cache: &Cache| {
-        let entries = keys.iter().flat_map(|key| cache.values(key).unwrap());
+        let entries = keys.iter().flat_map(|key| cache.get_all(key).unwrap());
         let state = State(entries.map(|entry| common::model::Item::of(&entry)).collect());
         for key in &keys {
             assert_eq!(
@@ -145,7 +145,7 @@ fn crowded(scratch: &Scratch, policy: Policy, workload: &mut Workload) {
     let cache = scratch.create(sized(2000, 12, policy));
     let near_the_seam = || {
         let file = cache.inspect(1).unwrap();
-        file.ring_offset() + file.ring_len() - file.head_offset() < 400
+        file.ring_offset() + file.ring_bytes() - file.head_offset() < 400
     };
     while !near_the_seam() {
         let op = workload.op();
@@ -283,7 +283,7 @@ fn a_killed_write_back_put_loses_no_dirty_entry() {
     let scratch = Scratch::in_memory();
     let attach = |store| {
         let options = Backed::options(Mode::WriteBack).watermarks(100, 100).evict_clean_first(true);
-        options.autocommit(Autosync::Off).attach(warmed(&scratch), store).unwrap()
+        options.autosync(Autosync::Off).attach(warmed(&scratch), store).unwrap()
     };
     let new_store = || common::volatile(sized(4096, 16, Policy::None));
     let cache = scratch.create(sized(2000, 12, Policy::Fifo));

@@ -47,7 +47,7 @@ fn any_legal_put_succeeds_whatever_came_before() {
     for policy in [Policy::Fifo, Policy::Lru, Policy::Lfu, Policy::Gdsf] {
         for capacity in [512, 1001, 65_536, 200_000] {
             let cache = volatile(sized(capacity, 100, policy));
-            let longest = cache.stats().unwrap().max_entry_len() as usize - 1;
+            let longest = cache.stats().unwrap().max_entry_bytes() as usize - 1;
             for version in 0..2000 {
                 let (key, len) = (random.u8(..), longest >> random.u32(..8).saturating_sub(1));
                 let value = describing(key.into(), version, len);
@@ -67,7 +67,7 @@ fn a_key_holds_4096_values() {
     batch.commit().unwrap();
     cache.append("key", 4095u16.to_le_bytes()).unwrap();
     assert_exceeds(cache.append("key", "more"), Limit::ValuesPerKey, 4096);
-    let values = cache.values("key").unwrap();
+    let values = cache.get_all("key").unwrap();
     assert!(
         values
             .iter()
@@ -113,7 +113,7 @@ fn a_sparse_ring_of_a_tebibyte_works() {
     assert_eq!(keys(&cache), ["key"]);
 
     let mebibyte = vec![0; 1 << 20];
-    let too_long = cache.put("k", Slices(&[&mebibyte[..]; 2048]));
+    let too_long = cache.put("k", Slices::new(&[&mebibyte[..]; 2048]));
     assert!(
         refusal(too_long, |kind| matches!(kind, ErrorKind::OutOfRange { .. }))
             .contains("2147483648")
@@ -128,7 +128,7 @@ fn an_entry_of_two_gibibytes_is_stored_and_read_back() {
     let mebibyte = describing(1, 1, 1 << 20);
     let mut parts = [&mebibyte[..]; 2048];
     parts[0] = &mebibyte[1..];
-    cache.put("k", Slices(&parts)).unwrap();
+    cache.put("k", Slices::new(&parts)).unwrap();
     let mut last = vec![0; 1 << 20];
     let excerpt = cache.get_range("k", (2047 << 20) - 1, &mut last).unwrap().unwrap();
     assert!(excerpt.value_len() == (2 << 30) - 1 && last == mebibyte);

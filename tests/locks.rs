@@ -211,3 +211,18 @@ fn a_panic_in_a_hook_releases_the_lock_and_loses_nothing() {
     cache.put("a", "3").unwrap();
     assert_sound(&cache);
 }
+
+#[test]
+fn a_guard_commits_the_transactions_of_its_own_file_and_no_others() {
+    let (scratch, other) = (Scratch::in_memory(), common::volatile(Cache::options()));
+    let cache = scratch.create(Cache::options().capacity(65_536));
+    let staged_on = |cache: &Cache| {
+        let mut transaction = cache.transaction();
+        transaction.put("key", "value").map(|()| transaction).unwrap()
+    };
+    let (own, mut guard) = (staged_on(&Cache::open(&scratch.path).unwrap()), cache.lock().unwrap());
+    refusal(guard.commit(staged_on(&other)), |kind| matches!(kind, ErrorKind::InvalidInput(_)));
+    assert!(!cache.contains("key").unwrap() && !other.contains("key").unwrap());
+    guard.commit(own).unwrap();
+    assert!(cache.contains("key").unwrap());
+}

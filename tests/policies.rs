@@ -69,7 +69,7 @@ fn the_policy_is_stored_named_and_can_be_changed() {
     for &policy in Policy::ALL {
         assert_eq!(policy.to_string().parse::<Policy>().unwrap(), policy);
     }
-    refusal("mru".parse::<Policy>(), |kind| matches!(kind, ErrorKind::UnknownPolicy(_)));
+    refusal("mru".parse::<Policy>(), |kind| matches!(kind, ErrorKind::InvalidInput(_)));
 
     let scratch = Scratch::in_memory();
     let cache = scratch.create(Cache::options().capacity(4096).max_entries(3));

@@ -166,7 +166,7 @@ fn a_key_whose_values_keep_changing_is_always_seen_whole() {
     while_writing(write, 100_000, || {
         version_of(1, &cache.get("key").unwrap().unwrap());
         let versions: Vec<_> =
-            cache.values("key").unwrap().iter().map(|it| version_of(1, it.value())).collect();
+            cache.get_all("key").unwrap().iter().map(|it| version_of(1, it.value())).collect();
         let base = versions[0] / 5 * 5;
         let shape: Vec<_> = versions.iter().map(|version| version - base).collect();
         assert!(matches!(shape[..], [0] | [0, 1] | [0, 1, 2] | [1, 2] | [1, 2, 4]), "{versions:?}");

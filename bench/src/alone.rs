@@ -10,11 +10,12 @@ use ringcache::disk::Disk;
 use ringcache::{Cache, Options, Policy};
 
 use crate::compare::{Driver, drop_from_page_cache, warm};
-use crate::heap;
+use crate::data::key;
 use crate::peers::{Peer, Ringcache};
 use crate::processes::{self, Helper};
 use crate::report::Results;
 use crate::timing::{self, SPAN};
+use crate::{heap, machine};
 
 pub const VICTIM: &str = "--hold-the-lock";
 
@@ -36,6 +37,11 @@ pub fn round(directory: &Path, entries: u64, results: &mut Results) {
         results.add("put into a new file", name, store.fill(entries));
         results.add("random hit", name, warm(|| store.hit(entries)));
         results.add(
+            "random hit by get_many of 64",
+            name,
+            warm(|| get_many(&mut store, entries)) / 64.0,
+        );
+        results.add(
             "random hit in each of two processes",
             name,
             2.0 * processes::run(Ringcache::NAME, path, entries, 2, 100),
@@ -46,8 +52,9 @@ pub fn round(directory: &Path, entries: u64, results: &mut Results) {
     results.add(
         "two dependent memory misses",
         "machine",
-        2.0 * memory_miss(entries as usize * 160),
+        2.0 * machine::memory_miss(entries as usize * 160),
     );
+    results.add("a cache line passed between cores", "machine", machine::line_transfer());
 
     let (count, mebibyte) = ((entries / 2000).max(8), 1 << 20);
     let mut store = fresh(sized_for(count, mebibyte), mebibyte);
@@ -81,6 +88,13 @@ pub fn round(directory: &Path, entries: u64, results: &mut Results) {
     }
 }
 
+/// Unlike `get_each`, which the comparison uses, it allocates each value.
+fn get_many(store: &mut Driver<Ringcache>, among: u64) {
+    let ids = [(); 64].map(|()| store.random.u64(..among));
+    let values = store.peer.cache.get_many(&ids.map(key)).unwrap();
+    ids.into_iter().zip(values).for_each(|(id, value)| store.values.check(id, &value.unwrap()));
+}
+
 /// Random 4 KiB writes with a flush every 64, to an origin of `blocks` blocks.
 fn disk_writes(directory: &Path, blocks: u64, results: &mut Results) {
     let (origin_path, block) = (directory.join("origin"), [7; 4096]);
@@ -106,7 +120,7 @@ fn disk_writes(directory: &Path, blocks: u64, results: &mut Results) {
             .replace(directory.join("cache"))
             .unwrap();
         let disk = Disk::open(cache, &origin_path).unwrap();
-        note(subject, &|offset| disk.write_at(&block, offset).unwrap(), &|| disk.flush().unwrap());
+        note(subject, &|offset| disk.write_at(&block, offset).unwrap(), &|| disk.sync().unwrap());
     }
     std::fs::remove_file(origin_path).unwrap();
 }
@@ -153,13 +167,4 @@ pub fn hold_the_lock(arguments: &[String]) {
     let _guard = cache.lock().unwrap();
     println!("holding");
     stdin().read_line(&mut String::new()).unwrap();
-}
-
-/// Nanoseconds for each step of a random walk through `len` bytes, one cache line at a time.
-fn memory_miss(len: usize) -> f64 {
-    let mut next: Vec<[usize; 8]> = (0..len / 64).map(|line| [line; 8]).collect();
-    // Sattolo's shuffle, which gives one cycle through every line.
-    (1..next.len()).rev().for_each(|line| next.swap(line, fastrand::usize(..line)));
-    let mut line = 0;
-    warm(|| line = black_box(next[line][0]))
 }

@@ -99,11 +99,17 @@ pub fn round<P: Peer>(directory: &Path, entries: u64, results: &mut Results) {
     }
     drop(place);
 
-    let (place, entries) = (in_new_directory(), entries / 10);
-    let mut store =
-        Driver::<P>::open(&place.path().join("store"), Plan { entries, value_len: 4096, ..plan });
+    let entries = entries / 10;
+    let large = Plan { entries, value_len: 4096, ..plan };
+    let place = in_new_directory();
+    let mut store = Driver::<P>::open(&place.path().join("store"), large);
     note("4 KiB put", store.fill(entries));
     note("4 KiB get", warm(|| store.hit(entries)));
+    drop((store, place));
+    // A virtual machine's host takes idle memory back, and is slow to hand it out again.
+    let place = in_new_directory();
+    let mut store = Driver::<P>::open(&place.path().join("store"), large);
+    note("4 KiB put, into memory just freed", store.fill(entries));
     drop((store, place));
 
     // Each batch adds new keys to a store that has some already.

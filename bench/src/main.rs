@@ -4,6 +4,7 @@ mod alone;
 mod compare;
 mod data;
 mod heap;
+mod machine;
 mod peers;
 mod processes;
 mod report;

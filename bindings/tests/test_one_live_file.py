@@ -94,3 +94,4 @@ def test_python_types_survive_dump_and_load(path, tmp_path, dump_format):
     copy = ringcache.Cache(tmp_path / "copy", capacity=1 << 20)
     output_of(TOOL, "load", copy.path, tmp_path / "dump")
     assert dict(copy.items()) == values
+    assert output_of(TOOL, "list", copy.path, "--json").count('"expires":null') == len(values)

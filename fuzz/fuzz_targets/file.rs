@@ -105,7 +105,7 @@ fn patched(original: &[u8], input: &Input) -> Vec<u8> {
 /// something other than what was just put.
 fn exercise(cache: &Cache) {
     for key in 0..11 {
-        let _ = (cache.get([key]), cache.values([key]), cache.get_range([key], 3, &mut [0; 9]));
+        let _ = (cache.get([key]), cache.get_all([key]), cache.get_range([key], 3, &mut [0; 9]));
     }
     if let Ok(entries) = cache.iter() {
         entries
@@ -124,7 +124,7 @@ fn exercise(cache: &Cache) {
     let store = Cache::options().capacity(1 << 16).create_volatile("/dev/shm").unwrap();
     let _ = Backed::options(Mode::WriteThrough)
         .attach(cache.clone(), store)
-        .and_then(|backed| backed.flush());
+        .and_then(|backed| backed.write_back());
     let _ = (
         cache.evict_next(),
         cache.increment("n", 1),

@@ -4,6 +4,7 @@ use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
 use super::Store;
+use crate::error::{ErrorKind, Result};
 use crate::sys::file::{self, Unpublished};
 
 /// Longer names are replaced by a hash. Every Linux file system allows this many bytes.
@@ -32,21 +33,24 @@ struct Place {
 
 impl DirectoryStore {
     /// Uses the directory, creating it if need be.
-    pub fn open(directory: impl AsRef<Path>) -> io::Result<Self> {
-        let directory = std::path::absolute(directory)?;
+    pub fn open(directory: impl AsRef<Path>) -> Result<Self> {
+        let directory = std::path::absolute(directory).map_err(ErrorKind::Store)?;
         if !directory.is_dir() {
-            fs::create_dir_all(&directory).map_err(|error| naming(&directory, error))?;
-            file::sync_directory_of(&directory)?;
+            fs::create_dir_all(&directory)
+                .and_then(|()| file::sync_directory_of(&directory))
+                .map_err(|error| ErrorKind::Store(naming(&directory, error)))?;
         }
         Ok(Self { directory, mode: 0o600, direct: false })
     }
 
     /// The permission bits of new files. The default is `0o600`.
+    #[must_use]
     pub fn mode(self, mode: u32) -> Self {
         Self { mode, ..self }
     }
 
     /// Reads and writes with `O_DIRECT`, so that the files do not push the cache out of memory.
+    #[must_use]
     pub fn bypass_page_cache(self, bypass: bool) -> Self {
         Self { direct: bypass, ..self }
     }
@@ -147,7 +151,7 @@ impl Store for DirectoryStore {
         }
     }
 
-    fn flush(&self) -> io::Result<()> {
+    fn sync(&self) -> io::Result<()> {
         let synced = File::open(&self.directory).and_then(|directory| directory.sync_all());
         synced.map_err(|error| naming(&self.directory, error))
     }

@@ -14,7 +14,7 @@
 //!
 //! backed.put("key", "value")?;
 //! assert_eq!(backed.store().fetch(b"key")?, None);
-//! backed.flush()?;
+//! backed.write_back()?;
 //! assert_eq!(backed.store().fetch(b"key")?.unwrap(), b"value");
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
@@ -38,7 +38,7 @@ pub use store::{Change, Store};
 pub use write_back::Status;
 
 use crate::cache::Cache;
-use crate::error::{ErrorKind, Result};
+use crate::error::{Error, Result};
 
 /// A cache with a store behind it. Like [`Cache`], it is cheap to clone and works after a fork.
 ///
@@ -79,14 +79,15 @@ impl Backed {
         self.write(Change::new(key.as_ref(), Some(value.as_ref())))
     }
 
-    /// Removes the key from both cache and store, as the [`Mode`] says.
+    /// Removes the key from both cache and store, as the [`Mode`] says. Telling whether it had a
+    /// value would take a call to the store, so this does not.
     pub fn remove(&self, key: impl AsRef<[u8]>) -> Result<()> {
         self.write(Change::new(key.as_ref(), None))
     }
 
     /// Writes every entry that is dirty now to the store, durably. It stops at the first failure.
-    pub fn flush(&self) -> Result<()> {
-        self.layer().flush()
+    pub fn write_back(&self) -> Result<()> {
+        self.layer().write_back()
     }
 
     /// Writes back until nothing is dirty, then syncs the cache, after which it can be deleted.
@@ -103,7 +104,8 @@ impl Backed {
     }
 
     /// The cache. Removing a clean key from it makes the next get fetch afresh, and
-    /// [`Cache::sync`] makes dirty entries survive a power cut.
+    /// [`Cache::sync`] makes dirty entries survive a power cut. What is put in it directly never
+    /// reaches the store.
     pub fn cache(&self) -> &Cache {
         &self.layer().cache
     }
@@ -120,9 +122,7 @@ impl Backed {
     fn write(&self, change: Change<'_>) -> Result<()> {
         let layer = self.layer();
         layer.cache.named(|| match layer.options.mode {
-            Mode::ReadThrough => {
-                Err(ErrorKind::Unsupported("a read-through cache takes no writes").into())
-            }
+            Mode::ReadThrough => Err(Error::unsupported("a read-through cache takes no writes")),
             Mode::WriteThrough => layer.write_through(change),
             Mode::WriteBack => layer.write_dirty(change).map(|()| layer.start_background_if_due()),
         })
@@ -132,7 +132,7 @@ impl Backed {
 impl Drop for Owner {
     fn drop(&mut self) {
         self.0.progress.close();
-        if self.0.options.drain_on_close {
+        if self.0.options.drain_on_drop {
             // Whatever fails stays dirty in the file. To see the error, call `drain`.
             let _ = self.0.drain();
         }

@@ -3,13 +3,13 @@ use std::time::Duration;
 use super::{Backed, Store};
 use crate::autosync::Autosync;
 use crate::cache::Cache;
-use crate::error::{ErrorKind, Result};
+use crate::error::{Error, Result};
 
-const DEFAULT_AUTOCOMMIT: Autosync =
+const DEFAULT_AUTOSYNC: Autosync =
     Autosync::After { writes: 65_536, interval: Duration::from_secs(1) };
 
 /// What a write through a [`Backed`] cache does. Gets read through in every mode.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Mode {
     /// It is refused: the store is only read.
@@ -31,9 +31,9 @@ pub struct BackedOptions {
     pub(super) high_percent: u64,
     pub(super) max_in_flight: usize,
     pub(super) evict_clean_first: bool,
-    pub(super) flush_each_write: bool,
-    pub(super) drain_on_close: bool,
-    autocommit: Option<Autosync>,
+    pub(super) sync_each_write: bool,
+    pub(super) drain_on_drop: bool,
+    autosync: Option<Autosync>,
 }
 
 impl BackedOptions {
@@ -45,9 +45,9 @@ impl BackedOptions {
             high_percent: 50,
             max_in_flight: 256,
             evict_clean_first: false,
-            flush_each_write: false,
-            drain_on_close: false,
-            autocommit: None,
+            sync_each_write: false,
+            drain_on_drop: false,
+            autosync: None,
         }
     }
 
@@ -76,36 +76,36 @@ impl BackedOptions {
         Self { evict_clean_first: clean_first, ..self }
     }
 
-    /// Flushes the store after each entry written back. The default is once a batch.
-    pub fn flush_each_write(self, each: bool) -> Self {
-        Self { flush_each_write: each, ..self }
+    /// Syncs the store after each entry written back. The default is once a batch.
+    pub fn sync_each_write(self, each: bool) -> Self {
+        Self { sync_each_write: each, ..self }
     }
 
     /// [Drains](Backed::drain) when the last clone is dropped. By default dirty entries wait in
     /// the file for the next user.
-    pub fn drain_on_close(self, drain: bool) -> Self {
-        Self { drain_on_close: drain, ..self }
+    pub fn drain_on_drop(self, drain: bool) -> Self {
+        Self { drain_on_drop: drain, ..self }
     }
 
     /// When the cache file is synced, so that dirty entries survive a power cut.
     ///
     /// The default is the cache handle's own autosync. If that is off, write-back syncs after
     /// 65,536 writes or one second.
-    pub fn autocommit(self, autosync: Autosync) -> Self {
-        Self { autocommit: Some(autosync), ..self }
+    pub fn autosync(self, autosync: Autosync) -> Self {
+        Self { autosync: Some(autosync), ..self }
     }
 
     /// Puts `cache` in front of `store`.
     pub fn attach(&self, mut cache: Cache, store: impl Store) -> Result<Backed> {
-        let refuse = |cause| cache.named(|| Err(ErrorKind::Unsupported(cause).into()));
+        let refuse = |cause| cache.named(|| Err(Error::invalid(cause)));
         if self.low_percent > self.high_percent || self.high_percent > 100 {
             return refuse("the low watermark must be at most the high one, and that at most 100");
         }
         if self.max_in_flight == 0 {
             return refuse("the limit on entries in flight must be at least 1");
         }
-        cache.autosync = self.autocommit.unwrap_or(match (self.mode, cache.autosync) {
-            (Mode::WriteBack, Autosync::Off) => DEFAULT_AUTOCOMMIT,
+        cache.autosync = self.autosync.unwrap_or(match (self.mode, cache.autosync) {
+            (Mode::WriteBack, Autosync::Off) => DEFAULT_AUTOSYNC,
             (_, own) => own,
         });
         Ok(Backed::new(cache, Box::new(store), self.clone()))

@@ -5,6 +5,7 @@ use std::{fmt, io};
 use redis::{Client, Connection, RedisError, RedisResult};
 
 use super::{Change, Store};
+use crate::error::{Error, Result};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -23,18 +24,20 @@ pub struct RedisStore {
 
 impl RedisStore {
     /// Takes a URL such as `redis://127.0.0.1:6379/0` or `redis+unix:///run/redis.sock`.
-    pub fn open(url: &str) -> io::Result<Self> {
-        let client = Client::open(url)
-            .map_err(|error| io::Error::new(io::ErrorKind::InvalidInput, error))?;
+    pub fn open(url: &str) -> Result<Self> {
+        let client =
+            Client::open(url).map_err(|error| Error::invalid(format!("bad Redis URL: {error}")))?;
         Ok(Self { client, prefix: Vec::new(), timeout: DEFAULT_TIMEOUT, idle: Mutex::default() })
     }
 
     /// Puts `prefix` before every key.
+    #[must_use]
     pub fn prefix(self, prefix: impl Into<Vec<u8>>) -> Self {
         Self { prefix: prefix.into(), ..self }
     }
 
     /// How long to wait to connect, to send and for each reply. The default is five seconds.
+    #[must_use]
     pub fn timeout(self, timeout: Duration) -> Self {
         Self { timeout, ..self }
     }
@@ -99,7 +102,7 @@ impl Store for RedisStore {
     }
 
     /// Each write has had the server's reply, and there is nothing more to ask for.
-    fn flush(&self) -> io::Result<()> {
+    fn sync(&self) -> io::Result<()> {
         Ok(())
     }
 

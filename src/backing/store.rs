@@ -11,14 +11,14 @@ pub trait Store: Send + Sync + 'static {
     /// The key's value, if it has one.
     fn fetch(&self, key: &[u8]) -> io::Result<Option<Vec<u8>>>;
 
-    /// Sets the key's value. It need not be durable until [`flush`](Self::flush).
+    /// Sets the key's value. It need not be durable until [`sync`](Self::sync).
     fn store(&self, key: &[u8], value: &[u8]) -> io::Result<()>;
 
     /// Removes the key. That it has no value is no error.
     fn delete(&self, key: &[u8]) -> io::Result<()>;
 
     /// Makes every earlier write durable.
-    fn flush(&self) -> io::Result<()>;
+    fn sync(&self) -> io::Result<()>;
 
     /// Makes several changes, in any order. Their keys are distinct and sorted.
     fn write_batch(&self, changes: &[Change<'_>]) -> io::Result<()> {
@@ -68,30 +68,37 @@ impl Store for Cache {
         Ok(self.remove(key).map(drop)?)
     }
 
-    fn flush(&self) -> io::Result<()> {
-        Ok(self.sync()?)
+    fn sync(&self) -> io::Result<()> {
+        Ok(Cache::sync(self)?)
     }
 }
 
-/// So that the caller can keep a handle on a store that it attaches.
-impl<S: Store + ?Sized> Store for Arc<S> {
-    fn fetch(&self, key: &[u8]) -> io::Result<Option<Vec<u8>>> {
-        S::fetch(self, key)
-    }
+macro_rules! through_pointer {
+    ($pointer:ident) => {
+        impl<S: Store + ?Sized> Store for $pointer<S> {
+            fn fetch(&self, key: &[u8]) -> io::Result<Option<Vec<u8>>> {
+                S::fetch(self, key)
+            }
 
-    fn store(&self, key: &[u8], value: &[u8]) -> io::Result<()> {
-        S::store(self, key, value)
-    }
+            fn store(&self, key: &[u8], value: &[u8]) -> io::Result<()> {
+                S::store(self, key, value)
+            }
 
-    fn delete(&self, key: &[u8]) -> io::Result<()> {
-        S::delete(self, key)
-    }
+            fn delete(&self, key: &[u8]) -> io::Result<()> {
+                S::delete(self, key)
+            }
 
-    fn flush(&self) -> io::Result<()> {
-        S::flush(self)
-    }
+            fn sync(&self) -> io::Result<()> {
+                S::sync(self)
+            }
 
-    fn write_batch(&self, changes: &[Change<'_>]) -> io::Result<()> {
-        S::write_batch(self, changes)
-    }
+            fn write_batch(&self, changes: &[Change<'_>]) -> io::Result<()> {
+                S::write_batch(self, changes)
+            }
+        }
+    };
 }
+
+// So that the caller can keep a handle on a store that it attaches, or choose one at run time.
+through_pointer!(Arc);
+through_pointer!(Box);

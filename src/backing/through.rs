@@ -36,7 +36,7 @@ impl Layer {
         match self.write_through_clean(change) {
             // The store may yet be sent the older, dirty value, so this one must queue behind it.
             Err(error) if matches!(error.kind(), ErrorKind::Dirty) => {
-                self.write_dirty(change).and_then(|()| self.flush())
+                self.write_dirty(change).and_then(|()| self.write_back())
             }
             result => result,
         }
@@ -54,7 +54,7 @@ impl Layer {
         })?;
 
         let expiry = self.expiry().to_nanos();
-        let stored = self.store.write_batch(&[change]).and_then(|()| self.store.flush());
+        let stored = self.store.write_batch(&[change]).and_then(|()| self.store.sync());
         stored.map_err(ErrorKind::Store)?;
 
         let cached = self.cache.write_key(key, |writer, hash| match change.value() {

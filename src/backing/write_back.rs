@@ -1,6 +1,6 @@
 //! Dirty entries, and getting them to the store.
 //!
-//! A batch is read, written to the store, flushed, and only then marked clean, all under the
+//! A batch is read, written to the store, synced, and only then marked clean, all under the
 //! file's store lock. So the store sees each key's values in order whichever process writes them,
 //! and a kill anywhere only means that the batch is written again.
 
@@ -33,9 +33,9 @@ figures! {
     #[derive(Clone, Debug, PartialEq, Eq)]
     Status {
         /// The cache's capacity.
-        total_bytes: u64,
+        capacity: u64,
         /// The capacity that no entry, clean or dirty, takes.
-        free_bytes: u64,
+        available_bytes: u64,
         /// The capacity that dirty entries take.
         dirty_bytes: u64,
         /// The entries and removals that the store does not have yet.
@@ -150,17 +150,17 @@ impl Layer {
                     deadline
                         .check("the backing store")
                         .map_err(|late| self.progress.last_error().unwrap_or(late))?;
-                    self.write_back_patiently(&mut pass, &mut deadline)?;
+                    self.write_batch_patiently(&mut pass, &mut deadline)?;
                 }
                 result => return result,
             }
         }
     }
 
-    pub(super) fn flush(&self) -> Result<()> {
+    pub(super) fn write_back(&self) -> Result<()> {
         self.cache.named(|| {
             let (mut pass, start) = (Pass::default(), self.cache.engine()?.header.head());
-            while self.write_back(&mut pass, &mut self.cache.deadline())? {}
+            while self.write_batch(&mut pass, &mut self.cache.deadline())? {}
             self.cache.engine()?.require_no_lost_write(start)
         })
     }
@@ -168,7 +168,7 @@ impl Layer {
     pub(super) fn drain(&self) -> Result<()> {
         let (mut pass, mut deadline) = (Pass::default(), self.cache.deadline());
         while self.cache.stats()?.dirty_entries() > 0 {
-            if self.cache.named(|| self.write_back_patiently(&mut pass, &mut deadline))? {
+            if self.cache.named(|| self.write_batch_patiently(&mut pass, &mut deadline))? {
                 deadline = self.cache.deadline();
             }
         }
@@ -179,8 +179,8 @@ impl Layer {
     pub(super) fn status(&self) -> Result<Status> {
         let stats = self.cache.stats()?;
         Ok(Status {
-            total_bytes: stats.capacity(),
-            free_bytes: stats.capacity().saturating_sub(stats.live_bytes()),
+            capacity: stats.capacity(),
+            available_bytes: stats.capacity().saturating_sub(stats.live_bytes()),
             dirty_bytes: stats.dirty_bytes(),
             dirty_entries: stats.dirty_entries(),
             in_flight_entries: self.cache.read(|engine| engine.in_flight())?,
@@ -207,7 +207,7 @@ impl Layer {
         };
         while !progress.background.finish_unless(has_work) {
             if progress.is_backing_off()
-                || !self.write_back(&mut pass, &mut self.cache.deadline()).unwrap_or(false)
+                || !self.write_batch(&mut pass, &mut self.cache.deadline()).unwrap_or(false)
             {
                 thread::sleep(Duration::from_millis(FIRST_RETRY_MILLIS));
             }
@@ -227,9 +227,9 @@ impl Layer {
     }
 
     /// Writes one batch, or waits a moment if the store is failing. Says whether one was written.
-    fn write_back_patiently(&self, pass: &mut Pass, deadline: &mut Deadline) -> Result<bool> {
+    fn write_batch_patiently(&self, pass: &mut Pass, deadline: &mut Deadline) -> Result<bool> {
         let written = !self.progress.is_backing_off()
-            && match self.write_back(pass, deadline) {
+            && match self.write_batch(pass, deadline) {
                 Err(error) if matches!(error.kind(), ErrorKind::Store(_)) => false,
                 result => result?,
             };
@@ -242,7 +242,7 @@ impl Layer {
     }
 
     /// Writes the pass's next batch. False at the end of the pass, which then starts again.
-    fn write_back(&self, pass: &mut Pass, deadline: &mut Deadline) -> Result<bool> {
+    fn write_batch(&self, pass: &mut Pass, deadline: &mut Deadline) -> Result<bool> {
         let (_store, engine) = self.cache.lock_store(StoreAccess::Exclusive, deadline)?;
         if pass.walk.as_ref().is_none_or(|(walked, _)| !Arc::ptr_eq(walked, &engine)) {
             // Finishes a dead writer's put, which may be dirty.
@@ -292,8 +292,8 @@ impl Layer {
     }
 
     fn send(&self, changes: &[Change<'_>]) -> io::Result<()> {
-        let durably = |changes| self.store.write_batch(changes).and_then(|()| self.store.flush());
-        match self.options.flush_each_write {
+        let durably = |changes| self.store.write_batch(changes).and_then(|()| self.store.sync());
+        match self.options.sync_each_write {
             true => changes.iter().map(slice::from_ref).try_for_each(durably),
             false => durably(changes),
         }

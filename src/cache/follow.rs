@@ -14,7 +14,7 @@ use arc_swap::Guard;
 
 use super::{Cache, Location};
 use crate::engine::{Deadline, Engine, Lock, StoreAccess, StoreLock};
-use crate::error::{Context, ErrorKind, Result};
+use crate::error::{Context, Error, Result};
 use crate::format::Word;
 use crate::sys::clock;
 
@@ -177,7 +177,7 @@ impl Cache {
         {
             let cause =
                 "the file was replaced, and this handle has no path to follow; open it again";
-            return Err(ErrorKind::Unsupported(cause).into());
+            return Err(Error::unsupported(cause));
         }
         if !engine.is_private() || engine.is_current() {
             return Ok(None);

@@ -1,14 +1,19 @@
 //! The handle. Each file here adds one group of its methods.
 
-mod durability;
-mod follow;
-mod load;
+// The documentation lists the methods in this order.
+mod open;
 mod read;
-mod remove;
-mod replace;
 mod write;
 
+mod load;
+mod remove;
+
+mod durability;
+mod follow;
+mod replace;
+
 use std::fmt;
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,7 +23,6 @@ use arc_swap::ArcSwap;
 pub(crate) use follow::Current;
 pub(crate) use load::is_not_storable;
 pub use read::Excerpt;
-pub(crate) use replace::publish;
 
 use crate::autosync::{Autosync, Unsynced};
 use crate::engine::{Deadline, Engine};
@@ -28,8 +32,8 @@ use crate::sys::file;
 
 /// An open cache.
 ///
-/// It is `Send + Sync`, clones are cheap, and it keeps working in a forked child. Every call is
-/// atomic, and takes effect at one instant for all threads and processes.
+/// It is `Send + Sync`, clones are cheap, and it keeps working in a forked child. A call on one
+/// key takes effect at one instant for all threads and processes. So do a commit and a clear.
 ///
 /// A key is 1 to 65,536 bytes. It holds one value, or several if [`append`](Self::append) is
 /// used; each value is one *entry*. An expired entry is absent to every call.
@@ -48,9 +52,9 @@ struct Shared {
     unsynced: Unsynced,
 }
 
-pub(crate) enum Location {
+enum Location {
     Named {
-        given: PathBuf,
+        given: Arc<Path>,
         absolute: PathBuf,
     },
     /// With a directory for temporary files.
@@ -58,22 +62,7 @@ pub(crate) enum Location {
 }
 
 impl Cache {
-    /// The default options, from which to create or open a cache.
-    pub fn options() -> Options {
-        Options::default()
-    }
-
-    /// Opens an existing cache for reading and writing.
-    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
-        Self::options().open(path)
-    }
-
-    /// Opens an existing cache [read-only](Options::read_only).
-    pub fn open_read_only(path: impl AsRef<Path>) -> Result<Self> {
-        Self::options().read_only(true).open(path)
-    }
-
-    pub(crate) fn new(engine: Engine, location: Location, options: &Options) -> Result<Self> {
+    fn new(engine: Engine, location: Location, options: &Options) -> Result<Self> {
         let engine = ArcSwap::from_pointee(engine);
         let shared =
             Shared { engine, location, options: options.clone(), unsynced: Unsynced::default() };
@@ -92,8 +81,17 @@ impl Cache {
     }
 
     /// A clone with another [lock timeout](Options::lock_timeout).
+    #[must_use]
     pub fn with_lock_timeout(&self, timeout: impl Into<Option<Duration>>) -> Self {
         Self { timeout: timeout.into(), ..self.clone() }
+    }
+
+    /// The path, for what outlives a borrow of the handle and must name the file in errors.
+    fn shared_path(&self) -> Option<Arc<Path>> {
+        match &self.shared.location {
+            Location::Named { given, .. } => Some(Arc::clone(given)),
+            Location::Unnamed(_) => None,
+        }
     }
 
     pub(crate) fn directory(&self) -> &Path {
@@ -120,3 +118,7 @@ impl fmt::Debug for Cache {
         f.debug_struct("Cache").field("path", &self.path()).finish_non_exhaustive()
     }
 }
+
+// Any call may be cut short by a kill, so one that a panic cuts short does no harm either.
+impl UnwindSafe for Cache {}
+impl RefUnwindSafe for Cache {}

@@ -124,12 +124,12 @@ impl Cache {
     }
 
     /// The key's newest value with its expiry and stamp. The miss hook is not asked.
-    pub fn entry(&self, key: impl AsRef<[u8]>) -> Result<Option<Entry<'static>>> {
+    pub fn get_entry(&self, key: impl AsRef<[u8]>) -> Result<Option<Entry<'static>>> {
         self.look_up(key.as_ref(), copy_entry)
     }
 
     /// All of the key's values, oldest first, as they stood at one instant.
-    pub fn values(&self, key: impl AsRef<[u8]>) -> Result<Vec<Entry<'static>>> {
+    pub fn get_all(&self, key: impl AsRef<[u8]>) -> Result<Vec<Entry<'static>>> {
         self.look_up_all(key.as_ref(), |engine, record| copy_entry(engine, record))
     }
 
@@ -138,13 +138,17 @@ impl Cache {
         let key = key.as_ref();
         self.read(|engine| {
             Draft::check_key(key)?;
-            Ok(engine.get(key, engine.hash(key), |record| ValueReader::new(engine.share(), record)))
+            Ok(engine.get(key, engine.hash(key), |record| {
+                ValueReader::new(engine.share(), self.shared_path(), record)
+            }))
         })
     }
 
     /// Streams each of the key's values, oldest first.
     pub fn readers(&self, key: impl AsRef<[u8]>) -> Result<Vec<ValueReader>> {
-        self.look_up_all(key.as_ref(), |engine, record| ValueReader::new(engine.share(), record))
+        self.look_up_all(key.as_ref(), |engine, record| {
+            ValueReader::new(engine.share(), self.shared_path(), record)
+        })
     }
 
     /// The size, expiry and stamp of the key's newest value.
@@ -206,7 +210,7 @@ impl Cache {
     /// An entry that is in the cache throughout comes exactly once. If it is rewritten or moved
     /// meanwhile it may come late. For a snapshot, [walk](crate::View::walk) under a guard.
     pub fn iter(&self) -> Result<Iter> {
-        self.named(|| Iter::new(self.settled()?.share()))
+        self.named(|| Iter::new(self.settled()?.share(), self.shared_path()))
     }
 
     /// A get that counts as one, of whatever `read` takes from the record.

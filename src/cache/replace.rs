@@ -5,7 +5,7 @@ use std::path::Path;
 use super::{Cache, Location};
 use crate::check::Report;
 use crate::engine::{Engine, Hold, StoreAccess, Writer};
-use crate::error::{Context, ErrorKind, Result};
+use crate::error::{Context, Error, ErrorKind, Result};
 use crate::format::Word;
 use crate::inspect::Inspection;
 use crate::options::{Options, default_max_entries};
@@ -67,9 +67,7 @@ impl Cache {
     ) -> Result<()> {
         self.named(|| {
             let Location::Named { absolute, .. } = &self.shared.location else {
-                return Err(
-                    ErrorKind::Unsupported("a cache with no path cannot be replaced").into()
-                );
+                return Err(Error::unsupported("a cache with no path cannot be replaced"));
             };
             self.follow(self.last_engine())?;
             let deadline = &mut self.deadline();
@@ -97,7 +95,7 @@ impl Cache {
 }
 
 /// Gives a finished file its name through `name`, durably, and sends the users of `old` to it.
-pub(crate) fn publish(
+pub(super) fn publish(
     new: &Engine,
     path: &Path,
     old: Option<Writer<'_>>,

@@ -35,7 +35,15 @@ impl Cache {
     }
 
     /// Stores a value if the key's newest is `expected`, where `None` expects no value. Says
-    /// whether it did.
+    /// whether it did. It stores as [`put`](Self::put) does, so the old expiry and stamp go.
+    ///
+    /// ```
+    /// # let cache = ringcache::Cache::options().create_volatile(std::env::temp_dir())?;
+    /// assert!(cache.compare_and_swap("state", None, "idle")?);
+    /// assert!(cache.compare_and_swap("state", Some(b"idle"), "busy")?);
+    /// assert!(!cache.compare_and_swap("state", Some(b"idle"), "busy")?);
+    /// # Ok::<(), ringcache::Error>(())
+    /// ```
     pub fn compare_and_swap(
         &self,
         key: impl AsRef<[u8]>,
@@ -56,7 +64,7 @@ impl Cache {
     /// Adds to a counter, and returns the sum.
     ///
     /// A counter is a decimal integer in ASCII. A missing key counts as zero, and an existing one
-    /// keeps its expiry and stamp.
+    /// keeps its expiry and stamp. The sum replaces all of the key's values.
     pub fn increment(&self, key: impl AsRef<[u8]>, amount: i64) -> Result<i64> {
         let key = key.as_ref();
         self.write_key(key, |writer, hash| {

@@ -13,7 +13,7 @@ use nix::libc;
 
 use super::DiskError;
 use super::origin::{Origin, naming};
-use crate::error::{ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::format::LockByte;
 use crate::sys::lock::LockFile;
 
@@ -54,7 +54,7 @@ impl Claim {
 
     pub fn check(&self) -> Result<()> {
         let cause = "a disk does not cross a fork; use it in the process that opened it";
-        if self.lock.is_ours() { Ok(()) } else { Err(ErrorKind::Unsupported(cause).into()) }
+        if self.lock.is_ours() { Ok(()) } else { Err(Error::unsupported(cause)) }
     }
 }
 

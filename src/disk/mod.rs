@@ -13,7 +13,7 @@
 //! let disk = Disk::open(cache, &image)?;
 //!
 //! disk.write_at(b"anywhere", 4090)?;
-//! disk.flush()?; // Durable, in the cache.
+//! disk.sync()?; // Durable, in the cache.
 //! disk.drain()?; // Durable, in the origin.
 //! assert_eq!(&std::fs::read(&image)?[4090..4098], b"anywhere");
 //! # Ok::<(), Box<dyn std::error::Error>>(())
@@ -99,7 +99,7 @@ impl Disk {
     }
 
     /// Writes all of `data` at `offset`. It then survives a kill, and after a
-    /// [`flush`](Self::flush) a power cut too. If the cache is full, it waits for write-back.
+    /// [`sync`](Self::sync) a power cut too. If the cache is full, it waits for write-back.
     pub fn write_at(&self, data: &[u8], offset: u64) -> Result<()> {
         self.checked(|| {
             let mut pieces = self.binding.geometry.pieces(offset, data.len())?;
@@ -108,13 +108,13 @@ impl Disk {
     }
 
     /// Makes every earlier write durable in the cache. It does not touch the origin.
-    pub fn flush(&self) -> Result<()> {
+    pub fn sync(&self) -> Result<()> {
         self.checked(|| self.cache().sync())
     }
 
     /// Makes every earlier write durable in the origin. Others may go on writing meanwhile.
     pub fn write_back(&self) -> Result<()> {
-        self.checked(|| self.backed.flush())
+        self.checked(|| self.backed.write_back())
     }
 
     /// Writes back until nothing is dirty, and empties the cache. The origin then stands alone.

@@ -14,7 +14,7 @@ use crate::autosync::Autosync;
 use crate::backing::{Backed, BackedOptions, Mode};
 use crate::cache::Cache;
 use crate::engine::entry_limit;
-use crate::error::{ErrorKind, Limit, Result};
+use crate::error::{Error, ErrorKind, Limit, Result};
 use crate::policy::Policy;
 use crate::sys::file;
 
@@ -57,14 +57,14 @@ impl DiskOptions {
         Self { backed: self.backed.max_in_flight(blocks), ..self }
     }
 
-    /// See [`BackedOptions::flush_each_write`]. With it, no runs are merged.
-    pub fn flush_each_write(self, each: bool) -> Self {
-        Self { backed: self.backed.flush_each_write(each), ..self }
+    /// See [`BackedOptions::sync_each_write`]. With it, no runs are merged.
+    pub fn sync_each_write(self, each: bool) -> Self {
+        Self { backed: self.backed.sync_each_write(each), ..self }
     }
 
-    /// See [`BackedOptions::autocommit`]. Each block counts as a write.
-    pub fn autocommit(self, autosync: Autosync) -> Self {
-        Self { backed: self.backed.autocommit(autosync), ..self }
+    /// See [`BackedOptions::autosync`]. Each block counts as a write.
+    pub fn autosync(self, autosync: Autosync) -> Self {
+        Self { backed: self.backed.autosync(autosync), ..self }
     }
 
     /// Puts `cache` in front of `origin`, an existing file or block device.
@@ -78,12 +78,12 @@ impl DiskOptions {
     fn assemble(&self, cache: &Cache, path: &Path) -> Result<Disk> {
         if self.block_size.is_some_and(|size| !BLOCK_SIZES.contains(&size)) {
             let cause = "the block size must be 512, 1024, 2048 or 4096 bytes";
-            return Err(ErrorKind::Unsupported(cause).into());
+            return Err(Error::invalid(cause));
         }
         let stats = cache.stats()?;
         if stats.policy() == Policy::None {
             let cause = "policy `none` would never free a block; change it to `fifo`";
-            return Err(ErrorKind::Unsupported(cause).into());
+            return Err(Error::unsupported(cause));
         }
         let (file, size, identity) =
             examine(cache, path).map_err(|error| ErrorKind::Store(naming(path, "open")(error)))?;

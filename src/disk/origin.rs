@@ -83,7 +83,7 @@ impl Store for Origin {
         self.write_batch(&[Change::new(key, None)])
     }
 
-    fn flush(&self) -> io::Result<()> {
+    fn sync(&self) -> io::Result<()> {
         self.file.sync_data().map_err(naming(&self.path, "sync"))
     }
 

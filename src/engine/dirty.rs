@@ -9,7 +9,7 @@ use super::read::Found;
 use super::room::DirtyVictim;
 use super::wait::{Deadline, Hold, Holding};
 use super::{Engine, Writer};
-use crate::error::{Context, ErrorKind, Result};
+use crate::error::{Context, Error, ErrorKind, Result};
 use crate::format::{KeyHash, Kind, LockByte, Position, Record, Word};
 use crate::sys::lock::LockFile;
 
@@ -60,7 +60,7 @@ impl Engine {
             let mut value = Vec::new();
             let intact = self.ring.read_value(&record, &mut value);
             if let Ok(result) = self.confirm(&record, intact.then_some((record, value))) {
-                return result.map(Some).ok_or_else(|| ErrorKind::Damaged(LOST_WRITE).into());
+                return result.map(Some).ok_or_else(|| Error::damaged(LOST_WRITE));
             }
         }
     }

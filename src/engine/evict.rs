@@ -3,7 +3,7 @@
 use super::Writer;
 use super::replay::Live;
 use super::room::{BUDGET_FACTOR, Demand, DirtyVictim, Goal, Subject, is_reclaimable};
-use crate::error::{ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::format::{Position, Usage};
 use crate::hook::EvictionReason;
 use crate::policy::Policy;
@@ -130,7 +130,7 @@ impl Search<'_> {
             true if needed => Err(ErrorKind::FullOfDirty.into()),
             true => Ok(false),
             false if writer.keep(live, live.at.slot.usage())? => Ok(true),
-            false => Err(ErrorKind::Damaged("no room to move an entry").into()),
+            false => Err(Error::damaged("no room to move an entry")),
         }
     }
 

@@ -27,13 +27,13 @@ impl Engine {
     pub fn inspect(&self, spans: usize) -> Result<Inspection> {
         let (layout, mark, indexed) = (&self.superblock, self.mark(), self.header.indexed());
         let (tail, head) = (self.header.tail(), self.header.head());
-        let span_len = layout.ring_len().div_ceil(spans as u64);
+        let span_bytes = layout.ring_len().div_ceil(spans as u64);
         let mut inspection = Inspection {
             format_version: crate::format::VERSION,
             sparse: layout.is_sparse(),
             index_offset: layout.index_offset().0,
             ring_offset: layout.ring_offset().0,
-            ring_len: layout.ring_len(),
+            ring_bytes: layout.ring_len(),
             tail_offset: layout.offset_of(tail).0,
             head_offset: layout.offset_of(head).0,
             unsynced_bytes: head - mark.synced.max(tail),
@@ -42,8 +42,8 @@ impl Engine {
             pending_records: 0,
             lock_holder: self.lock_holder()?,
             shared_guards: self.is_locked(LockByte::SHARED)?,
-            span_len,
-            spans: vec![Span::default(); layout.ring_len().div_ceil(span_len) as usize],
+            span_bytes,
+            spans: vec![Span::default(); layout.ring_len().div_ceil(span_bytes) as usize],
             value_lens: Vec::new(),
             probe_lens: Vec::new(),
         };
@@ -78,11 +78,11 @@ fn paint(
     to: Position,
     part: fn(&mut Span) -> &mut u64,
 ) {
-    let Inspection { ring_len, span_len, spans, .. } = inspection;
+    let Inspection { ring_bytes, span_bytes, spans, .. } = inspection;
     while from < to {
-        let offset = from.to_word() % *ring_len;
-        let len = (to - from).min(*span_len - offset % *span_len).min(*ring_len - offset);
-        *part(&mut spans[(offset / *span_len) as usize]) += len;
+        let offset = from.to_word() % *ring_bytes;
+        let len = (to - from).min(*span_bytes - offset % *span_bytes).min(*ring_bytes - offset);
+        *part(&mut spans[(offset / *span_bytes) as usize]) += len;
         from = from + len;
     }
 }

@@ -1,4 +1,4 @@
-//! The writer lock and the shared lock.
+//! The writer lock.
 //!
 //! fcntl decides who is alive, and a shared word makes the common case cheap. Each handle holds an
 //! fcntl lock on a byte of its own for as long as it lives, and takes the writer lock by swapping
@@ -16,11 +16,11 @@ use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 
-use super::ring::value_offset;
-use super::wait::{Deadline, Hold, Holding};
+use super::frozen::Frozen;
+use super::wait::{Deadline, Hold};
 use super::{Engine, EvictionHook, Writer};
-use crate::error::{Context, ErrorKind, Result};
-use crate::format::{LockByte, Record, Word, value_sum};
+use crate::error::{Context, Error, ErrorKind, Result};
+use crate::format::{LockByte, Word};
 use crate::inspect::LockHolder;
 use crate::sys::fork;
 use crate::sys::lock::{LockFile, is_locked, wait_on, wake_one};
@@ -28,7 +28,7 @@ use crate::sys::lock::{LockFile, is_locked, wait_on, wake_one};
 const FREE: u64 = 0;
 const HANDED_OVER: u64 = 1;
 /// Beside the owner's number: the holder is only passing through, to take a shared lock.
-const PASSING: u64 = 1 << 32;
+pub(super) const PASSING: u64 = 1 << 32;
 /// Above that, the holder's process ID, only so that people can be told.
 const PID_SHIFT: u32 = 40;
 
@@ -82,7 +82,7 @@ impl Engine {
                 return Ok((id, file));
             }
         }
-        Err(ErrorKind::Unsupported("another program holds an fcntl lock on the whole file").into())
+        Err(Error::unsupported("another program holds an fcntl lock on the whole file"))
     }
 
     pub(super) fn lock_file(&self) -> Result<LockFile> {
@@ -172,7 +172,7 @@ impl<E: Deref<Target = Engine>> Lock<E> {
     }
 
     #[inline(always)]
-    fn acquire_as(engine: E, flags: u64, deadline: &mut Deadline) -> Result<Self> {
+    pub(super) fn acquire_as(engine: E, flags: u64, deadline: &mut Deadline) -> Result<Self> {
         let (lock, holder_died) = Self::seize(engine, flags, deadline)?;
         Writer::new(&lock.engine).settle(holder_died)?;
         Ok(lock)
@@ -242,73 +242,9 @@ impl<E: Deref<Target = Engine>> Drop for Lock<E> {
     }
 }
 
-fn require_same_process(fork_generation: u32) -> Result<()> {
+pub(super) fn require_same_process(fork_generation: u32) -> Result<()> {
     match fork_generation == fork::generation() {
         true => Ok(()),
         false => Err(ErrorKind::InheritedGuard.into()),
-    }
-}
-
-/// An fcntl read lock that holds writers off.
-pub(crate) struct SharedLock {
-    _file: LockFile,
-    _holding: Holding,
-    engine: Arc<Engine>,
-    fork_generation: u32,
-}
-
-impl SharedLock {
-    pub fn acquire(engine: Arc<Engine>, deadline: &mut Deadline) -> Result<Self> {
-        let file = engine.lock_file()?;
-        // Passing through the writer lock queues new guards behind a waiting writer. A thread that
-        // has a guard already can neither queue, as that writer waits for it, nor jump the queue.
-        let passing = match engine.this_thread_holds(Hold::Shared) {
-            true if engine.header.get(Word::LOCK) & PASSING == 0
-                && engine.is_writer_at_work()? =>
-            {
-                return Err(ErrorKind::Deadlock.into());
-            }
-            true => None,
-            false => Some(Lock::acquire_as(&*engine, PASSING, deadline)?),
-        };
-        while !file.try_shared(LockByte::SHARED).context("lock the file")? {
-            deadline.pause("another program's lock on the file")?;
-        }
-        engine.header.set(Word::SHARED, 1);
-        drop(passing);
-        let holding = engine.holding(Hold::Shared);
-        Ok(Self { _file: file, _holding: holding, engine, fork_generation: fork::generation() })
-    }
-
-    pub fn frozen(&self) -> Result<Frozen<'_>> {
-        require_same_process(self.fork_generation).map(|()| Frozen(&self.engine))
-    }
-}
-
-/// An engine whose live records nobody overwrites for `'a`.
-#[derive(Clone, Copy)]
-pub(crate) struct Frozen<'a>(&'a Engine);
-
-impl<'a> Writer<'a> {
-    /// The caller must not write while anything borrowed through the result is in use.
-    pub fn frozen(self) -> Frozen<'a> {
-        Frozen(self.engine)
-    }
-}
-
-impl<'a> Frozen<'a> {
-    pub fn engine(self) -> &'a Engine {
-        self.0
-    }
-
-    /// The key and value of a live record, in place, if the value's checksum holds.
-    #[inline]
-    pub fn borrow(self, record: &Record) -> Option<(&'a [u8], &'a [u8])> {
-        let (window, key_len) = (self.0.ring.window(record.position), record.key_len());
-        let (start, len) = (value_offset(record) - key_len, key_len + record.value_len());
-        // SAFETY: a `Frozen` comes only from a held lock, which keeps every other writer out of
-        // the ring for `'a`, and its holder does not write while it borrows.
-        let (key, value) = unsafe { window.borrow(start, len) }.split_at(key_len);
-        (value_sum(value) == record.header.value_sum()).then_some((key, value))
     }
 }

@@ -6,7 +6,7 @@
 
 use super::Engine;
 use super::index::{Occupied, SlotNumber};
-use crate::error::{ErrorKind, Result};
+use crate::error::{Error, Result};
 use crate::format::{KeyHash, Position, Word};
 
 pub(super) const LOST_WRITE: &str =
@@ -37,7 +37,7 @@ impl Engine {
 
     fn require_no_loss(&self, found_in_index: bool) -> Result<()> {
         match found_in_index || self.header.get(Word::DIRTY_LOST) != 0 {
-            true => Err(ErrorKind::Damaged(LOST_WRITE).into()),
+            true => Err(Error::damaged(LOST_WRITE)),
             false => Ok(()),
         }
     }

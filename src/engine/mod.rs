@@ -2,8 +2,8 @@
 //!
 //! The ring is a log and the only truth; the index is a view of it that can be rebuilt. A change
 //! is records appended at the head (`commit`) and then applied to the index (`replay`). Room comes
-//! only from the tail (`room`). Readers take no lock (`read`, `walk`), and writers take one
-//! (`lock`) whose next holder finishes what a dead one began (`recover`).
+//! only from the tail (`room`, `compact`, `evict`). Readers take no lock (`read`, `walk`), and
+//! writers take one (`lock`) whose next holder finishes what a dead one began (`recover`).
 //!
 //! [`Engine`] can read. [`Writer`] is the proof of holding the lock, and can also change.
 
@@ -16,6 +16,8 @@ mod dirty;
 mod edit;
 mod evict;
 mod flight;
+mod frozen;
+mod get;
 mod header;
 mod index;
 mod inspect;
@@ -41,7 +43,8 @@ use std::sync::atomic::AtomicU64;
 
 pub(crate) use commit::{Draft, Parts, entry_limit};
 pub(crate) use dirty::{StoreAccess, StoreLock};
-pub(crate) use lock::{Frozen, Lock, SharedLock};
+pub(crate) use frozen::{Frozen, SharedLock};
+pub(crate) use lock::Lock;
 pub(crate) use open::Access;
 pub(crate) use read::has_expired;
 pub(crate) use tail::EvictionHook;

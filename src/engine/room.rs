@@ -12,7 +12,7 @@ use super::header::Tally;
 use super::read::has_expired;
 use super::replay::Live;
 use super::{Engine, Writer};
-use crate::error::{ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::format::{Header, KeyHash, MAX_KEY_LEN, WORD_LEN, Word};
 use crate::hook::EvictionReason;
 use crate::policy::Policy;
@@ -195,7 +195,7 @@ impl Writer<'_> {
         }
         let cause = "the ring is too full for policy `none`, which needs free room to move and \
                      remove entries; resize the cache first";
-        if self.free_bytes() < free { Err(ErrorKind::Unsupported(cause).into()) } else { Ok(()) }
+        if self.free_bytes() < free { Err(Error::unsupported(cause)) } else { Ok(()) }
     }
 
     pub(super) fn mean_len(self) -> u64 {

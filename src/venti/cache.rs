@@ -40,6 +40,7 @@ impl BlockCache {
     ///
     /// The function must return the block's score. If it only queues the block, then until the
     /// block reaches the server, a get may find it evicted and fail.
+    #[must_use]
     pub fn with_write_function(
         &self,
         write: impl Fn(&dyn Server, BlockType, &[u8]) -> io::Result<Score> + Send + Sync + 'static,

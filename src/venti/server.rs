@@ -21,20 +21,32 @@ pub trait Server: Send + Sync + 'static {
     fn sync(&self) -> io::Result<()>;
 }
 
-/// So that the caller can keep a handle on a server, or choose one at run time.
-impl<S: Server + ?Sized> Server for Arc<S> {
-    fn read(&self, score: Score, block_type: BlockType, max_len: usize) -> io::Result<Vec<u8>> {
-        S::read(self, score, block_type, max_len)
-    }
+macro_rules! through_pointer {
+    ($pointer:ident) => {
+        impl<S: Server + ?Sized> Server for $pointer<S> {
+            fn read(
+                &self,
+                score: Score,
+                block_type: BlockType,
+                max_len: usize,
+            ) -> io::Result<Vec<u8>> {
+                S::read(self, score, block_type, max_len)
+            }
 
-    fn write(&self, block_type: BlockType, data: &[u8]) -> io::Result<Score> {
-        S::write(self, block_type, data)
-    }
+            fn write(&self, block_type: BlockType, data: &[u8]) -> io::Result<Score> {
+                S::write(self, block_type, data)
+            }
 
-    fn sync(&self) -> io::Result<()> {
-        S::sync(self)
-    }
+            fn sync(&self) -> io::Result<()> {
+                S::sync(self)
+            }
+        }
+    };
 }
+
+// So that the caller can keep a handle on a server, or choose one at run time.
+through_pointer!(Arc);
+through_pointer!(Box);
 
 /// A server that is only a directory, which processes may share.
 ///
@@ -44,7 +56,7 @@ pub struct DirectoryServer(DirectoryStore);
 
 impl DirectoryServer {
     /// Uses the directory, creating it if need be.
-    pub fn open(directory: impl AsRef<Path>) -> io::Result<Self> {
+    pub fn open(directory: impl AsRef<Path>) -> crate::Result<Self> {
         DirectoryStore::open(directory).map(Self)
     }
 }
@@ -70,7 +82,7 @@ impl Server for DirectoryServer {
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.0.flush()
+        self.0.sync()
     }
 }
 

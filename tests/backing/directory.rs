@@ -31,7 +31,7 @@ fn any_key_is_safe_as_a_name_with_or_without_the_page_cache() {
             store.store(key, b"to be replaced").unwrap();
             store.store(key, &value(i)).unwrap();
         }
-        store.flush().unwrap();
+        store.sync().unwrap();
         assert_eq!(fs::read_dir(scratch.directory.path()).unwrap().count(), 1);
         assert_eq!(fs::read_dir(&directory).unwrap().count(), keys.len());
         assert_eq!(fs::read(directory.join("a")).unwrap(), value(5));

@@ -32,7 +32,7 @@ fn damaged_at(offset: u64) -> (Scratch, Backed, Arc<Watched>) {
 #[track_caller]
 fn assert_reported_until_repair(backed: &Backed, store: &Watched) {
     let resize = || backed.cache().resize(1 << 20, None);
-    for result in [backed.get("a").map(drop), backed.flush(), backed.drain(), resize()] {
+    for result in [backed.get("a").map(drop), backed.write_back(), backed.drain(), resize()] {
         refusal(result, |kind| matches!(kind, ErrorKind::Damaged(_)));
     }
     assert_eq!(store.durable("b").unwrap(), b"fresh");

@@ -64,7 +64,7 @@ impl Store for Watched {
         self.enter(key).map(|()| drop(self.written.lock().unwrap().remove(key)))
     }
 
-    fn flush(&self) -> io::Result<()> {
+    fn sync(&self) -> io::Result<()> {
         self.flushes.fetch_add(1, SeqCst);
         self.durable.lock().unwrap().clone_from(&self.written.lock().unwrap());
         Ok(())
@@ -96,7 +96,7 @@ impl<S: Store, F: Fn() -> io::Result<()> + Send + Sync + 'static> Store for Afte
         self.0.delete(key).and_then(|()| self.1())
     }
 
-    fn flush(&self) -> io::Result<()> {
-        self.0.flush()
+    fn sync(&self) -> io::Result<()> {
+        self.0.sync()
     }
 }

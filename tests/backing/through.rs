@@ -110,6 +110,6 @@ fn a_write_through_to_a_dirty_key_is_not_undone_by_its_write_back() {
     back.put("key", "older").unwrap();
     through.put("key", "newer").unwrap();
     assert_eq!(store.durable("key").unwrap(), b"newer");
-    back.flush().unwrap();
+    back.write_back().unwrap();
     assert_eq!(store.durable("key").unwrap(), b"newer");
 }

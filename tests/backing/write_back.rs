@@ -40,7 +40,7 @@ fn puts_and_removals_wait_in_the_cache_until_flushed() {
     );
     assert_eq!((dirty(&backed), store.calls.load(SeqCst)), (2, 1));
 
-    backed.flush().unwrap();
+    backed.write_back().unwrap();
     assert_eq!((store.durable("key").unwrap(), store.durable("removed")), (b"value".into(), None));
     assert_eq!((dirty(&backed), backed.get("removed").unwrap()), (0, None));
     assert!(backed.cache().contains("key").unwrap());
@@ -53,7 +53,7 @@ fn a_dirty_entry_that_expires_is_still_served_and_written() {
     backed.put("key", "new").unwrap();
     assert_eq!(backed.cache().purge_expired().unwrap(), 0);
     assert_eq!(backed.get("key").unwrap().unwrap(), b"new");
-    backed.flush().unwrap();
+    backed.write_back().unwrap();
     assert_eq!(store.durable("key").unwrap(), b"new");
 }
 
@@ -115,14 +115,14 @@ fn an_entry_rewritten_during_its_write_back_stays_dirty() {
     backed.put("key", "first").unwrap();
     let gate = store.gate.write().unwrap();
     thread::scope(|scope| {
-        scope.spawn(|| backed.flush().unwrap());
+        scope.spawn(|| backed.write_back().unwrap());
         eventually(|| store.calls.load(SeqCst) == 1);
         assert_eq!(backed.status().unwrap().in_flight_entries(), 1);
         backed.put("key", "second").unwrap();
         drop(gate);
     });
     assert_eq!((dirty(&backed), backed.status().unwrap().in_flight_entries()), (1, 0));
-    backed.flush().unwrap();
+    backed.write_back().unwrap();
     assert_eq!(store.durable("key").unwrap(), b"second");
 }
 
@@ -142,9 +142,9 @@ fn background_write_back_runs_from_the_high_watermark_to_the_low() {
 #[test]
 fn batches_keep_to_the_limit_and_are_flushed_as_asked() {
     for (each_write, batch_lens) in [(false, vec![4, 4, 2]), (true, vec![1; 10])] {
-        let (backed, store) = attached(lazy().max_in_flight(4).flush_each_write(each_write));
+        let (backed, store) = attached(lazy().max_in_flight(4).sync_each_write(each_write));
         (0..10u8).rev().for_each(|key| backed.put([key], "value").unwrap());
-        backed.flush().unwrap();
+        backed.write_back().unwrap();
         assert_eq!(
             (store.flushes.load(SeqCst), &*store.batch_lens.lock().unwrap()),
             (batch_lens.len(), &batch_lens)
@@ -162,7 +162,7 @@ fn a_failing_store_keeps_entries_dirty_shows_its_error_and_is_retried_sparingly(
 
     let is_store = |kind: &ErrorKind| matches!(kind, ErrorKind::Store(_));
     assert!(refusal(backed.put([4], "value"), is_store).contains("out of order"));
-    refusal(backed.flush(), is_store);
+    refusal(backed.write_back(), is_store);
     assert_eq!((dirty(&backed), backed.status().unwrap().last_error()), (4, Some("out of order")));
     assert_eq!(backed.get([0]).unwrap().unwrap(), b"value");
     assert!(store.calls.load(SeqCst) < 40);
@@ -184,7 +184,7 @@ fn a_key_that_the_store_refuses_holds_up_no_other() {
 #[test]
 fn closing_drains_only_if_asked() {
     for drain in [false, true] {
-        let (backed, store) = attached(lazy().drain_on_close(drain));
+        let (backed, store) = attached(lazy().drain_on_drop(drain));
         backed.put("key", "value").unwrap();
         drop(backed);
         assert_eq!(store.durable("key").is_some(), drain);
@@ -194,7 +194,7 @@ fn closing_drains_only_if_asked() {
 #[test]
 fn autocommit_syncs_by_count_and_by_time() {
     let by_count = Autosync::After { writes: 2, interval: Duration::from_secs(3600) };
-    for options in [lazy().autocommit(by_count), lazy()] {
+    for options in [lazy().autosync(by_count), lazy()] {
         let scratch = Scratch::in_memory();
         let backed = options
             .attach(scratch.create(sized(65_536, 100, Policy::Lru)), Watched::new())
@@ -210,7 +210,7 @@ fn dirty_entries_outlive_resize_repair_and_reboot_and_clean_ones_stay_clean() {
     let backed =
         lazy().attach(scratch.create(sized(65_536, 100, Policy::Lru)), store.clone()).unwrap();
     backed.put("clean", "value").unwrap();
-    backed.flush().unwrap();
+    backed.write_back().unwrap();
     (0..20u8).for_each(|key| backed.put([key], [key; 100]).unwrap());
     backed.remove("removed").unwrap();
     let rebooted = || {

@@ -31,6 +31,7 @@ fn a_usage_error_exits_with_2_and_makes_no_file() {
     tool.run("create FILE").says(2, &["--capacity"]);
     tool.run("create FILE --capacity 64X").says(2, &["64X", "like 64M"]);
     tool.run("put FILE a 1 --ttl soon").says(2, &["soon", "like 90s"]);
+    tool.run("put FILE a 1 --ttl 5M").says(2, &["`m` for minutes"]);
     tool.run("put FILE a 1 --append --if-absent").says(2, &["cannot be used with"]);
     tool.run("remove FILE").says(2, &["KEY"]);
     assert!(!tool.0.path.exists());

@@ -88,3 +88,14 @@ fn a_cdb_dump_goes_through_tinycdb_and_back_unchanged() {
     to.feed("load FILE --append", theirs).ok();
     assert!(to.run("dump FILE --format cdb").ok() == dump);
 }
+
+#[test]
+fn a_dump_says_how_many_expiries_its_format_cannot_hold() {
+    let tool = Tool::holding(&[("plain", "1")]);
+    tool.ok("put FILE expiring 2 --ttl 1h");
+    assert_eq!(tool.run("dump FILE").stderr, "");
+    tool.ok("put FILE both 3 --ttl 1h --stamp 7");
+    tool.run("dump FILE").says(0, &["expiry of 1 entry", "--format jsonl"]);
+    tool.run("dump FILE --format cdb").says(0, &["expiry of 2 entries"]);
+    assert_eq!(tool.run("dump FILE --format jsonl").stderr, "");
+}

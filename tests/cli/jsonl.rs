@@ -70,7 +70,7 @@ fn optional_fields_give_binary_data_an_expiry_and_a_stamp() {
                    {"key": "ttl", "value": "", "ttl": "2h", "tll": 5}"#;
     tool.feed("load FILE", input).says(0, &[r#"ignored the unknown field "tll""#]);
 
-    let entry = |key: &[u8]| tool.cache().entry(key).unwrap().unwrap();
+    let entry = |key: &[u8]| tool.cache().get_entry(key).unwrap().unwrap();
     let (binary, hours) = (entry(b"\xff"), Duration::from_secs(7200));
     assert_eq!((binary.value(), binary.metadata().stamp()), (&[0, 1][..], 9));
     let expiry = |key| entry(key).metadata().expiry().unwrap();

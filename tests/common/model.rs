@@ -390,7 +390,7 @@ impl Mirror {
                 matches!(op, Op::Write(Write::Remove(_)) | Op::RemoveNth(..) | Op::Clear);
             let fits = match error.kind() {
                 ErrorKind::OutOfRange { .. } => {
-                    lost.is_empty() && (size > stats.max_entry_len() || !roomy)
+                    lost.is_empty() && (size > stats.max_entry_bytes() || !roomy)
                 }
                 ErrorKind::Full => stats.policy() == Policy::None && !is_one_removal,
                 ErrorKind::Vetoed => self.approved.is_some(),
@@ -417,7 +417,7 @@ impl Mirror {
     fn check_other_views(&mut self, actual: &State) {
         let (cache, key) = (&self.cache, self.workload.key());
         assert_eq!(cache.len().unwrap(), actual.0.len() as u64);
-        assert!(cache.values(&key).unwrap().iter().map(Item::of).eq(actual.values(&key).cloned()));
+        assert!(cache.get_all(&key).unwrap().iter().map(Item::of).eq(actual.values(&key).cloned()));
         assert_eq!(cache.contains(&key).unwrap(), actual.values(&key).next().is_some());
         let guard = cache.lock_shared().unwrap();
         assert!(guard.walk().unwrap().map(|entry| Item::of(&entry)).eq(actual.0.iter().cloned()));

@@ -69,7 +69,7 @@ fn a_copy_that_is_vouched_for_takes_the_origins_place() {
 fn another_length_or_block_size_is_refused() {
     let rig = Rig::new(1 << 20, 50_000);
     let open = |bytes| Disk::options().block_size(bytes).open(rig.cache(), rig.path("origin"));
-    refusal(open(1000), |kind| matches!(kind, ErrorKind::Unsupported(_)));
+    refusal(open(1000), |kind| matches!(kind, ErrorKind::InvalidInput(_)));
     drop(open(512).unwrap());
     assert!(refusal(open(4096), is!(OtherBlockSize)).contains("512 bytes, not 4096"));
     assert_eq!(rig.open().block_size(), 512);
@@ -120,6 +120,6 @@ fn an_open_disk_follows_a_resize_but_not_a_replacement() {
     let replacement = Cache::options().capacity(1 << 20).replace(&rig.scratch.path).unwrap();
     refusal(disk.read_at(&mut [0], 100), is!(CacheReplaced));
     refusal(disk.write_at(&[0], 100), is!(CacheReplaced));
-    refusal(disk.flush(), is!(CacheReplaced));
+    refusal(disk.sync(), is!(CacheReplaced));
     assert!(replacement.is_empty().unwrap());
 }

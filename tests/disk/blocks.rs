@@ -37,7 +37,7 @@ fn a_flush_leaves_the_origin_alone_and_reads_are_not_cached() {
     let (before, disk) = (rig.origin(), rig.open());
     rig.write(&disk, 4000, 200);
     rig.write(&disk, 49_999, 1);
-    disk.flush().unwrap();
+    disk.sync().unwrap();
     rig.assert_holds(&content(&disk));
     assert!(rig.origin() == before);
     assert_eq!((disk.status().unwrap().dirty_entries(), rig.cache().len().unwrap()), (3, 3));

@@ -78,7 +78,7 @@ fn a_client_that_breaks_off_or_talks_nonsense_harms_no_other() {
 #[test]
 fn flush_and_fua_sync_the_cache_and_a_plain_write_does_not() {
     let rig = Rig::new(1 << 20, 5000);
-    let _server = rig.serve("--autocommit-time 1h");
+    let _server = rig.serve("--autosync-interval 1h");
     let mut client = Client::connect(&rig);
     // A sync ends by recording its position in one of the header's marks.
     let marks = || MARK_OFFSETS.map(|at| rig.scratch.bytes()[at..][..128].to_vec());

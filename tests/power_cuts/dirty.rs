@@ -21,7 +21,7 @@ fn synced_dirty_entries_survive_any_cut_while_clean_ones_lap_the_ring() {
         let scratch = Scratch::in_memory();
         let cache = scratch.create(sized(65_536, 100, policy));
         disk::attach(&scratch.path, random.u64(..));
-        let options = Backed::options(Mode::WriteBack).autocommit(Autosync::Off);
+        let options = Backed::options(Mode::WriteBack).autosync(Autosync::Off);
         let backed = options.attach(cache.clone(), common::volatile(Cache::options())).unwrap();
         (0..8u8).for_each(|key| backed.put([key], [key; 900]).unwrap());
         cache.sync().unwrap();
@@ -55,7 +55,7 @@ fn flushed_blocks_survive_any_cut_of_both_cache_and_origin() {
     [&origin, &cut_origin].iter().for_each(|path| std::fs::write(path, &synced_origin).unwrap());
     // With these settings, all write-back and all syncs happen in this thread.
     let options = Disk::options().block_size(BLOCK_LEN as u32).watermarks(100, 100);
-    let options = options.max_in_flight(4).autocommit(Autosync::Off);
+    let options = options.max_in_flight(4).autosync(Autosync::Off);
     let device = options.open(scratch.create(sized(65_536, 200, Policy::Fifo)), &origin).unwrap();
     disk::attach(&scratch.path, random.u64(..));
 
@@ -81,7 +81,7 @@ fn flushed_blocks_survive_any_cut_of_both_cache_and_origin() {
             }
         }
         if random.u8(..10) == 0 {
-            device.flush().unwrap();
+            device.sync().unwrap();
             disk::with(|disk| disk.cuts_during_syncs.clear());
             flushed = written;
         }

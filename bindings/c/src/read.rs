@@ -38,23 +38,26 @@ pub unsafe extern "C" fn ringcache_get(
     })
 }
 
-/// Returns RINGCACHE_OK or RINGCACHE_NOT_FOUND. It touches neither policy nor statistics.
+/// Sets `*exists` to whether the key has a value. It touches neither policy nor statistics.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ringcache_exists(
     cache: Option<&Cache>,
     key: *const c_void,
     key_len: usize,
+    exists: Option<&mut MaybeUninit<bool>>,
 ) -> Status {
     boundary(|| {
+        let exists = required(exists, "exists")?.write(false);
         // SAFETY: the header requires a valid range.
         let key = unsafe { bytes(key, key_len, "key") }?;
-        Ok(Status::found(required(cache, "cache")?.0.contains(key)?))
+        *exists = required(cache, "cache")?.0.contains(key)?;
+        Ok(())
     })
 }
 
 /// Visits the key's values, oldest first, as they stood at one instant.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn ringcache_values(
+pub unsafe extern "C" fn ringcache_get_all(
     cache: Option<&Cache>,
     key: *const c_void,
     key_len: usize,
@@ -64,7 +67,7 @@ pub unsafe extern "C" fn ringcache_values(
     boundary(|| {
         // SAFETY: the header requires a valid range.
         let key = unsafe { bytes(key, key_len, "key") }?;
-        let values = required(cache, "cache")?.0.values(key)?;
+        let values = required(cache, "cache")?.0.get_all(key)?;
         let status = Status::found(!values.is_empty());
         // SAFETY: the header requires a valid visitor.
         unsafe { visit(values.into_iter().map(Ok), visitor, context) }.map(|()| status)

@@ -12,8 +12,8 @@ pub struct Stats {
     pub capacity: u64,
     pub max_entries: u64,
     /// The most bytes of key and value that one entry may have.
-    pub max_entry_len: u64,
-    pub file_len: u64,
+    pub max_entry_bytes: u64,
+    pub file_bytes: u64,
     /// Includes expired entries that are not yet freed.
     pub entries: u64,
     pub live_bytes: u64,
@@ -24,8 +24,11 @@ pub struct Stats {
     pub misses: u64,
     pub puts: u64,
     pub removals: u64,
-    /// Indexed by ringcache_reason.
-    pub evictions: [u64; 4],
+    pub evicted_for_space: u64,
+    pub evicted_for_entries: u64,
+    pub evicted_on_request: u64,
+    /// Expired entries that were freed.
+    pub expired: u64,
     /// Takeovers from dead writers, and rebuilds of the index.
     pub recoveries: u64,
     /// Times that a call met a damaged record.
@@ -48,8 +51,8 @@ pub extern "C" fn ringcache_stats(
         required(statistics, "statistics")?.write(Stats {
             capacity: stats.capacity(),
             max_entries: stats.max_entries(),
-            max_entry_len: stats.max_entry_len(),
-            file_len: stats.file_len(),
+            max_entry_bytes: stats.max_entry_bytes(),
+            file_bytes: stats.file_bytes(),
             entries: stats.entries(),
             live_bytes: stats.live_bytes(),
             dead_bytes: stats.dead_bytes(),
@@ -58,7 +61,10 @@ pub extern "C" fn ringcache_stats(
             misses: stats.misses(),
             puts: stats.puts(),
             removals: stats.removals(),
-            evictions: [Space, Entries, Expired, Requested].map(|reason| stats.evictions(reason)),
+            evicted_for_space: stats.evictions(Space),
+            evicted_for_entries: stats.evictions(Entries),
+            evicted_on_request: stats.evictions(Requested),
+            expired: stats.evictions(Expired),
             recoveries: stats.recoveries(),
             damaged_records: stats.damaged_records(),
             policy: policy.map_or(u32::MAX, |(policy, _)| *policy as u32),

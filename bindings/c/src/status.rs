@@ -18,7 +18,7 @@ pub enum Status {
     RingcachePresent = 2,
     /// A call that does not wait found the lock held.
     RingcacheBusy = 3,
-    /// A null pointer, an unknown constant, or a guard of another thread or process.
+    /// A null pointer, an unknown constant, or a guard of another thread, process or cache.
     RingcacheInvalid = -1,
     /// A system call or the miss hook failed. See ringcache_last_errno().
     RingcacheIo = -2,
@@ -73,12 +73,8 @@ impl Failure {
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         use ErrorKind::*;
-        let mut errno = 0;
         let status = match error.kind() {
-            Io { source, .. } | SyncFailed(source) | Store(source) => {
-                errno = source.raw_os_error().unwrap_or(0);
-                Status::RingcacheIo
-            }
+            Io { .. } | SyncFailed(_) | Store(_) => Status::RingcacheIo,
             AlreadyExists => Status::RingcacheFileExists,
             OutOfRange { .. } => Status::RingcacheOutOfRange,
             Full | FullOfDirty | Dirty => Status::RingcacheFull,
@@ -87,13 +83,13 @@ impl From<Error> for Failure {
             Timeout { .. } => Status::RingcacheTimeout,
             Deadlock => Status::RingcacheDeadlock,
             Gone => Status::RingcacheOvertaken,
-            InheritedGuard => Status::RingcacheInvalid,
+            InheritedGuard | InvalidInput(_) => Status::RingcacheInvalid,
             NotANumber | Overflow => Status::RingcacheBadCounter,
             NewerVersion { .. } | UnknownFeatures { .. } => Status::RingcacheBadFile,
             _ if error.io_kind() == io::ErrorKind::InvalidData => Status::RingcacheBadFile,
             _ => Status::RingcacheUnsupported,
         };
-        Self { status, message: error.to_string(), errno }
+        Self { status, message: error.to_string(), errno: error.raw_os_error().unwrap_or(0) }
     }
 }
 

@@ -86,7 +86,7 @@ static void options_and_counts_show_in_the_statistics(void) {
     CHECK(stats.entries == 1 && stats.puts == 1 && stats.hits == 2 && stats.misses == 1);
     struct stat file;
     CHECK(stat(PATH, &file) == 0 && (file.st_mode & 0777) == 0640);
-    CHECK((uint64_t)file.st_size == stats.file_len);
+    CHECK((uint64_t)file.st_size == stats.file_bytes);
     OK(ringcache_close(cache));
 }
 
@@ -103,7 +103,9 @@ static void get_copies_from_the_offset_and_no_further_than_the_buffer(void) {
     OK(ringcache_get(cache, TEXT("k"), UINT64_MAX, buffer, 4, &len));
     CHECK(len == 10 && strcmp(buffer, "8956..") == 0);
 
-    OK(ringcache_exists(cache, TEXT("k")));
+    bool exists = false;
+    OK(ringcache_exists(cache, TEXT("k"), &exists));
+    CHECK(exists);
     OK(ringcache_remove(cache, TEXT("k")));
     CHECK(ringcache_remove(cache, TEXT("k")) == RINGCACHE_NOT_FOUND);
     CHECK(ringcache_get(cache, TEXT("k"), 0, buffer, 4, &len) == RINGCACHE_NOT_FOUND && len == 0);
@@ -123,15 +125,15 @@ static void entries_keep_their_order_expiry_and_stamp(void) {
     CHECK(ringcache_put_entry(cache, &first, 3) == RINGCACHE_INVALID);
 
     char values[LOG_LEN] = "", all[LOG_LEN] = "", one[LOG_LEN] = "";
-    OK(ringcache_values(cache, TEXT("a"), log_entry, values));
+    OK(ringcache_get_all(cache, TEXT("a"), log_entry, values));
     OK(ringcache_walk(cache, log_entry, all));
     OK(ringcache_walk(cache, log_first, one));
     CHECK(!strcmp(values, "a=1 a=2 ") && !strcmp(all, "a=1 a=2 b=3 ") && !strcmp(one, "a=1 "));
-    OK(ringcache_values(cache, TEXT("b"), keep_entry, &seen));
+    OK(ringcache_get_all(cache, TEXT("b"), keep_entry, &seen));
     CHECK(seen.expiry_ns == YEAR_2100_NS && seen.stamp == 7);
 
     OK(ringcache_clear(cache));
-    CHECK(ringcache_values(cache, TEXT("a"), log_entry, values) == RINGCACHE_NOT_FOUND);
+    CHECK(ringcache_get_all(cache, TEXT("a"), log_entry, values) == RINGCACHE_NOT_FOUND);
     OK(ringcache_close(cache));
 }
 
@@ -271,8 +273,8 @@ static void eviction_hook_sees_each_victim_and_may_veto(void) {
     CHECK(strcmp(seen.log, "a=1 b=2 precious=3 ") == 0 && holds(cache, "precious", "3"));
     ringcache_statistics stats;
     OK(ringcache_stats(cache, &stats));
-    CHECK(stats.evictions[RINGCACHE_REASON_ENTRIES] == 1);
-    CHECK(stats.evictions[RINGCACHE_REASON_REQUESTED] == 1);
+    CHECK(stats.evicted_for_entries == 1);
+    CHECK(stats.evicted_on_request == 1);
     OK(ringcache_close(cache));
 }
 
@@ -318,8 +320,10 @@ static void null_pointers_are_errors(void) {
     REFUSED(ringcache_get(cache, NULL, 1, 0, NULL, 0, &len));
     REFUSED(ringcache_get(cache, TEXT("k"), 0, NULL, 1, &len));
     REFUSED(ringcache_get(cache, TEXT("k"), 0, NULL, 0, NULL));
-    REFUSED(ringcache_exists(NULL, TEXT("k")));
-    REFUSED(ringcache_values(cache, TEXT("k"), NULL, NULL));
+    bool exists = true;
+    REFUSED(ringcache_exists(NULL, TEXT("k"), &exists));
+    REFUSED(ringcache_exists(cache, TEXT("k"), NULL));
+    REFUSED(ringcache_get_all(cache, TEXT("k"), NULL, NULL));
     REFUSED(ringcache_walk(NULL, log_entry, NULL));
     REFUSED(ringcache_put(cache, TEXT("k"), NULL, 1));
     REFUSED(ringcache_put_entry(cache, NULL, RINGCACHE_PUT_REPLACE));
@@ -345,7 +349,8 @@ static void null_pointers_are_errors(void) {
     REFUSED(ringcache_guard_get(NULL, TEXT("k"), &value, &len));
     REFUSED(ringcache_guard_commit(NULL, transaction));
     REFUSED(ringcache_unlock(NULL));
-    CHECK(ringcache_exists(cache, TEXT("k")) == RINGCACHE_NOT_FOUND);
+    OK(ringcache_exists(cache, TEXT("k"), &exists));
+    CHECK(!exists);
     OK(ringcache_close(cache));
 }
 

@@ -55,9 +55,9 @@ class Cache(NativeCache, MutableMapping[str | bytes, Any]):
     def __new__(
         cls,
         path: str | bytes | os.PathLike[str] | os.PathLike[bytes],
+        *,
         capacity: int = 64 << 20,
         policy: str = "lru",
-        *,
         max_entries: int | None = None,
         mode: int = 0o600,
         sparse: bool = False,

@@ -18,8 +18,8 @@ class FormatError(OSError): ...
 class Stats(TypedDict):
     capacity: int
     max_entries: int
-    max_entry_len: int
-    file_len: int
+    max_entry_bytes: int
+    file_bytes: int
     entries: int
     live_bytes: int
     dead_bytes: int
@@ -28,8 +28,10 @@ class Stats(TypedDict):
     misses: int
     puts: int
     removals: int
-    evictions: int
-    expirations: int
+    evicted_for_space: int
+    evicted_for_entries: int
+    evicted_on_request: int
+    expired: int
     recoveries: int
     damaged_records: int
     policy: str

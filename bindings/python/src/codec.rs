@@ -15,11 +15,12 @@ use ringcache::Expiry;
 
 use crate::item::Item;
 
-// Spelled out so that an application's own small stamps are not mistaken for these.
+// Spelled out so that an application's own small stamps are not mistaken for these, and above 2⁶³
+// so that `ringcache load` does not take them for times.
 const BYTES: u64 = 0;
-const TEXT: u64 = u64::from_be_bytes(*b"py:utf-8");
-const JSON: u64 = u64::from_be_bytes(*b"py:json ");
-const CUSTOM: u64 = u64::from_be_bytes(*b"py:codec");
+const TEXT: u64 = u64::from_be_bytes(*b"\xffpy:text");
+const JSON: u64 = u64::from_be_bytes(*b"\xffpy:json");
+const CUSTOM: u64 = u64::from_be_bytes(*b"\xffpy:user");
 
 /// The caller's object with `dumps` and `loads`, if there is one.
 pub struct Codec(pub Option<Py<PyAny>>);

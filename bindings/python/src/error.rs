@@ -14,12 +14,12 @@ pub fn exception(error: Error) -> PyErr {
     use ErrorKind::*;
     let message = error.to_string();
     match error.kind() {
-        Io { source, .. } | SyncFailed(source) if source.raw_os_error().is_some() => {
+        _ if error.raw_os_error().is_some() => {
             // Given an errno, `OSError` picks its own subclass.
             let path = error.path().map(|path| path.as_os_str().to_owned());
-            PyOSError::new_err((source.raw_os_error(), error.kind().to_string(), path))
+            PyOSError::new_err((error.raw_os_error(), error.kind().to_string(), path))
         }
-        OutOfRange { .. } | UnknownPolicy(_) => PyValueError::new_err(message),
+        OutOfRange { .. } | InvalidInput(_) => PyValueError::new_err(message),
         Overflow => PyOverflowError::new_err(message),
         Full | FullOfDirty => CacheFullError::new_err(message),
         Deadlock => DeadlockError::new_err(message),

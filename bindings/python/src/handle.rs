@@ -72,7 +72,7 @@ impl Handle {
             return Ok(staged);
         }
         let len = if self.has_read_large.load(Relaxed) { self.value_len(py, key)? } else { 0 };
-        let entry = self.quick(py, len, |cache| cache.entry(key))?;
+        let entry = self.quick(py, len, |cache| cache.get_entry(key))?;
         if entry.as_ref().is_some_and(|entry| entry.value().len() >= LARGE) {
             self.has_read_large.store(true, Relaxed);
         }

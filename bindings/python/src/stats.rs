@@ -4,12 +4,11 @@ use ringcache::EvictionReason::{Entries, Expired, Requested, Space};
 use ringcache::Stats;
 
 pub fn to_dict<'py>(py: Python<'py>, stats: &Stats) -> PyResult<Bound<'py, PyDict>> {
-    let evictions = [Space, Entries, Requested].map(|reason| stats.evictions(reason));
     let figures = [
         ("capacity", stats.capacity()),
         ("max_entries", stats.max_entries()),
-        ("max_entry_len", stats.max_entry_len()),
-        ("file_len", stats.file_len()),
+        ("max_entry_bytes", stats.max_entry_bytes()),
+        ("file_bytes", stats.file_bytes()),
         ("entries", stats.entries()),
         ("live_bytes", stats.live_bytes()),
         ("dead_bytes", stats.dead_bytes()),
@@ -18,8 +17,10 @@ pub fn to_dict<'py>(py: Python<'py>, stats: &Stats) -> PyResult<Bound<'py, PyDic
         ("misses", stats.misses()),
         ("puts", stats.puts()),
         ("removals", stats.removals()),
-        ("evictions", evictions.into_iter().fold(0, u64::wrapping_add)),
-        ("expirations", stats.evictions(Expired)),
+        ("evicted_for_space", stats.evictions(Space)),
+        ("evicted_for_entries", stats.evictions(Entries)),
+        ("evicted_on_request", stats.evictions(Requested)),
+        ("expired", stats.evictions(Expired)),
         ("recoveries", stats.recoveries()),
         ("damaged_records", stats.damaged_records()),
     ];

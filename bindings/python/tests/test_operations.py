@@ -95,8 +95,9 @@ def test_stats_count_calls_and_evictions(path):
     cache = ringcache.Cache(path, capacity=4096, policy="fifo", max_entries=2)
     cache.update(a=1, b=2, c=3)
     assert cache.get_many(["a", "b", "c"]) == {"b": 2, "c": 3}
-    expected = {"capacity": 4096, "policy": "fifo", "hits": 2, "misses": 1, "evictions": 1}
+    expected = {"capacity": 4096, "policy": "fifo", "hits": 2, "misses": 1}
     assert expected.items() <= cache.stats().items()
+    assert cache.stats()["evicted_for_entries"] == 1
 
 
 def test_full_cache_that_may_not_evict_refuses_writes_but_not_removals(path):

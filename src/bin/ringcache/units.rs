@@ -12,6 +12,9 @@ pub fn parse_size(text: &str) -> Result<u64, String> {
 
 /// `90s`, `2h` or `1h 30m`. A bare number is seconds.
 pub fn parse_duration(text: &str) -> Result<Duration, String> {
+    if text.contains('M') {
+        return Err("`M` is unclear; write `m` for minutes, or `months`".into());
+    }
     let parsed = text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text));
     parsed.map_err(|error| format!("{error}; write a duration like 90s or 2h"))
 }

@@ -83,7 +83,7 @@ impl Request {
     }
 
     fn perform(&self, disk: &Disk, payload: &mut [u8]) -> Result<()> {
-        let refuse = |cause| disk.cache().named(|| Err(ErrorKind::Unsupported(cause).into()));
+        let refuse = |cause| disk.cache().named(|| Err(Error::unsupported(cause)));
         match self.command {
             _ if self.flags & !CMD_FLAG_FUA != 0 => {
                 refuse("an NBD request has a flag that was not offered")
@@ -94,9 +94,9 @@ impl Request {
             CMD_READ => disk.read_at(payload, self.offset),
             CMD_WRITE => {
                 disk.write_at(payload, self.offset)?;
-                if self.flags & CMD_FLAG_FUA != 0 { disk.flush() } else { Ok(()) }
+                if self.flags & CMD_FLAG_FUA != 0 { disk.sync() } else { Ok(()) }
             }
-            CMD_FLUSH => disk.flush(),
+            CMD_FLUSH => disk.sync(),
             _ => refuse("an NBD request has a command that was not offered"),
         }
     }

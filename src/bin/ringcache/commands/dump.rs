@@ -7,9 +7,9 @@ use ringcache::ValueReader;
 use super::{DONE, Outcome};
 use crate::arguments::CacheFile;
 use crate::escape::Escaped;
-use crate::formats::{Record, dump, jsonl};
+use crate::formats::{Record, dump, jsonl, tai64};
 use crate::output::{self, Output};
-use crate::progress;
+use crate::{progress, units};
 
 /// Print every entry, oldest first, in a form that `load` reads
 ///
@@ -36,18 +36,30 @@ pub enum Format {
     Jsonl,
 }
 
+impl Format {
+    fn keeps_expiry_of<V>(self, record: &Record<V>) -> bool {
+        match self {
+            Self::Dcache => tai64::expiry_of(dump::time_of(record)).is_some(),
+            Self::Cdb => false,
+            Self::Jsonl => true,
+        }
+    }
+}
+
 pub fn run(Args { file, format }: Args) -> Outcome {
     let (cache, terminal) = (file.open_read_only()?, output::is_terminal());
     let bar = match terminal {
         true => ProgressBar::hidden(),
         false => progress::steps("dumping", cache.stats()?.entries()),
     };
+    let mut lost_expiries = 0;
     output::print(|output| {
         for value in bar.wrap_iter(cache.iter()?.readers()) {
             let value = value?;
             let (key, metadata) = (value.key().to_vec(), value.metadata());
             let mut record =
                 Record { key, value, expiry: metadata.expiry(), stamp: metadata.stamp() };
+            lost_expiries += u64::from(record.expiry.is_some() && !format.keeps_expiry_of(&record));
             match format {
                 Format::Dcache => write_raw(output, dump::time_of(&record), &mut record, terminal),
                 Format::Cdb => write_raw(output, 0, &mut record, terminal),
@@ -58,8 +70,15 @@ pub fn run(Args { file, format }: Args) -> Outcome {
         if format != Format::Jsonl {
             output.write_all(b"\n")?;
         }
-        DONE
-    })
+        Ok(())
+    })?;
+    if lost_expiries > 0 {
+        let entries = units::count(lost_expiries, "entry", "entries");
+        output::note(format_args!(
+            "{file}: the dump lacks the expiry of {entries}; --format jsonl keeps everything"
+        ));
+    }
+    DONE
 }
 
 fn write_raw(

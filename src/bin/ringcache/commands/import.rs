@@ -11,7 +11,7 @@ use nix::fcntl::{FcntlArg, fcntl};
 use nix::libc;
 use ringcache::{Cache, Options, Policy, Verdict};
 
-use super::{DONE, Outcome, RECORD_OVERHEAD, value_like};
+use super::{DONE, Outcome, value_like};
 use crate::arguments::{CacheFile, policy_parser};
 use crate::escape::Escaped;
 use crate::formats::dcache::{Dcache, Located};
@@ -64,7 +64,7 @@ pub fn run(args: Args) -> Outcome {
     let draft = tempfile::Builder::new().prefix(".ringcache-import").tempfile_in(directory);
     let draft = draft.with_context(cannot_create)?;
     let cache =
-        options_for(&args, &source).create_in(draft.reopen()?).with_context(cannot_create)?;
+        options_for(&args, &source).create_file(draft.reopen()?).with_context(cannot_create)?;
     copy_all(&mut source, &cache, args.no_expiry).with_context(source_name)?;
     draft.as_file().set_permissions(Permissions::from_mode(args.mode))?;
     progress::during("syncing", || cache.checkpoint()).with_context(cannot_create)?;
@@ -94,7 +94,8 @@ fn open_locked(path: &Path) -> Result<File> {
 }
 
 fn options_for(args: &Args, source: &Dcache<File>) -> Options {
-    let lens = source.records.iter().map(|it| it.key.len + it.value.len + RECORD_OVERHEAD);
+    let lens =
+        source.records.iter().map(|it| it.key.len + it.value.len + ringcache::MAX_ENTRY_OVERHEAD);
     let (total, largest) = (lens.clone().sum::<u64>(), lens.max().unwrap_or(0));
     let needed = match args.policy {
         Policy::Fifo => total,

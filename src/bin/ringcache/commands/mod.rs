@@ -35,9 +35,6 @@ type Outcome = anyhow::Result<ExitCode>;
 
 const DONE: Outcome = Ok(ExitCode::SUCCESS);
 
-/// The most ring that an entry takes beside its key and value.
-const RECORD_OVERHEAD: u64 = 56;
-
 /// Exit status 0 for yes and 1 for no. A no is not an error, so it has no message.
 fn answer(yes: bool) -> Outcome {
     if yes { DONE } else { Ok(ExitCode::from(crate::NO)) }

@@ -108,7 +108,7 @@ fn geometry(trace: &Trace, capacity: u64) -> (Options, u32) {
 fn count_misses(trace: &Trace, capacity: u64, policy: Policy) -> Result<u64> {
     let (options, longest) = geometry(trace, capacity);
     let cache = options.policy(policy).create_volatile(std::env::temp_dir())?;
-    let limit = cache.stats()?.max_entry_len();
+    let limit = cache.stats()?.max_entry_bytes();
     let (mut misses, mut value) = (0, Vec::new());
     for &Request { key, size } in &trace.requests {
         let (key, size) = (key.to_le_bytes(), size.min(longest) as usize);

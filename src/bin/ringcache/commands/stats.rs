@@ -72,8 +72,10 @@ fn figures_of(stats: &Stats, entries: u64) -> Vec<Figure> {
         Bytes.of("free_bytes", stats.free_bytes()).help("Ring between head and tail."),
         Bytes.of("dirty_bytes", stats.dirty_bytes()).help("Ring that dirty entries take."),
         Level.of("dirty_entries", stats.dirty_entries()).help("Entries not yet written back."),
-        Bytes.of("max_entry_bytes", stats.max_entry_len()).help("The limit on one key and value."),
-        Bytes.of("file_bytes", stats.file_len()).help("The length of the file."),
+        Bytes
+            .of("max_entry_bytes", stats.max_entry_bytes())
+            .help("The limit on one key and value."),
+        Bytes.of("file_bytes", stats.file_bytes()).help("The length of the file."),
         Level.of("index_slots", stats.index_slots()).help("Slots in the index."),
         Level.of("index_load", stats.index_load()).help("The share of slots in use."),
         Total.of("puts", stats.puts()).help("Values stored."),

@@ -29,7 +29,7 @@ impl<V> Record<V> {
 }
 
 /// No cache takes a longer key, so no reader sets memory aside for one.
-const MAX_KEY_LEN: u64 = 64 << 10;
+const MAX_KEY_LEN: u64 = ringcache::MAX_KEY_LEN as u64;
 
 fn check_key_len(len: u64) -> anyhow::Result<()> {
     anyhow::ensure!(len > 0, "the key is empty; the minimum is 1 byte");

@@ -44,12 +44,12 @@ fn figures_of(stats: &Stats, it: &Inspection) -> Vec<Figure> {
         Bytes.of("capacity", stats.capacity()),
         Level.of("max_entries", stats.max_entries()),
         Level.of("indexed_entries", stats.entries()),
-        Bytes.of("file_bytes", stats.file_len()),
+        Bytes.of("file_bytes", stats.file_bytes()),
         Level.of("sparse", it.sparse()),
         Level.of("index_offset", it.index_offset()),
         Level.of("index_slots", stats.index_slots()),
         Level.of("ring_offset", it.ring_offset()),
-        Bytes.of("ring_bytes", it.ring_len()),
+        Bytes.of("ring_bytes", it.ring_bytes()),
         Level.of("tail_offset", it.tail_offset()),
         Level.of("head_offset", it.head_offset()),
         Bytes.of("unsynced_bytes", it.unsynced_bytes()),
@@ -96,7 +96,7 @@ fn write_json(output: &mut Output, figures: &[Figure], inspection: &Inspection) 
         holder.map(|it| json!({"pid": it.pid(), "alive": it.is_alive()})).into();
     object["values_by_size_bits"] = inspection.value_lens().into();
     object["entries_by_extra_probes"] = inspection.probe_lens().into();
-    object["span_bytes"] = inspection.span_len().into();
+    object["span_bytes"] = inspection.span_bytes().into();
     object["spans"] = Value::from_iter(spans);
     writeln!(output, "{object}")
 }

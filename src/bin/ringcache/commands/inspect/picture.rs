@@ -38,7 +38,7 @@ impl Symbol {
 }
 
 pub fn write(output: &mut impl Write, inspection: &Inspection) -> io::Result<()> {
-    let (start, cell_len) = (inspection.ring_offset(), inspection.span_len());
+    let (start, cell_len) = (inspection.ring_offset(), inspection.span_bytes());
     writeln!(output, "\nThe ring, at {} a character", BinaryBytes(cell_len))?;
     let [tail, head] = [inspection.tail_offset(), inspection.head_offset()]
         .map(|offset| (offset.saturating_sub(start) / cell_len) as usize);

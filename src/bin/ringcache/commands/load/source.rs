@@ -52,7 +52,7 @@ impl<'a, R: BufRead + 'a> Source<'a, R> {
         };
         Ok(match is_dump {
             true => Self::Dump(dump::Reader::new(input), cache),
-            false => Self::Jsonl(jsonl::Reader::new(input, cache.stats()?.max_entry_len())?),
+            false => Self::Jsonl(jsonl::Reader::new(input, cache.stats()?.max_entry_bytes())?),
         })
     }
 

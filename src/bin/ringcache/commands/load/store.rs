@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use ringcache::{Cache, ErrorKind, Transaction};
 
 use super::source::{Bytes, Place};
-use crate::commands::{RECORD_OVERHEAD, value_like};
+use crate::commands::value_like;
 use crate::formats::Record;
 
 /// A batch takes at most this share of the cache. It must fit whole, beside what it replaces, so a
@@ -52,7 +52,8 @@ impl<'a> Store<'a> {
         if let Some(whole) = &mut self.whole {
             return stage(whole, &record, self.append).context(place);
         }
-        let bytes = (record.key.len() + record.value.as_ref().len()) as u64 + RECORD_OVERHEAD;
+        let bytes =
+            (record.key.len() + record.value.as_ref().len()) as u64 + ringcache::MAX_ENTRY_OVERHEAD;
         if self.batch.len() as u64 >= self.max_records || self.batch_bytes + bytes > self.max_bytes
         {
             self.commit()?;

@@ -78,7 +78,7 @@ pub fn run(args: Args) -> Outcome {
     if args.refresh {
         cache.remove(&key)?;
     }
-    let limit = cache.stats()?.max_entry_len().saturating_sub(key.len() as u64);
+    let limit = cache.stats()?.max_entry_bytes().saturating_sub(key.len() as u64);
 
     let mut ran = None;
     let kept = cache.try_get_or_insert_with(&key, || {

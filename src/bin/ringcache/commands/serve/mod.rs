@@ -47,17 +47,17 @@ pub struct Args {
     /// The most blocks being written back at once
     #[arg(long, value_name = "N", default_value_t = 256)]
     #[arg(value_parser = RangedU64ValueParser::<usize>::new().range(1..))]
-    writeback_jobs: usize,
+    max_in_flight: usize,
     /// Sync the origin after each block written back, and not once a batch
     #[arg(long)]
-    fua: bool,
-    /// Flush unasked once this many blocks have been written
+    sync_each_write: bool,
+    /// Sync FILE unasked once this many blocks have been written
     #[arg(long, value_name = "N", default_value_t = 65_536)]
-    autocommit_blocks: u64,
-    /// Flush unasked once a write is this old
+    autosync_blocks: u64,
+    /// Sync FILE unasked once a write is this old
     #[arg(long, value_name = "DURATION", value_parser = units::parse_duration)]
     #[arg(default_value = "1s")]
-    autocommit_time: Duration,
+    autosync_interval: Duration,
     /// Drain the cache into the origin before exiting
     #[arg(long)]
     drain_on_exit: bool,
@@ -84,7 +84,7 @@ pub fn run(args: Args) -> Outcome {
 
     // A second signal may now end the process, which is as safe as any kill.
     stop_signals.thread_unblock()?;
-    disk.flush()?;
+    disk.sync()?;
     if args.drain_on_exit {
         progress::during("writing back", || disk.drain())?;
     }
@@ -103,12 +103,12 @@ impl Args {
         if low > high {
             return Err(UsageError(format!("--low-watermark {low} is above the high one, {high}")));
         }
-        let (writes, interval) = (self.autocommit_blocks, self.autocommit_time);
+        let (writes, interval) = (self.autosync_blocks, self.autosync_interval);
         let options = Disk::options()
             .watermarks(low, high)
-            .max_in_flight(self.writeback_jobs)
-            .flush_each_write(self.fua)
-            .autocommit(Autosync::After { writes, interval });
+            .max_in_flight(self.max_in_flight)
+            .sync_each_write(self.sync_each_write)
+            .autosync(Autosync::After { writes, interval });
         Ok(self.block_size.into_iter().fold(options, DiskOptions::block_size))
     }
 }

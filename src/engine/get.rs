@@ -1,0 +1,66 @@
+//! A get: a read that the statistics and the policy hear of, and that can be prefetched.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Engine;
+use super::index::Occupied;
+use crate::format::{KeyHash, Record, Word};
+use crate::sys::fork;
+
+impl Engine {
+    /// [`Self::read_newest`], known to the statistics and the policy.
+    #[inline(always)]
+    pub fn get<T>(
+        &self,
+        key: &[u8],
+        hash: KeyHash,
+        mut read: impl FnMut(&Record) -> Option<T>,
+    ) -> Option<T> {
+        let newest = self.read_newest(
+            key,
+            hash,
+            #[inline(always)]
+            |found| Some((read(&found.record)?, found.slot)),
+        );
+        self.count_get(newest.is_some());
+        newest.map(|hit| self.note_use(hit))
+    }
+
+    /// [`Self::read_all`], known to the statistics and the policy.
+    pub fn get_all<T>(&self, key: &[u8], read: impl FnMut(&Record) -> Option<T>) -> Vec<T> {
+        let values = self.read_all(key, self.hash(key), read);
+        self.count_get(!values.is_empty());
+        values.into_iter().map(|(value, found)| self.note_use((value, found.slot))).collect()
+    }
+
+    /// Each thread counts in a stripe of its own, so that readers share no line that they write.
+    #[inline]
+    fn count_get(&self, hit: bool) {
+        if self.is_writable() {
+            let stripe = fork::thread_number();
+            let counter = if hit { Word::hits(stripe) } else { Word::misses(stripe) };
+            self.header.atomic(counter).fetch_add(1, Relaxed);
+        }
+    }
+
+    #[inline]
+    fn note_use<T>(&self, (result, slot): (T, Option<Occupied>)) -> T {
+        if let Some(at) = slot.filter(|_| self.is_writable()) {
+            self.index.note_usage(at, self.hit(at.slot.usage()));
+        }
+        result
+    }
+
+    #[inline]
+    pub fn prefetch_bucket(&self, hash: KeyHash) {
+        self.index.prefetch(hash);
+    }
+
+    /// Starts fetching the record that a key most likely has.
+    #[inline]
+    pub fn prefetch_record(&self, hash: KeyHash) {
+        if let Some(occupied) = self.index.matches(hash).next() {
+            self.ring.prefetch(occupied.slot.position(self.header.tail()));
+        }
+    }
+}
