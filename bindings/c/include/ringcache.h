@@ -43,7 +43,7 @@ typedef enum ringcache_status {
   RINGCACHE_PRESENT = 2,
   // A call that does not wait found the lock held.
   RINGCACHE_BUSY = 3,
-  // A null pointer, an unknown constant, or a guard of another thread or process.
+  // A null pointer, an unknown constant, or a guard of another thread, process or cache.
   RINGCACHE_INVALID = -1,
   // A system call or the miss hook failed. See ringcache_last_errno().
   RINGCACHE_IO = -2,
@@ -183,8 +183,8 @@ typedef struct ringcache_statistics {
   uint64_t capacity;
   uint64_t max_entries;
   // The most bytes of key and value that one entry may have.
-  uint64_t max_entry_len;
-  uint64_t file_len;
+  uint64_t max_entry_bytes;
+  uint64_t file_bytes;
   // Includes expired entries that are not yet freed.
   uint64_t entries;
   uint64_t live_bytes;
@@ -195,8 +195,11 @@ typedef struct ringcache_statistics {
   uint64_t misses;
   uint64_t puts;
   uint64_t removals;
-  // Indexed by ringcache_reason.
-  uint64_t evictions[4];
+  uint64_t evicted_for_space;
+  uint64_t evicted_for_entries;
+  uint64_t evicted_on_request;
+  // Expired entries that were freed.
+  uint64_t expired;
   // Takeovers from dead writers, and rebuilds of the index.
   uint64_t recoveries;
   // Times that a call met a damaged record.
@@ -272,17 +275,18 @@ enum ringcache_status ringcache_get(const struct ringcache_t *cache,
                                     size_t buffer_len,
                                     size_t *value_len);
 
-// Returns RINGCACHE_OK or RINGCACHE_NOT_FOUND. It touches neither policy nor statistics.
+// Sets `*exists` to whether the key has a value. It touches neither policy nor statistics.
 enum ringcache_status ringcache_exists(const struct ringcache_t *cache,
                                        const void *key,
-                                       size_t key_len);
+                                       size_t key_len,
+                                       bool *exists);
 
 // Visits the key's values, oldest first, as they stood at one instant.
-enum ringcache_status ringcache_values(const struct ringcache_t *cache,
-                                       const void *key,
-                                       size_t key_len,
-                                       ringcache_visitor visitor,
-                                       void *context);
+enum ringcache_status ringcache_get_all(const struct ringcache_t *cache,
+                                        const void *key,
+                                        size_t key_len,
+                                        ringcache_visitor visitor,
+                                        void *context);
 
 // Visits every entry, oldest first. One that is in the cache throughout comes exactly once.
 // For a snapshot, hold a guard meanwhile.
