@@ -1,11 +1,22 @@
 //! A get: a read that the statistics and the policy hear of, and that can be prefetched.
 
+use std::cell::Cell;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Engine;
 use super::index::Occupied;
 use crate::format::{KeyHash, Record, Word};
 use crate::sys::fork;
+
+/// Every lookup prefetches a record that is shorter than this.
+const LONG_RECORD: u64 = 256;
+
+thread_local! {
+    /// The length of the record of this thread's last hit.
+    static LAST_LEN: Cell<u64> = const { Cell::new(0) };
+    /// The lesser of the last two, so that a lone long record causes no prefetch.
+    static EXPECTED_LEN: Cell<u64> = const { Cell::new(0) };
+}
 
 impl Engine {
     /// [`Self::read_newest`], known to the statistics and the policy.
@@ -16,11 +27,18 @@ impl Engine {
         hash: KeyHash,
         mut read: impl FnMut(&Record) -> Option<T>,
     ) -> Option<T> {
+        if EXPECTED_LEN.get() >= LONG_RECORD {
+            self.prefetch_long_record(hash, EXPECTED_LEN.get());
+        }
         let newest = self.read_newest(
             key,
             hash,
             #[inline(always)]
-            |found| Some((read(&found.record)?, found.slot)),
+            |found| {
+                let len = found.record.len();
+                EXPECTED_LEN.set(LAST_LEN.replace(len).min(len));
+                Some((read(&found.record)?, found.slot))
+            },
         );
         self.count_get(newest.is_some());
         newest.map(|hit| self.note_use(hit))
@@ -61,6 +79,14 @@ impl Engine {
     pub fn prefetch_record(&self, hash: KeyHash) {
         if let Some(occupied) = self.index.matches(hash).next() {
             self.ring.prefetch(occupied.slot.position(self.header.tail()));
+        }
+    }
+
+    /// The same with its value, which then need not wait for the header that gives its length.
+    #[inline(never)]
+    fn prefetch_long_record(&self, hash: KeyHash, len: u64) {
+        if let Some(occupied) = self.index.matches(hash).next() {
+            self.ring.prefetch_long(occupied.slot.position(self.header.tail()), len);
         }
     }
 }

@@ -20,6 +20,8 @@ const SHORT_VALUE_LEN: usize = 256;
 const CACHE_LINE: usize = 64;
 /// How far ahead of a write the lines for later ones are fetched.
 const WRITE_AHEAD: usize = 1024;
+/// Past a page or so, the processor fetches ahead by itself.
+const LONGEST_PREFETCH: usize = 4608;
 
 pub(crate) struct Ring {
     circle: Circle,
@@ -82,6 +84,13 @@ impl Ring {
         prefetch_small_record(self.window(position));
     }
 
+    pub(super) fn prefetch_long(&self, position: Position, len: u64) {
+        let (window, len) = (self.window(position), LONGEST_PREFETCH.min(len as usize));
+        // The end first, since it may be on another page, whose translation takes longest.
+        window.prefetch(len - 1);
+        (0..len).step_by(CACHE_LINE).for_each(|offset| window.prefetch(offset));
+    }
+
     #[inline(always)]
     fn header(&self, window: Window<'_>) -> Option<Header> {
         let words = window.words(0, MAX_HEADER_WORDS);
@@ -94,8 +103,7 @@ impl Ring {
     pub(super) fn record(&self, position: Position) -> Option<Record> {
         let window = self.window(position);
         let header = self.header(window)?;
-        let hash = with_key(window, &header, |key| KeyHash::of(key, self.seed));
-        header.verified(position, hash)
+        header.verified(position, self.hash_of_key(window, &header))
     }
 
     /// The key's hash and the length of what looks like a record. Unchecked, so only a hint.
@@ -103,7 +111,17 @@ impl Ring {
     pub(super) fn glimpse(&self, position: Position) -> Option<(KeyHash, u64)> {
         let window = self.window(position);
         let header = self.header(window)?;
-        Some((with_key(window, &header, |key| KeyHash::of(key, self.seed)), header.record_len()))
+        Some((self.hash_of_key(window, &header), header.record_len()))
+    }
+
+    #[inline(always)]
+    fn hash_of_key(&self, window: Window<'_>, header: &Header) -> KeyHash {
+        with_key(
+            window,
+            header,
+            #[inline(always)]
+            |key| KeyHash::of(key, self.seed),
+        )
     }
 
     /// [`Self::record`], but only if it has this key.
