@@ -158,12 +158,7 @@ impl Cache {
             if appends {
                 draft = draft.appending();
             }
-            self.change(
-                engine,
-                1,
-                #[inline(always)]
-                |writer| writer.commit_one(&draft, hashed.in_file_of(&writer)),
-            )
+            self.change(engine, 1, |writer| writer.commit_one(&draft, hashed.in_file_of(&writer)))
         })
     }
 

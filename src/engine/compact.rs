@@ -20,6 +20,8 @@ use crate::policy::Policy;
 const COMPACT_PERCENT: u64 = 80;
 /// The lead is this share of the dead bytes.
 const LEAD_DIVISOR: u64 = 4;
+/// About what a put must pass, dead and live, when two thirds of the ring are live.
+const STEPS_PER_PUT: usize = 2;
 /// The buckets of the records in this many bytes after the tail have been prefetched.
 const SCOUT_LEAD: u64 = 1024;
 
@@ -47,7 +49,8 @@ impl Writer<'_> {
             && self.is_worth_compacting()
             && !self.has_just_synced()
         {
-            return self.take_steps(if headroom < batch { 4 } else { 2 }, key);
+            return self
+                .take_steps(if headroom < batch { 2 * STEPS_PER_PUT } else { STEPS_PER_PUT }, key);
         }
         self.prefetch_record(key);
         Ok(())

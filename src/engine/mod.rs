@@ -18,6 +18,7 @@ mod evict;
 mod flight;
 mod frozen;
 mod get;
+mod head;
 mod header;
 mod index;
 mod inspect;
