@@ -326,3 +326,13 @@ fn durable_puts_work_under_a_limit_on_file_size() {
     .join();
     assert_eq!(keys(&cache), ["a", "b", "c"]);
 }
+
+#[test]
+fn removal_by_predicate_takes_nothing_from_a_file_that_replaces_the_one_judged() {
+    let scratch = Scratch::in_memory();
+    let cache = scratch.create(small());
+    cache.put("key", "old").unwrap();
+    let replace = || small().replace(&scratch.path).and_then(|new| new.put("key", "new"));
+    assert_eq!(cache.remove_where(|_| replace().is_ok()).unwrap(), 0);
+    assert_eq!(text(&cache, "key").unwrap(), "new");
+}

@@ -252,7 +252,7 @@ fn a_sync_or_checkpoint_killed_at_any_step_loses_nothing() {
 
 #[test]
 fn a_sync_killed_at_any_step_leaves_its_heir_safe_under_whichever_mark_is_on_disk() {
-    const LOCK: usize = 8320;
+    const HEAD: usize = 8328;
     const PROTECTED_LIMIT: usize = 8480;
     const DURABLE_MARK: usize = 8800;
     let scratch = Scratch::in_memory();
@@ -263,7 +263,7 @@ fn a_sync_killed_at_any_step_leaves_its_heir_safe_under_whichever_mark_is_on_dis
     pending.put("key", "pending").and_then(|()| pending.commit_to_log()).unwrap();
 
     let open = || Cache::open(&scratch.path).inspect(|it| it.reset_stats().unwrap()).unwrap();
-    let mut protected = 0;
+    let (mut protected, on_disk) = (0, spec::word(&scratch.bytes(), DURABLE_MARK));
     for photograph in photograph(&scratch, traced(open, |cache| cache.sync().unwrap()), || ()) {
         let file = spec::File::new(&photograph);
         if let [_, tail, _, _, _, 2, ..] = file.mark() {
@@ -272,8 +272,12 @@ fn a_sync_killed_at_any_step_leaves_its_heir_safe_under_whichever_mark_is_on_dis
         }
         scratch.overwrite(0, &photograph);
         drop(open());
+        // The heir leaves the copy on disk alone, and takes no later mark for durable too soon.
         let durable = spec::File::new(&scratch.bytes()).shared_word(DURABLE_MARK);
-        assert_eq!(durable == 0, file.shared_word(LOCK) != 0);
+        let named = [4096, 24_576][(durable & 3) as usize - 1];
+        let is_newest = spec::word(&photograph, named + 16) == file.shared_word(HEAD);
+        assert_eq!(durable & 3 == on_disk, !is_newest);
+        assert!(is_newest || durable & 4 != 0 || file.mark()[5] == 0);
     }
     assert!(protected > 0);
 }

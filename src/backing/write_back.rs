@@ -270,7 +270,9 @@ impl Layer {
         self.progress.record(&outcome);
         outcome.map_err(ErrorKind::Store)?;
         self.cache.write(1, |writer| {
-            batch.iter().try_for_each(|it| writer.mark_clean(&it.key, &it.record))
+            // A stranger may have put another file at the path meanwhile.
+            let mut batch = batch.iter().filter(|_| writer.identity == engine.identity);
+            batch.try_for_each(|it| writer.mark_clean(&it.key, &it.record))
         })?;
         Ok(true)
     }

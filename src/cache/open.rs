@@ -7,7 +7,7 @@ use std::path::Path;
 
 use super::replace::publish;
 use super::{Cache, Location};
-use crate::engine::{Access, Deadline, Engine, Lock};
+use crate::engine::{Access, Deadline, Engine, Lock, StoreAccess};
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::format::{Position, Superblock};
 use crate::options::{Options, default_max_entries};
@@ -177,6 +177,7 @@ impl Options {
                 }
                 old => old?,
             };
+            let _store = old.lock_store(StoreAccess::Exclusive, deadline)?;
             let lock = Lock::acquire(&old, deadline)?;
             lock.exclude_readers(deadline)?;
             // The lock may have been held by another replacement.

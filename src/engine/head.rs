@@ -62,7 +62,7 @@ impl Writer<'_> {
     /// Writes a new record into free space, in the way that makes the next sync cheapest.
     ///
     /// A store through the mapping dirties a whole folio, which may be 2 MiB, where `pwrite`
-    /// dirties a block. A record that follows a sync is likely to be synced alone, so it takes that.
+    /// dirties a block. That suits a record after a sync, which is likely to be synced alone.
     #[inline]
     pub(super) fn write_alone(self, record: &Record, draft: &Draft<'_>) {
         // Some FUSE file systems keep `pwrite` and mappings apart, so the record is read back.

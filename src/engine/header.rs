@@ -4,11 +4,15 @@ use std::ops::{Add, Sub};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU64, fence};
 
+use crate::error::Result;
 use crate::format::{
     FileOffset, HEADER_LEN, MARK_LEN, MARK_OFFSETS, Mark, Position, WORD_LEN, Word,
 };
 use crate::policy::Policy;
 use crate::sys::mapping::{FixedWords, Words};
+
+/// In `DURABLE_MARK`: the newest mark may not be on disk, and nothing there leads to it.
+const MARK_UNDER_WAY: u64 = 4;
 
 /// An acquiring load that is also allowed on read-only memory.
 #[inline]
@@ -137,17 +141,42 @@ impl SharedHeader {
         self.marks(capacity).into_iter().flatten().max_by_key(|mark| mark.sequence)
     }
 
-    /// Makes `mark` the newest, and returns which copy holds it. The copy that is known to be on
-    /// disk, or else the better one, is left alone, so one is whole at every instant.
+    /// Makes `mark` the newest, and returns which copy holds it. One is whole at every instant.
     pub(super) fn set_mark(&self, mark: Mark, capacity: u64) -> usize {
-        let sequences = self.marks(capacity).map(|old| old.map(|old| old.sequence));
-        let kept = match self.get(Word::DURABLE_MARK) {
+        let sequence = self.mark(capacity).map_or(0, |old| old.sequence.wrapping_add(1));
+        let copy = 1 - self.copy_to_keep(capacity);
+        self.set_block(MARK_OFFSETS[copy], &Mark { sequence, ..mark }.encode());
+        copy
+    }
+
+    /// The same, with `sync` to take it to the disk.
+    pub(super) fn set_durable_mark(
+        &self,
+        mark: Mark,
+        capacity: u64,
+        sync: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
+        self.set(Word::DURABLE_MARK, (self.copy_to_keep(capacity) as u64 + 1) | MARK_UNDER_WAY);
+        let copy = self.set_mark(mark, capacity);
+        sync()?;
+        self.set(Word::DURABLE_MARK, copy as u64 + 1);
+        // So that damage to one copy does not bring back an older mark.
+        self.set_mark(mark, capacity);
+        Ok(())
+    }
+
+    /// Whether recovery from the mark on disk would get at least as far as the newest mark.
+    pub(super) fn disk_leads_to_mark(&self) -> bool {
+        matches!(self.get(Word::DURABLE_MARK), 1 | 2)
+    }
+
+    /// The copy of the mark that is known to be on disk, or else the better one.
+    fn copy_to_keep(&self, capacity: u64) -> usize {
+        let sequences = self.marks(capacity).map(|mark| mark.map(|mark| mark.sequence));
+        match self.get(Word::DURABLE_MARK) & !MARK_UNDER_WAY {
             durable @ (1 | 2) if sequences[durable as usize - 1].is_some() => durable as usize - 1,
             _ => usize::from(sequences[1] > sequences[0]),
-        };
-        let sequence = sequences[0].max(sequences[1]).map_or(0, |old| old.wrapping_add(1));
-        self.set_block(MARK_OFFSETS[1 - kept], &Mark { sequence, ..mark }.encode());
-        1 - kept
+        }
     }
 }
 

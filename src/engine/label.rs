@@ -17,7 +17,7 @@ impl Writer<'_> {
     pub fn set_label(self, label: Label) -> Result<()> {
         LABEL_OFFSETS.into_iter().try_for_each(|offset| {
             self.header.set_block(offset, &label.encode());
-            self.to_disk(|| self.header.0.sync())
+            self.sync_header()
         })
     }
 }

@@ -4,10 +4,14 @@
 //! has its slot, only keys with its tag are in doubt. Once the slot is gone nothing says which key
 //! it was, so all are, until a repair accepts the loss.
 
-use super::Engine;
+use std::collections::HashSet;
+
 use super::index::{Occupied, SlotNumber};
+use super::recover::Run;
+use super::ring::Step;
+use super::{Engine, Writer};
 use crate::error::{Error, Result};
-use crate::format::{KeyHash, Position, Word};
+use crate::format::{KeyHash, Kind, Position, Word};
 
 pub(super) const LOST_WRITE: &str =
     "a dirty entry is unreadable, so a write that the store never got is lost";
@@ -33,6 +37,8 @@ impl Engine {
     #[cold]
     pub(super) fn note_lost_write(&self) {
         self.header.set(Word::DIRTY_LOST, 1);
+        // Later records can hide the damage from a rebuild. A failure here fails the next sync.
+        let _ = self.sync_header();
     }
 
     fn require_no_loss(&self, found_in_index: bool) -> Result<()> {
@@ -55,6 +61,34 @@ impl Engine {
             if !self.has_passed(record.position) {
                 return damaged;
             }
+        }
+    }
+}
+
+impl Writer<'_> {
+    /// Follows the rebuild of a damaged run. `had_dirty` is what the old tally said, which reached
+    /// the disk with the mark.
+    #[cold]
+    pub(super) fn account_for_damage(self, run: &Run, had_dirty: bool) {
+        let mut torn_and_unwritten = HashSet::new();
+        for record in self.ring.scan(self.header.tail(), run.head).filter_map(Step::record) {
+            if record.header.kind() == Kind::Clear {
+                torn_and_unwritten.clear();
+            } else if record.header.is_dirty() && run.torn.binary_search(&record.position).is_ok() {
+                torn_and_unwritten.insert(record.hash);
+            } else {
+                torn_and_unwritten.remove(&record.hash);
+            }
+            // It was trusted for being dirty, but has been written back and so may go.
+            let doubtful = self.live(record).filter(|_| record.position < run.whole_from);
+            if let Some(live) = doubtful.filter(|live| self.pinned(live.tally()).0 == 0) {
+                self.unlink(&live, self.header.tail());
+            }
+        }
+        let has_gap = run.whole_from > self.header.tail();
+        let is_write_back = had_dirty || self.header.dirty_entries() > 0;
+        if has_gap && is_write_back || !torn_and_unwritten.is_empty() {
+            self.note_lost_write();
         }
     }
 }

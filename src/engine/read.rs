@@ -40,8 +40,8 @@ impl Record {
         let content =
             |it: &Header| (it.ordinal(), it.value_len(), it.value_sum(), it.expiry(), it.stamp());
         let may_be_a_move = self.header.kind() == Kind::PutOne;
-        self.position == earlier.position
-            || may_be_a_move && content(&self.header) == content(&earlier.header)
+        (self.position == earlier.position || may_be_a_move)
+            && content(&self.header) == content(&earlier.header)
     }
 }
 
@@ -208,24 +208,19 @@ impl Engine {
     /// The key's unexpired values at one instant, oldest first.
     #[inline(never)]
     pub fn values(&self, key: &[u8], hash: KeyHash) -> Vec<Found> {
-        let look = || {
-            let mut values = self.try_values(key, hash).ok()?;
-            values.sort_unstable_by_key(|found| found.record.header.ordinal());
-            Some(values)
-        };
-        let same = |a: &[Found], b: &[Found]| {
-            a.iter().map(|it| it.record.position).eq(b.iter().map(|it| it.record.position))
-        };
+        // A look between two readings of the clock stands if nothing expired in between.
+        let mut before = 0;
         loop {
-            let Some(mut values) = look() else { continue };
+            let Ok(mut values) = self.try_values(key, hash) else { continue };
             let expires = values.iter().any(|found| found.record.header.expiry() != 0);
-            let now = if expires { clock::now_nanos() } else { 0 };
-            let is_live = |found: &Found| !found.record.header.has_expired_by(now);
-            // As in `only_value`, what has expired must still be there after the clock is read.
-            if values.iter().all(is_live) || look().is_some_and(|again| same(&again, &values)) {
-                values.retain(is_live);
+            let after = if expires { clock::now_nanos() } else { before };
+            let is_live = |found: &Found, nanos| !found.record.header.has_expired_by(nanos);
+            if values.iter().all(|found| is_live(found, before) == is_live(found, after)) {
+                values.retain(|found| is_live(found, after));
+                values.sort_unstable_by_key(|found| found.record.header.ordinal());
                 return values;
             }
+            before = after;
         }
     }
 

@@ -149,8 +149,6 @@ impl Writer<'_> {
     fn take_over(self) {
         self.announce_change();
         self.redo_journal();
-        // The newest mark may be one that the dead writer never got to the disk.
-        self.header.set(Word::DURABLE_MARK, 0);
         // A transaction that was written whole counts as committed. Recovery after a power cut
         // would find it, so it must not be seen to fail now.
         let (head, epoch) = (self.header.head(), self.header.get(Word::EPOCH));
@@ -187,7 +185,9 @@ impl Writer<'_> {
         self.reindex_after_cut(&run, &mark);
         self.header.add(Word::RECOVERIES, 1);
         self.allocate_for(0)?;
-        self.header.set(Word::DURABLE_MARK, 0);
+        if mark.identity != self.identity {
+            self.header.set(Word::DURABLE_MARK, 0);
+        }
         // A copy of a file may be wholly unsynced, so the old mark's word on that is not taken.
         if self.sync_from(run.tail, Mark { epoch, clean: false, ..mark }).is_err() {
             // Every later sync reports the failure, and the file must open for a repair to clear
@@ -205,11 +205,11 @@ impl Writer<'_> {
     /// Before a gap, only entries that may not be lost are worth the risk of being stale.
     pub(super) fn reindex_after_cut(self, run: &Run, mark: &Mark) {
         self.header.set(Word::POLICY, mark.policy.to_word());
-        // The tally reached the disk with the mark, so it tells whether anything was dirty.
-        if mark.protected && !run.is_whole() && self.header.dirty_entries() > 0 {
-            self.note_lost_write();
-        }
+        let had_dirty = self.header.dirty_entries() > 0;
         self.reindex(run, |record| record.header.is_dirty() || mark.policy == Policy::None);
+        if mark.protected && !run.is_whole() {
+            self.account_for_damage(run, had_dirty);
+        }
     }
 
     /// Makes `run` the cache's content. Of the values before its last gap, `trust` picks which.

@@ -129,7 +129,7 @@ impl Writer<'_> {
         Some(Usage(usage.0 - price.min(credit(usage))))
     }
 
-    /// A sample of the whole cache names one victim, so it does not outlast an eviction or a search.
+    /// A sample of the whole cache names one victim, so it outlasts no eviction or search.
     #[inline]
     pub(super) fn spend_complete_sample(self) {
         if self.header.get(Word::SAMPLE_FLAGS) & COMPLETE != 0 {

@@ -43,6 +43,10 @@ impl Engine {
         }
     }
 
+    pub(super) fn sync_header(&self) -> Result<()> {
+        self.to_disk(|| self.header.0.sync())
+    }
+
     /// Runs one sync call. After a failure the kernel marks the pages clean and reports success
     /// next time, so the failure is kept in the file and fails every later sync.
     pub(super) fn to_disk(&self, sync: impl FnOnce() -> io::Result<()>) -> Result<()> {
@@ -92,7 +96,7 @@ impl Writer<'_> {
             record.end() == self.header.head()
                 && record.position.back(record.header.lag()) == self.header.tail()
         };
-        self.header.get(Word::DURABLE_MARK) != 0
+        self.header.disk_leads_to_mark()
             && mark.policy == self.header.policy()
             && (mark.protected || !self.needs_protection())
             && self.ring.record(mark.synced).is_some_and(is_all)
@@ -133,12 +137,7 @@ impl Writer<'_> {
         let limit = self.protected_limit(&mark);
         let limits = [limit, self.header.get(Word::PROTECTED_LIMIT)].into_iter();
         self.header.set(Word::PROTECTED_LIMIT, limits.filter(|&it| it != 0).min().unwrap_or(0));
-        let copy = self.header.set_mark(mark, self.superblock.capacity);
-        self.header.set(Word::DURABLE_MARK, 0);
-        self.to_disk(|| self.header.0.sync())?;
-        self.header.set(Word::DURABLE_MARK, copy as u64 + 1);
-        // So that damage to one copy does not bring back an older mark.
-        self.header.set_mark(mark, self.superblock.capacity);
+        self.header.set_durable_mark(mark, self.superblock.capacity, || self.sync_header())?;
         self.header.set(Word::PROTECTED_LIMIT, limit);
         Ok(())
     }

@@ -4,8 +4,7 @@ use super::{FileOffset, Position, is_sealed, sealed, words_of};
 use crate::policy::Policy;
 
 pub(crate) const MARK_LEN: usize = 128;
-/// Two copies in separate sectors, so that a kill in mid-write leaves one whole.
-/// Apart, so that no one bad sector, even of 16 KiB, takes both.
+/// Two copies, so that neither a kill in mid-write nor one bad sector of up to 16 KiB takes both.
 pub(crate) const MARK_OFFSETS: [FileOffset; 2] = [FileOffset(4096), FileOffset(24_576)];
 
 const CLEAN: u64 = 1;

@@ -83,7 +83,7 @@ impl Kind {
     }
 }
 
-/// A record's header, kept in the form that it has in the file, since every get and put handles one.
+/// A record's header, kept as it is in the file, since every get and put handles one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Header {
     /// The check, and the value's sum.
@@ -99,7 +99,7 @@ pub(crate) struct Header {
 impl Header {
     pub const SMALLEST_RECORD: u64 = (FIXED_WORDS as u64 + 1) * WORD_LEN;
     pub const MAX_LEN: u64 = MAX_HEADER_WORDS as u64 * WORD_LEN;
-    /// The expiry of a dirty entry that stands for a removal which the backing store has yet to see.
+    /// The expiry of a dirty entry that stands for a removal which the store has yet to see.
     pub const TOMBSTONE: u64 = 1;
 
     #[inline]

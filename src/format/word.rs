@@ -92,7 +92,8 @@ impl Word {
     pub const DIRTY_FROM: Self = Self::at(8784);
     /// The entries that the holder of [`LockByte::STORE`] is writing back.
     pub const IN_FLIGHT: Self = Self::at(8792);
-    /// One more than the number of the mark's copy that is known to be on disk, or zero.
+    /// One more than the number of the mark's copy that is known to be on disk, or zero, and
+    /// a flag while a later mark is on its way there.
     pub const DURABLE_MARK: Self = Self::at(8800);
     /// Nonzero once damage has cost a dirty entry its slot.
     pub const DIRTY_LOST: Self = Self::at(8808);

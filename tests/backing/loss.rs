@@ -17,15 +17,32 @@ fn attach(cache: Cache, store: &Arc<Watched>) -> Backed {
     options.attach(cache, store.clone()).unwrap()
 }
 
-/// Has `a` and `b` dirty and synced, and one bit of `a` flipped.
-fn damaged_at(offset: u64) -> (Scratch, Backed, Arc<Watched>) {
+fn fresh() -> (Scratch, Backed, Arc<Watched>) {
     let (scratch, store) = (Scratch::in_memory(), Watched::new());
     let backed = attach(scratch.create(sized(65_536, 100, Policy::Lru)), &store);
+    (scratch, backed, store)
+}
+
+fn flip_a_bit_of(scratch: &Scratch, record: u64, offset: u64) {
+    let place = record + offset;
+    scratch.overwrite(place, &[scratch.bytes()[place as usize] ^ 1]);
+}
+
+fn offset_of(backed: &Backed, key: &str) -> u64 {
+    backed.cache().metadata(key).unwrap().unwrap().file_offset()
+}
+
+fn rebooted(scratch: &Scratch, store: &Arc<Watched>) -> Backed {
+    attach(Cache::open(scratch.copy_of(&scratch.bytes())).unwrap(), store)
+}
+
+/// Has `a` and `b` dirty and synced, and one bit of `a` flipped.
+fn damaged_at(offset: u64) -> (Scratch, Backed, Arc<Watched>) {
+    let (scratch, backed, store) = fresh();
     store.store(b"a", b"stale").unwrap();
     ["a", "b"].iter().for_each(|key| backed.put(key, "fresh").unwrap());
     backed.cache().sync().unwrap();
-    let place = backed.cache().metadata("a").unwrap().unwrap().file_offset() + offset;
-    scratch.overwrite(place, &[scratch.bytes()[place as usize] ^ 1]);
+    flip_a_bit_of(&scratch, offset_of(&backed, "a"), offset);
     (scratch, backed, store)
 }
 
@@ -66,7 +83,7 @@ fn the_loss_is_remembered_after_the_tail_has_dropped_the_entry() {
 fn the_loss_is_remembered_after_a_rebuild_has_dropped_the_entry() {
     for offset in [IN_THE_HEADER, IN_THE_VALUE] {
         let (scratch, _, store) = damaged_at(offset);
-        let rebooted = attach(Cache::open(scratch.copy_of(&scratch.bytes())).unwrap(), &store);
+        let rebooted = rebooted(&scratch, &store);
         assert_eq!(rebooted.status().unwrap().dirty_entries(), 1);
         assert_reported_until_repair(&rebooted, &store);
     }
@@ -78,4 +95,26 @@ fn writing_the_key_again_heals_a_damaged_value() {
     backed.put("a", "again").unwrap();
     backed.drain().unwrap();
     assert_eq!(store.durable("a").unwrap(), b"again");
+}
+
+#[test]
+fn damage_to_a_value_that_the_store_has_is_no_loss() {
+    let (scratch, backed, store) = fresh();
+    backed.put("a", "written").and_then(|()| backed.write_back()).unwrap();
+    backed.put("b", "dirty").and_then(|()| backed.cache().sync()).unwrap();
+    flip_a_bit_of(&scratch, offset_of(&backed, "a"), IN_THE_VALUE);
+
+    let backed = rebooted(&scratch, &store);
+    assert_eq!(backed.get("a").unwrap().unwrap(), b"written");
+    backed.drain().unwrap();
+    assert_eq!(store.durable("b").unwrap(), b"dirty");
+}
+
+#[test]
+fn a_gap_brings_back_no_value_that_was_overwritten_and_written_back() {
+    let (scratch, backed, store) = fresh();
+    ["first", "second"].iter().for_each(|value| backed.put("a", value).unwrap());
+    backed.cache().sync().and_then(|()| backed.write_back()).unwrap();
+    flip_a_bit_of(&scratch, offset_of(&backed, "a"), IN_THE_HEADER);
+    assert_eq!(rebooted(&scratch, &store).get("a").unwrap().unwrap(), b"second");
 }

@@ -324,3 +324,22 @@ fn a_value_written_during_write_back_stays_dirty_even_if_it_has_the_same_sum() {
     backed.drain().unwrap();
     assert_eq!(store.durable("key").unwrap(), new);
 }
+
+#[test]
+fn a_batch_of_a_file_that_a_stranger_replaces_cleans_nothing_in_the_new_one() {
+    let (scratch, other, store) = (Scratch::in_memory(), Scratch::in_memory(), Watched::new());
+    let [old, new] = crate::common::colliding_values();
+    let small = || sized(65_536, 100, Policy::Lru);
+    lazy().attach(other.create(small()), store.clone()).unwrap().put("key", new).unwrap();
+    let cache = scratch.create(small());
+    let (follower, from, to) = (cache.clone(), other.path.clone(), scratch.path.clone());
+    let replace_once = move || {
+        if std::fs::rename(&from, &to).is_ok() {
+            eventually(|| follower.get("key").unwrap().unwrap() == new);
+        }
+        Ok(())
+    };
+    let backed = lazy().attach(cache, AfterWrite(store.clone(), replace_once)).unwrap();
+    backed.put("key", old).and_then(|()| backed.drain()).unwrap();
+    assert_eq!(store.durable("key").unwrap(), new);
+}

@@ -88,3 +88,23 @@ fn flushed_blocks_survive_any_cut_of_both_cache_and_origin() {
     }
     assert!(synced_origin.chunks(BLOCK_LEN).zip(0..).any(|(bytes, n)| version_of(n, bytes) > 0));
 }
+
+#[test]
+fn no_cut_makes_the_cache_forget_a_lost_write() {
+    let (scratch, store) = (Scratch::in_memory(), common::volatile(Cache::options()));
+    let options = Backed::options(Mode::WriteBack).autosync(Autosync::Off);
+    let cache = scratch.create(sized(20_000, 100, Policy::Fifo));
+    store.put("a", "stale").unwrap();
+    options.attach(cache.clone(), store.clone()).unwrap().put("a", "fresh").unwrap();
+    cache.sync().unwrap();
+    scratch.overwrite(cache.metadata("a").unwrap().unwrap().file_offset() + 34, b"!");
+    disk::attach(&scratch.path, seed());
+
+    (0..30).for_each(|_| cache.put("filler", [0; 1000]).unwrap());
+    assert_eq!(cache.stats().unwrap().dirty_entries(), 0);
+    for image in (0..100).flat_map(|_| cuts()) {
+        let rebooted = Cache::open(scratch.copy_of(&image)).unwrap();
+        let result = options.attach(rebooted, store.clone()).unwrap().get("a");
+        common::refusal(result, |kind| matches!(kind, ringcache::ErrorKind::Damaged(_)));
+    }
+}

@@ -27,7 +27,7 @@ pub struct Reader<'a> {
 }
 
 impl<'a> Reader<'a> {
-    /// Refuses a line too long to be an entry of `max_entry_bytes` bytes, without holding all of it.
+    /// Refuses a line too long to be an entry of `max_entry_bytes`, without holding all of it.
     pub fn new(input: impl BufRead + 'a, max_entry_bytes: u64) -> Result<Self> {
         let lines = Lines::new(input, max_entry_bytes * MAX_ESCAPE_LEN + ROOM_FOR_OTHER_FIELDS)?;
         Ok(Self { lines, unknown_field: None })
