@@ -34,6 +34,6 @@ fn main() -> Result<(), Box<dyn Error>> {
     backed.put("colour", "plum")?;
     show("write-back, after a put", "colour")?;
     backed.write_back()?;
-    show("write-back, after a flush", "colour")?;
+    show("write-back, once written", "colour")?;
     Ok(())
 }

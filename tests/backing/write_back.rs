@@ -29,7 +29,7 @@ fn dirty(backed: &Backed) -> u64 {
 }
 
 #[test]
-fn puts_and_removals_wait_in_the_cache_until_flushed() {
+fn puts_and_removals_wait_in_the_cache_until_written_back() {
     let (backed, store) = attached(lazy());
     store.store(b"removed", b"old").unwrap();
     backed.put("key", "value").unwrap();
@@ -140,7 +140,7 @@ fn background_write_back_runs_from_the_high_watermark_to_the_low() {
 }
 
 #[test]
-fn batches_keep_to_the_limit_and_are_flushed_as_asked() {
+fn batches_keep_to_the_limit_and_are_synced_as_asked() {
     for (each_write, batch_lens) in [(false, vec![4, 4, 2]), (true, vec![1; 10])] {
         let (backed, store) = attached(lazy().max_in_flight(4).sync_each_write(each_write));
         (0..10u8).rev().for_each(|key| backed.put([key], "value").unwrap());
@@ -192,7 +192,7 @@ fn closing_drains_only_if_asked() {
 }
 
 #[test]
-fn autocommit_syncs_by_count_and_by_time() {
+fn the_cache_is_synced_by_count_and_by_time() {
     let by_count = Autosync::After { writes: 2, interval: Duration::from_secs(3600) };
     for options in [lazy().autosync(by_count), lazy()] {
         let scratch = Scratch::in_memory();
