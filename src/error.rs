@@ -9,7 +9,6 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 ///
 /// It prints as one line that names the file, the cause and, where there is one, the way out.
 /// Match on [`kind`](Self::kind) to handle a cause, or convert it to an [`io::Error`].
-#[derive(Debug)]
 pub struct Error(Box<(Option<PathBuf>, ErrorKind)>);
 
 /// The cause of an [`Error`]. Any text in it is for people, and its wording may change.
@@ -273,6 +272,14 @@ impl fmt::Display for Error {
             write!(f, "{}: ", path.display())?;
         }
         self.kind().fmt(f)
+    }
+}
+
+// With the message, since this is what `unwrap` and a failing `main` print.
+impl fmt::Debug for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let message = self.to_string();
+        f.debug_struct("Error").field("message", &message).field("kind", self.kind()).finish()
     }
 }
 

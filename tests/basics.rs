@@ -288,3 +288,9 @@ fn wrapping_a_value_again_keeps_its_expiry() {
     let metadata = cache.metadata("key").unwrap().unwrap();
     assert!(metadata.expiry().is_some() && metadata.stamp() == 1);
 }
+
+#[test]
+fn an_unwrapped_error_shows_its_message() {
+    let error = common::volatile(Cache::options()).put("", "value").unwrap_err();
+    assert!(format!("{error:?}").contains("the key is empty"));
+}

@@ -123,7 +123,7 @@ pub fn refusal<T: std::fmt::Debug>(
     expected: fn(&ErrorKind) -> bool,
 ) -> String {
     let error = result.unwrap_err();
-    assert!(expected(error.kind()), "{error}");
+    assert!(expected(error.kind()), "{error:?}");
     error.to_string()
 }
 
