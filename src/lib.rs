@@ -106,4 +106,4 @@ pub use value::{AsValue, Expiry, Slices, Value};
 pub const MAX_KEY_LEN: usize = format::MAX_KEY_LEN as usize;
 
 /// The most bytes of capacity that an entry takes beside its key and value.
-pub const MAX_ENTRY_OVERHEAD: u64 = format::Header::MAX_LEN + format::WORD_LEN;
+pub const MAX_ENTRY_OVERHEAD: u64 = format::Header::MAX_OVERHEAD;

@@ -61,6 +61,15 @@ enum Location {
     Unnamed(PathBuf),
 }
 
+impl Location {
+    fn given(&self) -> Option<&Arc<Path>> {
+        match self {
+            Self::Named { given, .. } => Some(given),
+            Self::Unnamed(_) => None,
+        }
+    }
+}
+
 impl Cache {
     fn new(engine: Engine, location: Location, options: &Options) -> Result<Self> {
         let engine = ArcSwap::from_pointee(engine);
@@ -74,10 +83,7 @@ impl Cache {
 
     /// The path that the cache was opened by, if any.
     pub fn path(&self) -> Option<&Path> {
-        match &self.shared.location {
-            Location::Named { given, .. } => Some(given),
-            Location::Unnamed(_) => None,
-        }
+        self.shared.location.given().map(AsRef::as_ref)
     }
 
     /// A clone with another [lock timeout](Options::lock_timeout).
@@ -88,10 +94,7 @@ impl Cache {
 
     /// The path, for what outlives a borrow of the handle and must name the file in errors.
     fn shared_path(&self) -> Option<Arc<Path>> {
-        match &self.shared.location {
-            Location::Named { given, .. } => Some(Arc::clone(given)),
-            Location::Unnamed(_) => None,
-        }
+        self.shared.location.given().cloned()
     }
 
     pub(crate) fn directory(&self) -> &Path {

@@ -41,7 +41,12 @@ impl Holdings {
 impl Writer<'_> {
     /// Makes room for one record, or fails with nothing written.
     #[inline]
-    pub(super) fn admit_one(self, draft: &Draft<'_>, hash: KeyHash) -> Result<()> {
+    pub(super) fn admit_one(
+        self,
+        draft: &Draft<'_>,
+        hash: KeyHash,
+        dirty_victim: DirtyVictim,
+    ) -> Result<()> {
         self.check_size(&draft.header)?;
         let len = draft.header.record_len();
         if draft.header.kind() != Kind::PutOne
@@ -54,11 +59,11 @@ impl Writer<'_> {
             }
             return self.prepare_to_write(len);
         }
-        self.admit_one_with_care(draft, hash, DirtyVictim::IsKept)
+        self.admit_one_with_care(draft, hash, dirty_victim)
     }
 
     #[inline(never)]
-    pub(super) fn admit_one_with_care(
+    fn admit_one_with_care(
         self,
         draft: &Draft<'_>,
         hash: KeyHash,

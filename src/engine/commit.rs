@@ -1,5 +1,6 @@
 //! Appending to the log. Everything that can fail comes before the first byte is written.
 
+use super::room::DirtyVictim;
 use super::{Engine, Writer};
 use crate::error::{Limit, Result};
 use crate::format::{
@@ -132,7 +133,7 @@ impl Writer<'_> {
     /// The same, unknown to the statistics and the policy's clock.
     #[inline]
     pub(super) fn store(self, draft: &Draft<'_>, hash: KeyHash) -> Result<Record> {
-        self.admit_one(draft, hash)?;
+        self.admit_one(draft, hash, DirtyVictim::IsKept)?;
         Ok(self.store_admitted(draft, hash))
     }
 

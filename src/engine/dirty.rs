@@ -94,8 +94,7 @@ impl Writer<'_> {
     /// [`Self::commit_one`], but a dirty victim fails the write instead of being kept, so that the
     /// caller can write it back.
     pub fn commit_yielding(self, draft: &Draft<'_>, hash: KeyHash) -> Result<()> {
-        self.check_size(&draft.header)?;
-        self.admit_one_with_care(draft, hash, DirtyVictim::Fails)?;
+        self.admit_one(draft, hash, DirtyVictim::Fails)?;
         self.store_admitted(draft, hash);
         self.count(&draft.header);
         Ok(())

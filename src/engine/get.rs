@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Engine;
 use super::index::Occupied;
-use crate::format::{KeyHash, Record, Word};
+use crate::format::{KeyHash, Position, Record, Word};
 use crate::sys::fork;
 
 /// Every lookup prefetches a record that is shorter than this.
@@ -77,16 +77,21 @@ impl Engine {
     /// Starts fetching the record that a key most likely has.
     #[inline]
     pub fn prefetch_record(&self, hash: KeyHash) {
-        if let Some(occupied) = self.index.matches(hash).next() {
-            self.ring.prefetch(occupied.slot.position(self.header.tail()));
+        if let Some(position) = self.likely_position(hash) {
+            self.ring.prefetch(position);
         }
     }
 
     /// The same with its value, which then need not wait for the header that gives its length.
     #[inline(never)]
     fn prefetch_long_record(&self, hash: KeyHash, len: u64) {
-        if let Some(occupied) = self.index.matches(hash).next() {
-            self.ring.prefetch_long(occupied.slot.position(self.header.tail()), len);
+        if let Some(position) = self.likely_position(hash) {
+            self.ring.prefetch_long(position, len);
         }
+    }
+
+    #[inline(always)]
+    fn likely_position(&self, hash: KeyHash) -> Option<Position> {
+        Some(self.index.matches(hash).next()?.slot.position(self.header.tail()))
     }
 }

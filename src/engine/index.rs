@@ -97,6 +97,7 @@ impl Index {
     /// The slot that points at `record`, if it is live.
     #[inline(always)]
     pub fn locate(&self, record: &Record) -> Option<Occupied> {
+        // Not `find`, which the compiler leaves as a call on every step of the tail.
         let mut matches = self.matches(record.hash);
         loop {
             let found = matches.next()?;

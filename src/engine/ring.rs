@@ -223,7 +223,6 @@ impl Ring {
     #[inline]
     pub(super) fn write(&self, record: &Record, draft: &Draft<'_>) {
         let window = self.window_for_writing(record);
-
         // Zeroing the last word first keeps old data out of the padding.
         window.words_mut((record.len() / WORD_LEN) as usize - 1, 1)[0].store(0, Ordering::Relaxed);
         let mut offset = record.header.len() as usize;
@@ -241,7 +240,6 @@ impl Ring {
     #[inline]
     pub(super) fn write_copy(&self, record: &Record, original: &Record) {
         let window = self.window_for_writing(record);
-
         let offset = record.header.len() as usize;
         window.copy_from(self.window(original.position), offset, record.len() as usize - offset);
         write_header(window, &record.header);

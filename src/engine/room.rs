@@ -13,7 +13,7 @@ use super::read::has_expired;
 use super::replay::Live;
 use super::{Engine, Writer};
 use crate::error::{Error, ErrorKind, Result};
-use crate::format::{Header, KeyHash, MAX_KEY_LEN, WORD_LEN, Word};
+use crate::format::{Header, KeyHash, MAX_KEY_LEN, Word};
 use crate::hook::EvictionReason;
 use crate::policy::Policy;
 use crate::sys::clock;
@@ -222,7 +222,7 @@ impl Writer<'_> {
             _ if self.header.dirty_entries() + demand.added.dirty_entries == 0 => None,
             policy => {
                 let payload = entry_limit(self.superblock.capacity, policy, true);
-                Some(largest.min(payload + Header::MAX_LEN + WORD_LEN))
+                Some(largest.min(payload + Header::MAX_OVERHEAD))
             }
         }
     }

@@ -99,6 +99,8 @@ pub(crate) struct Header {
 impl Header {
     pub const SMALLEST_RECORD: u64 = (FIXED_WORDS as u64 + 1) * WORD_LEN;
     pub const MAX_LEN: u64 = MAX_HEADER_WORDS as u64 * WORD_LEN;
+    /// The longest header, and a word for padding.
+    pub const MAX_OVERHEAD: u64 = Self::MAX_LEN + WORD_LEN;
     /// The expiry of a dirty entry that stands for a removal which the store has yet to see.
     pub const TOMBSTONE: u64 = 1;
 
