@@ -162,3 +162,16 @@ fn a_header_full_of_ones_gives_a_cache_that_keeps_its_writes() {
     (0..KEYS).for_each(|key| cache.put(key.to_le_bytes(), describing(key, 3, 20)).unwrap());
     assert_eq!(Vec::from_iter(versions(&cache).into_values()), [3; KEYS as usize]);
 }
+
+#[test]
+fn repair_keeps_the_entries_that_a_damaged_tail_has_jumped_over() {
+    for policy in [Policy::Lru, Policy::None] {
+        let scratch = Scratch::in_memory();
+        let cache = filled(&scratch, policy);
+        let before = versions(&cache);
+        scratch.overwrite(8192, &1024u64.to_le_bytes());
+        assert!(versions(&cache).len() < before.len());
+        cache.repair().unwrap();
+        assert_eq!(versions(&cache), before);
+    }
+}

@@ -5,7 +5,7 @@ use super::header::Tally;
 use super::read::has_expired;
 use super::{Cursor, Engine, Writer};
 use crate::error::Result;
-use crate::format::{Record, Word};
+use crate::format::{Position, Record, WORD_LEN, Word};
 use crate::hook::EvictionReason;
 use crate::policy::Policy;
 
@@ -16,7 +16,8 @@ impl Writer<'_> {
     /// vouch for it. If the index is damaged too, a pinned entry is kept even so.
     pub fn salvage(self) -> Result<Engine> {
         let salvaged = self.private_copy()?;
-        let run = self.current_run();
+        let head = self.header.head();
+        let run = self.survey(self.oldest_indexed(), head, head, self.header.get(Word::EPOCH));
         let index_is_whole = self.index.occupied_from(0).count() as u64 == self.header.entries();
         let pinned =
             |record: &Record| self.pinned(Tally::one(record.len(), record.header.is_dirty())).0 > 0;
@@ -24,6 +25,16 @@ impl Writer<'_> {
             self.index.locate(record).is_some() || !index_is_whole && pinned(record)
         });
         Ok(salvaged)
+    }
+
+    /// The tail, unless damage has moved it past records that the index still leads to.
+    fn oldest_indexed(self) -> Position {
+        let earliest = self.header.head().back(self.superblock.capacity / WORD_LEN * WORD_LEN);
+        let tail = self.header.tail();
+        let positions = self.index.occupied_from(0).map(|at| at.slot.position(earliest));
+        positions
+            .filter(|&it| it < tail && self.ring.record(it).is_some())
+            .fold(tail, Position::min)
     }
 
     /// Copies the entries of `source`, a view of this writer's ring, into a file that nobody else
