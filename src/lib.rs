@@ -58,49 +58,27 @@
 //! - So can a full copy-on-write file system (Btrfs, ZFS), where preallocation reserves nothing.
 //! - Whoever may write to the file is trusted with its content.
 
-mod autosync;
 pub mod backing;
 mod cache;
-mod check;
-mod chore;
 #[cfg(feature = "disk")]
 pub mod disk;
 mod engine;
-mod entry;
 mod error;
-mod figures;
 mod format;
-mod guard;
-mod hook;
-mod inspect;
-mod iter;
-mod options;
-mod policy;
-mod reader;
-mod spool;
-mod stats;
 mod sys;
-mod transaction;
-mod value;
+mod types;
 #[cfg(feature = "venti")]
 pub mod venti;
 
-pub use autosync::Autosync;
-pub use cache::{Cache, Excerpt};
-pub use check::{Problem, Report};
-pub use entry::{Entry, Metadata};
+pub use cache::{
+    AsValue, Cache, Excerpt, ExclusiveGuard, Expiry, Iter, Options, SharedGuard, Slices, Spooled,
+    Transaction, Value, ValueReader, View, Walk,
+};
 pub use error::{Error, ErrorKind, Limit, Result};
-pub use guard::{ExclusiveGuard, SharedGuard, View, Walk};
-pub use hook::{Eviction, EvictionReason, Verdict};
-pub use inspect::{Inspection, LockHolder, Span};
-pub use iter::Iter;
-pub use options::Options;
-pub use policy::Policy;
-pub use reader::ValueReader;
-pub use spool::Spooled;
-pub use stats::Stats;
-pub use transaction::Transaction;
-pub use value::{AsValue, Expiry, Slices, Value};
+pub use types::{
+    Autosync, Entry, Eviction, EvictionReason, Inspection, LockHolder, Metadata, Policy, Problem,
+    Report, Span, Stats, Verdict,
+};
 
 /// The most bytes in a key.
 pub const MAX_KEY_LEN: usize = format::MAX_KEY_LEN as usize;

@@ -1,9 +1,9 @@
 use std::time::Duration;
 
 use super::{Backed, Store};
-use crate::autosync::Autosync;
 use crate::cache::Cache;
 use crate::error::{Error, Result};
+use crate::types::Autosync;
 
 const DEFAULT_AUTOSYNC: Autosync =
     Autosync::After { writes: 65_536, interval: Duration::from_secs(1) };

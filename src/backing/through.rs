@@ -1,11 +1,10 @@
 //! Reading through and writing through. Both hold the key's lock while they call the store.
 
 use super::{Change, Layer};
-use crate::cache::is_not_storable;
+use crate::cache::{Expiry, Value, is_not_storable};
 use crate::engine::{Draft, Parts, StoreAccess};
 use crate::error::{ErrorKind, Result};
 use crate::format::Header;
-use crate::value::{Expiry, Value};
 
 impl Layer {
     /// The expiry of a copy taken now.

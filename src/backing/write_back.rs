@@ -13,12 +13,12 @@ use std::{io, slice, thread};
 use arc_swap::ArcSwapOption;
 
 use super::{Change, Layer, Mode};
-use crate::chore::Chore;
+use crate::cache::Chore;
 use crate::engine::{Cursor, Deadline, Draft, Engine, Parts, StoreAccess};
 use crate::error::{Error, ErrorKind, Result};
-use crate::figures::figures;
 use crate::format::{Header, Position, Record, Word};
 use crate::sys::clock;
+use crate::types::figures;
 
 /// A batch takes no further entry once it holds this many bytes.
 const BATCH_BYTES: usize = 8 << 20;

@@ -1,14 +1,40 @@
 //! Syncing, on request and by itself.
 
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
 use std::thread;
 use std::time::Duration;
 
 use super::replace::sync_name;
-use super::{Cache, Location, Shared};
-use crate::autosync::Autosync;
+use super::{Cache, Chore, Location, Shared};
 use crate::engine::{Deadline, Lock, Writer};
 use crate::error::Result;
+use crate::types::Autosync;
+
+/// A handle's unsynced writes, and whether a timer is watching them. It has no lock, so a fork
+/// cannot catch it held.
+#[derive(Debug, Default)]
+pub(super) struct Unsynced {
+    writes: AtomicU64,
+    timer: Chore,
+}
+
+impl Unsynced {
+    /// Adds writes, and returns the total.
+    fn add(&self, writes: u64) -> u64 {
+        self.writes.fetch_add(writes, SeqCst) + writes
+    }
+
+    fn any(&self) -> bool {
+        self.writes.load(SeqCst) > 0
+    }
+
+    /// Call it under the writer lock, as [`Self::add`] is.
+    fn clear(&self) {
+        self.writes.store(0, SeqCst);
+    }
+}
 
 impl Cache {
     /// Makes every write so far, by any process, survive a power cut.

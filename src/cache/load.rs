@@ -1,9 +1,9 @@
 //! Filling a miss, once for all who miss.
 
 use super::Cache;
+use super::value::{self, AsValue};
 use crate::engine::Hold;
 use crate::error::{Context, Error, ErrorKind, Result};
-use crate::value::{self, AsValue};
 
 impl Cache {
     /// Gets the key's value, or makes it with `loader` and stores it.

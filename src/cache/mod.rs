@@ -1,4 +1,4 @@
-//! The handle. Each file here adds one group of its methods.
+//! The handle, a group of its methods in each file, and the types that its calls take and give.
 
 // The documentation lists the methods in this order.
 mod open;
@@ -10,7 +10,17 @@ mod remove;
 
 mod durability;
 mod follow;
+mod guard;
 mod replace;
+mod stats;
+
+mod chore;
+mod iter;
+mod options;
+mod reader;
+mod spool;
+mod transaction;
+mod value;
 
 use std::fmt;
 use std::panic::{RefUnwindSafe, UnwindSafe};
@@ -20,15 +30,23 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 
+pub(crate) use chore::Chore;
+use durability::Unsynced;
 pub(crate) use follow::Current;
+pub use guard::{ExclusiveGuard, SharedGuard, View, Walk};
+pub use iter::Iter;
 pub(crate) use load::is_not_storable;
+pub use options::Options;
 pub use read::Excerpt;
+pub use reader::ValueReader;
+pub use spool::Spooled;
+pub use transaction::Transaction;
+pub use value::{AsValue, Expiry, Slices, Value};
 
-use crate::autosync::{Autosync, Unsynced};
 use crate::engine::{Deadline, Engine};
 use crate::error::Result;
-use crate::options::Options;
 use crate::sys::file;
+use crate::types::Autosync;
 
 /// An open cache.
 ///

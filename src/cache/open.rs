@@ -5,12 +5,12 @@ use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
+use super::options::{Options, default_max_entries};
 use super::replace::publish;
 use super::{Cache, Location};
 use crate::engine::{Access, Deadline, Engine, Lock, StoreAccess};
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::format::{Position, Superblock};
-use crate::options::{Options, default_max_entries};
 use crate::sys::file::{self, Unpublished};
 
 /// Opening and creating can each lose a race to the other only so often.

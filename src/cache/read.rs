@@ -1,12 +1,12 @@
 //! Reads. None takes a lock, and only `len` and `iter` can wait for a writer.
 
 use super::Cache;
+use super::iter::{Iter, copy_entry};
+use super::reader::ValueReader;
 use crate::engine::{Cursor, Draft, Engine};
-use crate::entry::{Entry, Metadata};
 use crate::error::Result;
 use crate::format::{KeyHash, Record, Word};
-use crate::iter::{Iter, copy_entry};
-use crate::reader::ValueReader;
+use crate::types::{Entry, Metadata};
 
 /// How many keys of a batch have their memory misses in flight together.
 const BATCH: usize = 32;

@@ -1,11 +1,11 @@
 //! Writes that take entries out.
 
 use super::Cache;
+use super::iter::copy_entry;
 use crate::engine::{Cursor, Engine, Writer, has_expired};
-use crate::entry::Entry;
 use crate::error::Result;
 use crate::format::Record;
-use crate::iter::copy_entry;
+use crate::types::Entry;
 
 impl Cache {
     /// Removes all of the key's values, and says whether it had any.

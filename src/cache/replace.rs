@@ -2,15 +2,13 @@
 
 use std::path::Path;
 
+use super::options::{Options, default_max_entries};
 use super::{Cache, Location};
-use crate::check::Report;
 use crate::engine::{Engine, Hold, StoreAccess, Writer};
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::format::Word;
-use crate::inspect::Inspection;
-use crate::options::{Options, default_max_entries};
-use crate::policy::Policy;
 use crate::sys::file;
+use crate::types::{Inspection, Policy, Report};
 
 impl Cache {
     /// Changes the policy for every process, durably. Entries stay, but their history of use

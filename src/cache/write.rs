@@ -2,13 +2,13 @@
 
 use std::io::{self, Read};
 
+use super::spool::{Spool, Spooled};
+use super::transaction::Transaction;
+use super::value::{self, AsValue, Content, Expiry};
 use super::{Cache, Current};
 use crate::engine::{Draft, Engine, EvictionHook, Parts, Writer, entry_limit};
 use crate::error::{Context, ErrorKind, Limit, Result};
 use crate::format::KeyHash;
-use crate::spool::{Spool, Spooled};
-use crate::transaction::Transaction;
-use crate::value::{self, AsValue, Content, Expiry};
 
 const READ_CHUNK: usize = 64 << 10;
 

@@ -21,7 +21,6 @@
 
 mod binding;
 mod claim;
-mod error;
 mod geometry;
 mod identity;
 mod nbd;
@@ -32,7 +31,7 @@ use std::fmt;
 use std::path::Path;
 use std::sync::{Arc, Mutex, PoisonError};
 
-pub use error::DiskError;
+pub use crate::error::DiskError;
 pub use options::DiskOptions;
 
 use crate::backing::{Backed, Status};

@@ -10,13 +10,12 @@ use super::geometry::{BLOCK_SIZES, Geometry, KEY_LEN};
 use super::identity::Identity;
 use super::origin::{Origin, naming};
 use super::{Disk, DiskError, WRITE_STRIPES};
-use crate::autosync::Autosync;
 use crate::backing::{Backed, BackedOptions, Mode};
 use crate::cache::Cache;
 use crate::engine::entry_limit;
 use crate::error::{Error, ErrorKind, Limit, Result};
-use crate::policy::Policy;
 use crate::sys::file;
+use crate::types::{Autosync, Policy};
 
 const DEFAULT_BLOCK_SIZE: u32 = 4096;
 

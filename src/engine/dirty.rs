@@ -2,12 +2,12 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::commit::Draft;
 use super::header::Tally;
-use super::loss::LOST_WRITE;
-use super::read::Found;
-use super::room::DirtyVictim;
-use super::wait::{Deadline, Hold, Holding};
+use super::index::read::Found;
+use super::locks::wait::{Deadline, Hold, Holding};
+use super::log::commit::Draft;
+use super::recovery::loss::LOST_WRITE;
+use super::space::room::DirtyVictim;
 use super::{Engine, Writer};
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::format::{KeyHash, Kind, LockByte, Position, Record, Word};

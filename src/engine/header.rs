@@ -8,8 +8,8 @@ use crate::error::Result;
 use crate::format::{
     FileOffset, HEADER_LEN, MARK_LEN, MARK_OFFSETS, Mark, Position, WORD_LEN, Word,
 };
-use crate::policy::Policy;
 use crate::sys::mapping::{FixedWords, Words};
+use crate::types::Policy;
 
 /// In `DURABLE_MARK`: the newest mark may not be on disk, and nothing there leads to it.
 const MARK_UNDER_WAY: u64 = 4;

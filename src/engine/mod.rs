@@ -7,50 +7,30 @@
 //!
 //! [`Engine`] can read. [`Writer`] is the proof of holding the lock, and can also change.
 
-mod admit;
-mod check;
-mod commit;
-mod compact;
-mod copy;
 mod dirty;
-mod edit;
-mod evict;
-mod flight;
-mod frozen;
-mod get;
-mod head;
 mod header;
 mod index;
-mod inspect;
 mod label;
-mod lock;
-mod loss;
+mod locks;
+mod log;
 mod open;
-mod read;
-mod recover;
-mod replay;
-mod ring;
-mod room;
-mod score;
-mod sync;
-mod tail;
-mod wait;
-mod walk;
+mod recovery;
+mod space;
 
 use std::fs::{File, Metadata};
 use std::ops::Deref;
 use std::os::unix::fs::MetadataExt;
 use std::sync::atomic::AtomicU64;
 
-pub(crate) use commit::{Draft, Parts, entry_limit};
 pub(crate) use dirty::{StoreAccess, StoreLock};
-pub(crate) use frozen::{Frozen, SharedLock};
-pub(crate) use lock::Lock;
+pub(crate) use index::read::has_expired;
+pub(crate) use index::walk::Cursor;
+pub(crate) use locks::frozen::{Frozen, SharedLock};
+pub(crate) use locks::wait::{Deadline, Hold, Holding};
+pub(crate) use locks::word::Lock;
+pub(crate) use log::commit::{Draft, Parts, entry_limit};
 pub(crate) use open::Access;
-pub(crate) use read::has_expired;
-pub(crate) use tail::EvictionHook;
-pub(crate) use wait::{Deadline, Hold, Holding};
-pub(crate) use walk::Cursor;
+pub(crate) use space::tail::EvictionHook;
 
 use crate::format::{Identity, KeyHash, Superblock};
 
@@ -59,12 +39,12 @@ pub(crate) struct Engine {
     pub superblock: Superblock,
     pub identity: Identity,
     pub header: header::SharedHeader,
-    pub ring: ring::Ring,
+    pub ring: log::ring::Ring,
     pub freshness: open::Freshness,
-    index: index::Index,
+    index: index::buckets::Index,
     access: Access,
-    owner: lock::OwnerCell,
-    clock_rate: score::ClockRate,
+    owner: locks::word::OwnerCell,
+    clock_rate: space::score::ClockRate,
     hints: Hints,
 }
 

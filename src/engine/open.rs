@@ -8,19 +8,19 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::header::SharedHeader;
-use super::index::Index;
-use super::lock::Lock;
-use super::ring::Ring;
-use super::score::ClockRate;
+use super::index::buckets::Index;
+use super::locks::word::Lock;
+use super::log::ring::Ring;
+use super::space::score::ClockRate;
 use super::{Deadline, Engine, Writer};
 use crate::error::{Context, ErrorKind, Result};
 use crate::format::{
     FileOffset, HEADER_LEN, MARK_OFFSETS, Mark, Position, SUPERBLOCK_LEN, SUPERBLOCK_OFFSETS,
     Superblock, Word,
 };
-use crate::policy::Policy;
 use crate::sys::mapping::Words;
 use crate::sys::{clock, file, fork};
+use crate::types::Policy;
 
 /// Huge pages spare most gets a TLB miss. A larger index may not stay in memory, and each miss
 /// would then read megabytes. The ring never asks for them: a sync would write whole ones.

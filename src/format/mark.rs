@@ -1,7 +1,7 @@
 //! The sync mark: the part of the changing state that can be believed after a power cut.
 
 use super::{FileOffset, Position, is_sealed, sealed, words_of};
-use crate::policy::Policy;
+use crate::types::Policy;
 
 pub(crate) const MARK_LEN: usize = 128;
 /// Two copies, so that neither a kill in mid-write nor one bad sector of up to 16 KiB takes both.

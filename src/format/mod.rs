@@ -16,9 +16,7 @@ mod word;
 pub(crate) use label::{LABEL_LEN, LABEL_OFFSETS, Label};
 pub(crate) use mark::{Identity, MARK_LEN, MARK_OFFSETS, Mark};
 pub(crate) use position::{FileOffset, Position};
-pub(crate) use record::{
-    Era, Header, Kind, MAX_HEADER_WORDS, MAX_KEY_LEN, MAX_PAYLOAD_LEN, Record,
-};
+pub(crate) use record::{Era, Header, Kind, MAX_HEADER_WORDS, MAX_KEY_LEN, Record};
 pub(crate) use slot::{BUCKET_WORDS, KeyHash, SLOTS_PER_BUCKET, Slot, Usage};
 pub(crate) use sum::{value_sum, value_sum_of_pieces};
 pub(crate) use superblock::{SUPERBLOCK_LEN, SUPERBLOCK_OFFSETS, Superblock, VERSION};

@@ -6,10 +6,9 @@
 //! the position, so it is computed before the lock is taken and survives a move.
 
 use super::{KeyHash, Position, WORD_LEN, sum};
+use crate::error::MAX_PAYLOAD_LEN;
 
 pub(crate) const MAX_KEY_LEN: u64 = 64 << 10;
-/// Key and value together.
-pub(crate) const MAX_PAYLOAD_LEN: u64 = 2 << 30;
 pub(crate) const MAX_HEADER_WORDS: usize = FIXED_WORDS + OPTIONAL_WORDS;
 const FIXED_WORDS: usize = 3;
 const OPTIONAL_WORDS: usize = 3;

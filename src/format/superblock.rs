@@ -1,10 +1,10 @@
 //! What never changes about a file: version, geometry and hash seed. Stored twice.
 
 use super::{
-    BUCKET_WORDS, FileOffset, HEADER_LEN, Header, MAX_PAYLOAD_LEN, Position, SECTION_ALIGN,
-    SLOTS_PER_BUCKET, WORD_LEN, is_sealed, sealed, words_of,
+    BUCKET_WORDS, FileOffset, HEADER_LEN, Header, Position, SECTION_ALIGN, SLOTS_PER_BUCKET,
+    WORD_LEN, is_sealed, sealed, words_of,
 };
-use crate::error::{ErrorKind, Limit, Result};
+use crate::error::{ErrorKind, Limit, MAX_PAYLOAD_LEN, Result};
 
 pub(crate) const VERSION: u64 = 1;
 pub(crate) const SUPERBLOCK_LEN: usize = 128;

@@ -23,21 +23,18 @@
 //! ```
 
 mod block;
-mod block_type;
 mod cache;
 mod client;
-mod error;
 mod score;
 mod server;
 mod table;
 mod wire;
 
+pub use crate::error::{HeldBlock, VentiError};
+pub use crate::types::{BlockType, Score};
 pub use block::Block;
-pub use block_type::BlockType;
 pub use cache::BlockCache;
 pub use client::Client;
-pub use error::{HeldBlock, VentiError};
-pub use score::Score;
 pub use server::{DirectoryServer, Server};
 
 /// The most bytes in a block: 56 KiB, which is all that a server takes.

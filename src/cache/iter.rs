@@ -1,0 +1,85 @@
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::reader::ValueReader;
+use crate::engine::{Cursor, Engine};
+use crate::error::{Error, ErrorKind, Result};
+use crate::format::Record;
+use crate::types::{Entry, Metadata};
+
+/// Copies of a cache's entries, from [`Cache::iter`](crate::Cache::iter).
+///
+/// Damaged entries are skipped. If the file is replaced meanwhile, it finishes the old one.
+///
+/// There is one way to fail. A read-only handle of a file that needs recovery works from a private
+/// index, which cannot follow a writer that then arrives. If that writer frees any space, the last
+/// item is [`ErrorKind::Gone`].
+#[must_use = "iterators are lazy"]
+pub struct Iter {
+    engine: Arc<Engine>,
+    path: Option<Arc<Path>>,
+    cursor: Option<Cursor>,
+}
+
+impl Iter {
+    pub(crate) fn new(engine: Arc<Engine>, path: Option<Arc<Path>>) -> Result<Self> {
+        Ok(Self { cursor: Some(Cursor::new(&engine)?), engine, path })
+    }
+
+    /// Gives each entry's key and metadata, without reading or checking its value.
+    pub fn keys(mut self) -> impl Iterator<Item = Result<(Vec<u8>, Metadata)>> + Send {
+        std::iter::from_fn(move || {
+            self.next_with(|engine, record| {
+                Some((engine.ring.key(record), engine.metadata(record)))
+            })
+        })
+    }
+
+    /// Gives each entry as a stream, so that no value is held in memory.
+    pub fn readers(mut self) -> impl Iterator<Item = Result<ValueReader>> + Send {
+        let path = self.path.clone();
+        std::iter::from_fn(move || {
+            self.next_with(|engine, record| ValueReader::new(engine.clone(), path.clone(), record))
+        })
+    }
+
+    fn next_with<T>(
+        &mut self,
+        read: impl Fn(&Arc<Engine>, &Record) -> Option<T>,
+    ) -> Option<Result<T>> {
+        let engine = &self.engine;
+        if let Some(item) = self.cursor.as_mut()?.next(engine, |found| read(engine, &found.record))
+        {
+            return Some(Ok(item));
+        }
+        self.cursor = None;
+        let overtaken = !engine.is_current()
+            && engine.is_private()
+            && engine.live_header().tail() > engine.header.tail();
+        overtaken.then(|| Err(Error::from(ErrorKind::Gone).in_file(self.path.as_deref())))
+    }
+}
+
+impl Iterator for Iter {
+    type Item = Result<Entry<'static>>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.next_with(|engine, record| copy_entry(engine, record))
+    }
+}
+
+impl fmt::Debug for Iter {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Iter").finish_non_exhaustive()
+    }
+}
+
+/// A copy of the record's entry, if its checksum holds.
+pub(crate) fn copy_entry(engine: &Engine, record: &Record) -> Option<Entry<'static>> {
+    let (key, mut value) = (engine.ring.key(record), Vec::new());
+    engine
+        .ring
+        .read_value(record, &mut value)
+        .then(|| Entry::new(key, value, engine.metadata(record)))
+}

@@ -1,0 +1,173 @@
+use std::str::FromStr;
+use std::sync::Arc;
+use std::time::Duration;
+use std::{fmt, io};
+
+use super::value::Value;
+use crate::engine::EvictionHook;
+use crate::error::Error;
+use crate::types::{Autosync, Eviction, Policy, Verdict};
+#[cfg(doc)]
+use crate::{Cache, ErrorKind};
+
+const DEFAULT_CAPACITY: u64 = 64 << 20;
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
+
+pub(crate) type MissHook = dyn Fn(&[u8]) -> io::Result<Option<Value<Vec<u8>>>> + Send + Sync;
+
+/// How to create or open a [`Cache`]. Get one from [`Cache::options`].
+///
+/// Capacity, entry limit, policy, mode and sparseness shape a new file; an existing one keeps its
+/// own. The other settings belong to the handle and its clones.
+#[derive(Clone)]
+#[must_use]
+pub struct Options {
+    pub(crate) capacity: u64,
+    pub(crate) max_entries: Option<u64>,
+    pub(crate) policy: Policy,
+    pub(crate) mode: u32,
+    pub(crate) sparse: bool,
+    pub(crate) read_only: bool,
+    pub(crate) allow_network: bool,
+    pub(crate) autosync: Autosync,
+    pub(crate) timeout: Option<Duration>,
+    pub(crate) on_evict: Option<EvictionHook>,
+    pub(crate) on_miss: Option<Arc<MissHook>>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            capacity: DEFAULT_CAPACITY,
+            max_entries: None,
+            policy: Policy::default(),
+            mode: 0o600,
+            sparse: false,
+            read_only: false,
+            allow_network: false,
+            autosync: Autosync::Off,
+            timeout: Some(DEFAULT_TIMEOUT),
+            on_evict: None,
+            on_miss: None,
+        }
+    }
+}
+
+pub(crate) fn default_max_entries(capacity: u64) -> u64 {
+    (capacity / 128).clamp(16, 1 << 25)
+}
+
+impl Options {
+    /// The bytes of ring, from 512 to 1 TiB. The default is 64 MiB.
+    ///
+    /// An entry takes 24 bytes beside its key and value, 8 more for each of expiry, stamp and
+    /// being appended or dirty, and is padded to a multiple of 8.
+    pub fn capacity(self, bytes: u64) -> Self {
+        Self { capacity: bytes, ..self }
+    }
+
+    /// The most entries at once. Each costs 12.2 bytes of index.
+    ///
+    /// The default is one for every 128 bytes of capacity, from 16 up to 2²⁵.
+    pub fn max_entries(self, entries: u64) -> Self {
+        Self { max_entries: Some(entries), ..self }
+    }
+
+    /// What a full cache gives up. The default is [`Policy::Lru`].
+    pub fn policy(self, policy: Policy) -> Self {
+        Self { policy, ..self }
+    }
+
+    /// The file's permission bits, exactly: the umask does not apply. The default is `0o600`.
+    pub fn mode(self, mode: u32) -> Self {
+        Self { mode, ..self }
+    }
+
+    /// Takes disk space for the ring as it is first written, so a put may find the disk full.
+    /// The index is always allocated at once.
+    pub fn sparse(self, sparse: bool) -> Self {
+        Self { sparse, ..self }
+    }
+
+    /// Opens without write permission, and changes no byte of the file.
+    ///
+    /// Such a handle cannot take guards, and its gets reach neither policy nor statistics.
+    pub fn read_only(self, read_only: bool) -> Self {
+        Self { read_only, ..self }
+    }
+
+    /// Accepts a file on a network file system. That is safe only if one machine uses it.
+    pub fn allow_network_file_system(self, allow: bool) -> Self {
+        Self { allow_network: allow, ..self }
+    }
+
+    /// When the handle syncs by itself. The default is [`Autosync::Off`].
+    pub fn autosync(self, autosync: Autosync) -> Self {
+        Self { autosync, ..self }
+    }
+
+    /// How long any call waits for a lock, or `None` for no limit. The default is 30 seconds.
+    pub fn lock_timeout(self, timeout: impl Into<Option<Duration>>) -> Self {
+        Self { timeout: timeout.into(), ..self }
+    }
+
+    /// Shows `hook` each entry before a call on this handle evicts it.
+    ///
+    /// The hook runs under the writer lock, so keep it short. It may read the cache, where the
+    /// entry still is; a write from it fails with [`ErrorKind::Deadlock`]. After a veto or a kill
+    /// it may be shown the same entry again.
+    ///
+    /// ```
+    /// use ringcache::{Cache, Verdict};
+    ///
+    /// let cache = Cache::options()
+    ///     .max_entries(1)
+    ///     .on_evict(|eviction| match eviction.entry().key() {
+    ///         b"precious" => Verdict::Veto,
+    ///         _ => Verdict::Evict,
+    ///     })
+    ///     .create_volatile(std::env::temp_dir())?;
+    /// cache.put("precious", "1")?;
+    /// assert!(cache.put("other", "2").is_err());
+    /// # Ok::<(), ringcache::Error>(())
+    /// ```
+    pub fn on_evict(self, hook: impl Fn(&Eviction<'_>) -> Verdict + Send + Sync + 'static) -> Self {
+        Self { on_evict: Some(Arc::new(hook)), ..self }
+    }
+
+    /// Asks `hook` for the value when `get`, `get_into`, `get_range`, `get_many` or `get_each`
+    /// misses on this handle.
+    ///
+    /// It is run as the loader of [`Cache::get_or_insert_with`] is: once for all who miss the key,
+    /// and under no lock that holds up other keys. The caller gets the value even if it cannot be
+    /// stored.
+    pub fn on_miss(
+        self,
+        hook: impl Fn(&[u8]) -> io::Result<Option<Value<Vec<u8>>>> + Send + Sync + 'static,
+    ) -> Self {
+        Self { on_miss: Some(Arc::new(hook)), ..self }
+    }
+}
+
+impl fmt::Debug for Options {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Options")
+            .field("capacity", &self.capacity)
+            .field("max_entries", &self.max_entries)
+            .field("policy", &self.policy)
+            .field("read_only", &self.read_only)
+            .field("autosync", &self.autosync)
+            .finish_non_exhaustive()
+    }
+}
+
+impl FromStr for Policy {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self, Error> {
+        let known = Self::ALL.iter().find(|policy| policy.name().eq_ignore_ascii_case(name));
+        known.copied().ok_or_else(|| {
+            Error::invalid(format!("unknown policy `{name}`; use fifo, lru, lfu, gdsf or none"))
+        })
+    }
+}

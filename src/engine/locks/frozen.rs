@@ -1,0 +1,76 @@
+//! Lending records in place, which is sound only while writers are held off.
+
+use std::sync::Arc;
+
+use super::wait::{Deadline, Hold, Holding};
+use super::word::{Lock, PASSING, require_same_process};
+use crate::engine::log::ring::value_offset;
+use crate::engine::{Engine, Writer};
+use crate::error::{Context, ErrorKind, Result};
+use crate::format::{LockByte, Record, Word, value_sum};
+use crate::sys::fork;
+use crate::sys::lock::LockFile;
+
+/// An engine whose live records nobody overwrites for `'a`.
+#[derive(Clone, Copy)]
+pub(crate) struct Frozen<'a>(&'a Engine);
+
+impl<'a> Writer<'a> {
+    /// The caller must not write while anything borrowed through the result is in use.
+    pub fn frozen(self) -> Frozen<'a> {
+        Frozen(self.engine)
+    }
+}
+
+impl<'a> Frozen<'a> {
+    pub fn engine(self) -> &'a Engine {
+        self.0
+    }
+
+    /// The key and value of a live record, in place, if the value's checksum holds.
+    #[inline]
+    pub fn borrow(self, record: &Record) -> Option<(&'a [u8], &'a [u8])> {
+        let (window, key_len) = (self.0.ring.window(record.position), record.key_len());
+        let (start, len) = (value_offset(record) - key_len, key_len + record.value_len());
+        // SAFETY: a `Frozen` comes only from a held lock, which keeps every other writer out of
+        // the ring for `'a`, and its holder does not write while it borrows.
+        let (key, value) = unsafe { window.borrow(start, len) }.split_at(key_len);
+        (value_sum(value) == record.header.value_sum()).then_some((key, value))
+    }
+}
+
+/// An fcntl read lock that holds writers off.
+pub(crate) struct SharedLock {
+    _file: LockFile,
+    _holding: Holding,
+    engine: Arc<Engine>,
+    fork_generation: u32,
+}
+
+impl SharedLock {
+    pub fn acquire(engine: Arc<Engine>, deadline: &mut Deadline) -> Result<Self> {
+        let file = engine.lock_file()?;
+        // Passing through the writer lock queues new guards behind a waiting writer. A thread that
+        // has a guard already can neither queue, as that writer waits for it, nor jump the queue.
+        let passing = match engine.this_thread_holds(Hold::Shared) {
+            true if engine.header.get(Word::LOCK) & PASSING == 0
+                && engine.is_writer_at_work()? =>
+            {
+                return Err(ErrorKind::Deadlock.into());
+            }
+            true => None,
+            false => Some(Lock::acquire_as(&*engine, PASSING, deadline)?),
+        };
+        while !file.try_shared(LockByte::SHARED).context("lock the file")? {
+            deadline.pause("another program's lock on the file")?;
+        }
+        engine.header.set(Word::SHARED, 1);
+        drop(passing);
+        let holding = engine.holding(Hold::Shared);
+        Ok(Self { _file: file, _holding: holding, engine, fork_generation: fork::generation() })
+    }
+
+    pub fn frozen(&self) -> Result<Frozen<'_>> {
+        require_same_process(self.fork_generation).map(|()| Frozen(&self.engine))
+    }
+}

@@ -1,0 +1,6 @@
+//! Who may do what at the same time.
+
+pub(super) mod flight;
+pub(super) mod frozen;
+pub(super) mod wait;
+pub(super) mod word;

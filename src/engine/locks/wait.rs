@@ -1,0 +1,111 @@
+//! Waiting with a deadline, and never for oneself.
+
+use std::cell::RefCell;
+use std::marker::PhantomData;
+use std::time::{Duration, Instant};
+
+use crate::engine::Engine;
+use crate::error::{ErrorKind, Result};
+use crate::format::KeyHash;
+use crate::sys::fork;
+
+const FIRST_PAUSE: Duration = Duration::from_micros(50);
+const LONGEST_PAUSE: Duration = Duration::from_millis(4);
+
+/// Paces a polling wait. It reads no clock until there is something to wait for.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Deadline {
+    timeout: Option<Duration>,
+    started: Option<Instant>,
+}
+
+impl Deadline {
+    #[inline]
+    pub fn after(timeout: Option<Duration>) -> Self {
+        Self { timeout, started: None }
+    }
+
+    pub(super) fn waited(&mut self) -> Duration {
+        self.started.get_or_insert_with(Instant::now).elapsed()
+    }
+
+    /// How long to sleep before looking again, or the error if time is up.
+    pub(super) fn next_pause(&mut self, holder: &'static str) -> Result<Duration> {
+        let waited = self.waited();
+        let pause = waited.clamp(FIRST_PAUSE, LONGEST_PAUSE);
+        match self.timeout {
+            Some(timeout) if waited >= timeout => {
+                Err(ErrorKind::Timeout { waited: timeout, holder }.into())
+            }
+            Some(timeout) => Ok(pause.min(timeout - waited)),
+            None => Ok(pause),
+        }
+    }
+
+    pub fn check(&mut self, holder: &'static str) -> Result<()> {
+        self.next_pause(holder).map(drop)
+    }
+
+    pub fn pause(&mut self, holder: &'static str) -> Result<()> {
+        self.next_pause(holder).map(std::thread::sleep)
+    }
+}
+
+/// A lock that a thread keeps while code outside this crate runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Hold {
+    Exclusive,
+    Shared,
+    Key(KeyHash),
+    Store,
+}
+
+/// Keyed by file and not by handle, because two handles of one file exclude each other.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Note {
+    file: (u64, u64),
+    fork_generation: u32,
+    hold: Hold,
+}
+
+thread_local!(static NOTES: RefCell<Vec<Note>> = const { RefCell::new(Vec::new()) });
+
+/// Notes a [`Hold`] for this thread until dropped.
+pub(crate) struct Holding {
+    note: Note,
+    not_send: PhantomData<*const ()>,
+}
+
+impl Engine {
+    fn note(&self, hold: Hold) -> Note {
+        Note { file: self.identity.file(), fork_generation: fork::generation(), hold }
+    }
+
+    pub fn holding(&self, hold: Hold) -> Holding {
+        let note = self.note(hold);
+        let _ = NOTES.try_with(|notes| notes.borrow_mut().push(note));
+        Holding { note, not_send: PhantomData }
+    }
+
+    pub fn this_thread_holds(&self, hold: Hold) -> bool {
+        NOTES.try_with(|notes| notes.borrow().contains(&self.note(hold))).unwrap_or(false)
+    }
+
+    pub(in crate::engine) fn refuse_if_holding(&self, holds: &[Hold]) -> Result<()> {
+        match holds.iter().any(|&hold| self.this_thread_holds(hold)) {
+            true => Err(ErrorKind::Deadlock.into()),
+            false => Ok(()),
+        }
+    }
+}
+
+impl Drop for Holding {
+    fn drop(&mut self) {
+        let _ = NOTES.try_with(|notes| {
+            let mut notes = notes.borrow_mut();
+            if let Some(found) = notes.iter().position(|note| *note == self.note) {
+                notes.swap_remove(found);
+            }
+        });
+    }
+}

@@ -1,0 +1,254 @@
+//! The writer lock.
+//!
+//! fcntl decides who is alive, and a shared word makes the common case cheap. Each handle holds an
+//! fcntl lock on a byte of its own for as long as it lives, and takes the writer lock by swapping
+//! that byte's number into the word. A waiter that finds the holder's byte unlocked knows that
+//! the holder is dead, and takes over. No process ID is involved.
+//!
+//! Waiters poll, so unlocking is one plain store. One that has waited long raises `HUNGRY`; the
+//! holder then leaves the word as `HANDED_OVER`, which only a thread that has slept may take.
+
+use std::ops::Deref;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::time::Duration;
+
+use arc_swap::ArcSwapOption;
+
+use super::frozen::Frozen;
+use super::wait::{Deadline, Hold};
+use crate::engine::{Engine, EvictionHook, Writer};
+use crate::error::{Context, Error, ErrorKind, Result};
+use crate::format::{LockByte, Word};
+use crate::sys::fork;
+use crate::sys::lock::{LockFile, is_locked, wait_on, wake_one};
+use crate::types::LockHolder;
+
+const FREE: u64 = 0;
+const HANDED_OVER: u64 = 1;
+/// Beside the owner's number: the holder is only passing through, to take a shared lock.
+pub(super) const PASSING: u64 = 1 << 32;
+/// Above that, the holder's process ID, only so that people can be told.
+const PID_SHIFT: u32 = 40;
+
+/// The pauses, in spins, between tries before a waiter sleeps. The first outlast one put. The rest
+/// are long on purpose: a writer that keeps the lock for a run keeps the header's cache lines too.
+const SPINS: [u32; 7] = [24, 24, 32, 256, 512, 1024, 1024];
+const HUNGRY_AFTER: Duration = Duration::from_millis(2);
+/// Even a caller that will not wait waits this long for a holder that is only passing.
+const PASSING_GRACE: Duration = Duration::from_secs(1);
+const OWNER_ATTEMPTS: u32 = 1 << 16;
+
+/// This handle's owner byte in this process, claimed on first use and again after a fork.
+#[derive(Default)]
+pub(in crate::engine) struct OwnerCell {
+    /// What to put in the lock word, valid in `fork_generation`.
+    word: AtomicU64,
+    fork_generation: AtomicU32,
+    owner: ArcSwapOption<(u32, LockFile)>,
+}
+
+impl Engine {
+    #[inline]
+    fn owner_word(&self) -> Result<u64> {
+        if self.owner.fork_generation.load(Acquire) == fork::generation() {
+            return Ok(self.owner.word.load(Relaxed));
+        }
+        self.claim_owner()
+    }
+
+    #[cold]
+    fn claim_owner(&self) -> Result<u64> {
+        loop {
+            let current = self.owner.owner.load_full();
+            if let Some((id, _)) = current.as_deref().filter(|(_, file)| file.is_ours()) {
+                let word = u64::from(std::process::id()) << PID_SHIFT | u64::from(*id);
+                self.owner.word.store(word, Relaxed);
+                self.owner.fork_generation.store(fork::generation(), Release);
+                return Ok(word);
+            }
+            self.owner.owner.compare_and_swap(&current, Some(Arc::new(self.lock_owner_byte()?)));
+        }
+    }
+
+    /// Numbers are not reused, so a byte once seen unlocked stays so while a waiter takes over.
+    fn lock_owner_byte(&self) -> Result<(u32, LockFile)> {
+        let file = self.lock_file()?;
+        for _ in 0..OWNER_ATTEMPTS {
+            let id = self.header.atomic(Word::NEXT_OWNER).fetch_add(1, Relaxed) as u32;
+            let usable = u64::from(id) > HANDED_OVER && id != self.header.get(Word::LOCK) as u32;
+            if usable && file.try_exclusive(LockByte::owner(id)).context("lock the file")? {
+                return Ok((id, file));
+            }
+        }
+        Err(Error::unsupported("another program holds an fcntl lock on the whole file"))
+    }
+
+    pub(in crate::engine) fn lock_file(&self) -> Result<LockFile> {
+        if !self.is_writable() {
+            return Err(ErrorKind::ReadOnly.into());
+        }
+        LockFile::open(&self.file).context("reopen the file through /proc/self/fd to lock it")
+    }
+
+    pub(in crate::engine) fn is_locked(&self, byte: LockByte) -> Result<bool> {
+        is_locked(&self.file, byte).context("test a lock on the file")
+    }
+
+    pub fn is_writer_at_work(&self) -> Result<bool> {
+        Ok(self.lock_holder()?.is_some_and(|holder| holder.is_alive))
+    }
+
+    pub(in crate::engine) fn lock_holder(&self) -> Result<Option<LockHolder>> {
+        match self.live_header().get(Word::LOCK) {
+            FREE | HANDED_OVER => Ok(None),
+            word => {
+                let is_alive = self.is_locked(LockByte::owner(word as u32))?;
+                Ok(Some(LockHolder { pid: (word >> PID_SHIFT) as u32, is_alive }))
+            }
+        }
+    }
+
+    #[cold]
+    fn outwait_shared_guards(&self, deadline: &mut Deadline) -> Result<()> {
+        while self.is_locked(LockByte::SHARED)? {
+            self.refuse_if_holding(&[Hold::Shared])?;
+            deadline.pause("a shared guard")?;
+        }
+        self.header.set(Word::SHARED, 0);
+        Ok(())
+    }
+
+    /// Puts `ours` in the lock word. Returns whether it was taken from a dead holder.
+    #[cold]
+    fn contend(&self, ours: u64, deadline: &mut Deadline) -> Result<bool> {
+        self.refuse_if_holding(&[Hold::Exclusive, Hold::Shared])?;
+        let word = self.header.atomic(Word::LOCK);
+        let take = |seen| word.compare_exchange(seen, ours, Acquire, Relaxed).is_ok();
+        for spins in SPINS {
+            (0..spins).for_each(|_| std::hint::spin_loop());
+            if word.load(Relaxed) == FREE && take(FREE) {
+                return Ok(false);
+            }
+        }
+        let mut slept = false;
+        loop {
+            let seen = word.load(Relaxed);
+            let mut pause = deadline.next_pause("the holder of the writer lock");
+            match seen {
+                HANDED_OVER if !slept && pause.is_ok() => {}
+                FREE | HANDED_OVER if take(seen) => return Ok(false),
+                FREE | HANDED_OVER => continue,
+                _ if !self.is_locked(LockByte::owner(seen as u32))? && take(seen) => {
+                    return Ok(true);
+                }
+                _ if seen & PASSING != 0 && deadline.waited() < PASSING_GRACE => {
+                    pause = pause.or(Ok(Duration::from_micros(50)));
+                }
+                _ => {}
+            }
+            let pause = pause?;
+            if deadline.waited() >= HUNGRY_AFTER {
+                self.header.set(Word::HUNGRY, 1);
+            }
+            wait_on(word, seen, pause);
+            slept = true;
+        }
+    }
+}
+
+/// The lock word, held. It keeps other writers out, but not yet shared guards.
+pub(crate) struct Lock<E: Deref<Target = Engine>> {
+    engine: E,
+    fork_generation: u32,
+}
+
+impl<E: Deref<Target = Engine>> Lock<E> {
+    /// Takes the lock, and finishes the work of a holder that died.
+    #[inline(always)]
+    pub fn acquire(engine: E, deadline: &mut Deadline) -> Result<Self> {
+        Self::acquire_as(engine, 0, deadline)
+    }
+
+    #[inline(always)]
+    pub(super) fn acquire_as(engine: E, flags: u64, deadline: &mut Deadline) -> Result<Self> {
+        let (lock, holder_died) = Self::seize(engine, flags, deadline)?;
+        Writer::new(&lock.engine).settle(holder_died)?;
+        Ok(lock)
+    }
+
+    /// Takes the word alone, and says whether its holder had died.
+    #[inline(always)]
+    pub(in crate::engine) fn seize(
+        engine: E,
+        flags: u64,
+        deadline: &mut Deadline,
+    ) -> Result<(Self, bool)> {
+        let ours = engine.owner_word()? | flags;
+        let word = engine.header.atomic(Word::LOCK);
+        let holder_died = word.compare_exchange(FREE, ours, Acquire, Relaxed).is_err()
+            && engine.contend(ours, deadline)?;
+        Ok((Self { engine, fork_generation: fork::generation() }, holder_died))
+    }
+
+    #[inline]
+    pub fn engine(&self) -> &Engine {
+        &self.engine
+    }
+
+    /// Waits for the shared guards to go. No new one can pass the word meanwhile.
+    #[inline(always)]
+    pub fn exclude_readers(&self, deadline: &mut Deadline) -> Result<()> {
+        match self.engine.header.get(Word::SHARED) {
+            0 => Ok(()),
+            _ => self.engine.outwait_shared_guards(deadline),
+        }
+    }
+
+    /// For syncing, which changes no entry and so needs no [`Self::exclude_readers`].
+    #[inline]
+    pub fn bookkeeper(&self) -> Result<Writer<'_>> {
+        require_same_process(self.fork_generation)?;
+        Ok(Writer::new(&self.engine))
+    }
+
+    /// For changing entries, after [`Self::exclude_readers`]. A pending log is replayed first.
+    #[inline(always)]
+    pub fn writer<'a>(&'a self, hook: Option<&'a EvictionHook>) -> Result<Writer<'a>> {
+        let writer = self.bookkeeper()?.with_hook(hook);
+        writer.mark_open()?;
+        writer.replay();
+        Ok(writer)
+    }
+
+    /// The caller must not write through this lock while the result is in use.
+    pub fn frozen(&self) -> Result<Frozen<'_>> {
+        self.bookkeeper().map(Writer::frozen)
+    }
+}
+
+impl<E: Deref<Target = Engine>> Drop for Lock<E> {
+    #[inline]
+    fn drop(&mut self) {
+        // In a forked child the lock is still the parent's.
+        if self.fork_generation != fork::generation() {
+            return;
+        }
+        let header = &self.engine.header;
+        if header.get(Word::HUNGRY) == 0 {
+            header.set(Word::LOCK, FREE);
+        } else {
+            header.set(Word::HUNGRY, 0);
+            header.set(Word::LOCK, HANDED_OVER);
+            wake_one(header.atomic(Word::LOCK));
+        }
+    }
+}
+
+pub(super) fn require_same_process(fork_generation: u32) -> Result<()> {
+    match fork_generation == fork::generation() {
+        true => Ok(()),
+        false => Err(ErrorKind::InheritedGuard.into()),
+    }
+}

@@ -1,0 +1,98 @@
+//! Getting bytes into the free space at the head: disk to hold them, and the way to write them.
+
+use std::io;
+use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::sync::atomic::fence;
+
+use super::commit::Draft;
+use crate::engine::Writer;
+use crate::error::{Context, Result};
+use crate::format::{Header, MAX_KEY_LEN, Position, Record, Word};
+use crate::sys::file;
+
+/// `ALLOCATED` once the whole ring has disk space.
+const ALL_ALLOCATED: u64 = u64::MAX;
+/// `pwrite` takes the record from a buffer, which is no longer than this.
+const LONGEST_FILE_WRITE: u64 = 64 << 10;
+
+impl Writer<'_> {
+    /// Makes `len` free bytes at the head safe to write to.
+    #[inline(always)]
+    pub(in crate::engine) fn prepare_to_write(self, len: u64) -> Result<()> {
+        self.allocate_for(len)?;
+        let limit = self.header.get(Word::PROTECTED_LIMIT);
+        // Recovery from the mark on disk needs that space, so a later mark must get there first.
+        if limit != 0 && (self.header.head() + len).to_word() > limit {
+            self.sync_with_mark()
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Makes sure that the disk has room for `len` bytes at the head, and for as far past them as
+    /// the key of a damaged header can lead a reader.
+    #[inline]
+    pub(in crate::engine) fn allocate_for(self, len: u64) -> Result<()> {
+        let end = self.header.head() + len + Header::MAX_LEN + MAX_KEY_LEN;
+        if end.to_word() > self.header.get(Word::ALLOCATED) {
+            self.allocate_until(end)
+        } else {
+            Ok(())
+        }
+    }
+
+    #[cold]
+    fn allocate_until(self, end: Position) -> Result<()> {
+        let (layout, head) = (&self.superblock, self.header.head());
+        let lap_start = head.back(head.to_word() % layout.ring_len());
+        let done = self.header.position(Word::ALLOCATED) - lap_start;
+        let unit = file::allocation_unit(&self.file).context("examine the file system")?;
+        let ring_start = layout.ring_offset().0;
+        let wanted = (ring_start + (end - lap_start)).next_multiple_of(unit) - ring_start;
+        let (from, to, allocated) = match layout.is_sparse() && wanted < layout.ring_len() {
+            true => (done, wanted, (lap_start + wanted).to_word()),
+            false => (0, layout.ring_len(), ALL_ALLOCATED),
+        };
+        file::allocate(&self.file, layout.ring_offset() + from, to - from)
+            .context("allocate disk space for the ring")?;
+        self.header.set(Word::ALLOCATED, allocated);
+        Ok(())
+    }
+
+    /// Writes a new record into free space, in the way that makes the next sync cheapest.
+    ///
+    /// A store through the mapping dirties a whole folio, which may be 2 MiB, where `pwrite`
+    /// dirties a block. That suits a record after a sync, which is likely to be synced alone.
+    #[inline]
+    pub(super) fn write_alone(self, record: &Record, draft: &Draft<'_>) {
+        // Some FUSE file systems keep `pwrite` and mappings apart, so the record is read back.
+        let written = self.has_just_synced()
+            && self.write_to_file(record, draft).is_ok()
+            && self.ring.holds(record);
+        if !written {
+            self.ring.write(record, draft);
+        }
+    }
+
+    /// Whether nothing has been written since this handle's last sync.
+    #[inline]
+    pub(in crate::engine) fn has_just_synced(self) -> bool {
+        self.hints.synced.load(Relaxed) == self.header.head().to_word()
+    }
+
+    #[cold]
+    fn write_to_file(self, record: &Record, draft: &Draft<'_>) -> io::Result<()> {
+        let (start, header_len) = (self.superblock.offset_of(record.position), record.header.len());
+        if record.len() > LONGEST_FILE_WRITE || start.0 + record.len() > self.superblock.file_len()
+        {
+            return Err(io::ErrorKind::Unsupported.into());
+        }
+        let mut body = draft.key.to_vec();
+        draft.value.slices().for_each(|part| body.extend_from_slice(part));
+        body.resize((record.len() - header_len) as usize, 0);
+        // The order and the fence are those of `Ring::write`.
+        fence(Release);
+        file::overwrite(&self.file, start + header_len, &body)?;
+        file::overwrite(&self.file, start, &record.header.to_bytes()[..header_len as usize])
+    }
+}

@@ -1,0 +1,8 @@
+//! The ring as a log: appending records, applying them to the index, and syncing them.
+
+pub(super) mod commit;
+pub(super) mod edit;
+pub(super) mod head;
+pub(super) mod replay;
+pub(super) mod ring;
+pub(super) mod sync;

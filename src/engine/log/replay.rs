@@ -1,0 +1,217 @@
+//! Applying records to the index. It cannot fail, and doing any part twice does no harm.
+
+use super::ring::Step;
+use crate::engine::header::Tally;
+use crate::engine::index::buckets::{Occupied, SlotNumber};
+use crate::engine::{Engine, Writer};
+use crate::format::{KeyHash, Kind, Position, Record, Slot, Usage, Word};
+
+/// How many records of a scan have their buckets fetched together.
+pub(in crate::engine) const GROUP: usize = 16;
+
+/// A record and the slot that points at it.
+#[derive(Clone, Copy, Debug)]
+pub(in crate::engine) struct Live {
+    pub record: Record,
+    pub at: Occupied,
+}
+
+impl Live {
+    #[inline]
+    pub fn tally(&self) -> Tally {
+        Tally::one(self.record.len(), self.at.slot.is_dirty())
+    }
+}
+
+impl Engine {
+    /// Scans the log, prefetching the buckets of the records that come next.
+    ///
+    /// A prefetch holds the processor up until its address is translated. Translations overlap
+    /// only if they are asked for close together, so the scan goes in groups.
+    pub(in crate::engine) fn scan_ahead(
+        &self,
+        from: Position,
+        to: Position,
+    ) -> impl Iterator<Item = Step> {
+        let (mut steps, mut group, mut next) = (self.ring.scan(from, to), [None; GROUP], GROUP);
+        std::iter::from_fn(move || {
+            if next == GROUP {
+                group.fill_with(|| steps.next());
+                for record in group.iter().filter_map(|step| step.and_then(Step::record)) {
+                    self.index.prefetch(record.hash);
+                }
+                next = 0;
+            }
+            next += 1;
+            group[next - 1]
+        })
+    }
+}
+
+impl<'a> Writer<'a> {
+    /// The key's indexed values, expired or not, in no order.
+    #[inline]
+    pub(in crate::engine) fn indexed(
+        self,
+        key: &'a [u8],
+        hash: KeyHash,
+    ) -> impl Iterator<Item = Live> {
+        let mut matches = self.engine.index.matches(hash);
+        let mut exhausted = false;
+        std::iter::from_fn(move || {
+            if exhausted {
+                return None;
+            }
+            let (record, at) =
+                self.next_indexed(&mut matches, key, hash, self.header.tail()).ok()??;
+            exhausted = !at.slot.is_one_of_several();
+            Some(Live { record, at })
+        })
+    }
+
+    /// Indexes whatever is committed and not yet indexed.
+    #[inline]
+    pub fn replay(self) {
+        if self.header.indexed() < self.header.head() {
+            self.replay_keeping(|_| true);
+        }
+    }
+
+    /// Replays the pending log. A value that `keep` rejects only removes what it replaced.
+    #[inline(never)]
+    pub(in crate::engine) fn replay_keeping(self, keep: impl Fn(&Record) -> bool) {
+        let head = self.header.head();
+        self.reveal();
+        for step in self.scan_ahead(self.header.indexed(), head) {
+            if let Step::Record(mut record) = step {
+                let kind = match record.header.kind() {
+                    Kind::Put if !keep(&record) => Kind::Remove,
+                    Kind::PutOne if !keep(&record) => Kind::RemoveOne,
+                    kind => kind,
+                };
+                record.header = record.header.with_kind(kind);
+                self.ring.with_key(&record, |key| self.apply(&record, key));
+            }
+            self.header.set_position(Word::INDEXED, step.end());
+        }
+        self.finish_replay(head);
+    }
+
+    /// Makes the log up to the head visible at once, by sending readers to look in it.
+    fn reveal(self) {
+        self.header.set(Word::REPLAY, self.header.head().to_word() | 1);
+    }
+
+    #[inline]
+    pub(in crate::engine) fn finish_replay(self, head: Position) {
+        self.header.set_position(Word::INDEXED, head);
+        if self.header.is_replaying() {
+            self.header.set_position(Word::REPLAY, head);
+        }
+    }
+
+    #[inline]
+    pub(super) fn apply(self, record: &Record, key: &[u8]) {
+        let kind = record.header.kind();
+        if kind == Kind::Clear {
+            return self.apply_clear(record);
+        }
+        if kind == Kind::Clean {
+            return self.apply_clean(key, record.hash);
+        }
+        self.cancel_flight(record.hash);
+        let (mut replaced, mut has_others) = (None, false);
+        for old in self.indexed(key, record.hash) {
+            let affected = matches!(kind, Kind::Put | Kind::Remove)
+                || old.record.header.ordinal() == record.header.ordinal();
+            if old.at.slot.is_one_of_several() || !affected {
+                self.reveal();
+            }
+            if !affected {
+                has_others = true;
+                if !old.at.slot.is_one_of_several() {
+                    self.index.set(old.at.number, old.at.slot.one_of_several(true));
+                }
+            } else if kind.has_value() && replaced.is_none() {
+                replaced = Some(old);
+            } else {
+                self.unlink(&old, self.header.tail());
+            }
+        }
+        if kind.has_value() {
+            self.link(record, replaced, has_others);
+        }
+    }
+
+    #[cold]
+    fn apply_clear(self, record: &Record) {
+        self.reveal();
+        self.cancel_flights();
+        self.index.clear();
+        self.header.set_tally_at(Word::TALLY, Tally::default());
+        self.header.set_position(Word::TAIL, record.position.max(self.header.tail()));
+    }
+
+    #[inline]
+    fn link(self, record: &Record, replaced: Option<Live>, has_others: bool) {
+        let (number, usage, freed) = match replaced {
+            Some(old) => (Some(old.at.number), old.at.slot.usage(), old.tally()),
+            None => (self.index.reserve(record.hash), Usage::default(), Tally::default()),
+        };
+        let Some(number) = number else { return self.count_damage() };
+        let slot = Slot::new(record.hash, record.position, self.used(usage))
+            .one_of_several(has_others)
+            .dirty(record.header.is_dirty());
+        self.widen_bounds(&record.header);
+        let added = Tally::one(record.len(), record.header.is_dirty());
+        if added == freed {
+            return self.index.set(number, slot);
+        }
+        self.change_slot(number, slot, self.header.tally() - freed + added, self.header.tail());
+    }
+
+    /// Empties a slot and, in the same step, moves the tail.
+    #[inline]
+    pub(in crate::engine) fn unlink(self, live: &Live, tail: Position) {
+        self.change_slot(live.at.number, Slot::EMPTY, self.header.tally() - live.tally(), tail);
+        self.index.release(live.record.hash, live.at.number);
+    }
+
+    /// Changes a slot, the tally and the tail so that a kill leaves all three old or all new.
+    #[inline]
+    pub(in crate::engine) fn change_slot(
+        self,
+        number: SlotNumber,
+        slot: Slot,
+        tally: Tally,
+        tail: Position,
+    ) {
+        self.header.set(Word::JOURNAL_SLOT, slot.0);
+        self.header.set_position(Word::JOURNAL_TAIL, tail);
+        self.header.set_tally_at(Word::JOURNAL_TALLY, tally);
+        self.header.set(Word::JOURNAL, number.0 as u64 + 1);
+        self.perform(number, slot, tally, tail);
+    }
+
+    /// Finishes the [`Self::change_slot`] that a dead writer began.
+    pub(in crate::engine) fn redo_journal(self) {
+        let number = SlotNumber(self.header.get(Word::JOURNAL).wrapping_sub(1) as usize);
+        let tail = self.header.position(Word::JOURNAL_TAIL);
+        if self.index.is_slot(number) && (self.header.tail()..=self.header.head()).contains(&tail) {
+            let slot = Slot(self.header.get(Word::JOURNAL_SLOT));
+            self.perform(number, slot, self.header.tally_at(Word::JOURNAL_TALLY), tail);
+        }
+        self.header.set(Word::JOURNAL, 0);
+    }
+
+    #[inline]
+    fn perform(self, number: SlotNumber, slot: Slot, tally: Tally, tail: Position) {
+        self.index.set(number, slot);
+        self.header.set_tally_at(Word::TALLY, tally);
+        // Storing an unchanged tail would still take its line away from every reader.
+        if tail != self.header.tail() {
+            self.header.set_position(Word::TAIL, tail);
+        }
+        self.header.set(Word::JOURNAL, 0);
+    }
+}

@@ -1,0 +1,161 @@
+//! What reaches the disk, and in which order.
+//!
+//! A sync writes the new stretch of the ring, and then a mark that says how far it goes. The index
+//! is left out, which is why a durable batch is cheap; only a checkpoint writes that too.
+
+use std::io;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::ring::Ring;
+use crate::engine::{Access, Engine, Writer};
+use crate::error::{ErrorKind, Result};
+use crate::format::{Identity, Mark, Position, Record, Word};
+use crate::sys::file;
+
+/// More unsynced bytes than this are written once without the lock, to keep writers moving.
+const LONG_STRETCH: u64 = 1 << 20;
+
+impl Engine {
+    /// The newest mark. If both copies are damaged, one that promises nothing.
+    pub fn mark(&self) -> Mark {
+        let tail = Some(self.header.tail()).filter(|tail| tail.is_reachable()).unwrap_or_default();
+        self.header.mark(self.superblock.capacity).unwrap_or_else(|| Mark {
+            sequence: 0,
+            tail,
+            synced: tail,
+            epoch: self.header.get(Word::EPOCH),
+            policy: self.header.policy(),
+            clean: false,
+            protected: false,
+            identity: Identity::default(),
+        })
+    }
+
+    /// Does the bulk of a coming sync. It needs no lock, and promises nothing.
+    pub fn write_ahead(&self) -> Result<()> {
+        let (from, to) = (self.mark().synced.max(self.header.tail()), self.header.head());
+        // The kernel reports a failure once to each description. Using the engine's own could hide
+        // one from a thread that is syncing under the lock.
+        let reopen = || Ring::map(&file::reopen(&self.file, true)?, &self.superblock, true);
+        match (self.access == Access::ReadWrite && to - from > LONG_STRETCH).then(reopen) {
+            Some(Ok(ring)) => self.to_disk(|| ring.sync(from, to)),
+            _ => Ok(()),
+        }
+    }
+
+    pub(in crate::engine) fn sync_header(&self) -> Result<()> {
+        self.to_disk(|| self.header.0.sync())
+    }
+
+    /// Runs one sync call. After a failure the kernel marks the pages clean and reports success
+    /// next time, so the failure is kept in the file and fails every later sync.
+    pub(in crate::engine) fn to_disk(&self, sync: impl FnOnce() -> io::Result<()>) -> Result<()> {
+        match self.access {
+            Access::ReadWrite => {}
+            Access::Volatile => return Ok(()),
+            Access::ReadOnly => return Err(ErrorKind::ReadOnly.into()),
+        }
+        let error = match self.header.get(Word::SYNC_ERROR) {
+            0 => match sync() {
+                Ok(()) => return Ok(()),
+                Err(error) => error,
+            },
+            errno => io::Error::from_raw_os_error(errno as i32),
+        };
+        let errno = error.raw_os_error().unwrap_or(nix::libc::EIO);
+        self.header.set(Word::SYNC_ERROR, u64::from(errno as u32).max(1));
+        Err(ErrorKind::SyncFailed(error).into())
+    }
+}
+
+impl Writer<'_> {
+    /// Makes everything committed so far survive a power cut.
+    pub fn sync(self) -> Result<()> {
+        if self.access == Access::ReadWrite {
+            self.hints.synced.store(self.header.head().to_word(), Relaxed);
+        }
+        let mark = self.mark();
+        if !self.old_mark_leads_to_head(&mark) {
+            return self.sync_with_mark();
+        }
+        let (tail, head) = (self.header.tail(), self.header.head());
+        self.to_disk(|| self.ring.sync(mark.synced, head))?;
+        // Recovery reads on from the mark on disk, so what follows that must stay until the next.
+        if self.header.get(Word::PROTECTED_LIMIT) == 0 {
+            self.header
+                .set_position(Word::PROTECTED_LIMIT, mark.synced + self.superblock.ring_len());
+        }
+        self.header.set_mark(Mark { tail, synced: head, ..mark }, self.superblock.capacity);
+        Ok(())
+    }
+
+    /// Whether all that is new is one record, which recovery would find by itself. Then the mark
+    /// can reach the disk in the kernel's own time, which halves the cost of a durable put.
+    fn old_mark_leads_to_head(self, mark: &Mark) -> bool {
+        let is_all = |record: Record| {
+            record.end() == self.header.head()
+                && record.position.back(record.header.lag()) == self.header.tail()
+        };
+        self.header.disk_leads_to_mark()
+            && mark.policy == self.header.policy()
+            && (mark.protected || !self.needs_protection())
+            && self.ring.record(mark.synced).is_some_and(is_all)
+    }
+
+    fn needs_protection(self) -> bool {
+        let pending = self.header.indexed() < self.header.head();
+        self.access == Access::ReadWrite && (pending || self.pinned(self.header.tally()).0 > 0)
+    }
+
+    #[cold]
+    pub(super) fn sync_with_mark(self) -> Result<()> {
+        let mark = self.mark();
+        self.sync_from(mark.synced, mark)
+    }
+
+    /// Also writes the index, so that the file needs no rebuild until it is next changed.
+    pub fn checkpoint(self) -> Result<()> {
+        // First, so that a kill at any later point leaves the next writer marking the file open.
+        self.header.set(Word::CLEAN, 1);
+        self.to_disk(|| self.index.words.sync())?;
+        // The header's words reach the disk with this first mark, before any mark says clean.
+        self.sync_with_mark()?;
+        self.write_mark(Mark { clean: true, ..self.mark() })
+    }
+
+    /// Syncs the ring from `from` to the head, then writes `mark` brought up to date.
+    pub(in crate::engine) fn sync_from(self, from: Position, mark: Mark) -> Result<()> {
+        let (tail, head) = (self.header.tail(), self.header.head());
+        self.to_disk(|| self.ring.sync(from.max(tail), head))?;
+        let protected = self.needs_protection();
+        let (policy, identity) = (self.header.policy(), self.identity);
+        self.write_mark(Mark { tail, synced: head, policy, protected, identity, ..mark })
+    }
+
+    fn write_mark(self, mark: Mark) -> Result<()> {
+        // Until the sync returns, the disk may hold either mark, so the stricter limit applies.
+        let limit = self.protected_limit(&mark);
+        let limits = [limit, self.header.get(Word::PROTECTED_LIMIT)].into_iter();
+        self.header.set(Word::PROTECTED_LIMIT, limits.filter(|&it| it != 0).min().unwrap_or(0));
+        self.header.set_durable_mark(mark, self.superblock.capacity, || self.sync_header())?;
+        self.header.set(Word::PROTECTED_LIMIT, limit);
+        Ok(())
+    }
+
+    pub(in crate::engine) fn protected_limit(self, mark: &Mark) -> u64 {
+        if mark.protected { (mark.tail + self.superblock.ring_len()).to_word() } else { 0 }
+    }
+
+    /// Before the first change to a clean file, says on disk that its index may be stale.
+    #[inline]
+    pub(in crate::engine) fn mark_open(self) -> Result<()> {
+        if self.header.get(Word::CLEAN) == 0 { Ok(()) } else { self.write_open_mark() }
+    }
+
+    #[cold]
+    fn write_open_mark(self) -> Result<()> {
+        self.write_mark(Mark { clean: false, identity: self.identity, ..self.mark() })?;
+        self.header.set(Word::CLEAN, 0);
+        Ok(())
+    }
+}

@@ -1,0 +1,86 @@
+use super::figures;
+
+figures! {
+    /// A file's inner state, from [`Cache::inspect`](crate::Cache::inspect). Offsets count from
+    /// the start of the file.
+    #[derive(Clone, Debug)]
+    Inspection {
+        /// The version of the file format.
+        format_version: u64,
+        /// Whether the ring takes disk space only as it is written.
+        sparse: bool,
+        /// Where the index starts.
+        index_offset: u64,
+        /// Where the ring starts.
+        ring_offset: u64,
+        /// The capacity, rounded up to a multiple of 64 KiB.
+        ring_bytes: u64,
+        /// Where the oldest record starts.
+        tail_offset: u64,
+        /// Where the next record will start.
+        head_offset: u64,
+        /// The bytes of log that a power cut could take.
+        unsynced_bytes: u64,
+        /// Whether nothing has been written since a checkpoint.
+        checkpointed: bool,
+        /// Whether the next writer will first recover the file. This is what that will give.
+        needs_recovery: bool,
+        /// The records that are committed and not yet replayed.
+        pending_records: u64,
+        /// Who holds the writer lock.
+        lock_holder: Option<LockHolder>,
+        /// Whether any shared guard is held.
+        shared_guards: bool,
+        /// The bytes of ring in each of [`spans`](Self::spans) but perhaps the last.
+        span_bytes: u64,
+    }
+    {
+        spans: Vec<Span>,
+        value_lens: Vec<u64>,
+        probe_lens: Vec<u64>,
+    }
+}
+
+impl Inspection {
+    /// The ring from its first byte to its last, in equal parts.
+    pub fn spans(&self) -> &[Span] {
+        &self.spans
+    }
+
+    /// How many values have each size. Element `n` counts lengths of `n` bits: 0, 1, 2 to 3, 4 to
+    /// 7, and so on.
+    pub fn value_lens(&self) -> &[u64] {
+        &self.value_lens
+    }
+
+    /// Element `n` counts the entries that a get finds in the `n + 1`th bucket that it tries.
+    pub fn probe_lens(&self) -> &[u64] {
+        &self.probe_lens
+    }
+}
+
+figures! {
+    /// What one part of the ring holds, in bytes. The rest of it is free.
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    Span {
+        /// Clean entries, and records not yet replayed.
+        live: u64,
+        /// Entries that a backing store does not have yet.
+        dirty: u64,
+        /// Overwritten and removed entries, and the records that removed them.
+        dead: u64,
+        /// Bytes that hold no readable record.
+        damaged: u64,
+    }
+}
+
+figures! {
+    /// The holder of the writer lock.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+    LockHolder {
+        /// Its process ID in its own namespace. This is for people: no lock depends on it.
+        pid: u32,
+        /// If false, the next writer takes the lock over.
+        is_alive: bool,
+    }
+}

@@ -1,0 +1,27 @@
+//! The plain public types, which every level shares. They import nothing from the rest.
+
+mod autosync;
+#[cfg(feature = "venti")]
+mod block_type;
+mod entry;
+mod figures;
+mod hook;
+mod inspection;
+mod policy;
+mod report;
+#[cfg(feature = "venti")]
+mod score;
+mod stats;
+
+pub use autosync::Autosync;
+#[cfg(feature = "venti")]
+pub use block_type::BlockType;
+pub use entry::{Entry, Metadata};
+pub(crate) use figures::figures;
+pub use hook::{Eviction, EvictionReason, Verdict};
+pub use inspection::{Inspection, LockHolder, Span};
+pub use policy::Policy;
+pub use report::{Problem, Report};
+#[cfg(feature = "venti")]
+pub use score::Score;
+pub use stats::Stats;

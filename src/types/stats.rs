@@ -1,0 +1,72 @@
+use super::{EvictionReason, Policy, figures};
+
+figures! {
+    /// A cache's figures, for all processes together.
+    ///
+    /// Every call updates them in the file before it returns, so they are never stale. They are
+    /// read one by one with no lock, so under load they may be a few operations apart. Read-only
+    /// handles count nothing, and a kill or power cut may lose the latest counts.
+    #[derive(Clone, Debug, PartialEq, Eq)]
+    Stats {
+        /// The bytes of ring.
+        capacity: u64,
+        /// The entry limit.
+        max_entries: u64,
+        /// The most bytes of key and value that one entry may have.
+        max_entry_bytes: u64,
+        /// The length of the file.
+        file_bytes: u64,
+        /// The eviction policy.
+        policy: Policy,
+        /// The entries in the index. Unlike [`len`](crate::Cache::len), it includes expired ones not yet freed.
+        entries: u64,
+        /// The bytes of ring that those entries take.
+        live_bytes: u64,
+        /// The bytes of ring that hold overwritten and removed entries, until the tail passes them.
+        dead_bytes: u64,
+        /// The bytes of ring that hold no record.
+        free_bytes: u64,
+        /// The entries that a backing store does not have yet.
+        dirty_entries: u64,
+        /// The bytes of ring that dirty entries take.
+        dirty_bytes: u64,
+        /// The slots of the index.
+        index_slots: u64,
+        /// Values stored.
+        puts: u64,
+        /// Removals made.
+        removals: u64,
+        /// Gets that found a value.
+        hits: u64,
+        /// Gets that found none.
+        misses: u64,
+        /// Bytes copied from the tail to the head, to keep entries.
+        copied_bytes: u64,
+        /// Times that the head has gone round the ring.
+        laps: u64,
+        /// Takeovers from dead writers, and rebuilds of the index.
+        recoveries: u64,
+        /// Times that a call met a damaged record.
+        damaged_records: u64,
+    }
+    {
+        evictions: [u64; 4],
+    }
+}
+
+impl Stats {
+    /// Hits and misses together.
+    pub fn gets(&self) -> u64 {
+        self.hits.wrapping_add(self.misses)
+    }
+
+    /// Entries evicted for one reason. Expiries are [`EvictionReason::Expired`].
+    pub fn evictions(&self, reason: EvictionReason) -> u64 {
+        self.evictions[reason as usize]
+    }
+
+    /// The share of the index's slots in use. At the entry limit it is at most 0.75.
+    pub fn index_load(&self) -> f64 {
+        self.entries as f64 / self.index_slots as f64
+    }
+}
