@@ -21,8 +21,10 @@
 
 mod directory;
 mod options;
+mod progress;
 #[cfg(feature = "redis")]
 mod redis;
+mod status;
 mod store;
 mod through;
 mod write_back;
@@ -34,8 +36,8 @@ pub use directory::DirectoryStore;
 pub use options::{BackedOptions, Mode};
 #[cfg(feature = "redis")]
 pub use redis::RedisStore;
+pub use status::Status;
 pub use store::{Change, Store};
-pub use write_back::Status;
 
 use crate::cache::Cache;
 use crate::error::{Error, Result};
@@ -54,7 +56,7 @@ struct Layer {
     cache: Cache,
     store: Box<dyn Store>,
     options: BackedOptions,
-    progress: write_back::Progress,
+    progress: progress::Progress,
 }
 
 impl Backed {
@@ -64,7 +66,7 @@ impl Backed {
     }
 
     fn new(cache: Cache, store: Box<dyn Store>, options: BackedOptions) -> Self {
-        let layer = Arc::new(Layer { cache, store, options, progress: Default::default() });
+        let layer = Arc::new(Layer { cache, store, options, progress: progress::Progress::new() });
         layer.start_background_if_due();
         Self(Arc::new(Owner(layer)))
     }

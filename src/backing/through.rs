@@ -35,29 +35,31 @@ impl Layer {
         match self.write_through_clean(change) {
             // The store may yet be sent the older, dirty value, so this one must queue behind it.
             Err(error) if matches!(error.kind(), ErrorKind::Dirty) => {
-                self.write_dirty(change).and_then(|()| self.write_back())
+                self.write_dirty(change).and_then(|()| self.write_back_key(change.key()))
             }
             result => result,
         }
     }
 
-    /// The key is uncached while the store is written, so a kill leaves no stale value.
+    /// The key is uncached while the store is written, so a kill leaves no stale value. That is
+    /// synced first, so a power cut leaves none either.
     fn write_through_clean(&self, change: Change<'_>) -> Result<()> {
         let (key, deadline) = (change.key(), &mut self.cache.deadline());
         Draft::check_key(key)?;
         let (_store, engine) = self.cache.lock_store(StoreAccess::Shared, deadline)?;
-        let _key = engine.lock_key(engine.hash(key), deadline)?;
+        let key_lock = self.cache.lock_key(&engine, key, deadline)?;
         self.cache.write_key(key, |writer, hash| {
             writer.remove(key, hash)?;
             writer.begin_flight(hash)
         })?;
+        self.cache.sync()?;
 
         let expiry = self.expiry().to_nanos();
         let stored = self.store.write_batch(&[change]).and_then(|()| self.store.sync());
         stored.map_err(ErrorKind::Store)?;
 
         let cached = self.cache.write_key(key, |writer, hash| match change.value() {
-            Some(value) if writer.cancel_flight(hash) => {
+            Some(value) if writer.end_flight(&key_lock, hash)? => {
                 writer.commit_one(&Draft::put(key, Parts::of(value), expiry, 0)?, hash)
             }
             _ => Ok(()),

@@ -1,105 +1,22 @@
 //! Dirty entries, and getting them to the store.
 //!
-//! A batch is read, written to the store, synced, and only then marked clean, all under the
-//! file's store lock. So the store sees each key's values in order whichever process writes them,
-//! and a kill anywhere only means that the batch is written again.
+//! A batch is read, synced in the cache, written to the store, synced there, and only then marked
+//! clean, all under the file's store lock. So the store sees each key's values in order whichever
+//! process writes them, and is never ahead of what a power cut leaves of the cache. A kill anywhere
+//! only means that the batch is written again.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::time::Duration;
 use std::{io, slice, thread};
 
-use arc_swap::ArcSwapOption;
-
-use super::{Change, Layer, Mode};
-use crate::cache::Chore;
-use crate::engine::{Cursor, Deadline, Draft, Engine, Parts, StoreAccess};
-use crate::error::{Error, ErrorKind, Result};
+use super::progress::FIRST_RETRY_MILLIS;
+use super::{Change, Layer, Mode, Status};
+use crate::engine::{Cursor, Deadline, DirtyVictim, Draft, Engine, Parts, StoreAccess};
+use crate::error::{ErrorKind, Result};
 use crate::format::{Header, Position, Record, Word};
-use crate::sys::clock;
-use crate::types::figures;
 
 /// A batch takes no further entry once it holds this many bytes.
 const BATCH_BYTES: usize = 8 << 20;
-const FIRST_RETRY_MILLIS: u64 = 2;
-const LONGEST_RETRY_MILLIS: u64 = 2000;
-/// Doubling this often takes the first retry past the longest, and any batch down to one entry.
-const MAX_SETBACKS: u32 = 16;
-
-figures! {
-    /// The state of write-back, from [`Backed::status`](super::Backed::status). The amounts are
-    /// those of the file, for all processes.
-    #[derive(Clone, Debug, PartialEq, Eq)]
-    Status {
-        /// The cache's capacity.
-        capacity: u64,
-        /// The capacity that no entry, clean or dirty, takes.
-        available_bytes: u64,
-        /// The capacity that dirty entries take.
-        dirty_bytes: u64,
-        /// The entries and removals that the store does not have yet.
-        dirty_entries: u64,
-        /// Those of them that are being written back now.
-        in_flight_entries: u64,
-    }
-    {
-        last_error: Option<String>,
-    }
-}
-
-impl Status {
-    /// Why this handle's latest write-back failed, or `None` if it succeeded.
-    pub fn last_error(&self) -> Option<&str> {
-        self.last_error.as_deref()
-    }
-}
-
-/// How write-back is going for one handle. It has no lock, so a fork cannot catch it held.
-#[derive(Default)]
-pub(super) struct Progress {
-    background: Chore,
-    closed: AtomicBool,
-    /// Rises with each failure and falls with each success. It halves the batch each time, so that
-    /// a store which fails now and then, or on one key, still gets the rest.
-    setbacks: AtomicU32,
-    failures_in_a_row: AtomicU32,
-    retry_at_millis: AtomicU64,
-    last_error: ArcSwapOption<(io::ErrorKind, String)>,
-}
-
-impl Progress {
-    pub fn close(&self) {
-        self.closed.store(true, SeqCst);
-    }
-
-    fn record(&self, outcome: &io::Result<()>) {
-        let (setbacks, failures) =
-            (self.setbacks.load(Relaxed), self.failures_in_a_row.load(Relaxed));
-        let (setbacks, failures, pause) = match outcome {
-            Ok(()) => (setbacks.saturating_sub(1), 0, 0),
-            Err(_) => (
-                setbacks + 1,
-                failures + 1,
-                (FIRST_RETRY_MILLIS << failures).min(LONGEST_RETRY_MILLIS),
-            ),
-        };
-        self.setbacks.store(setbacks.min(MAX_SETBACKS), Relaxed);
-        self.failures_in_a_row.store(failures.min(MAX_SETBACKS), Relaxed);
-        self.retry_at_millis.store(clock::coarse_millis() + pause, Relaxed);
-        let error = outcome.as_ref().err();
-        self.last_error.store(error.map(|error| Arc::new((error.kind(), error.to_string()))));
-    }
-
-    fn is_backing_off(&self) -> bool {
-        clock::coarse_millis() < self.retry_at_millis.load(Relaxed)
-    }
-
-    fn last_error(&self) -> Option<Error> {
-        let (kind, message) = &*self.last_error.load_full()?;
-        Some(ErrorKind::Store(io::Error::new(*kind, message.clone())).into())
-    }
-}
 
 /// A walk over the dirty entries, oldest first, that goes on from batch to batch. An entry that
 /// the store refused waits for the next pass, and so does not hold up those behind it.
@@ -132,27 +49,31 @@ impl Unwritten {
 }
 
 impl Layer {
-    /// Stores a change as dirty, first writing others back if that is the only way to make room.
+    /// Stores a change as dirty. A dirty victim is written back first if the store will have it,
+    /// and kept if not. Only when dirty entries leave no room does the put wait for the store.
     pub(super) fn write_dirty(&self, change: Change<'_>) -> Result<()> {
         let expiry = change.value().map_or(Header::TOMBSTONE, |_| self.expiry().to_nanos());
         let value = Parts::of(change.value().unwrap_or_default());
         let draft = Draft::put(change.key(), value, expiry, 0)?.dirty(true);
         let (mut pass, mut deadline) = (Pass::default(), self.cache.deadline());
+        let mut yields = !self.options.evict_clean_first;
         loop {
+            yields &= !self.progress.is_backing_off();
+            let dirty_victim = if yields { DirtyVictim::Refuses } else { DirtyVictim::IsKept };
             let written = self.cache.write_key(draft.key, |writer, hash| {
-                match self.options.evict_clean_first {
-                    true => writer.commit_one(&draft, hash),
-                    false => writer.commit_yielding(&draft, hash),
-                }
+                writer.commit_one_with(&draft, hash, dirty_victim)
             });
             match written {
-                Err(error) if matches!(error.kind(), ErrorKind::FullOfDirty) => {
-                    deadline
-                        .check("the backing store")
-                        .map_err(|late| self.progress.last_error().unwrap_or(late))?;
-                    self.write_batch_patiently(&mut pass, &mut deadline)?;
-                }
+                Err(error) if matches!(error.kind(), ErrorKind::FullOfDirty) => {}
                 result => return result,
+            }
+            let in_time = deadline.check("the backing store");
+            if yields {
+                yields =
+                    in_time.is_ok() && self.write_batch(&mut pass, &mut deadline).unwrap_or(false);
+            } else {
+                in_time.map_err(|late| self.progress.explain(late))?;
+                self.write_batch_patiently(&mut pass, &mut deadline)?;
             }
         }
     }
@@ -161,8 +82,18 @@ impl Layer {
         self.cache.named(|| {
             let (mut pass, start) = (Pass::default(), self.cache.engine()?.header.head());
             while self.write_batch(&mut pass, &mut self.cache.deadline())? {}
-            self.cache.engine()?.require_no_lost_write(start)
+            self.require_no_lost_write(start)?;
+            self.cache.engine()?.require_no_failed_sync()
         })
+    }
+
+    /// Writes one key back, if it is dirty, whatever the store makes of others.
+    pub(super) fn write_back_key(&self, key: &[u8]) -> Result<()> {
+        let (_store, engine) =
+            self.cache.lock_store(StoreAccess::Exclusive, &mut self.cache.deadline())?;
+        let Some((record, value)) = engine.dirty_record(key)? else { return Ok(()) };
+        self.write_and_clean(&engine, vec![Unwritten { record, key: key.to_vec(), value }])?;
+        engine.require_no_failed_sync()
     }
 
     pub(super) fn drain(&self) -> Result<()> {
@@ -173,7 +104,11 @@ impl Layer {
             }
         }
         self.cache.sync()?;
-        self.cache.read(|engine| engine.require_no_lost_write(Position::default()))
+        self.require_no_lost_write(Position::default())
+    }
+
+    fn require_no_lost_write(&self, written_until: Position) -> Result<()> {
+        self.cache.write(0, |writer| writer.require_no_lost_write(written_until))
     }
 
     pub(super) fn status(&self) -> Result<Status> {
@@ -184,7 +119,7 @@ impl Layer {
             dirty_bytes: stats.dirty_bytes(),
             dirty_entries: stats.dirty_entries(),
             in_flight_entries: self.cache.read(|engine| engine.in_flight())?,
-            last_error: self.progress.last_error.load_full().map(|error| error.1.clone()),
+            last_error: self.progress.last_message(),
         })
     }
 
@@ -202,9 +137,8 @@ impl Layer {
 
     fn run_in_background(&self) {
         let (mut pass, progress) = (Pass::default(), &self.progress);
-        let has_work = || {
-            !progress.closed.load(SeqCst) && self.is_dirtier_than(self.options.low_percent, false)
-        };
+        let has_work =
+            || !progress.is_closed() && self.is_dirtier_than(self.options.low_percent, false);
         while !progress.background.finish_unless(has_work) {
             if progress.is_backing_off()
                 || !self.write_batch(&mut pass, &mut self.cache.deadline()).unwrap_or(false)
@@ -234,9 +168,7 @@ impl Layer {
                 result => result?,
             };
         if !written {
-            deadline
-                .pause("the backing store")
-                .map_err(|late| self.progress.last_error().unwrap_or(late))?;
+            deadline.pause("the backing store").map_err(|late| self.progress.explain(late))?;
         }
         Ok(written)
     }
@@ -251,34 +183,46 @@ impl Layer {
             let walk = Some((engine.clone(), Cursor::for_write_back(&engine)?));
             *pass = Pass { walk, start, handled: false };
         }
-        let mut batch =
+        let batch =
             pass.walk.as_mut().map_or(Vec::new(), |(_, cursor)| self.next_batch(&engine, cursor));
         if batch.is_empty() {
             // If a whole pass found nothing, whatever is dirty may be unreadable.
             let Pass { start, handled, .. } = std::mem::take(pass);
             if !handled && engine.header.dirty_entries() > 0 {
-                engine.require_no_lost_write(start)?;
+                self.require_no_lost_write(start)?;
             }
             return Ok(false);
         }
         pass.handled = true;
-        batch.sort_unstable_by(|a, b| a.key.cmp(&b.key));
+        self.write_and_clean(&engine, batch).map(|()| true)
+    }
 
+    /// The caller holds the store lock of `engine`.
+    fn write_and_clean(&self, engine: &Engine, mut batch: Vec<Unwritten>) -> Result<()> {
+        let newest = batch.iter().map(|it| it.record.end()).max().unwrap_or_default();
+        match self.cache.sync_until(engine, newest) {
+            // A disk that fails is all the more reason to get the entries off it. The failure
+            // stays in the file, for the caller to report.
+            Err(error) if matches!(error.kind(), ErrorKind::SyncFailed(_)) => {}
+            synced => synced?,
+        }
+        batch.sort_unstable_by(|a, b| a.key.cmp(&b.key));
         engine.header.set(Word::IN_FLIGHT, batch.len() as u64);
         let outcome = self.send(&Vec::from_iter(batch.iter().map(Unwritten::change)));
         engine.header.set(Word::IN_FLIGHT, 0);
-        self.progress.record(&outcome);
+        self.progress.record(batch.len(), &outcome);
         outcome.map_err(ErrorKind::Store)?;
         self.cache.write(1, |writer| {
             // A stranger may have put another file at the path meanwhile.
-            let mut batch = batch.iter().filter(|_| writer.identity == engine.identity);
-            batch.try_for_each(|it| writer.mark_clean(&it.key, &it.record))
-        })?;
-        Ok(true)
+            if writer.identity != engine.identity {
+                return Ok(());
+            }
+            batch.iter().try_for_each(|it| writer.mark_clean(&it.key, &it.record))
+        })
     }
 
     fn next_batch(&self, engine: &Engine, cursor: &mut Cursor) -> Vec<Unwritten> {
-        let limit = (self.options.max_in_flight >> self.progress.setbacks.load(Relaxed)).max(1);
+        let limit = self.options.max_in_flight.min(self.progress.batch_limit());
         let (mut batch, mut bytes) = (Vec::new(), 0);
         while batch.len() < limit.min(engine.header.dirty_entries() as usize) && bytes < BATCH_BYTES
         {

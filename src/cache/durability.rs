@@ -8,8 +8,9 @@ use std::time::Duration;
 
 use super::replace::sync_name;
 use super::{Cache, Chore, Location, Shared};
-use crate::engine::{Deadline, Lock, Writer};
+use crate::engine::{Bookkeeper, Deadline, Engine, Lock, Writer};
 use crate::error::Result;
+use crate::format::Position;
 use crate::types::Autosync;
 
 /// A handle's unsynced writes, and whether a timer is watching them. It has no lock, so a fork
@@ -45,7 +46,7 @@ impl Cache {
         self.named(|| {
             self.engine()?.write_ahead()?;
             let lock = self.lock_word(&mut self.deadline())?;
-            self.sync_through(lock.bookkeeper()?)
+            self.sync_through(&lock.bookkeeper()?)
         })
     }
 
@@ -56,36 +57,41 @@ impl Cache {
         self.write(0, |writer| self.shared.sync_name(writer).and_then(|()| writer.checkpoint()))
     }
 
-    pub(crate) fn sync_through(&self, writer: Writer<'_>) -> Result<()> {
-        self.shared.sync(writer)
+    /// Syncs unless the log of `engine` is on disk up to `position` already.
+    pub(crate) fn sync_until(&self, engine: &Engine, position: Position) -> Result<()> {
+        if engine.is_durable_until(position) { Ok(()) } else { self.sync() }
+    }
+
+    pub(crate) fn sync_through(&self, books: &Bookkeeper<'_>) -> Result<()> {
+        self.shared.sync(books)
     }
 
     /// Runs `change`, then syncs if autosync says so.
     #[inline]
     pub(crate) fn synced_if_due<T>(
         &self,
-        writer: Writer<'_>,
+        mut writer: Writer<'_>,
         writes: u64,
-        change: impl FnOnce(Writer<'_>) -> Result<T>,
+        change: impl FnOnce(&mut Writer<'_>) -> Result<T>,
     ) -> Result<T> {
-        let extent = || (writer.header.tail(), writer.header.head());
-        let before = extent();
-        let result = change(writer)?;
-        if self.autosync != Autosync::Off && extent() != before {
-            self.count_or_sync(writer, writes)?;
+        let extent = |writer: &Writer<'_>| (writer.header.tail(), writer.header.head());
+        let before = extent(&writer);
+        let result = change(&mut writer)?;
+        if self.autosync != Autosync::Off && extent(&writer) != before {
+            self.count_or_sync(&writer, writes)?;
         }
         Ok(result)
     }
 
     #[inline(never)]
-    fn count_or_sync(&self, writer: Writer<'_>, new_writes: u64) -> Result<()> {
+    fn count_or_sync(&self, books: &Bookkeeper<'_>, new_writes: u64) -> Result<()> {
         match self.autosync {
             Autosync::After { writes, interval }
                 if self.shared.unsynced.add(new_writes) < writes && self.start_timer(interval) =>
             {
                 Ok(())
             }
-            _ => self.shared.sync(writer),
+            _ => self.shared.sync(books),
         }
     }
 
@@ -112,14 +118,14 @@ fn run_timer(shared: &Weak<Shared>, interval: Duration) {
 }
 
 impl Shared {
-    fn sync(&self, writer: Writer<'_>) -> Result<()> {
+    fn sync(&self, books: &Bookkeeper<'_>) -> Result<()> {
         self.unsynced.clear();
-        self.sync_name(writer).and_then(|()| writer.sync())
+        self.sync_name(books).and_then(|()| books.sync())
     }
 
-    fn sync_name(&self, writer: Writer<'_>) -> Result<()> {
+    fn sync_name(&self, books: &Bookkeeper<'_>) -> Result<()> {
         match &self.location {
-            Location::Named { absolute, .. } => sync_name(&writer, absolute),
+            Location::Named { absolute, .. } => sync_name(books, absolute),
             Location::Unnamed(_) => Ok(()),
         }
     }
@@ -129,7 +135,7 @@ impl Shared {
         let engine = self.engine.load_full();
         let written = engine.write_ahead();
         let lock = Lock::acquire(engine, &mut Deadline::after(self.options.timeout))?;
-        self.sync(lock.bookkeeper()?).and(written)
+        self.sync(&lock.bookkeeper()?).and(written)
     }
 }
 

@@ -13,7 +13,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use arc_swap::Guard;
 
 use super::{Cache, Location};
-use crate::engine::{Deadline, Engine, Lock, StoreAccess, StoreLock};
+use crate::engine::{Deadline, Engine, EntryLock, KeyLock, Lock, StoreAccess, StoreLock};
 use crate::error::{Context, Error, Result};
 use crate::format::Word;
 use crate::sys::clock;
@@ -94,14 +94,13 @@ impl Cache {
         &self,
         engine: Current,
         deadline: &mut Deadline,
-    ) -> Result<Lock<Current>> {
+    ) -> Result<EntryLock<Current>> {
         let mut lock = Lock::acquire(engine, deadline)?;
         if !lock.engine().is_current() {
             drop(lock);
             lock = self.lock_word(deadline)?;
         }
-        lock.exclude_readers(deadline)?;
-        Ok(lock)
+        lock.exclude_readers(deadline)
     }
 
     /// Takes the store lock of the file that the path leads to.
@@ -119,6 +118,20 @@ impl Cache {
             // The generation may be odd from a dead replacement, which the next holder clears.
             drop(self.lock_word(deadline)?);
         }
+    }
+
+    /// Takes a key's lock in `engine`, which the caller must then see to be current.
+    pub(crate) fn lock_key(
+        &self,
+        engine: &Engine,
+        key: &[u8],
+        deadline: &mut Deadline,
+    ) -> Result<KeyLock> {
+        let path = match &self.shared.location {
+            Location::Named { absolute, .. } => Some(absolute.as_path()),
+            Location::Unnamed(_) => None,
+        };
+        engine.lock_key(engine.hash(key), path, deadline)
     }
 
     /// An engine whose index, a moment ago, held no half-applied change.

@@ -7,10 +7,12 @@ use std::time::Duration;
 use super::transaction::Transaction;
 use super::value::{self, AsValue};
 use super::{Cache, Current};
-use crate::engine::{Cursor, Draft, Frozen, Hold, Holding, Lock, SharedLock, Writer};
+use crate::engine::{Cursor, Draft, EntryLock, Frozen, Hold, Holding, SharedLock, Writer};
 use crate::error::{ErrorKind, Result};
 use crate::format::Record;
 use crate::types::Entry;
+
+const ALWAYS_EXCLUSIVE: &str = "an exclusive guard is made only with the writer lock";
 
 impl Cache {
     /// Waits until no other writer or guard is at work, and keeps them out until the guard is
@@ -35,7 +37,7 @@ impl Cache {
     /// ```
     pub fn lock(&self) -> Result<ExclusiveGuard> {
         self.named(|| {
-            let lock = self.lock_entries(self.engine()?, &mut self.deadline())?;
+            let mut lock = self.lock_entries(self.engine()?, &mut self.deadline())?;
             lock.writer(None)?;
             let holding = lock.engine().holding(Hold::Exclusive);
             Ok(ExclusiveGuard(View { held: Held::Exclusive(lock, holding), cache: self.clone() }))
@@ -102,7 +104,7 @@ pub struct View {
 
 enum Held {
     Shared(SharedLock),
-    Exclusive(Lock<Current>, #[expect(dead_code, reason = "kept until dropped")] Holding),
+    Exclusive(EntryLock<Current>, #[expect(dead_code, reason = "kept until dropped")] Holding),
 }
 
 impl View {
@@ -222,21 +224,18 @@ impl ExclusiveGuard {
 
     /// See [`Cache::sync`].
     pub fn sync(&self) -> Result<()> {
-        self.cache.named(|| self.cache.sync_through(self.lock().bookkeeper()?))
+        let Held::Exclusive(lock, _) = &self.held else { unreachable!("{ALWAYS_EXCLUSIVE}") };
+        self.cache.named(|| self.cache.sync_through(&lock.bookkeeper()?))
     }
 
-    fn lock(&self) -> &Lock<Current> {
-        match &self.held {
-            Held::Exclusive(lock, _) => lock,
-            Held::Shared(_) => unreachable!("an exclusive guard is made only with the writer lock"),
-        }
-    }
-
-    fn write<T>(&mut self, writes: u64, change: impl FnOnce(Writer<'_>) -> Result<T>) -> Result<T> {
-        let cache = &self.cache;
-        cache.named(|| {
-            cache.synced_if_due(self.lock().writer(cache.eviction_hook())?, writes, change)
-        })
+    fn write<T>(
+        &mut self,
+        writes: u64,
+        change: impl FnOnce(&mut Writer<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let View { held, cache } = &mut self.0;
+        let Held::Exclusive(lock, _) = held else { unreachable!("{ALWAYS_EXCLUSIVE}") };
+        cache.named(|| cache.synced_if_due(lock.writer(cache.eviction_hook())?, writes, change))
     }
 }
 

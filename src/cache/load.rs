@@ -80,27 +80,25 @@ impl Cache {
             return Ok(loader()?.map(|value| value::to_vec(&value)));
         }
         let deadline = &mut self.deadline();
-        let (_key_lock, file) = loop {
+        let key_lock = loop {
             let engine = self.named(|| self.engine())?;
-            let key_lock = self.named(|| engine.lock_key(engine.hash(key), deadline))?;
+            let key_lock = self.named(|| self.lock_key(&engine, key, deadline))?;
             let lock = self.named(|| self.lock_word(deadline))?;
             if lock.engine().identity != engine.identity {
                 continue;
             }
-            let (writer, hash) = (lock.bookkeeper()?, engine.hash(key));
-            if let Some((value, _)) = writer.peek(key, hash) {
+            let (books, hash) = (lock.bookkeeper()?, engine.hash(key));
+            if let Some((value, _)) = books.peek(key, hash) {
                 return Ok(Some(value.to_vec()));
             }
-            self.named(|| writer.begin_flight(hash))?;
-            break (key_lock, engine.identity);
+            self.named(|| books.begin_flight(hash))?;
+            break key_lock;
         };
         let Some(loaded) = loader()? else { return Ok(None) };
         let stored = self.named(|| value::draft(key, &loaded)).and_then(|draft| {
-            self.write_key(key, |writer, hash| {
-                match writer.identity == file && writer.cancel_flight(hash) {
-                    true => writer.commit_one(&draft, hash),
-                    false => Ok(()),
-                }
+            self.write_key(key, |writer, hash| match writer.end_flight(&key_lock, hash)? {
+                true => writer.commit_one(&draft, hash),
+                false => Ok(()),
             })
         });
         match stored {

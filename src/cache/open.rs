@@ -143,7 +143,7 @@ impl Options {
         if path.symlink_metadata().is_ok() {
             return Err(ErrorKind::AlreadyExists.into());
         }
-        let (new, engine) = self.build_beside(path, Position::default())?;
+        let (new, engine) = self.build_beside(path, None)?;
         publish(&engine, path, None, || match new.link(path) {
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
                 Err(ErrorKind::AlreadyExists.into())
@@ -160,7 +160,7 @@ impl Options {
         if !metadata.is_file() {
             return Err(Error::unsupported("only a regular file can be replaced"));
         }
-        let (new, engine) = self.build_beside(path, Position::default())?;
+        let (new, engine) = self.build_beside(path, None)?;
         new.take_owner_from(&metadata).context("keep the file's owner and mode")?;
         let rename = || new.rename_over(path).context("rename the new file");
         let deadline = &mut Deadline::after(self.timeout);
@@ -178,36 +178,40 @@ impl Options {
                 old => old?,
             };
             let _store = old.lock_store(StoreAccess::Exclusive, deadline)?;
-            let lock = Lock::acquire(&old, deadline)?;
-            lock.exclude_readers(deadline)?;
+            let lock = Lock::acquire(&old, deadline)?.exclude_readers(deadline)?;
             // The lock may have been held by another replacement.
             if path.metadata().is_ok_and(|found| old.is_file(&found)) {
-                return publish(&engine, path, Some(lock.bookkeeper()?), rename).map(|()| engine);
+                return publish(&engine, path, Some(&lock.bookkeeper()?), rename).map(|()| engine);
             }
         }
     }
 
     /// An empty cache that has no name yet, in the directory of `path`.
+    ///
+    /// If it is to hold the entries of `old`, its log starts after that one's, since ordinals are
+    /// positions, and it has the same seed, since flights go by hash.
     pub(super) fn build_beside(
         &self,
         path: &Path,
-        not_before: Position,
+        old: Option<&Engine>,
     ) -> Result<(Unpublished, Engine)> {
         let new = Unpublished::beside(path, self.mode).context("create the file")?;
         let file = new.file().try_clone().context("duplicate the file descriptor")?;
-        Ok((new, self.format_from(file, not_before, Access::ReadWrite)?))
+        Ok((new, self.format_after(file, old, Access::ReadWrite)?))
     }
 
     fn format(&self, file: File, access: Access) -> Result<Engine> {
-        self.format_from(file, Position::default(), access)
+        self.format_after(file, None, access)
     }
 
-    fn format_from(&self, file: File, not_before: Position, access: Access) -> Result<Engine> {
+    fn format_after(&self, file: File, old: Option<&Engine>, access: Access) -> Result<Engine> {
         if self.read_only {
             return Err(ErrorKind::ReadOnly.into());
         }
         self.check_file_system(&file)?;
-        let superblock = self.superblock()?;
+        let mut superblock = self.superblock()?;
+        superblock.seed = old.map_or(superblock.seed, |old| old.superblock.seed);
+        let not_before = old.map(|old| old.header.head()).unwrap_or_default();
         let start =
             Position::from_word(not_before.to_word().next_multiple_of(superblock.ring_len()));
         Engine::format(file, superblock, self.policy, start, access)

@@ -2,7 +2,7 @@
 
 use super::Cache;
 use super::iter::copy_entry;
-use crate::engine::{Cursor, Engine, Writer, has_expired};
+use crate::engine::{Cursor, Engine, has_expired};
 use crate::error::Result;
 use crate::format::Record;
 use crate::types::Entry;
@@ -43,6 +43,9 @@ impl Cache {
     }
 
     /// Frees the expired entries now, and counts them. Eviction would reach them by itself.
+    ///
+    /// Each removal is a small record, for which no unexpired entry is evicted. So a ring that is
+    /// full under [`Policy::Fifo`](crate::Policy::Fifo) keeps those that it has no room to remove.
     pub fn purge_expired(&self) -> Result<u64> {
         let engine = self.named(|| self.settled())?.share();
         let mut cursor = self.named(|| Cursor::new(&engine))?.with_expired();
@@ -50,8 +53,13 @@ impl Cache {
         let expired_key =
             |record: &Record| has_expired(&record.header).then(|| engine.ring.key(record));
         while let Some(key) = cursor.next(&engine, |found| Some(expired_key(&found.record))) {
-            if let Some(key) = key {
-                purged += self.write(0, |writer| Ok(writer.purge(&key)))?;
+            let Some(key) = key else { continue };
+            loop {
+                let step = self.write(1, |writer| writer.purge(&key))?;
+                purged += step.entries;
+                if !step.unfinished {
+                    break;
+                }
             }
         }
         Ok(purged)
@@ -76,7 +84,7 @@ impl Cache {
         mut choose: impl FnMut(&[u8], T) -> bool,
     ) -> Result<u64> {
         // A key being loaded is in no walk, and may be one that should go.
-        self.write(0, |writer: Writer<'_>| {
+        self.write(0, |writer| {
             writer.cancel_flights();
             Ok(())
         })?;

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::options::{Options, default_max_entries};
 use super::{Cache, Location};
-use crate::engine::{Engine, Hold, StoreAccess, Writer};
+use crate::engine::{Bookkeeper, Engine, Hold, StoreAccess, Writer};
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::format::Word;
 use crate::sys::file;
@@ -61,7 +61,7 @@ impl Cache {
     /// `plan` shapes the new file, and may give a better view of the old one to copy from.
     fn rewrite(
         &self,
-        plan: impl FnOnce(Writer<'_>, Options) -> Result<(Options, Option<Engine>)>,
+        plan: impl FnOnce(&Writer<'_>, Options) -> Result<(Options, Option<Engine>)>,
     ) -> Result<()> {
         self.named(|| {
             let Location::Named { absolute, .. } = &self.shared.location else {
@@ -71,20 +71,17 @@ impl Cache {
             let deadline = &mut self.deadline();
             // Calls to a backing store are ordered by locks on this file, so none may outlast it.
             let (_store, _) = self.lock_store(StoreAccess::Exclusive, deadline)?;
-            let lock = self.lock_entries(self.engine()?, deadline)?;
+            let mut lock = self.lock_entries(self.engine()?, deadline)?;
             let _holding = lock.engine().holding(Hold::Exclusive);
-            // Not `Lock::writer`, which syncs a clean file, and the old one may be unable to sync.
-            let writer = lock.bookkeeper()?.with_hook(self.eviction_hook());
-            writer.replay();
+            let writer = lock.last_writer(self.eviction_hook())?;
 
-            let (options, source) = plan(writer, self.shared.options.shaped_like(&writer)?)?;
+            let (options, source) = plan(&writer, self.shared.options.shaped_like(&writer)?)?;
             let path = &absolute.canonicalize().context("resolve the path")?;
-            // Ordinals are positions, so the new log must start after the old.
-            let (new, target) = options.build_beside(path, writer.header.head())?;
+            let (new, mut target) = options.build_beside(path, Some(&writer))?;
             let old = writer.file.metadata().context("examine the file")?;
             new.take_owner_from(&old).context("keep the file's owner and mode")?;
-            writer.copy_entries(source.as_ref().unwrap_or(&writer), &target)?;
-            publish(&target, path, Some(writer), || {
+            writer.copy_entries(source.as_ref().unwrap_or(&writer), &mut target)?;
+            publish(&target, path, Some(&writer), || {
                 new.rename_over(path).context("rename the new file")
             })
         })?;
@@ -96,7 +93,7 @@ impl Cache {
 pub(super) fn publish(
     new: &Engine,
     path: &Path,
-    old: Option<Writer<'_>>,
+    old: Option<&Bookkeeper<'_>>,
     name: impl FnOnce() -> Result<()>,
 ) -> Result<()> {
     // A power cut can take the name away until the directory is synced. If this process dies

@@ -94,14 +94,14 @@ impl Transaction {
     }
 
     /// Commits under a lock that the caller holds.
-    pub(crate) fn commit_through(self, writer: Writer<'_>) -> Result<()> {
+    pub(crate) fn commit_through(self, writer: &mut Writer<'_>) -> Result<()> {
         if self.cache.engine()?.identity != writer.identity {
             return Err(Error::invalid("the transaction belongs to another cache"));
         }
         writer.commit_to_log(drafts(&self.staged.finish()?)).map(|()| writer.replay())
     }
 
-    fn commit_then(self, finish: impl FnOnce(Writer<'_>)) -> Result<()> {
+    fn commit_then(self, finish: impl FnOnce(&mut Writer<'_>)) -> Result<()> {
         let Self { cache, staged, len, .. } = self;
         let staged = cache.named(|| staged.finish())?;
         cache.write(len as u64, |writer| {

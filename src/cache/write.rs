@@ -158,7 +158,7 @@ impl Cache {
             if appends {
                 draft = draft.appending();
             }
-            self.change(engine, 1, |writer| writer.commit_one(&draft, hashed.in_file_of(&writer)))
+            self.change(engine, 1, |writer| writer.commit_one(&draft, hashed.in_file_of(writer)))
         })
     }
 
@@ -166,7 +166,7 @@ impl Cache {
     pub(crate) fn write<T>(
         &self,
         writes: u64,
-        change: impl FnOnce(Writer<'_>) -> Result<T>,
+        change: impl FnOnce(&mut Writer<'_>) -> Result<T>,
     ) -> Result<T> {
         self.named(|| self.change(self.engine()?, writes, change))
     }
@@ -175,13 +175,16 @@ impl Cache {
     pub(crate) fn write_key<T>(
         &self,
         key: &[u8],
-        change: impl FnOnce(Writer<'_>, KeyHash) -> Result<T>,
+        change: impl FnOnce(&mut Writer<'_>, KeyHash) -> Result<T>,
     ) -> Result<T> {
         self.named(|| {
             Draft::check_key(key)?;
             let engine = self.engine()?;
             let hashed = Hashed::prefetching(&engine, key);
-            self.change(engine, 1, |writer| change(writer, hashed.in_file_of(&writer)))
+            self.change(engine, 1, |writer| {
+                let hash = hashed.in_file_of(writer);
+                change(writer, hash)
+            })
         })
     }
 
@@ -190,9 +193,9 @@ impl Cache {
         &self,
         engine: Current,
         writes: u64,
-        change: impl FnOnce(Writer<'_>) -> Result<T>,
+        change: impl FnOnce(&mut Writer<'_>) -> Result<T>,
     ) -> Result<T> {
-        let lock = self.lock_entries(engine, &mut self.deadline())?;
+        let mut lock = self.lock_entries(engine, &mut self.deadline())?;
         self.synced_if_due(lock.writer(self.eviction_hook())?, writes, change)
     }
 

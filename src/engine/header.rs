@@ -199,6 +199,18 @@ impl Tally {
         Self { entries: 1, bytes, dirty_entries: dirty, dirty_bytes: dirty * bytes }
     }
 
+    /// The part that is not dirty.
+    #[inline]
+    pub fn clean(self) -> Self {
+        let (entries, bytes) = (self.dirty_entries, self.dirty_bytes);
+        self - Self { entries, bytes, ..self }
+    }
+
+    /// Whether `other` counts dirty entries that this does not. One damaged word cannot make it so.
+    pub fn lacks_dirty_of(self, other: Self) -> bool {
+        self.dirty_entries < other.dirty_entries && self.dirty_bytes < other.dirty_bytes
+    }
+
     #[inline]
     fn from_words(words: [u64; 4]) -> Self {
         let [entries, bytes, dirty_entries, dirty_bytes] = words.map(|word| word & Self::MAX);

@@ -14,7 +14,7 @@ impl Engine {
 
 impl Writer<'_> {
     /// Sets the label, durably. The second copy is written once the first is on disk.
-    pub fn set_label(self, label: Label) -> Result<()> {
+    pub fn set_label(&self, label: Label) -> Result<()> {
         LABEL_OFFSETS.into_iter().try_for_each(|offset| {
             self.header.set_block(offset, &label.encode());
             self.sync_header()

@@ -1,11 +1,12 @@
 //! One open cache file, and every rule for reading and changing it.
 //!
-//! The ring is a log and the only truth; the index is a view of it that can be rebuilt. A change
-//! is records appended at the head (`commit`) and then applied to the index (`replay`). Room comes
-//! only from the tail (`room`, `compact`, `evict`). Readers take no lock (`read`, `walk`), and
-//! writers take one (`lock`) whose next holder finishes what a dead one began (`recover`).
+//! The ring is a log and the only truth; the index is a view of it that can be rebuilt. A change is
+//! records appended at the head and then applied to the index (`log`). Readers take no lock
+//! (`index`). Room comes only from the tail (`space`). Writers take one lock (`locks`), whose next
+//! holder finishes what a dead one began (`recovery`).
 //!
-//! [`Engine`] can read. [`Writer`] is the proof of holding the lock, and can also change.
+//! An [`Engine`] can read. A [`Bookkeeper`] holds the lock word, and can also sync. A [`Writer`]
+//! has waited for the shared guards too, and can change entries.
 
 mod dirty;
 mod header;
@@ -18,19 +19,20 @@ mod recovery;
 mod space;
 
 use std::fs::{File, Metadata};
-use std::ops::Deref;
 use std::os::unix::fs::MetadataExt;
 use std::sync::atomic::AtomicU64;
 
-pub(crate) use dirty::{StoreAccess, StoreLock};
 pub(crate) use index::read::has_expired;
 pub(crate) use index::walk::Cursor;
+pub(crate) use locks::flight::KeyLock;
 pub(crate) use locks::frozen::{Frozen, SharedLock};
+pub(crate) use locks::held::{Bookkeeper, EntryLock, EvictionHook, Writer};
+pub(crate) use locks::store::{StoreAccess, StoreLock};
 pub(crate) use locks::wait::{Deadline, Hold, Holding};
 pub(crate) use locks::word::Lock;
-pub(crate) use log::commit::{Draft, Parts, entry_limit};
+pub(crate) use log::draft::{Draft, Parts};
 pub(crate) use open::Access;
-pub(crate) use space::tail::EvictionHook;
+pub(crate) use space::{DirtyVictim, entry_limit};
 
 use crate::format::{Identity, KeyHash, Superblock};
 
@@ -44,21 +46,23 @@ pub(crate) struct Engine {
     index: index::buckets::Index,
     access: Access,
     owner: locks::word::OwnerCell,
-    clock_rate: space::score::ClockRate,
+    clock_rate: space::policy::ClockRate,
     hints: Hints,
 }
 
-/// Positions that this handle remembers for the sake of speed. Any value is safe.
+/// Places that this handle remembers for the sake of speed. Any value is safe.
 struct Hints {
     /// How far compaction has prefetched.
     scouted: AtomicU64,
     /// The head at the latest sync.
     synced: AtomicU64,
+    /// The number of the slot that had the largest entry.
+    witness: AtomicU64,
 }
 
 impl Default for Hints {
     fn default() -> Self {
-        Self { scouted: 0.into(), synced: u64::MAX.into() }
+        Self { scouted: 0.into(), synced: u64::MAX.into(), witness: 0.into() }
     }
 }
 
@@ -76,34 +80,5 @@ impl Engine {
     #[inline]
     pub fn is_writable(&self) -> bool {
         matches!(self.access, Access::ReadWrite | Access::Volatile)
-    }
-}
-
-/// An engine that no other writer, in any process, is changing. It is two words, so that it
-/// travels in registers.
-#[derive(Clone, Copy)]
-pub(crate) struct Writer<'a> {
-    engine: &'a Engine,
-    hook: Option<&'a EvictionHook>,
-}
-
-impl<'a> Writer<'a> {
-    /// For a caller that holds the lock, or whose engine nobody else can reach.
-    fn new(engine: &'a Engine) -> Self {
-        Self { engine, hook: None }
-    }
-
-    #[inline]
-    pub fn with_hook(self, hook: Option<&'a EvictionHook>) -> Self {
-        Self { hook, ..self }
-    }
-}
-
-impl Deref for Writer<'_> {
-    type Target = Engine;
-
-    #[inline]
-    fn deref(&self) -> &Engine {
-        self.engine
     }
 }

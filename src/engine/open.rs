@@ -11,7 +11,7 @@ use super::header::SharedHeader;
 use super::index::buckets::Index;
 use super::locks::word::Lock;
 use super::log::ring::Ring;
-use super::space::score::ClockRate;
+use super::space::policy::ClockRate;
 use super::{Deadline, Engine, Writer};
 use crate::error::{Context, ErrorKind, Result};
 use crate::format::{
@@ -75,10 +75,10 @@ impl Engine {
                 .context("allocate the file");
         }
         file.set_len(superblock.file_len()).context("size the file")?;
-        let engine = Self::map(file, superblock, access)?;
+        let mut engine = Self::map(file, superblock, access)?;
         engine.allocate_tables()?;
 
-        let writer = Writer::new(&engine);
+        let writer = Writer::of_unshared(&mut engine, None);
         writer.reset(start, start);
         writer.allocate_for(0)?;
         let header = &engine.header;
@@ -160,12 +160,12 @@ impl Engine {
         // A copy may have holes anywhere, and even the lock word is a write.
         self.allocate_tables()?;
         let (lock, holder_died) = Lock::seize(self, 0, deadline)?;
-        let writer = Writer::new(self);
         let mark = self.trusted_mark();
         if mark.is_some_and(|mark| mark.identity == self.identity) {
-            return writer.settle(holder_died);
+            return lock.settle(holder_died);
         }
-        lock.exclude_readers(deadline)?;
+        let mut lock = lock.exclude_readers(deadline)?;
+        let writer = lock.rebuilder();
         self.header.set(Word::ALLOCATED, 0);
         if self.mark().identity != self.identity {
             self.header.set(Word::SYNC_ERROR, 0);
@@ -209,14 +209,14 @@ impl Engine {
 
     /// What a writer's recovery would give, without changing the file.
     pub fn recovered_in_private(&self) -> Result<Self> {
-        let copy = self.private_copy()?;
+        let mut copy = self.private_copy()?;
         let mark = copy.mark();
         let run = if self.trusted_mark().is_some() {
             copy.current_run()
         } else {
             copy.surviving_run(&mark)
         };
-        Writer::new(&copy).reindex_after_cut(&run, &mark);
+        Writer::of_unshared(&mut copy, None).reindex_after_cut(&run, &mark);
         Ok(copy)
     }
 

@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io;
+use std::path::Path;
 use std::ptr;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
@@ -14,7 +15,7 @@ use nix::sys::time::TimeSpec;
 use super::fork::Uninherited;
 use crate::format::LockByte;
 
-/// A description of the cache file that exists to hold locks, and is never mapped.
+/// A description of a file that exists to hold locks, and is never mapped.
 ///
 /// Its locks end when it is dropped or its process dies, and at no other time. A classic fcntl
 /// lock would end whenever the process closed any descriptor of the file.
@@ -24,6 +25,20 @@ pub(crate) struct LockFile(Uninherited);
 impl LockFile {
     pub fn open(file: &File) -> io::Result<Self> {
         Uninherited::open(|| super::file::reopen(file, true)).map(Self)
+    }
+
+    /// A directory takes shared locks only.
+    pub fn open_directory(path: &Path) -> io::Result<Self> {
+        Uninherited::open(|| super::file::open(path, false)).map(Self)
+    }
+
+    /// Whether another description has locked this byte and no more. A wider lock is some other
+    /// program's, which anyone who can read a directory may take.
+    pub fn is_byte_taken(&self, byte: LockByte) -> bool {
+        let mut lock = request(libc::F_WRLCK, byte);
+        self.0.get().is_some_and(|it| fcntl(it, FcntlArg::F_OFD_GETLK(&mut lock)).is_ok())
+            && i32::from(lock.l_type) != libc::F_UNLCK
+            && lock.l_len == 1
     }
 
     pub fn try_exclusive(&self, byte: LockByte) -> io::Result<bool> {

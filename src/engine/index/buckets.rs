@@ -4,6 +4,7 @@
 //! that overflowed past it, and a probe ends at a count of zero. Counts rise before a slot is
 //! filled and fall after it is emptied, so a kill can only leave one too high.
 
+use std::ops::Range;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
@@ -80,7 +81,11 @@ impl Index {
 
     /// The occupied slots from `first` on.
     pub fn occupied_from(&self, first: usize) -> impl Iterator<Item = Occupied> {
-        (first..self.end())
+        self.occupied_in(first..self.end())
+    }
+
+    pub fn occupied_in(&self, numbers: Range<usize>) -> impl Iterator<Item = Occupied> {
+        numbers
             .map(SlotNumber)
             .filter(|&number| self.is_slot(number))
             .map(|number| Occupied { number, slot: self.get(number) })

@@ -64,7 +64,7 @@ impl Engine {
     #[inline]
     fn note_use<T>(&self, (result, slot): (T, Option<Occupied>)) -> T {
         if let Some(at) = slot.filter(|_| self.is_writable()) {
-            self.index.note_usage(at, self.hit(at.slot.usage()));
+            self.index.note_usage(at, self.used(Some(at.slot.usage())));
         }
         result
     }

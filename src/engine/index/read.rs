@@ -27,7 +27,7 @@ pub(crate) struct Found {
 
 impl Found {
     pub fn is_dirty(&self) -> bool {
-        self.slot.map_or(self.record.header.is_dirty(), |occupied| occupied.slot.is_dirty())
+        self.record.header.is_dirty() && self.slot.is_none_or(|at| at.slot.is_dirty())
     }
 }
 

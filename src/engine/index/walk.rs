@@ -11,7 +11,7 @@ use super::read::{Found, Overtaken, has_expired};
 use crate::engine::Engine;
 use crate::engine::log::replay::Live;
 use crate::error::{Context, Result};
-use crate::format::{Position, WORD_LEN};
+use crate::format::{Position, Record, WORD_LEN};
 use crate::sys::mapping::Words;
 
 pub(crate) struct Cursor {
@@ -55,7 +55,7 @@ impl Cursor {
             let candidate = self.in_ring(engine).or_else(|| self.in_index(engine))?;
             let Ok(Live { record, at }) = self.oldest_sibling(engine, candidate) else { continue };
             let mut result = None;
-            if self.with_expired || !has_expired(&record.header) {
+            if self.shows(&record) {
                 let read = read(&Found { record, slot: Some(at) });
                 let Ok(confirmed) = engine.confirm(&record, read) else { continue };
                 result = confirmed;
@@ -72,6 +72,10 @@ impl Cursor {
 
     pub fn count(mut self, engine: &Engine) -> u64 {
         std::iter::from_fn(|| self.next(engine, |_| Some(()))).count() as u64
+    }
+
+    fn shows(&self, record: &Record) -> bool {
+        self.with_expired || !has_expired(&record.header)
     }
 
     fn is_visited(&self, number: SlotNumber) -> bool {
@@ -124,7 +128,7 @@ impl Cursor {
 
     /// Moves can put a key's values out of order in the ring, so older ones are visited first.
     fn oldest_sibling(&self, engine: &Engine, live: Live) -> Result<Live, Overtaken> {
-        if !live.at.slot.is_one_of_several() {
+        if !live.at.slot.is_one_of_several() || !self.shows(&live.record) {
             return Ok(live);
         }
         let (hash, tail) = (live.record.hash, engine.header.tail());

@@ -3,28 +3,70 @@
 //! A loader holds an fcntl lock on a byte that stands for its key, so it dies with its process.
 //! It also enters the key's hash in a table in the header. Every write strikes its key from the
 //! table, and the loader stores its result only if its entry is still there.
+//!
+//! A resize or repair carries the table to the new file, but cannot carry a lock. So a loader also
+//! holds a *beacon*, a read lock on a byte of the cache's directory, which the loaders of a later
+//! file wait for.
+
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 
 use super::wait::{Deadline, Hold, Holding};
-use crate::engine::{Engine, Writer};
+use crate::engine::{Bookkeeper, Engine};
 use crate::error::{Context, Result};
-use crate::format::{FLIGHT_SETS, FLIGHT_WAYS, KeyHash, LockByte, Word};
+use crate::format::{FLIGHT_SETS, FLIGHT_WAYS, Identity, KeyHash, LockByte, Word};
+use crate::sys::file;
 use crate::sys::lock::LockFile;
 
 pub(crate) struct KeyLock {
+    /// Dropped first, so that whoever gets the key's lock next has no need to wait for it.
+    beacon: Option<(LockFile, Holding)>,
     _file: LockFile,
     _holding: Holding,
+    hash: KeyHash,
+    identity: Identity,
 }
 
 impl Engine {
-    pub fn lock_key(&self, hash: KeyHash, deadline: &mut Deadline) -> Result<KeyLock> {
+    /// Waits to be the key's one loader. The caller must then see that this file is still current.
+    pub fn lock_key(
+        &self,
+        hash: KeyHash,
+        path: Option<&Path>,
+        deadline: &mut Deadline,
+    ) -> Result<KeyLock> {
         // The key's present loader could never store its result past this thread's guard.
         self.refuse_if_holding(&[Hold::Key(hash), Hold::Exclusive, Hold::Shared])?;
-        let file = self.lock_file()?;
-        while !file.try_exclusive(LockByte::key(hash)).context("lock the key")? {
+        let (file, beacon) = (self.lock_file()?, path.and_then(|path| beacon_of(path, hash)));
+        loop {
+            match &beacon {
+                Some((directory, byte)) if directory.is_byte_taken(*byte) => {
+                    self.refuse_if_holding(&[Hold::Beacon(*byte)])?;
+                }
+                _ if file.try_exclusive(LockByte::key(hash)).context("lock the key")? => break,
+                _ => {}
+            }
             deadline.pause("the loader of this key")?;
         }
-        Ok(KeyLock { _file: file, _holding: self.holding(Hold::Key(hash)) })
+        let beacon =
+            beacon.filter(|(directory, byte)| directory.try_shared(*byte).unwrap_or(false));
+        Ok(KeyLock {
+            beacon: beacon.map(|(directory, byte)| (directory, self.holding(Hold::Beacon(byte)))),
+            _file: file,
+            _holding: self.holding(Hold::Key(hash)),
+            hash,
+            identity: self.identity,
+        })
     }
+}
+
+/// The directory that a replacement of `path` would be made in, and the key's byte there. Without
+/// the right to read it, a loader goes without.
+fn beacon_of(path: &Path, hash: KeyHash) -> Option<(LockFile, LockByte)> {
+    let real = path.is_symlink().then(|| path.canonicalize().ok()).flatten();
+    let path = real.as_deref().unwrap_or(path);
+    let byte = LockByte::key(KeyHash::of(path.file_name()?.as_bytes(), hash.0));
+    Some((LockFile::open_directory(file::directory_of(path)).ok()?, byte))
 }
 
 fn set_of(hash: KeyHash) -> usize {
@@ -35,30 +77,55 @@ fn ways_of(hash: KeyHash) -> impl Iterator<Item = Word> {
     (0..FLIGHT_WAYS).map(move |way| Word::flight(set_of(hash), way))
 }
 
+fn all_ways() -> impl Iterator<Item = Word> {
+    (0..FLIGHT_SETS * FLIGHT_WAYS).map(|way| Word::flight(0, way))
+}
+
 /// Never zero, which marks a free way, and the same [`LockByte::key`] as the hash.
 fn entry_of(hash: KeyHash) -> u64 {
     hash.0 | 1
 }
 
-impl Writer<'_> {
+impl Bookkeeper<'_> {
     /// Enters a flight for a key whose [`KeyLock`] the caller holds. If the table has no room,
     /// the flight is as good as cancelled: its result is returned, but not stored.
-    pub fn begin_flight(self, hash: KeyHash) -> Result<()> {
+    pub fn begin_flight(&self, hash: KeyHash) -> Result<()> {
         self.cancel_flight(hash);
+        let entry = |way| self.header.get(way);
+        // One that seems dead may have come from an earlier file, so it goes only if it must.
+        let mut free = ways_of(hash).find(|&way| entry(way) == 0);
         for way in ways_of(hash) {
-            let entry = self.header.get(way);
-            if entry == 0 || !self.is_locked(LockByte::key(KeyHash(entry)))? {
-                self.header.set(Word::FLIGHTS, self.header.get(Word::FLIGHTS) | 1 << set_of(hash));
-                self.header.set(way, entry_of(hash));
-                break;
+            if free.is_none() && !self.is_locked(LockByte::key(KeyHash(entry(way))))? {
+                free = Some(way);
             }
+        }
+        if let Some(way) = free {
+            self.header.set(Word::FLIGHTS, self.header.get(Word::FLIGHTS) | 1 << set_of(hash));
+            self.header.set(way, entry_of(hash));
         }
         Ok(())
     }
 
+    /// Ends a flight, and says whether its result may be stored. `hash` is the key's in this file.
+    pub fn end_flight(&self, lock: &KeyLock, hash: KeyHash) -> Result<bool> {
+        // In a later file the entry is still this flight's, unless a loader has missed the beacon.
+        let is_ours = lock.identity == self.identity
+            || lock.beacon.is_some()
+                && lock.hash == hash
+                && !self.is_locked(LockByte::key(hash))?;
+        Ok(is_ours && self.cancel_flight(hash))
+    }
+
+    /// Takes over the table of the file that this one will replace, which has the same seed.
+    pub(in crate::engine) fn inherit_flights(&self, old: &Bookkeeper<'_>) {
+        for word in all_ways().chain([Word::FLIGHTS]) {
+            self.header.set(word, old.header.get(word));
+        }
+    }
+
     /// Strikes the key from the table, and says whether it was there.
     #[inline(always)]
-    pub fn cancel_flight(self, hash: KeyHash) -> bool {
+    pub fn cancel_flight(&self, hash: KeyHash) -> bool {
         let (sets, set) = (self.header.get(Word::FLIGHTS), 1 << set_of(hash));
         if sets & set == 0 {
             return false;
@@ -71,10 +138,8 @@ impl Writer<'_> {
         way.is_some()
     }
 
-    pub fn cancel_flights(self) {
+    pub fn cancel_flights(&self) {
         self.header.set(Word::FLIGHTS, 0);
-        for way in (0..FLIGHT_SETS * FLIGHT_WAYS).map(|way| Word::flight(0, way)) {
-            self.header.set(way, 0);
-        }
+        all_ways().for_each(|way| self.header.set(way, 0));
     }
 }

@@ -1,11 +1,12 @@
 //! Lending records in place, which is sound only while writers are held off.
 
+use std::ops::Deref;
 use std::sync::Arc;
 
 use super::wait::{Deadline, Hold, Holding};
 use super::word::{Lock, PASSING, require_same_process};
 use crate::engine::log::ring::value_offset;
-use crate::engine::{Engine, Writer};
+use crate::engine::{Bookkeeper, Engine};
 use crate::error::{Context, ErrorKind, Result};
 use crate::format::{LockByte, Record, Word, value_sum};
 use crate::sys::fork;
@@ -15,10 +16,16 @@ use crate::sys::lock::LockFile;
 #[derive(Clone, Copy)]
 pub(crate) struct Frozen<'a>(&'a Engine);
 
-impl<'a> Writer<'a> {
-    /// The caller must not write while anything borrowed through the result is in use.
-    pub fn frozen(self) -> Frozen<'a> {
-        Frozen(self.engine)
+impl Bookkeeper<'_> {
+    #[inline]
+    pub fn frozen(&self) -> Frozen<'_> {
+        Frozen(self)
+    }
+}
+
+impl<E: Deref<Target = Engine>> Lock<E> {
+    pub fn frozen(&self) -> Result<Frozen<'_>> {
+        self.bookkeeper().map(|books| Frozen(books.engine()))
     }
 }
 
@@ -32,8 +39,8 @@ impl<'a> Frozen<'a> {
     pub fn borrow(self, record: &Record) -> Option<(&'a [u8], &'a [u8])> {
         let (window, key_len) = (self.0.ring.window(record.position), record.key_len());
         let (start, len) = (value_offset(record) - key_len, key_len + record.value_len());
-        // SAFETY: a `Frozen` comes only from a held lock, which keeps every other writer out of
-        // the ring for `'a`, and its holder does not write while it borrows.
+        // SAFETY: a `Frozen` borrows a held lock, which keeps every other writer out of the ring
+        // for `'a`. To write there itself, the holder would have to borrow the lock mutably.
         let (key, value) = unsafe { window.borrow(start, len) }.split_at(key_len);
         (value_sum(value) == record.header.value_sum()).then_some((key, value))
     }

@@ -2,5 +2,7 @@
 
 pub(super) mod flight;
 pub(super) mod frozen;
+pub(super) mod held;
+pub(super) mod store;
 pub(super) mod wait;
 pub(super) mod word;

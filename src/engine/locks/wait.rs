@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use crate::engine::Engine;
 use crate::error::{ErrorKind, Result};
-use crate::format::KeyHash;
+use crate::format::{KeyHash, LockByte};
 use crate::sys::fork;
 
 const FIRST_PAUSE: Duration = Duration::from_micros(50);
@@ -58,12 +58,14 @@ pub(crate) enum Hold {
     Shared,
     Key(KeyHash),
     Store,
+    /// A byte of the directory, which is the same hold through every file that takes the name.
+    Beacon(LockByte),
 }
 
 /// Keyed by file and not by handle, because two handles of one file exclude each other.
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct Note {
-    file: (u64, u64),
+    file: Option<(u64, u64)>,
     fork_generation: u32,
     hold: Hold,
 }
@@ -78,7 +80,8 @@ pub(crate) struct Holding {
 
 impl Engine {
     fn note(&self, hold: Hold) -> Note {
-        Note { file: self.identity.file(), fork_generation: fork::generation(), hold }
+        let file = (!matches!(hold, Hold::Beacon(_))).then(|| self.identity.file());
+        Note { file, fork_generation: fork::generation(), hold }
     }
 
     pub fn holding(&self, hold: Hold) -> Holding {

@@ -16,9 +16,8 @@ use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 
-use super::frozen::Frozen;
 use super::wait::{Deadline, Hold};
-use crate::engine::{Engine, EvictionHook, Writer};
+use crate::engine::Engine;
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::format::{LockByte, Word};
 use crate::sys::fork;
@@ -111,7 +110,7 @@ impl Engine {
     }
 
     #[cold]
-    fn outwait_shared_guards(&self, deadline: &mut Deadline) -> Result<()> {
+    pub(super) fn outwait_shared_guards(&self, deadline: &mut Deadline) -> Result<()> {
         while self.is_locked(LockByte::SHARED)? {
             self.refuse_if_holding(&[Hold::Shared])?;
             deadline.pause("a shared guard")?;
@@ -174,7 +173,7 @@ impl<E: Deref<Target = Engine>> Lock<E> {
     #[inline(always)]
     pub(super) fn acquire_as(engine: E, flags: u64, deadline: &mut Deadline) -> Result<Self> {
         let (lock, holder_died) = Self::seize(engine, flags, deadline)?;
-        Writer::new(&lock.engine).settle(holder_died)?;
+        lock.settle(holder_died)?;
         Ok(lock)
     }
 
@@ -197,34 +196,9 @@ impl<E: Deref<Target = Engine>> Lock<E> {
         &self.engine
     }
 
-    /// Waits for the shared guards to go. No new one can pass the word meanwhile.
-    #[inline(always)]
-    pub fn exclude_readers(&self, deadline: &mut Deadline) -> Result<()> {
-        match self.engine.header.get(Word::SHARED) {
-            0 => Ok(()),
-            _ => self.engine.outwait_shared_guards(deadline),
-        }
-    }
-
-    /// For syncing, which changes no entry and so needs no [`Self::exclude_readers`].
     #[inline]
-    pub fn bookkeeper(&self) -> Result<Writer<'_>> {
-        require_same_process(self.fork_generation)?;
-        Ok(Writer::new(&self.engine))
-    }
-
-    /// For changing entries, after [`Self::exclude_readers`]. A pending log is replayed first.
-    #[inline(always)]
-    pub fn writer<'a>(&'a self, hook: Option<&'a EvictionHook>) -> Result<Writer<'a>> {
-        let writer = self.bookkeeper()?.with_hook(hook);
-        writer.mark_open()?;
-        writer.replay();
-        Ok(writer)
-    }
-
-    /// The caller must not write through this lock while the result is in use.
-    pub fn frozen(&self) -> Result<Frozen<'_>> {
-        self.bookkeeper().map(Writer::frozen)
+    pub(super) fn require_same_process(&self) -> Result<()> {
+        require_same_process(self.fork_generation)
     }
 }
 

@@ -1,107 +1,9 @@
 //! Appending to the log. Everything that can fail comes before the first byte is written.
 
-use crate::engine::space::room::DirtyVictim;
-use crate::engine::{Engine, Writer};
-use crate::error::{Limit, MAX_PAYLOAD_LEN, Result};
-use crate::format::{
-    Era, Header, KeyHash, Kind, MAX_KEY_LEN, Position, Record, WORD_LEN, Word, value_sum,
-    value_sum_of_pieces,
-};
-use crate::types::Policy;
-
-/// In a draft's ordinal: give it one above all that the key has.
-const NEXT_ORDINAL: u64 = u64::MAX;
-
-/// A value as one slice followed by any number of others.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Parts<'a> {
-    pub first: &'a [u8],
-    pub rest: &'a [&'a [u8]],
-}
-
-impl<'a> Parts<'a> {
-    #[inline]
-    pub fn of(bytes: &'a [u8]) -> Self {
-        Self { first: bytes, rest: &[] }
-    }
-
-    #[inline]
-    pub fn slices(self) -> impl Iterator<Item = &'a [u8]> + Clone {
-        std::iter::once(self.first).chain(self.rest.iter().copied())
-    }
-
-    #[inline]
-    pub fn len(self) -> u64 {
-        let add = |sum: u64, part: &&[u8]| sum.saturating_add(part.len() as u64);
-        self.rest.iter().fold(self.first.len() as u64, add)
-    }
-}
-
-/// A record that has no position yet. Making one needs no lock.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Draft<'a> {
-    pub header: Header,
-    pub key: &'a [u8],
-    pub value: Parts<'a>,
-}
-
-impl<'a> Draft<'a> {
-    #[inline(always)]
-    pub fn put(key: &'a [u8], value: Parts<'a>, expiry: u64, stamp: u64) -> Result<Self> {
-        let Self { header, .. } = Self::remove(key)?;
-        Limit::Entry.check(value.len().saturating_add(key.len() as u64), MAX_PAYLOAD_LEN)?;
-        let value_len = value.len() as u32;
-        let value_sum = match value.rest {
-            [] => value_sum(value.first),
-            _ => value_sum_of_pieces(|add| value.slices().for_each(add)),
-        };
-        let header = header.with_value(value_len, value_sum, expiry, stamp);
-        Ok(Self { header, key, value })
-    }
-
-    /// Says whether a put is one that the backing store has yet to see. If so it gets an ordinal,
-    /// by which write-back tells it for certain from a later value of the key.
-    pub fn dirty(self, dirty: bool) -> Self {
-        let ordinal = if dirty { NEXT_ORDINAL } else { 0 };
-        Self { header: self.header.dirty(dirty).with_ordinal(ordinal), ..self }
-    }
-
-    /// Turns a put into an append.
-    pub fn appending(self) -> Self {
-        Self { header: self.header.with_kind(Kind::PutOne).with_ordinal(NEXT_ORDINAL), ..self }
-    }
-
-    #[inline]
-    pub fn remove(key: &'a [u8]) -> Result<Self> {
-        Self::check_key(key)?;
-        Ok(Self { header: Header::new(Kind::Remove, key.len()), key, value: Parts::default() })
-    }
-
-    /// Turns a removal into that of one value.
-    pub fn only(self, ordinal: u64) -> Self {
-        Self { header: self.header.with_kind(Kind::RemoveOne).with_ordinal(ordinal), ..self }
-    }
-
-    pub fn clear() -> Self {
-        Self { header: Header::new(Kind::Clear, 0), key: &[], value: Parts::default() }
-    }
-
-    #[inline]
-    pub fn check_key(key: &[u8]) -> Result<()> {
-        Limit::Key.check_range(key.len() as u64, 1, MAX_KEY_LEN)
-    }
-}
-
-/// The most bytes of key and value in one entry.
-#[inline]
-pub(crate) fn entry_limit(capacity: u64, policy: Policy, dirty: bool) -> u64 {
-    let limit = match policy {
-        Policy::Fifo if !dirty => capacity / WORD_LEN * WORD_LEN - Header::MAX_LEN,
-        // The ring must hold the entry, its replacement, and room to move either.
-        _ => capacity.div_ceil(4),
-    };
-    limit.min(MAX_PAYLOAD_LEN)
-}
+use super::draft::{Draft, NEXT_ORDINAL};
+use crate::engine::{DirtyVictim, Engine, Writer, entry_limit};
+use crate::error::{Limit, Result};
+use crate::format::{Era, Header, KeyHash, Kind, Position, Record, Word};
 
 impl Engine {
     #[inline]
@@ -124,21 +26,39 @@ impl Engine {
 impl Writer<'_> {
     /// Commits one record and replays it.
     #[inline]
-    pub fn commit_one(self, draft: &Draft<'_>, hash: KeyHash) -> Result<()> {
-        self.store(draft, hash)?;
-        self.count(&draft.header);
+    pub fn commit_one(&mut self, draft: &Draft<'_>, hash: KeyHash) -> Result<()> {
+        self.commit_one_with(draft, hash, DirtyVictim::IsKept)
+    }
+
+    /// The same with a say in what becomes of a dirty victim.
+    #[inline]
+    pub fn commit_one_with(
+        &mut self,
+        draft: &Draft<'_>,
+        hash: KeyHash,
+        dirty_victim: DirtyVictim,
+    ) -> Result<()> {
+        self.admit_one(draft, hash, dirty_victim)?;
+        self.commit_admitted(draft, hash);
         Ok(())
     }
 
-    /// The same, unknown to the statistics and the policy's clock.
+    #[inline(always)]
+    pub(super) fn commit_admitted(&mut self, draft: &Draft<'_>, hash: KeyHash) {
+        self.store_admitted(draft, hash);
+        self.count(&draft.header);
+    }
+
+    /// [`Self::commit_one`], unknown to the statistics and the policy's clock.
     #[inline]
-    pub(in crate::engine) fn store(self, draft: &Draft<'_>, hash: KeyHash) -> Result<Record> {
+    pub(in crate::engine) fn store(&mut self, draft: &Draft<'_>, hash: KeyHash) -> Result<()> {
         self.admit_one(draft, hash, DirtyVictim::IsKept)?;
-        Ok(self.store_admitted(draft, hash))
+        self.store_admitted(draft, hash);
+        Ok(())
     }
 
     #[inline]
-    pub(in crate::engine) fn store_admitted(self, draft: &Draft<'_>, hash: KeyHash) -> Record {
+    pub(in crate::engine) fn store_admitted(&mut self, draft: &Draft<'_>, hash: KeyHash) -> Record {
         let record = self.place(draft.header, hash, self.header.head());
         self.write_alone(&record, draft);
         self.header.set_position(Word::HEAD, record.end());
@@ -148,8 +68,14 @@ impl Writer<'_> {
     }
 
     /// Commits a transaction to the log. Nobody sees it until [`Self::replay`].
-    pub fn commit_to_log<'d>(self, drafts: impl Iterator<Item = Draft<'d>> + Clone) -> Result<()> {
-        self.admit_all(drafts.clone())?;
+    pub fn commit_to_log<'d>(
+        &mut self,
+        drafts: impl Iterator<Item = Draft<'d>> + Clone,
+    ) -> Result<()> {
+        self.admit_all(drafts.clone()).map(|()| self.log_admitted(drafts))
+    }
+
+    pub(super) fn log_admitted<'d>(&mut self, drafts: impl Iterator<Item = Draft<'d>>) {
         let mut drafts = drafts.peekable();
         let start = self.header.head();
         let mut end = start;
@@ -162,13 +88,12 @@ impl Writer<'_> {
         }
         self.header.set_position(Word::HEAD, end);
         self.header.set_position(Word::LOGGED, end);
-        Ok(())
     }
 
     /// Completes a header for its place in the log.
     #[inline(always)]
     pub(in crate::engine) fn place(
-        self,
+        &self,
         mut header: Header,
         hash: KeyHash,
         position: Position,
@@ -181,10 +106,10 @@ impl Writer<'_> {
     }
 
     #[inline]
-    pub(in crate::engine) fn count(self, header: &Header) {
+    fn count(&self, header: &Header) {
         if header.kind().has_value() {
             self.header.add(Word::PUTS, 1);
-            self.advance_clock(header.record_len());
+            self.note_write(header.record_len());
         } else if matches!(header.kind(), Kind::Remove | Kind::RemoveOne) {
             self.header.add(Word::REMOVALS, 1);
         }

@@ -1,21 +1,23 @@
 //! Changes that first look at what a key holds.
 
-use super::commit::{Draft, Parts};
-use crate::engine::Writer;
+use super::draft::{Draft, Parts};
+use crate::engine::header::Tally;
 use crate::engine::index::read::{Found, has_expired};
-use crate::engine::space::room::is_reclaimable;
+use crate::engine::{Bookkeeper, Writer};
 use crate::error::{ErrorKind, Result};
 use crate::format::{KeyHash, Record};
 use crate::types::EvictionReason;
 
-impl<'a> Writer<'a> {
-    /// The key's newest value, in place. It must not be used after a write.
-    pub fn peek(self, key: &[u8], hash: KeyHash) -> Option<(&'a [u8], Found)> {
+impl Bookkeeper<'_> {
+    /// The key's newest value, in place.
+    pub fn peek(&self, key: &[u8], hash: KeyHash) -> Option<(&[u8], Found)> {
         self.read_newest(key, hash, |found| Some((self.frozen().borrow(&found.record)?.1, *found)))
     }
+}
 
+impl Writer<'_> {
     /// Removes all of a key's values, and says whether it had any.
-    pub fn remove(self, key: &[u8], hash: KeyHash) -> Result<bool> {
+    pub fn remove(&mut self, key: &[u8], hash: KeyHash) -> Result<bool> {
         let present = self.indexed(key, hash).map(|live| !has_expired(&live.record.header)).max();
         match present {
             Some(_) => self.commit_one(&Draft::remove(key)?, hash)?,
@@ -25,7 +27,7 @@ impl<'a> Writer<'a> {
     }
 
     /// Removes one of a key's values, counting from the oldest.
-    pub fn remove_nth(self, key: &[u8], hash: KeyHash, n: usize) -> Result<bool> {
+    pub fn remove_nth(&mut self, key: &[u8], hash: KeyHash, n: usize) -> Result<bool> {
         let values =
             self.read_all(key, hash, |record| self.ring.is_intact(record).then_some(*record));
         let Some((record, _)) = values.get(n) else { return Ok(false) };
@@ -33,7 +35,7 @@ impl<'a> Writer<'a> {
     }
 
     /// Removes the entry that `seen` held, unless it has changed since.
-    pub fn remove_entry(self, key: &[u8], seen: &Record) -> Result<bool> {
+    pub fn remove_entry(&mut self, key: &[u8], seen: &Record) -> Result<bool> {
         let hash = self.hash(key);
         let unchanged = self.indexed(key, hash).any(|live| live.record.is_same_entry(seen));
         if unchanged {
@@ -43,7 +45,7 @@ impl<'a> Writer<'a> {
     }
 
     /// Removes a key as an eviction: the hook hears of it first, and it is counted as one.
-    pub fn evict_key(self, key: &[u8], hash: KeyHash) -> Result<bool> {
+    pub fn evict_key(&mut self, key: &[u8], hash: KeyHash) -> Result<bool> {
         let values = self.values(key, hash);
         if values.iter().any(|found| found.is_dirty()) {
             return Err(ErrorKind::Dirty.into());
@@ -60,40 +62,37 @@ impl<'a> Writer<'a> {
         Ok(!values.is_empty())
     }
 
-    /// Drops a key's expired values, and counts them. It writes no record, and so evicts nothing.
-    pub fn purge(self, key: &[u8]) -> u64 {
-        let mut purged = 0;
-        for live in self.indexed(key, self.hash(key)).filter(is_reclaimable) {
-            if self.hook_allows(&live.record, EvictionReason::Expired) {
-                self.unlink(&live, self.header.tail());
-                self.count_eviction(EvictionReason::Expired);
-                purged += 1;
-            }
-        }
-        purged
-    }
-
-    /// Gives all of a key's values a new expiry, by writing them again as one transaction.
-    pub fn renew(self, key: &[u8], hash: KeyHash, expiry: u64) -> Result<bool> {
+    /// Gives all of a key's values a new expiry, by writing them again as one transaction. Each
+    /// keeps its ordinal and so its slot, by which an iterator knows it.
+    pub fn renew(&mut self, key: &[u8], hash: KeyHash, expiry: u64) -> Result<bool> {
         let values = self.read_all(key, hash, |record| {
             let mut value = Vec::new();
             self.ring.read_value(record, &mut value).then_some(value)
         });
-        let mut drafts = Vec::with_capacity(values.len());
+        let (mut drafts, mut replaced) = (Vec::with_capacity(values.len()), Tally::default());
         for (value, found) in &values {
-            let put = Draft::put(key, Parts::of(value), expiry, found.record.header.stamp())?;
-            let put = put.dirty(found.is_dirty());
-            drafts.push(if drafts.is_empty() { put } else { put.appending() });
+            let (old, dirty) = (found.record.header, found.is_dirty());
+            let put = Draft::put(key, Parts::of(value), expiry, old.stamp())?;
+            drafts.push(Draft {
+                header: put.header.with_ordinal(old.ordinal()).for_copy(dirty),
+                ..put
+            });
+            replaced = replaced + Tally::one(found.record.len(), dirty);
         }
-        match &drafts[..] {
-            [] => return Ok(false),
-            [only] => self.commit_one(only, hash)?,
-            several => self.commit_to_log(several.iter().copied()).map(|()| self.replay())?,
+        if drafts.is_empty() {
+            return Ok(false);
+        }
+        self.admit_rewrites(&drafts, hash, replaced)?;
+        if let [only] = &drafts[..] {
+            self.commit_admitted(only, hash);
+        } else {
+            self.log_admitted(drafts.into_iter());
+            self.replay();
         }
         Ok(true)
     }
 
-    pub fn clear(self) -> Result<()> {
+    pub fn clear(&mut self) -> Result<()> {
         self.commit_one(&Draft::clear(), self.hash(&[]))
     }
 }

@@ -4,7 +4,7 @@ use std::io;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::sync::atomic::fence;
 
-use super::commit::Draft;
+use super::draft::Draft;
 use crate::engine::Writer;
 use crate::error::{Context, Result};
 use crate::format::{Header, MAX_KEY_LEN, Position, Record, Word};
@@ -18,22 +18,42 @@ const LONGEST_FILE_WRITE: u64 = 64 << 10;
 impl Writer<'_> {
     /// Makes `len` free bytes at the head safe to write to.
     #[inline(always)]
-    pub(in crate::engine) fn prepare_to_write(self, len: u64) -> Result<()> {
+    pub(in crate::engine) fn prepare_to_write(&self, len: u64) -> Result<()> {
         self.allocate_for(len)?;
-        let limit = self.header.get(Word::PROTECTED_LIMIT);
         // Recovery from the mark on disk needs that space, so a later mark must get there first.
-        if limit != 0 && (self.header.head() + len).to_word() > limit {
-            self.sync_with_mark()
-        } else {
-            Ok(())
-        }
+        if self.is_protected(len) { self.sync_with_mark() } else { Ok(()) }
     }
 
-    /// Makes sure that the disk has room for `len` bytes at the head, and for as far past them as
-    /// the key of a damaged header can lead a reader.
+    /// Whether [`Self::require_writable`] has anything to find out.
     #[inline]
-    pub(in crate::engine) fn allocate_for(self, len: u64) -> Result<()> {
-        let end = self.header.head() + len + Header::MAX_LEN + MAX_KEY_LEN;
+    pub(in crate::engine) fn may_fail_to_write(&self, len: u64) -> bool {
+        self.reach(len).to_word() > self.header.get(Word::ALLOCATED)
+            || self.header.get(Word::SYNC_ERROR) != 0
+    }
+
+    /// Fails now if writing the next `len` bytes is bound to fail.
+    pub(in crate::engine) fn require_writable(&self, len: u64) -> Result<()> {
+        self.allocate_for(len)?;
+        if self.is_protected(len) { self.require_no_failed_sync() } else { Ok(()) }
+    }
+
+    #[inline]
+    fn is_protected(&self, len: u64) -> bool {
+        let limit = self.header.get(Word::PROTECTED_LIMIT);
+        limit != 0 && (self.header.head() + len).to_word() > limit
+    }
+
+    /// The end of `len` bytes at the head, and of as much more as the key of a damaged header can
+    /// lead a reader to.
+    #[inline]
+    fn reach(&self, len: u64) -> Position {
+        self.header.head() + len + Header::MAX_LEN + MAX_KEY_LEN
+    }
+
+    /// Makes sure that the disk has room for `len` bytes at the head.
+    #[inline]
+    pub(in crate::engine) fn allocate_for(&self, len: u64) -> Result<()> {
+        let end = self.reach(len);
         if end.to_word() > self.header.get(Word::ALLOCATED) {
             self.allocate_until(end)
         } else {
@@ -42,7 +62,7 @@ impl Writer<'_> {
     }
 
     #[cold]
-    fn allocate_until(self, end: Position) -> Result<()> {
+    fn allocate_until(&self, end: Position) -> Result<()> {
         let (layout, head) = (&self.superblock, self.header.head());
         let lap_start = head.back(head.to_word() % layout.ring_len());
         let done = self.header.position(Word::ALLOCATED) - lap_start;
@@ -64,7 +84,7 @@ impl Writer<'_> {
     /// A store through the mapping dirties a whole folio, which may be 2 MiB, where `pwrite`
     /// dirties a block. That suits a record after a sync, which is likely to be synced alone.
     #[inline]
-    pub(super) fn write_alone(self, record: &Record, draft: &Draft<'_>) {
+    pub(super) fn write_alone(&mut self, record: &Record, draft: &Draft<'_>) {
         // Some FUSE file systems keep `pwrite` and mappings apart, so the record is read back.
         let written = self.has_just_synced()
             && self.write_to_file(record, draft).is_ok()
@@ -76,12 +96,12 @@ impl Writer<'_> {
 
     /// Whether nothing has been written since this handle's last sync.
     #[inline]
-    pub(in crate::engine) fn has_just_synced(self) -> bool {
+    pub(in crate::engine) fn has_just_synced(&self) -> bool {
         self.hints.synced.load(Relaxed) == self.header.head().to_word()
     }
 
     #[cold]
-    fn write_to_file(self, record: &Record, draft: &Draft<'_>) -> io::Result<()> {
+    fn write_to_file(&mut self, record: &Record, draft: &Draft<'_>) -> io::Result<()> {
         let (start, header_len) = (self.superblock.offset_of(record.position), record.header.len());
         if record.len() > LONGEST_FILE_WRITE || start.0 + record.len() > self.superblock.file_len()
         {

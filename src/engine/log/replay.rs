@@ -3,8 +3,8 @@
 use super::ring::Step;
 use crate::engine::header::Tally;
 use crate::engine::index::buckets::{Occupied, SlotNumber};
-use crate::engine::{Engine, Writer};
-use crate::format::{KeyHash, Kind, Position, Record, Slot, Usage, Word};
+use crate::engine::{Bookkeeper, Engine, Writer, has_expired};
+use crate::format::{KeyHash, Kind, Position, Record, Slot, Word};
 
 /// How many records of a scan have their buckets fetched together.
 pub(in crate::engine) const GROUP: usize = 16;
@@ -17,13 +17,37 @@ pub(in crate::engine) struct Live {
 }
 
 impl Live {
+    /// A slot only ever takes the bit from its record, so one that has it alone is damaged.
+    #[inline]
+    pub fn is_dirty(&self) -> bool {
+        self.at.slot.is_dirty() && self.record.header.is_dirty()
+    }
+
+    /// Whether it has expired, and no store is waiting for it.
+    #[inline]
+    pub fn is_reclaimable(&self) -> bool {
+        has_expired(&self.record.header) && !self.is_dirty()
+    }
+
     #[inline]
     pub fn tally(&self) -> Tally {
-        Tally::one(self.record.len(), self.at.slot.is_dirty())
+        Tally::one(self.record.len(), self.is_dirty())
     }
 }
 
 impl Engine {
+    /// The record with its slot, if it has one.
+    #[inline(always)]
+    pub(in crate::engine) fn live(&self, record: Record) -> Option<Live> {
+        let at = record.header.kind().has_value().then(|| self.index.locate(&record))??;
+        Some(Live { record, at })
+    }
+
+    #[inline(always)]
+    pub(in crate::engine) fn live_at(&self, step: Step) -> Option<Live> {
+        self.live(step.record()?)
+    }
+
     /// Scans the log, prefetching the buckets of the records that come next.
     ///
     /// A prefetch holds the processor up until its address is translated. Translations overlap
@@ -48,15 +72,15 @@ impl Engine {
     }
 }
 
-impl<'a> Writer<'a> {
+impl Bookkeeper<'_> {
     /// The key's indexed values, expired or not, in no order.
     #[inline]
     pub(in crate::engine) fn indexed(
-        self,
-        key: &'a [u8],
+        &self,
+        key: &[u8],
         hash: KeyHash,
     ) -> impl Iterator<Item = Live> {
-        let mut matches = self.engine.index.matches(hash);
+        let mut matches = self.index.matches(hash);
         let mut exhausted = false;
         std::iter::from_fn(move || {
             if exhausted {
@@ -68,29 +92,25 @@ impl<'a> Writer<'a> {
             Some(Live { record, at })
         })
     }
+}
 
+impl Writer<'_> {
     /// Indexes whatever is committed and not yet indexed.
     #[inline]
-    pub fn replay(self) {
+    pub fn replay(&self) {
         if self.header.indexed() < self.header.head() {
-            self.replay_keeping(|_| true);
+            self.replay_with(|record, key| self.apply(record, key));
         }
     }
 
-    /// Replays the pending log. A value that `keep` rejects only removes what it replaced.
+    /// Gives `apply` each pending record, with its key.
     #[inline(never)]
-    pub(in crate::engine) fn replay_keeping(self, keep: impl Fn(&Record) -> bool) {
+    pub(in crate::engine) fn replay_with(&self, mut apply: impl FnMut(&Record, &[u8])) {
         let head = self.header.head();
         self.reveal();
         for step in self.scan_ahead(self.header.indexed(), head) {
-            if let Step::Record(mut record) = step {
-                let kind = match record.header.kind() {
-                    Kind::Put if !keep(&record) => Kind::Remove,
-                    Kind::PutOne if !keep(&record) => Kind::RemoveOne,
-                    kind => kind,
-                };
-                record.header = record.header.with_kind(kind);
-                self.ring.with_key(&record, |key| self.apply(&record, key));
+            if let Step::Record(record) = step {
+                self.ring.with_key(&record, |key| apply(&record, key));
             }
             self.header.set_position(Word::INDEXED, step.end());
         }
@@ -98,12 +118,12 @@ impl<'a> Writer<'a> {
     }
 
     /// Makes the log up to the head visible at once, by sending readers to look in it.
-    fn reveal(self) {
+    fn reveal(&self) {
         self.header.set(Word::REPLAY, self.header.head().to_word() | 1);
     }
 
     #[inline]
-    pub(in crate::engine) fn finish_replay(self, head: Position) {
+    pub(in crate::engine) fn finish_replay(&self, head: Position) {
         self.header.set_position(Word::INDEXED, head);
         if self.header.is_replaying() {
             self.header.set_position(Word::REPLAY, head);
@@ -111,7 +131,7 @@ impl<'a> Writer<'a> {
     }
 
     #[inline]
-    pub(super) fn apply(self, record: &Record, key: &[u8]) {
+    pub(in crate::engine) fn apply(&self, record: &Record, key: &[u8]) {
         let kind = record.header.kind();
         if kind == Kind::Clear {
             return self.apply_clear(record);
@@ -144,21 +164,22 @@ impl<'a> Writer<'a> {
     }
 
     #[cold]
-    fn apply_clear(self, record: &Record) {
+    fn apply_clear(&self, record: &Record) {
         self.reveal();
         self.cancel_flights();
         self.index.clear();
         self.header.set_tally_at(Word::TALLY, Tally::default());
+        self.reset_bounds();
         self.header.set_position(Word::TAIL, record.position.max(self.header.tail()));
     }
 
     #[inline]
-    fn link(self, record: &Record, replaced: Option<Live>, has_others: bool) {
+    fn link(&self, record: &Record, replaced: Option<Live>, has_others: bool) {
         let (number, usage, freed) = match replaced {
-            Some(old) => (Some(old.at.number), old.at.slot.usage(), old.tally()),
-            None => (self.index.reserve(record.hash), Usage::default(), Tally::default()),
+            Some(old) => (Some(old.at.number), Some(old.at.slot.usage()), old.tally()),
+            None => (self.index.reserve(record.hash), None, Tally::default()),
         };
-        let Some(number) = number else { return self.count_damage() };
+        let Some(number) = number.or_else(|| self.last_resort_slot(record)) else { return };
         let slot = Slot::new(record.hash, record.position, self.used(usage))
             .one_of_several(has_others)
             .dirty(record.header.is_dirty());
@@ -172,7 +193,7 @@ impl<'a> Writer<'a> {
 
     /// Empties a slot and, in the same step, moves the tail.
     #[inline]
-    pub(in crate::engine) fn unlink(self, live: &Live, tail: Position) {
+    pub(in crate::engine) fn unlink(&self, live: &Live, tail: Position) {
         self.change_slot(live.at.number, Slot::EMPTY, self.header.tally() - live.tally(), tail);
         self.index.release(live.record.hash, live.at.number);
     }
@@ -180,7 +201,7 @@ impl<'a> Writer<'a> {
     /// Changes a slot, the tally and the tail so that a kill leaves all three old or all new.
     #[inline]
     pub(in crate::engine) fn change_slot(
-        self,
+        &self,
         number: SlotNumber,
         slot: Slot,
         tally: Tally,
@@ -194,7 +215,7 @@ impl<'a> Writer<'a> {
     }
 
     /// Finishes the [`Self::change_slot`] that a dead writer began.
-    pub(in crate::engine) fn redo_journal(self) {
+    pub(in crate::engine) fn redo_journal(&self) {
         let number = SlotNumber(self.header.get(Word::JOURNAL).wrapping_sub(1) as usize);
         let tail = self.header.position(Word::JOURNAL_TAIL);
         if self.index.is_slot(number) && (self.header.tail()..=self.header.head()).contains(&tail) {
@@ -205,7 +226,7 @@ impl<'a> Writer<'a> {
     }
 
     #[inline]
-    fn perform(self, number: SlotNumber, slot: Slot, tally: Tally, tail: Position) {
+    fn perform(&self, number: SlotNumber, slot: Slot, tally: Tally, tail: Position) {
         self.index.set(number, slot);
         self.header.set_tally_at(Word::TALLY, tally);
         // Storing an unchanged tail would still take its line away from every reader.

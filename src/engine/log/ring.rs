@@ -6,7 +6,7 @@
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering, fence};
 
-use super::commit::Draft;
+use super::draft::Draft;
 use crate::format::{
     Header, KeyHash, MAX_HEADER_WORDS, Position, Record, Superblock, WORD_LEN, value_sum,
     value_sum_of_pieces,

@@ -7,7 +7,7 @@ use std::io;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::ring::Ring;
-use crate::engine::{Access, Engine, Writer};
+use crate::engine::{Access, Bookkeeper, Engine};
 use crate::error::{ErrorKind, Result};
 use crate::format::{Identity, Mark, Position, Record, Word};
 use crate::sys::file;
@@ -29,6 +29,21 @@ impl Engine {
             protected: false,
             identity: Identity::default(),
         })
+    }
+
+    /// Whether the log up to `position` is known to survive a power cut. It needs no lock.
+    pub fn is_durable_until(&self, position: Position) -> bool {
+        // In this order, since a mark on its way to the disk is flagged before it is written.
+        let marked = self.header.mark(self.superblock.capacity).map(|mark| mark.synced);
+        self.access == Access::Volatile
+            || marked >= Some(position)
+                && self.header.disk_leads_to_mark()
+                && self.header.get(Word::NAME_UNSYNCED) == 0
+    }
+
+    /// Fails if a sync has failed, as every later one would.
+    pub fn require_no_failed_sync(&self) -> Result<()> {
+        self.to_disk(|| Ok(()))
     }
 
     /// Does the bulk of a coming sync. It needs no lock, and promises nothing.
@@ -68,9 +83,9 @@ impl Engine {
     }
 }
 
-impl Writer<'_> {
+impl Bookkeeper<'_> {
     /// Makes everything committed so far survive a power cut.
-    pub fn sync(self) -> Result<()> {
+    pub fn sync(&self) -> Result<()> {
         if self.access == Access::ReadWrite {
             self.hints.synced.store(self.header.head().to_word(), Relaxed);
         }
@@ -91,7 +106,7 @@ impl Writer<'_> {
 
     /// Whether all that is new is one record, which recovery would find by itself. Then the mark
     /// can reach the disk in the kernel's own time, which halves the cost of a durable put.
-    fn old_mark_leads_to_head(self, mark: &Mark) -> bool {
+    fn old_mark_leads_to_head(&self, mark: &Mark) -> bool {
         let is_all = |record: Record| {
             record.end() == self.header.head()
                 && record.position.back(record.header.lag()) == self.header.tail()
@@ -102,19 +117,19 @@ impl Writer<'_> {
             && self.ring.record(mark.synced).is_some_and(is_all)
     }
 
-    fn needs_protection(self) -> bool {
+    fn needs_protection(&self) -> bool {
         let pending = self.header.indexed() < self.header.head();
-        self.access == Access::ReadWrite && (pending || self.pinned(self.header.tally()).0 > 0)
+        self.access == Access::ReadWrite && (pending || self.holds_pinned())
     }
 
     #[cold]
-    pub(super) fn sync_with_mark(self) -> Result<()> {
+    pub(super) fn sync_with_mark(&self) -> Result<()> {
         let mark = self.mark();
         self.sync_from(mark.synced, mark)
     }
 
     /// Also writes the index, so that the file needs no rebuild until it is next changed.
-    pub fn checkpoint(self) -> Result<()> {
+    pub fn checkpoint(&self) -> Result<()> {
         // First, so that a kill at any later point leaves the next writer marking the file open.
         self.header.set(Word::CLEAN, 1);
         self.to_disk(|| self.index.words.sync())?;
@@ -124,7 +139,7 @@ impl Writer<'_> {
     }
 
     /// Syncs the ring from `from` to the head, then writes `mark` brought up to date.
-    pub(in crate::engine) fn sync_from(self, from: Position, mark: Mark) -> Result<()> {
+    pub(in crate::engine) fn sync_from(&self, from: Position, mark: Mark) -> Result<()> {
         let (tail, head) = (self.header.tail(), self.header.head());
         self.to_disk(|| self.ring.sync(from.max(tail), head))?;
         let protected = self.needs_protection();
@@ -132,7 +147,7 @@ impl Writer<'_> {
         self.write_mark(Mark { tail, synced: head, policy, protected, identity, ..mark })
     }
 
-    fn write_mark(self, mark: Mark) -> Result<()> {
+    fn write_mark(&self, mark: Mark) -> Result<()> {
         // Until the sync returns, the disk may hold either mark, so the stricter limit applies.
         let limit = self.protected_limit(&mark);
         let limits = [limit, self.header.get(Word::PROTECTED_LIMIT)].into_iter();
@@ -142,18 +157,18 @@ impl Writer<'_> {
         Ok(())
     }
 
-    pub(in crate::engine) fn protected_limit(self, mark: &Mark) -> u64 {
+    pub(in crate::engine) fn protected_limit(&self, mark: &Mark) -> u64 {
         if mark.protected { (mark.tail + self.superblock.ring_len()).to_word() } else { 0 }
     }
 
     /// Before the first change to a clean file, says on disk that its index may be stale.
     #[inline]
-    pub(in crate::engine) fn mark_open(self) -> Result<()> {
+    pub(in crate::engine) fn mark_open(&self) -> Result<()> {
         if self.header.get(Word::CLEAN) == 0 { Ok(()) } else { self.write_open_mark() }
     }
 
     #[cold]
-    fn write_open_mark(self) -> Result<()> {
+    fn write_open_mark(&self) -> Result<()> {
         self.write_mark(Mark { clean: false, identity: self.identity, ..self.mark() })?;
         self.header.set(Word::CLEAN, 0);
         Ok(())

@@ -30,8 +30,14 @@ impl Engine {
         let (.., recorded) = before;
         if report.complete && report.is_sound() && counted != recorded {
             let detail = format!(
-                "the header counts {} entries in {} bytes, but the index leads to {} in {}",
-                recorded.entries, recorded.bytes, counted.entries, counted.bytes
+                "the header counts {} entries ({} dirty) in {} bytes, but the index leads to \
+                 {} ({} dirty) in {}",
+                recorded.entries,
+                recorded.dirty_entries,
+                recorded.bytes,
+                counted.entries,
+                counted.dirty_entries,
+                counted.bytes
             );
             report.add(problem_at(self.superblock.index_offset(), detail));
         }
@@ -98,6 +104,9 @@ impl Engine {
                     if self.index.locate(&record).map(|it| it.number) != Some(at.number) =>
                 {
                     "an index slot cannot be reached from its key"
+                }
+                Ok(Some(record)) if at.slot.is_dirty() && !record.header.is_dirty() => {
+                    "an index slot is dirty and its record is not"
                 }
                 Ok(Some(record)) => {
                     counted = counted + Live { record, at }.tally();

@@ -3,33 +3,29 @@
 //! The store still has the older value, so a miss would be answered wrongly. While a damaged entry
 //! has its slot, only keys with its tag are in doubt. Once the slot is gone nothing says which key
 //! it was, so all are, until a repair accepts the loss.
+//!
+//! A slot that has been wiped shows only in the tally, which then counts more dirty entries than
+//! the log and the index lead to. Comparing them is too slow for a get, so write-back does it.
 
 use std::collections::HashSet;
 
-use super::recover::Run;
+use super::survey::Run;
+use crate::engine::header::Tally;
 use crate::engine::index::buckets::{Occupied, SlotNumber};
+use crate::engine::log::replay::Live;
 use crate::engine::log::ring::Step;
 use crate::engine::{Engine, Writer};
 use crate::error::{Error, Result};
 use crate::format::{KeyHash, Kind, Position, Word};
 
 pub(in crate::engine) const LOST_WRITE: &str =
-    "a dirty entry is unreadable, so a write that the store never got is lost";
+    "a dirty or pinned entry is unreadable, so a write is lost";
 
 impl Engine {
     /// Fails if a key that is not in the cache may be stale in the store.
     pub fn require_store_has_newest(&self, key: KeyHash) -> Result<()> {
-        let has_no_record = |at: Occupied| self.is_dirty_and_damaged(at.number, false);
-        self.require_no_loss(self.index.matches(key).any(has_no_record))
-    }
-
-    /// Fails if any write is lost. It is quick if no dirty entry lies before `written_until`.
-    pub fn require_no_lost_write(&self, written_until: Position) -> Result<()> {
-        let is_damaged = |at: Occupied| self.is_dirty_and_damaged(at.number, true);
         self.require_no_loss(
-            self.header.dirty_entries() > 0
-                && self.oldest_dirty() < written_until
-                && self.index.occupied_from(0).any(is_damaged),
+            self.index.matches(key).any(|at| self.is_dirty_with_no_record(at.number)),
         )
     }
 
@@ -48,28 +44,53 @@ impl Engine {
         }
     }
 
-    fn is_dirty_and_damaged(&self, number: SlotNumber, in_its_value_too: bool) -> bool {
+    fn is_dirty_with_no_record(&self, number: SlotNumber) -> bool {
         loop {
             let tail = self.header.tail();
             let at = Occupied { number, slot: self.index.get(number) };
             if !at.slot.is_dirty() {
                 return false;
             }
-            let Ok(record) = self.pointed_at(at, tail) else { continue };
-            let Some(record) = record else { return true };
-            let damaged = in_its_value_too && !self.ring.is_intact(&record);
-            if !self.has_passed(record.position) {
-                return damaged;
+            if let Ok(record) = self.pointed_at(at, tail) {
+                return record.is_none();
             }
         }
     }
 }
 
 impl Writer<'_> {
+    /// Fails if any write is lost. It reads the log from the oldest dirty entry on, and checks the
+    /// values of those before `written_until`, so it is quick after a write-back.
+    pub fn require_no_lost_write(&self, written_until: Position) -> Result<()> {
+        let recorded = self.header.tally();
+        if recorded.dirty_entries == 0 {
+            return self.require_no_loss(false);
+        }
+        // The first is a hint, which may be damaged too.
+        for from in [self.oldest_dirty(), self.header.tail()] {
+            let (mut found, mut damaged) = (Tally::default(), false);
+            let entries =
+                self.scan_ahead(from, self.header.head()).filter_map(|it| self.live_at(it));
+            for live in entries.filter(Live::is_dirty) {
+                found = found + live.tally();
+                damaged |=
+                    live.record.position < written_until && !self.ring.is_intact(&live.record);
+            }
+            if found.dirty_entries >= recorded.dirty_entries {
+                return self.require_no_loss(damaged);
+            }
+        }
+        if !self.index.occupied_from(0).any(|at| self.is_dirty_with_no_record(at.number)) {
+            self.recount();
+            return self.require_no_loss(false);
+        }
+        self.require_no_loss(true)
+    }
+
     /// Follows the rebuild of a damaged run. `had_dirty` is what the old tally said, which reached
     /// the disk with the mark.
     #[cold]
-    pub(super) fn account_for_damage(self, run: &Run, had_dirty: bool) {
+    pub(super) fn account_for_damage(&self, run: &Run, had_dirty: bool) {
         let mut torn_and_unwritten = HashSet::new();
         for record in self.ring.scan(self.header.tail(), run.head).filter_map(Step::record) {
             if record.header.kind() == Kind::Clear {
@@ -81,7 +102,7 @@ impl Writer<'_> {
             }
             // It was trusted for being dirty, but has been written back and so may go.
             let doubtful = self.live(record).filter(|_| record.position < run.whole_from);
-            if let Some(live) = doubtful.filter(|live| self.pinned(live.tally()).0 == 0) {
+            if let Some(live) = doubtful.filter(|live| !self.is_pinned(live.is_dirty())) {
                 self.unlink(&live, self.header.tail());
             }
         }

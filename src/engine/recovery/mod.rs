@@ -1,7 +1,10 @@
 //! After a kill, a power cut or damage: finding out what is whole, and carrying on from that.
 
-pub(super) mod check;
-pub(super) mod copy;
-pub(super) mod inspect;
+mod check;
+mod copy;
+mod inspect;
 pub(super) mod loss;
-pub(super) mod recover;
+mod mend;
+mod rebuild;
+mod survey;
+mod takeover;

@@ -1,8 +1,28 @@
 //! Making room.
+//!
+//! Only the tail frees space. There a dead record is passed, and a live one is evicted or moved to
+//! the head. An entry that may not be evicted (a dirty one, or any under policy `none`) is
+//! *pinned*. Moving needs free space, so a *reserve* is held back.
+//!
+//! | File | Job |
+//! |---|---|
+//! | `demand` | What a commit asks for |
+//! | `plan` | Whether it can have that, and what must be freed. Pure |
+//! | `sweep` | What that means for each record at the tail. Pure |
+//! | `room` | Carrying the plan out, once nothing can refuse it |
+//! | `compact` | A few steps with each put, so that a plan is seldom needed |
+//! | `tail` | Passing, evicting or moving one record |
+//! | `bounds` | The largest record and the earliest expiry |
+//! | `policy` | Which entries are worth keeping |
 
-pub(super) mod admit;
-pub(super) mod compact;
-pub(super) mod evict;
-pub(super) mod room;
-pub(super) mod score;
-pub(super) mod tail;
+mod bounds;
+mod compact;
+mod demand;
+mod plan;
+pub(super) mod policy;
+mod room;
+mod sweep;
+mod tail;
+
+pub(crate) use demand::DirtyVictim;
+pub(crate) use plan::entry_limit;

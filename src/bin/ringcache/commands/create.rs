@@ -3,7 +3,7 @@ use ringcache::{ErrorKind, Policy};
 
 use super::{DONE, Outcome};
 use crate::arguments::{CacheFile, policy_parser};
-use crate::{progress, units};
+use crate::{output, progress, units};
 
 /// Create an empty cache
 #[derive(clap::Args)]
@@ -28,7 +28,7 @@ pub struct Args {
     /// Take disk space as the ring is first written, and not at once
     #[arg(long)]
     sparse: bool,
-    /// Replace an existing file; its users follow to the new one
+    /// Replace an existing file; its users follow to the new one, and its dirty entries are lost
     #[arg(long)]
     force: bool,
 }
@@ -39,6 +39,8 @@ pub fn run(args: Args) -> Outcome {
     if let Some(entries) = entries {
         options = options.max_entries(entries);
     }
+    // A file that is no usable cache has no entries to speak of.
+    let old = force.then(|| file.options().open(&file.path).and_then(|old| old.stats()).ok());
     let create = || if force { options.replace(&file.path) } else { options.create(&file.path) };
     match progress::during("creating", create) {
         Err(error) if matches!(error.kind(), ErrorKind::AlreadyExists) => {
@@ -46,5 +48,9 @@ pub fn run(args: Args) -> Outcome {
         }
         created => created?,
     };
+    if let Some(dirty @ 1..) = old.flatten().map(|old| old.dirty_entries()) {
+        let entries = if dirty == 1 { "entry" } else { "entries" };
+        output::note(format!("{file}: dropped {dirty} dirty {entries} that the store never got"));
+    }
     DONE
 }

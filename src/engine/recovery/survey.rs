@@ -1,0 +1,111 @@
+//! Finding the stretch of the ring that is a log, when the header's words may not say.
+
+use crate::engine::Engine;
+use crate::format::{Header, Mark, Position, Word};
+use crate::types::Policy;
+
+/// A stretch of log that ends with a whole transaction.
+#[derive(Debug)]
+pub(in crate::engine) struct Run {
+    pub tail: Position,
+    pub head: Position,
+    /// The end of the last gap. Any record before it may have been superseded inside the gap.
+    pub whole_from: Position,
+    /// Records with a sound header and key, and a value that fails its checksum. In order.
+    pub torn: Vec<Position>,
+}
+
+impl Run {
+    pub fn is_whole(&self) -> bool {
+        self.whole_from <= self.tail && self.torn.iter().all(|&torn| torn < self.tail)
+    }
+}
+
+impl Engine {
+    /// Reads the log from `tail`. It steps over damage before `reached`, which the head is known
+    /// to have reached, and ends at the first damage after it. From `synced` on, the ring may also
+    /// hold records that never committed, so each must be of the right era.
+    pub(super) fn survey(
+        &self,
+        tail: Position,
+        reached: Position,
+        synced: Position,
+        epoch: u64,
+    ) -> Run {
+        let mut run = Run { tail, head: tail, whole_from: tail, torn: Vec::new() };
+        let mut position = tail;
+        let mut previous: Option<Header> = None;
+        loop {
+            let belongs = |header: &Header| match previous {
+                _ if position < synced => true,
+                Some(previous) if previous.continues() => {
+                    header.follows() && header.era() == previous.era()
+                }
+                // The tail, or a gap, may have taken the start of a transaction.
+                None if position > synced => header.era().is_in(epoch),
+                _ => !header.follows() && header.era().is_in(epoch),
+            };
+            let record = self.ring.record(position).filter(|record| belongs(&record.header));
+            let intact = record.is_some_and(|record| self.ring.is_intact(&record));
+            match record {
+                _ if !intact && position >= reached => break,
+                Some(record) => {
+                    run.torn.extend((!intact).then_some(position));
+                    position = record.end();
+                    previous = Some(record.header);
+                    if !record.header.continues() {
+                        run.head = position;
+                        run.tail = run.tail.max(record.position.back(record.header.lag()));
+                    }
+                }
+                None => {
+                    (position, previous) = (self.ring.step(position, reached).end(), None);
+                    (run.head, run.whole_from) = (position, position);
+                }
+            }
+        }
+        run.tail = run.tail.max(run.head.back(self.superblock.capacity / 8 * 8));
+        run
+    }
+
+    /// The run that the header's words describe, when they can be believed.
+    pub(in crate::engine) fn current_run(&self) -> Run {
+        let (tail, head) = (self.header.tail(), self.header.head());
+        self.survey(tail, head, head, self.header.get(Word::EPOCH))
+    }
+
+    /// The run that a file holds after a power cut, when only `mark` can be believed.
+    pub(in crate::engine) fn surviving_run(&self, mark: &Mark) -> Run {
+        // With both marks damaged, the header's words are all there is to go by.
+        if self.header.mark(self.superblock.capacity).is_none() && self.is_plausible() {
+            return self.current_run();
+        }
+        // If the ring has lapped since the sync, the mark leads to overwritten space. Any sound
+        // run after it is a later state, and the header's words say where one may be.
+        let (tail, head) = (self.header.tail(), self.header.head());
+        let moved_on = !mark.protected
+            && tail > mark.synced
+            && tail < head
+            && head.is_reachable()
+            && head - tail <= self.superblock.capacity;
+        let later = moved_on.then(|| self.survey(tail, head, mark.synced, mark.epoch));
+        let mut run = match later {
+            Some(later) if later.head >= head && later.is_whole() => later,
+            later => {
+                let marked = self.survey(mark.tail, mark.synced, mark.synced, mark.epoch);
+                let lapped = marked.whole_from > marked.tail
+                    || head - mark.tail > self.superblock.ring_len();
+                // Part of a state is a state only where entries may be evicted.
+                let is_better = |later: &Run| {
+                    lapped && mark.policy != Policy::None && later.head > later.whole_from
+                };
+                later.filter(is_better).unwrap_or(marked)
+            }
+        };
+        // A protected stretch is never overwritten, so there a gap is damage and not a later lap.
+        if !mark.protected {
+            run.tail = run.tail.max(run.whole_from);
+        }
+        run
+    }
+}

@@ -1,0 +1,413 @@
+//! The decision: from the cache's state and a commit's demand, a plan or a refusal.
+//!
+//! Nothing here reads or changes the file. A plan can always be met within one lap of the tail, so
+//! whoever has one will not run out of victims half-way.
+//!
+//! Moving frees nothing, so crossing a long run of entries that must stay has to start well before
+//! the room is needed. A *lead* of spare room pays for that: while it is short, each commit moves
+//! the tail a little further, in proportion to its own size.
+
+use crate::engine::header::Tally;
+use crate::error::MAX_PAYLOAD_LEN;
+use crate::format::{Header, MAX_KEY_LEN, WORD_LEN};
+use crate::types::Policy;
+
+/// Up to this share of the ring live, no entry is evicted for its bytes if the commit fits anyway.
+const KEEP_ALL_PERCENT: u64 = 72;
+/// Above that, compaction is tried while a lap wins one byte for this many that it copies.
+const WORTHWHILE_COPIES: u64 = 4;
+/// A commit may copy this many times its own size.
+pub(super) const COPY_FACTOR: u64 = 16;
+pub(super) const LEAST_BUDGET: u64 = 8 << 10;
+/// A lead is this share of the bytes to cross, which [`COPY_FACTOR`] does with room to spare.
+const LEAD_DIVISOR: u64 = 12;
+/// It takes at most this share of the room that they leave.
+const LEAD_ROOM_DIVISOR: u64 = 4;
+/// So many pinned bytes are quick to cross at once, and worth no early eviction.
+pub(super) const SHORT_RUN: u64 = 64 << 10;
+/// To win back a lead, a commit frees this many times what it takes, whatever the policy wishes.
+const CATCH_UP_FACTOR: u64 = 4;
+/// A cache of up to this many entries is judged whole, and evicts no more than it must.
+pub(super) const FEW_ENTRIES: u64 = 64;
+/// A larger one evicts in batches, of at most this share of it.
+const BATCH_DIVISOR: u64 = 256;
+const BATCH_ENTRIES: u64 = 128;
+const BATCH_BYTES: u64 = 16 << 10;
+/// With pinned entries this share stays free. It is how far the head gets between forced syncs.
+const SLACK_DIVISOR: u64 = 64;
+/// What a purge copies before it lets other writers in.
+const PURGE_BUDGET: u64 = 1 << 20;
+
+/// All that the decision depends on.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct State {
+    pub capacity: u64,
+    pub max_entries: u64,
+    pub policy: Policy,
+    pub free: u64,
+    pub live: Tally,
+    /// No live record is longer.
+    pub largest: u64,
+    /// Clean entries that are known to have expired, apart from those that the commit replaces.
+    pub expired: Tally,
+    /// The bytes of those that it does replace.
+    pub expired_replaced: u64,
+    /// The time by which they had expired, or zero if nobody has looked.
+    pub now: u64,
+    /// A hook hears of each eviction, so none is made just to fill a batch.
+    pub watched: bool,
+}
+
+/// What a commit needs.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Demand {
+    /// The length of its records.
+    pub bytes: u64,
+    /// The length of its largest value record, or zero if it stores no value.
+    pub largest: u64,
+    /// The entries that it leaves, and those that it takes the place of.
+    pub added: Tally,
+    pub replaced: Tally,
+    /// The entries that it needs room for on the way, if more than at the end.
+    pub peak_growth: u64,
+}
+
+/// Why a commit cannot be made.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Refusal {
+    Full,
+    FullOfDirty,
+}
+
+/// Free bytes to reach, and entries to evict. Those that the commit replaces do not count.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Goal {
+    pub free: u64,
+    pub victims: u64,
+}
+
+/// What the tail must do before a commit.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Plan {
+    /// Reached whatever it costs.
+    pub needed: Goal,
+    /// Reached whatever the policy wishes, unless pinned entries use up `crossing`.
+    pub firm: Goal,
+    /// Evicted for while that is cheap. With no bytes here, no entry goes for its bytes.
+    pub wanted: Goal,
+    /// The free bytes to reach with no eviction, and the bytes that may be copied for that.
+    pub compact_until: u64,
+    pub compaction: u64,
+    /// The bytes that may be copied to get past pinned entries, and past the policy's favourites.
+    pub crossing: u64,
+    pub favours: u64,
+    /// How much that could be evicted may stay, if `needed` is to be met within the lap.
+    pub spare_bytes: u64,
+    pub spare_entries: u64,
+    /// The share of what could be evicted that `firm` asks for.
+    pub percent_to_evict: u64,
+    /// The entries that the commit replaces stay until it does.
+    pub spares_replaced: bool,
+}
+
+/// The most bytes of key and value in one entry.
+#[inline]
+pub(crate) fn entry_limit(capacity: u64, policy: Policy, dirty: bool) -> u64 {
+    let limit = match policy {
+        Policy::Fifo if !dirty => capacity / WORD_LEN * WORD_LEN - Header::MAX_LEN,
+        // The ring must hold the entry, its replacement, and room to move either.
+        _ => capacity.div_ceil(4),
+    };
+    limit.min(MAX_PAYLOAD_LEN)
+}
+
+/// What must be done before the commit, which may be nothing, or why it cannot be made.
+pub(super) fn plan(state: &State, demand: &Demand) -> Result<Option<Plan>, Refusal> {
+    let (pinned, growth) = (state.pinned(), demand.growth());
+    let replaced = state.unpinned(demand.replaced);
+    let evictable = match state.policy {
+        Policy::None => state.expired,
+        _ => state.unpinned(state.live) - replaced,
+    };
+    // How many must go for this many slots to be spare afterwards.
+    let victims_for = |spare: u64| match growth {
+        0 => 0,
+        _ => (state.live.entries + growth + spare).saturating_sub(state.max_entries),
+    };
+    if victims_for(0) > evictable.entries || !state.fits_beside_pinned(demand) {
+        return Err(state.refusal());
+    }
+
+    let (floor, spares_replaced) = state.floor(demand);
+    let needed = Goal { free: floor, victims: victims_for(0) };
+    let (keeps_all, compaction_lead) = state.compaction(floor);
+    let spare_bytes = state
+        .capacity
+        .saturating_sub(floor + pinned.bytes + u64::from(spares_replaced) * replaced.bytes);
+    let spare_entries = evictable.entries - needed.victims;
+    let (mut byte_lead, mut entry_lead) = (0, 0);
+    if state.policy != Policy::None {
+        byte_lead =
+            u64::from(!keeps_all) * lead(pinned.bytes.saturating_sub(SHORT_RUN), spare_bytes);
+        let others = state.max_entries.saturating_sub(pinned.entries + replaced.entries + growth);
+        entry_lead = (pinned.bytes / SHORT_RUN).min(pinned.entries).min(others / LEAD_ROOM_DIVISOR);
+    }
+    let ahead = Goal { free: floor + byte_lead, victims: victims_for(entry_lead) };
+    let compacts = compaction_lead.is_some_and(|lead| state.free < floor + lead.max(byte_lead));
+    let evicts_for_bytes = !keeps_all && state.free < ahead.free;
+    if !compacts && !evicts_for_bytes && ahead.victims == 0 {
+        return Ok(None);
+    }
+
+    let budget = (COPY_FACTOR * demand.bytes).max(LEAST_BUDGET);
+    let mut plan = Plan {
+        needed,
+        firm: Goal {
+            free: ahead.free.min(state.free + CATCH_UP_FACTOR * demand.bytes).max(floor),
+            victims: ahead.victims.min(CATCH_UP_FACTOR * growth).max(needed.victims),
+        },
+        crossing: budget,
+        favours: budget,
+        spare_bytes,
+        spare_entries,
+        spares_replaced,
+        ..Plan::default()
+    };
+    if let Some(lead) = compaction_lead.filter(|_| compacts) {
+        plan.compact_until = floor + lead.max(byte_lead) + state.batch_bytes().min(lead);
+        plan.compaction = budget.max(pace(state.live.bytes, demand.bytes, lead));
+    }
+    let batches = !state.watched && state.live.entries > FEW_ENTRIES;
+    if evicts_for_bytes {
+        let batch = u64::from(batches) * state.batch_bytes();
+        plan.wanted.free = ahead.free + batch;
+        plan.crossing = plan.crossing.max(pace(
+            pinned.bytes - SHORT_RUN.min(pinned.bytes),
+            demand.bytes,
+            byte_lead,
+        ));
+        plan.favours += COPY_FACTOR * batch;
+        plan.percent_to_evict = percent(plan.firm.free - state.free, evictable.bytes);
+    }
+    if ahead.victims > 0 {
+        let batches = batches && state.policy != Policy::None;
+        let batch = (state.max_entries / BATCH_DIVISOR).min(BATCH_ENTRIES).saturating_sub(1);
+        let batch = u64::from(batches) * batch;
+        plan.wanted.victims = ahead.victims + batch;
+        plan.crossing = plan.crossing.max(pace(pinned.bytes, growth, entry_lead));
+        plan.favours += COPY_FACTOR * batch * state.mean_len();
+        plan.percent_to_evict =
+            plan.percent_to_evict.max(percent(plan.firm.victims, evictable.entries));
+    }
+    Ok(Some(plan))
+}
+
+/// The bytes that would be left before [`plan`] has work, if nothing is pinned and it has none.
+/// It takes a few instructions.
+#[inline(always)]
+pub(super) fn headroom(state: &State, demand: &Demand) -> Option<u64> {
+    if state.pins(demand) || state.live.entries >= state.max_entries {
+        return None;
+    }
+    let floor = demand.bytes + state.reserve(demand);
+    state.free.checked_sub(floor + state.compaction(floor).1.unwrap_or(0))
+}
+
+impl Plan {
+    /// Whether the policy is to be asked for victims.
+    pub fn seeks_victims(&self) -> bool {
+        self.wanted != Goal::default()
+    }
+
+    /// Evicts the policy's next victim, if there is one.
+    pub fn for_one_victim(state: &State) -> Option<Self> {
+        let one = Goal { free: 0, victims: 1 };
+        Some(Self {
+            needed: one,
+            firm: one,
+            wanted: one,
+            favours: LEAST_BUDGET,
+            spare_entries: state.unpinned(state.live).entries.checked_sub(1)?,
+            ..Self::default()
+        })
+    }
+
+    /// Works towards room for the removal of an expired entry, and evicts only expired ones. The
+    /// entry is no shorter than its removal, so the reserve gets back whatever this takes.
+    pub fn for_purge(state: &State, removal: &Demand) -> Self {
+        let reserve = state.reserve(removal) + state.slack(removal);
+        let at_most = state.capacity.saturating_sub(state.live.bytes).max(state.free);
+        Self {
+            compact_until: removal.bytes + reserve.min(at_most),
+            compaction: PURGE_BUDGET,
+            ..Self::default()
+        }
+    }
+
+    /// Frees the room to move any entry, for a change to policy `none`. `state` is under it.
+    pub fn for_pinning_all(state: &State) -> Result<Option<Self>, Refusal> {
+        let nothing = Demand::default();
+        let bytes = largest_removal(state.reserve(&nothing)) + state.slack(&nothing);
+        plan(state, &Demand { bytes, ..nothing })
+    }
+
+    /// Frees the bytes of one record and no reserve, for a clear, which leaves nothing to move.
+    pub fn for_clear(state: &State, clear: &Demand) -> Option<Self> {
+        let room = Goal { free: clear.bytes, victims: 0 };
+        (state.free < room.free).then_some(Self {
+            needed: room,
+            firm: room,
+            wanted: room,
+            ..Self::default()
+        })
+    }
+}
+
+impl Demand {
+    /// Adds a record, assuming that it replaces nothing.
+    #[inline]
+    pub fn and(mut self, header: &Header) -> Self {
+        let len = header.record_len();
+        self.bytes += len;
+        if header.kind().has_value() {
+            self.largest = self.largest.max(len);
+            self.added = self.added + Tally::one(len, header.is_dirty());
+        }
+        self
+    }
+
+    fn growth(&self) -> u64 {
+        (self.added - self.replaced).entries.max(self.peak_growth)
+    }
+}
+
+impl State {
+    /// The free bytes that let the tail move whatever it meets, before the commit and after it.
+    #[inline(always)]
+    fn reserve(&self, demand: &Demand) -> u64 {
+        let largest = self.largest.max(demand.largest);
+        match self.policy {
+            Policy::None => largest,
+            Policy::Fifo if !self.pins(demand) => 0,
+            // Only `fifo` stores a longer record, and never a dirty one, so that can be evicted.
+            policy => largest.min(entry_limit(self.capacity, policy, true) + Header::MAX_OVERHEAD),
+        }
+    }
+
+    fn slack(&self, demand: &Demand) -> u64 {
+        u64::from(self.pins(demand)) * (self.capacity / SLACK_DIVISOR)
+    }
+
+    /// Whether anything is pinned, or will be.
+    #[inline(always)]
+    fn pins(&self, demand: &Demand) -> bool {
+        self.policy == Policy::None || self.live.dirty_entries + demand.added.dirty_entries > 0
+    }
+
+    /// The part of `tally` that the policy may evict.
+    fn unpinned(&self, tally: Tally) -> Tally {
+        if self.policy == Policy::None { Tally::default() } else { tally.clean() }
+    }
+
+    fn pinned(&self) -> Tally {
+        let pinned = self.live - self.unpinned(self.live);
+        let expired = Tally { bytes: self.expired.bytes + self.expired_replaced, ..self.expired };
+        if self.policy == Policy::None { pinned - expired } else { pinned }
+    }
+
+    /// Whether the commit's bytes fit beside what is pinned. One that stores a value must leave
+    /// the slack, and room for a later removal, which may use both.
+    fn fits_beside_pinned(&self, demand: &Demand) -> bool {
+        if !self.pins(demand) {
+            return true;
+        }
+        let (pinned, reserve) = (self.pinned().bytes, self.reserve(demand));
+        if demand.largest == 0 {
+            return pinned + demand.bytes + reserve <= self.capacity;
+        }
+        let pinned_bytes = |tally: Tally| (tally - self.unpinned(tally)).bytes;
+        let replaced = pinned_bytes(demand.replaced).saturating_sub(self.expired_replaced);
+        let after = pinned.saturating_sub(replaced) + pinned_bytes(demand.added);
+        let most = (pinned + demand.bytes).max(after + largest_removal(reserve));
+        most + reserve + self.slack(demand) <= self.capacity
+    }
+
+    /// The free bytes that the commit needs, and whether what it replaces can stay until then.
+    ///
+    /// With nothing pinned, the reserve gives way to a commit so large that both do not fit.
+    fn floor(&self, demand: &Demand) -> (u64, bool) {
+        let room = self.capacity.saturating_sub(self.pinned().bytes + demand.bytes);
+        let reserve = (self.reserve(demand) + self.slack(demand)).min(room);
+        let replaced = self.unpinned(demand.replaced).bytes;
+        let binding = if self.pins(demand) { reserve } else { 0 };
+        match room.checked_sub(replaced) {
+            Some(room) if self.policy != Policy::Fifo && binding <= room => {
+                (demand.bytes + reserve.min(room), true)
+            }
+            _ => (demand.bytes + reserve, false),
+        }
+    }
+
+    /// Whether `floor` is to be reached with no eviction, and the lead that compaction keeps if it
+    /// is worth doing.
+    #[inline(always)]
+    fn compaction(&self, floor: u64) -> (bool, Option<u64>) {
+        let live = self.live.bytes;
+        let room = self.capacity.checked_sub(live + floor);
+        let (keeps_all, is_worthwhile) = match (self.policy, room) {
+            (Policy::None, _) => (true, true),
+            (Policy::Fifo, _) | (_, None) => (false, false),
+            (_, Some(room)) => (self.is_roomy(), room * WORTHWHILE_COPIES >= live),
+        };
+        (keeps_all, (keeps_all || is_worthwhile).then(|| lead(live, room.unwrap_or(0))))
+    }
+
+    /// Whether the cache has promised to evict nothing for a commit that fits.
+    #[inline(always)]
+    pub fn is_roomy(&self) -> bool {
+        self.policy != Policy::Fifo && self.live.bytes * 100 <= self.capacity * KEEP_ALL_PERCENT
+    }
+
+    /// Whether there is enough garbage to be worth collecting a few records at a time.
+    #[inline(always)]
+    pub fn has_garbage(&self, demand: &Demand) -> bool {
+        let dead = self.capacity.saturating_sub(self.free + self.live.bytes);
+        dead >= 8 * self.batch_bytes()
+            && self.compaction(demand.bytes + self.reserve(demand)).1.is_some()
+    }
+
+    #[inline(always)]
+    pub fn batch_bytes(&self) -> u64 {
+        (self.capacity / BATCH_DIVISOR).min(BATCH_BYTES)
+    }
+
+    pub fn mean_len(&self) -> u64 {
+        self.live.bytes / self.live.entries.max(1)
+    }
+
+    pub fn refusal(&self) -> Refusal {
+        if self.policy == Policy::None { Refusal::Full } else { Refusal::FullOfDirty }
+    }
+}
+
+/// The lead for crossing `run` bytes that leave `room`.
+#[inline(always)]
+fn lead(run: u64, room: u64) -> u64 {
+    (run / LEAD_DIVISOR).min(room / LEAD_ROOM_DIVISOR)
+}
+
+/// The bytes of a run that a commit must cross for using up `taken` of its lead.
+fn pace(run: u64, taken: u64, lead: u64) -> u64 {
+    let share = u128::from(run) * u128::from(taken) * u128::from(COPY_FACTOR);
+    let pace = share.checked_div(u128::from(lead) * u128::from(LEAD_DIVISOR));
+    pace.unwrap_or(0).min(run.into()) as u64
+}
+
+fn percent(part: u64, whole: u64) -> u64 {
+    (part * 100).div_ceil(whole.max(1))
+}
+
+/// The longest record that removes a key, given the longest that stores one.
+fn largest_removal(largest: u64) -> u64 {
+    largest.min(Header::MAX_LEN + MAX_KEY_LEN)
+}

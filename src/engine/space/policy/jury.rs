@@ -1,0 +1,140 @@
+//! Ranking the oldest entry against a sample of the others.
+//!
+//! The sample gives a threshold, which is kept in the header and serves later sweeps too. A cache
+//! of few entries is sampled whole, and its threshold takes in just the victims that are needed.
+
+use crate::engine::Engine;
+use crate::engine::index::buckets::Occupied;
+use crate::engine::log::replay::Live;
+use crate::engine::space::demand::Subject;
+use crate::engine::space::plan::FEW_ENTRIES;
+use crate::engine::space::sweep::{Rank, Sweep};
+use crate::format::{Position, Word};
+
+const SAMPLE_LEN: usize = FEW_ENTRIES as usize;
+/// The lowest-scoring part of the sample, by bytes, that marks the usual threshold.
+const THRESHOLD_PERCENT: u64 = 25;
+/// Live entries are kept in order to reach expired ones when this part of the sample has expired.
+const EXPIRED_DIVISOR: usize = 16;
+
+/// In `SAMPLE_FLAGS`: the threshold suits only the sweep that it was made for.
+const TAILORED: u64 = 1;
+/// In `SAMPLE_FLAGS`: there are expired entries worth reaching.
+const EXPIRED_AHEAD: u64 = 2;
+
+/// One entry of a sample. The better victim sorts first.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+struct Candidate {
+    unexpired: bool,
+    score: u64,
+    len: u64,
+}
+
+/// Ranks entries for one sweep, by the holder of the writer lock.
+pub(in crate::engine::space) struct Jury<'a> {
+    engine: &'a Engine,
+    subject: Subject<'a>,
+    /// The part of a sample that lies under the threshold.
+    percent: u64,
+    is_exact: bool,
+    lap_end: Position,
+    now: u64,
+}
+
+impl<'a> Jury<'a> {
+    pub fn new(engine: &'a Engine, subject: Subject<'a>, percent_to_evict: u64, now: u64) -> Self {
+        // Twice what is asked for, so that a lap is enough whatever the sample's luck.
+        let percent = percent_to_evict.saturating_mul(2).clamp(THRESHOLD_PERCENT, 100);
+        let (header, is_exact) = (&engine.header, engine.header.entries() <= FEW_ENTRIES);
+        let jury = Self { engine, subject, percent, is_exact, lap_end: header.head(), now };
+        if jury.is_tailored()
+            || header.get(Word::SAMPLE_FLAGS) & TAILORED != 0
+            || header.get(Word::SAMPLE_STEPS_LEFT) > header.entries()
+        {
+            header.set(Word::SAMPLE_STEPS_LEFT, 0);
+        }
+        jury
+    }
+
+    /// An entry that ranks above the threshold is aged by it.
+    #[inline]
+    pub fn rank(&self, oldest: &Live, sweep: &Sweep) -> Rank {
+        let Self { engine, .. } = self;
+        match engine.header.get(Word::SAMPLE_STEPS_LEFT) {
+            0 => self.sample(oldest.record.position, sweep),
+            left => engine.header.set(Word::SAMPLE_STEPS_LEFT, left - 1),
+        }
+        if engine.header.get(Word::SAMPLE_FLAGS) & EXPIRED_AHEAD != 0 {
+            return Rank::NotTheWorst;
+        }
+        let threshold = engine.header.get(Word::SAMPLE_THRESHOLD);
+        if engine.score(oldest) <= threshold {
+            return Rank::Victim;
+        }
+        engine.index.note_usage(oldest.at, engine.aged(oldest, threshold));
+        if self.is_exact { Rank::NotTheWorst } else { Rank::Favourite }
+    }
+
+    fn is_tailored(&self) -> bool {
+        self.is_exact || self.percent > THRESHOLD_PERCENT
+    }
+
+    /// Sets the threshold for the entries from `position` on.
+    #[inline(never)]
+    fn sample(&self, position: Position, sweep: &Sweep) {
+        let (mut sample, mut len) = ([Candidate::default(); SAMPLE_LEN], 0);
+        let mut garbage_ahead = self.lap_end - position;
+        for live in self.draw() {
+            if self.is_exact && !(position..self.lap_end).contains(&live.record.position) {
+                continue;
+            }
+            garbage_ahead = garbage_ahead.saturating_sub(live.record.len());
+            if !live.is_dirty() && !self.subject.replaces(live.record.hash) {
+                let unexpired = !live.record.header.has_expired_by(self.now);
+                sample[len] = Candidate {
+                    unexpired,
+                    score: self.engine.score(&live),
+                    len: live.record.len(),
+                };
+                len += 1;
+            }
+        }
+        let sample = &mut sample[..len];
+        sample.sort_unstable();
+
+        let (mut bytes, mut entries) = match sweep.shortfall() {
+            (bytes, entries) if self.is_exact => (bytes.saturating_sub(garbage_ahead), entries),
+            _ => (sample.iter().map(|it| it.len).sum::<u64>() * self.percent / 100, 0),
+        };
+        let last_victim = sample.iter().find(|candidate| {
+            (bytes, entries) = (bytes.saturating_sub(candidate.len), entries.saturating_sub(1));
+            bytes + entries == 0
+        });
+        let expired = sample.iter().filter(|candidate| !candidate.unexpired).count();
+        let expired_ahead = last_victim.is_some_and(|last| !last.unexpired)
+            || !self.is_tailored() && expired > 0 && expired >= len / EXPIRED_DIVISOR;
+
+        let header = &self.engine.header;
+        let flags =
+            (u64::from(self.is_tailored()) * TAILORED) | (u64::from(expired_ahead) * EXPIRED_AHEAD);
+        header.set(Word::SAMPLE_THRESHOLD, last_victim.map_or(u64::MAX, |last| last.score));
+        header.set(Word::SAMPLE_FLAGS, flags);
+        header.set(Word::SAMPLE_STEPS_LEFT, (header.entries() / 128).max(FEW_ENTRIES));
+    }
+
+    /// The entries of the next slots of the index, which the hash has made a fair sample.
+    fn draw(&self) -> impl Iterator<Item = Live> {
+        let Engine { header, index, ring, .. } = self.engine;
+        let (first, tail) = (header.get(Word::SAMPLE_CURSOR) as usize % index.end(), header.tail());
+        let slots = index.occupied_from(first).chain(index.occupied_in(0..first));
+        let mut picked: [Option<Occupied>; SAMPLE_LEN] = [None; SAMPLE_LEN];
+        for (pick, at) in picked.iter_mut().zip(slots.take(header.entries() as usize)) {
+            ring.window(at.slot.position(tail)).prefetch(0);
+            header.set(Word::SAMPLE_CURSOR, at.number.0 as u64 + 1);
+            *pick = Some(at);
+        }
+        picked.into_iter().flatten().filter_map(move |at| {
+            Some(Live { record: self.engine.pointed_at(at, tail).ok()??, at })
+        })
+    }
+}

@@ -1,0 +1,77 @@
+//! The policies: what a use does to an entry's usage bits, and how an entry scores.
+//!
+//! There is no queue or heap to keep in order. The oldest entry is compared with a sample of the
+//! others, and is evicted if it ranks among the lowest. `fifo` and `none` rank nothing.
+
+mod gdsf;
+mod jury;
+mod lfu;
+mod lru;
+
+pub(super) use jury::Jury;
+pub(in crate::engine) use lru::ClockRate;
+
+use crate::engine::log::replay::Live;
+use crate::engine::{Engine, Writer};
+use crate::error::Result;
+use crate::format::{Usage, Word};
+use crate::types::Policy;
+
+impl Engine {
+    /// An entry's usage after a get or a write. A new entry has none before.
+    #[inline]
+    pub(in crate::engine) fn used(&self, usage: Option<Usage>) -> Usage {
+        match self.header.policy() {
+            Policy::Fifo | Policy::None => usage.unwrap_or_default(),
+            Policy::Lru => lru::used(self, usage),
+            Policy::Lfu | Policy::Gdsf => lfu::used(usage.unwrap_or_default()),
+        }
+    }
+
+    /// The higher, the more the entry is worth keeping.
+    #[inline]
+    fn score(&self, live: &Live) -> u64 {
+        let usage = live.at.slot.usage();
+        match self.header.policy() {
+            Policy::Lfu => lfu::score(usage),
+            Policy::Gdsf => gdsf::score(usage, live.record.len()),
+            _ => lru::score(self, usage),
+        }
+    }
+
+    /// An entry's usage once it has stayed while those that score up to `threshold` went.
+    #[inline]
+    fn aged(&self, live: &Live, threshold: u64) -> Usage {
+        let usage = live.at.slot.usage();
+        match self.header.policy() {
+            Policy::Lfu => lfu::aged(usage, threshold),
+            Policy::Gdsf => gdsf::aged(usage, live.record.len(), threshold),
+            _ => usage,
+        }
+    }
+}
+
+impl Writer<'_> {
+    /// Tells the policy that a value record of this length has been written.
+    #[inline]
+    pub(in crate::engine) fn note_write(&self, len: u64) {
+        if self.header.policy() == Policy::Lru {
+            lru::advance(self, len);
+        }
+    }
+
+    /// Changes the policy, durably. Every entry starts afresh under it.
+    pub fn set_policy(&mut self, policy: Policy) -> Result<()> {
+        if policy == self.header.policy() {
+            return Ok(());
+        }
+        if policy == Policy::None {
+            self.make_room_to_pin_all()?;
+        }
+        self.header.set(Word::POLICY, policy.to_word());
+        self.header.set(Word::SAMPLE_STEPS_LEFT, 0);
+        let fresh = self.used(None);
+        self.index.occupied_from(0).for_each(|at| self.index.note_usage(at, fresh));
+        self.sync()
+    }
+}

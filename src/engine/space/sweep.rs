@@ -1,0 +1,196 @@
+//! What a plan means for each record that the tail meets. Nothing here reads or changes the file,
+//! so a sweep can be rehearsed.
+
+use super::plan::{Goal, Plan, State};
+use crate::types::{EvictionReason, Policy};
+
+/// However large they are, this many of the policy's favourites may be moved.
+pub(super) const LEAST_FAVOURS: u64 = 16;
+/// The bytes that may be copied to reach a victim that is known to exist.
+pub(super) const SEARCH_BUDGET: u64 = 1 << 20;
+
+/// The oldest entry.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Oldest {
+    pub len: u64,
+    pub dirty: bool,
+    pub expired: bool,
+    /// The commit is about to take its place.
+    pub replaced: bool,
+}
+
+/// The policy's view of the oldest entry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Rank {
+    Victim,
+    /// A worse entry probably lies ahead.
+    Favourite,
+    /// A worse entry surely lies ahead: an expired one, or the worst of a small cache.
+    NotTheWorst,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Fate {
+    Move,
+    Evict(EvictionReason),
+    /// It stays where it is, and the sweep ends.
+    Stay,
+    /// It is dirty, and would otherwise be the victim.
+    WriteBack,
+    /// It is pinned, and there is no room to move it.
+    Stuck,
+}
+
+/// One run of the tail, of at most a lap.
+#[derive(Debug)]
+pub(super) struct Sweep {
+    /// Its budgets count down.
+    plan: Plan,
+    policy: Policy,
+    /// The caller would rather write a dirty victim back than have it moved.
+    yields: bool,
+    reached: Goal,
+    favoured_entries: u64,
+    favoured_bytes: u64,
+}
+
+impl Sweep {
+    pub fn new(plan: Plan, state: &State, yields: bool) -> Self {
+        let (policy, reached) = (state.policy, Goal { free: state.free, victims: 0 });
+        let yields = yields && policy != Policy::None;
+        Self { plan, policy, yields, reached, favoured_entries: 0, favoured_bytes: 0 }
+    }
+
+    /// Whether the commit still lacks room.
+    #[inline]
+    pub fn is_needed(&self) -> bool {
+        !self.meets(self.plan.needed)
+    }
+
+    #[inline]
+    pub fn is_over(&self) -> bool {
+        let has_budget = match self.seeks_victims() {
+            true => self.plan.crossing > 0,
+            false => self.plan.compaction > 0 && self.reached.free < self.plan.compact_until,
+        };
+        !has_budget && !self.is_needed()
+    }
+
+    /// What victims must still give: bytes and entries.
+    pub fn shortfall(&self) -> (u64, u64) {
+        let Goal { free, victims } = self.plan.firm;
+        let free = free.min(self.plan.wanted.free);
+        (free.saturating_sub(self.reached.free), victims.saturating_sub(self.reached.victims))
+    }
+
+    /// The tail passes dead bytes.
+    #[inline]
+    pub fn pass(&mut self, len: u64) {
+        self.reached.free += len;
+    }
+
+    /// The tail meets an entry. `rank` is asked only if the policy has a say.
+    #[inline]
+    pub fn meet(&mut self, oldest: Oldest, rank: impl FnOnce(&Self) -> Rank) -> Fate {
+        if oldest.expired && !oldest.dirty {
+            return self.evict(oldest, EvictionReason::Expired);
+        }
+        let (needed, movable) = (self.is_needed(), oldest.len <= self.reached.free);
+        if oldest.replaced && !needed {
+            return Fate::Stay;
+        }
+        let rank =
+            |sweep: &Self| if sweep.policy == Policy::Fifo { Rank::Victim } else { rank(sweep) };
+        if oldest.dirty || self.policy == Policy::None {
+            let may_yield = self.yields && !oldest.replaced && self.seeks_victims();
+            return match may_yield && rank(self) == Rank::Victim {
+                true if self.meets(self.plan.firm) => Fate::Stay,
+                true => Fate::WriteBack,
+                false if movable => self.cross(oldest),
+                false if needed => Fate::Stuck,
+                false => Fate::Stay,
+            };
+        }
+        if oldest.replaced && self.plan.spares_replaced && movable {
+            return self.cross(oldest);
+        }
+
+        let may_stay = movable && self.policy != Policy::Fifo && self.can_spare(oldest);
+        let reason = match self.reached.victims < self.plan.wanted.victims {
+            true => EvictionReason::Entries,
+            false => EvictionReason::Space,
+        };
+        if !self.seeks_victims() {
+            return match may_stay {
+                true => self.spare(oldest).cross(oldest),
+                false if needed => self.evict(oldest, reason),
+                false => Fate::Stay,
+            };
+        }
+        match rank(self) {
+            Rank::Victim => self.evict(oldest, reason),
+            rank if may_stay && self.can_afford(rank) => self.spare(oldest).favour(oldest),
+            _ if self.meets(self.plan.firm) => Fate::Stay,
+            _ => self.evict(oldest, reason),
+        }
+    }
+
+    #[inline]
+    fn meets(&self, goal: Goal) -> bool {
+        self.reached.free >= goal.free && self.reached.victims >= goal.victims
+    }
+
+    /// Whether the policy is being asked for victims. Compaction has its turn first.
+    #[inline]
+    fn seeks_victims(&self) -> bool {
+        self.reached.victims < self.plan.wanted.victims
+            || self.reached.free < self.plan.wanted.free && self.plan.compaction == 0
+    }
+
+    /// Whether the rest of the lap has enough to give if this entry stays.
+    #[inline]
+    fn can_spare(&self, oldest: Oldest) -> bool {
+        let Plan { needed, spare_bytes, spare_entries, .. } = self.plan;
+        (self.reached.free >= needed.free || oldest.len <= spare_bytes)
+            && (self.reached.victims >= needed.victims || spare_entries > 0 || oldest.replaced)
+    }
+
+    #[inline]
+    fn can_afford(&self, rank: Rank) -> bool {
+        let searches = rank == Rank::NotTheWorst && !self.meets(self.plan.firm);
+        self.favoured_bytes < self.plan.favours.max(u64::from(searches) * SEARCH_BUDGET)
+            || self.favoured_entries < LEAST_FAVOURS
+    }
+
+    #[inline]
+    fn spare(&mut self, oldest: Oldest) -> &mut Self {
+        let plan = &mut self.plan;
+        plan.spare_bytes = plan.spare_bytes.saturating_sub(oldest.len);
+        plan.spare_entries = plan.spare_entries.saturating_sub((!oldest.replaced).into());
+        self
+    }
+
+    #[inline]
+    fn favour(&mut self, oldest: Oldest) -> Fate {
+        self.favoured_entries += 1;
+        self.favoured_bytes += oldest.len;
+        Fate::Move
+    }
+
+    /// Moves an entry that the policy has no say in.
+    #[inline]
+    fn cross(&mut self, oldest: Oldest) -> Fate {
+        if self.seeks_victims() {
+            self.plan.crossing = self.plan.crossing.saturating_sub(oldest.len);
+        }
+        self.plan.compaction = self.plan.compaction.saturating_sub(oldest.len);
+        Fate::Move
+    }
+
+    #[inline]
+    fn evict(&mut self, oldest: Oldest, reason: EvictionReason) -> Fate {
+        self.reached.free += oldest.len;
+        self.reached.victims += u64::from(!oldest.replaced);
+        Fate::Evict(reason)
+    }
+}
