@@ -7,7 +7,7 @@ use std::sync::atomic::fence;
 use super::draft::Draft;
 use crate::engine::Writer;
 use crate::error::{Context, Result};
-use crate::format::{Header, MAX_KEY_LEN, Position, Record, Word};
+use crate::format::{Header, Kind, MAX_KEY_LEN, Position, Record, Word};
 use crate::sys::file;
 
 /// `ALLOCATED` once the whole ring has disk space.
@@ -82,11 +82,13 @@ impl Writer<'_> {
     /// Writes a new record into free space, in the way that makes the next sync cheapest.
     ///
     /// A store through the mapping dirties a whole folio, which may be 2 MiB, where `pwrite`
-    /// dirties a block. That suits a record after a sync, which is likely to be synced alone.
+    /// dirties a block. That suits a record after a sync, which is likely to be synced alone,
+    /// unless it is write-back's.
     #[inline]
     pub(super) fn write_alone(&mut self, record: &Record, draft: &Draft<'_>) {
         // Some FUSE file systems keep `pwrite` and mappings apart, so the record is read back.
         let written = self.has_just_synced()
+            && record.header.kind() != Kind::Clean
             && self.write_to_file(record, draft).is_ok()
             && self.ring.holds(record);
         if !written {
