@@ -6,6 +6,8 @@ use super::{FileOffset, KeyHash, WORD_LEN};
 
 pub(crate) const FLIGHT_SETS: usize = 64;
 pub(crate) const FLIGHT_WAYS: usize = 8;
+/// Enough that the cells of the tail and the head never meet.
+pub(crate) const OUTSIZED_CELLS: usize = 80;
 pub(crate) const STRIPES: usize = 64;
 
 /// The number of a word, counted from the start of the file.
@@ -98,6 +100,7 @@ impl Word {
     /// Nonzero once damage has cost a dirty entry its slot.
     pub const DIRTY_LOST: Self = Self::at(8808);
 
+    const OUTSIZED_TABLE: Self = Self::at(9216);
     const FLIGHT_TABLE: Self = Self::at(12288);
     const STRIPE_TABLE: Self = Self::at(16384);
 
@@ -124,6 +127,10 @@ impl Word {
 
     pub const fn plus(self, words: usize) -> Self {
         Self(self.0 + words)
+    }
+
+    pub fn outsized(cell: usize) -> Self {
+        Self::OUTSIZED_TABLE.plus(cell)
     }
 
     pub fn flight(set: usize, way: usize) -> Self {

@@ -183,7 +183,7 @@ impl Writer<'_> {
         let slot = Slot::new(record.hash, record.position, self.used(usage))
             .one_of_several(has_others)
             .dirty(record.header.is_dirty());
-        self.widen_bounds(&record.header);
+        self.widen_bounds(record);
         let added = Tally::one(record.len(), record.header.is_dirty());
         if added == freed {
             return self.index.set(number, slot);

@@ -11,7 +11,7 @@ use super::plan::{Plan, Refusal, State};
 use crate::engine::header::Tally;
 use crate::engine::index::buckets::{Occupied, SlotNumber};
 use crate::engine::{Engine, Writer};
-use crate::format::{Header, Word};
+use crate::format::{Record, Word};
 use crate::sys::clock;
 use crate::types::Policy;
 
@@ -32,10 +32,12 @@ impl Engine {
 impl Writer<'_> {
     /// Makes the bounds cover a record.
     #[inline]
-    pub(in crate::engine) fn widen_bounds(&self, header: &Header) {
+    pub(in crate::engine) fn widen_bounds(&self, record: &Record) {
+        let header = &record.header;
+        self.note_if_outsized(record);
         for word in [Word::LARGEST, Word::LARGEST_NEXT] {
-            if header.record_len() > self.header.get(word) {
-                self.header.set(word, header.record_len());
+            if record.len() > self.header.get(word) {
+                self.header.set(word, record.len());
             }
         }
         for word in [Word::EARLIEST, Word::EARLIEST_NEXT] {

@@ -13,11 +13,13 @@
 //! | `compact` | A few steps with each put, so that a plan is seldom needed |
 //! | `tail` | Passing, evicting or moving one record |
 //! | `bounds` | The largest record and the earliest expiry |
+//! | `outsized` | Where the records are that need a large reserve |
 //! | `policy` | Which entries are worth keeping |
 
 mod bounds;
 mod compact;
 mod demand;
+mod outsized;
 mod plan;
 pub(super) mod policy;
 mod room;

@@ -7,6 +7,7 @@
 //! the room is needed. A *lead* of spare room pays for that: while it is short, each commit moves
 //! the tail a little further, in proportion to its own size.
 
+use super::outsized::{longest_ordinary, ramp};
 use crate::engine::header::Tally;
 use crate::error::MAX_PAYLOAD_LEN;
 use crate::format::{Header, MAX_KEY_LEN, WORD_LEN};
@@ -48,6 +49,8 @@ pub(super) struct State {
     pub live: Tally,
     /// No live record is longer.
     pub largest: u64,
+    /// Where the outsized records are, if anybody has looked.
+    pub outsized: Option<Approach>,
     /// Clean entries that are known to have expired, apart from those that the commit replaces.
     pub expired: Tally,
     /// The bytes of those that it does replace.
@@ -56,6 +59,15 @@ pub(super) struct State {
     pub now: u64,
     /// A hook hears of each eviction, so none is made just to fill a batch.
     pub watched: bool,
+}
+
+/// The outsized records, as seen from the tail.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Approach {
+    /// The bytes of those that are expected to stay.
+    pub bytes: u64,
+    /// The free bytes that those near the tail call for.
+    pub reserve: u64,
 }
 
 /// What a commit needs.
@@ -95,6 +107,10 @@ pub(super) struct Plan {
     pub firm: Goal,
     /// Evicted for while that is cheap. With no bytes here, no entry goes for its bytes.
     pub wanted: Goal,
+    /// As an outsized record comes near, the goals rise to leave its reserve after the commit's
+    /// bytes, but no higher than this.
+    pub commit_bytes: u64,
+    pub ceiling: u64,
     /// The free bytes to reach with no eviction, and the bytes that may be copied for that.
     pub compact_until: u64,
     pub compaction: u64,
@@ -138,9 +154,16 @@ pub(super) fn plan(state: &State, demand: &Demand) -> Result<Option<Plan>, Refus
         return Err(state.refusal());
     }
 
-    let (floor, spares_replaced) = state.floor(demand);
+    let (ceiling, spares_replaced) = state.floor(demand);
+    let (keeps_all, compaction_lead) = state.compaction(ceiling);
+    let (floor, rise) = match state.outsized {
+        Some(outsized) if compaction_lead.is_none() && !state.pins(demand) => {
+            let floor = ceiling.min(demand.bytes + state.reserve_from_afar(demand, outsized));
+            (floor, ceiling.min(demand.bytes + outsized.reserve).saturating_sub(floor))
+        }
+        _ => (ceiling, 0),
+    };
     let needed = Goal { free: floor, victims: victims_for(0) };
-    let (keeps_all, compaction_lead) = state.compaction(floor);
     let spare_bytes = state
         .capacity
         .saturating_sub(floor + pinned.bytes + u64::from(spares_replaced) * replaced.bytes);
@@ -154,7 +177,7 @@ pub(super) fn plan(state: &State, demand: &Demand) -> Result<Option<Plan>, Refus
     }
     let ahead = Goal { free: floor + byte_lead, victims: victims_for(entry_lead) };
     let compacts = compaction_lead.is_some_and(|lead| state.free < floor + lead.max(byte_lead));
-    let evicts_for_bytes = !keeps_all && state.free < ahead.free;
+    let evicts_for_bytes = !keeps_all && state.free < ahead.free + rise;
     if !compacts && !evicts_for_bytes && ahead.victims == 0 {
         return Ok(None);
     }
@@ -166,6 +189,8 @@ pub(super) fn plan(state: &State, demand: &Demand) -> Result<Option<Plan>, Refus
             free: ahead.free.min(state.free + CATCH_UP_FACTOR * demand.bytes).max(floor),
             victims: ahead.victims.min(CATCH_UP_FACTOR * growth).max(needed.victims),
         },
+        commit_bytes: demand.bytes,
+        ceiling,
         crossing: budget,
         favours: budget,
         spare_bytes,
@@ -187,7 +212,7 @@ pub(super) fn plan(state: &State, demand: &Demand) -> Result<Option<Plan>, Refus
             byte_lead,
         ));
         plan.favours += COPY_FACTOR * batch;
-        plan.percent_to_evict = percent(plan.firm.free - state.free, evictable.bytes);
+        plan.percent_to_evict = percent(plan.firm.free + rise - state.free, evictable.bytes);
     }
     if ahead.victims > 0 {
         let batches = batches && state.policy != Policy::None;
@@ -292,6 +317,14 @@ impl State {
             // Only `fifo` stores a longer record, and never a dirty one, so that can be evicted.
             policy => largest.min(entry_limit(self.capacity, policy, true) + Header::MAX_OVERHEAD),
         }
+    }
+
+    /// What is enough of it in a crowded cache while no outsized record is near the tail.
+    fn reserve_from_afar(&self, demand: &Demand, outsized: Approach) -> u64 {
+        let reserve = self.reserve(demand);
+        // What will be before a record that is put or moved to the head.
+        let between = self.live.bytes.saturating_sub(outsized.bytes + demand.bytes + reserve);
+        reserve.min(longest_ordinary(self.capacity)).max(ramp(self.capacity, reserve, between))
     }
 
     fn slack(&self, demand: &Demand) -> u64 {

@@ -5,7 +5,8 @@
 //! rehearsed, which changes nothing, and they have their say on all of it.
 
 use super::demand::{DirtyVictim, Subject};
-use super::plan::{self, Demand, Plan, Refusal, State};
+use super::outsized::Outsized;
+use super::plan::{self, Approach, Demand, Plan, Refusal, State};
 use super::policy::Jury;
 use super::sweep::{Fate, Oldest, Sweep};
 use crate::engine::header::Tally;
@@ -81,6 +82,7 @@ impl Writer<'_> {
             free: self.free_bytes(),
             live: self.header.tally(),
             largest: self.header.get(Word::LARGEST).min(capacity),
+            outsized: None,
             expired: Tally::default(),
             expired_replaced: 0,
             now: 0,
@@ -135,7 +137,12 @@ impl Writer<'_> {
             let (state, demand) = (self.state(), Demand::default().and(&removal.header));
             let (plan, tail) = (Plan::for_purge(&state, &demand), self.header.tail());
             if state.free < plan.compact_until {
-                self.carry_out(plan, &state, Errand { bytes: demand.bytes, ..Errand::default() })?;
+                self.carry_out(
+                    plan,
+                    &state,
+                    self.outsized(state.largest, Subject::Nothing),
+                    Errand { bytes: demand.bytes, ..Errand::default() },
+                )?;
             }
             if self.free_bytes() < plan.compact_until {
                 unfinished = self.header.tail() > tail;
@@ -172,10 +179,15 @@ impl Writer<'_> {
     ) -> Result<()> {
         for is_recounted in [false, true] {
             let mut state = State { policy, ..self.state() };
+            let outsized = self.outsized(state.largest, errand.subject);
+            state.outsized = Some(Approach {
+                bytes: outsized.favourite_bytes(),
+                reserve: outsized.reserve_at(0),
+            });
             let Some(plan) = self.decide_on_facts(&mut state, errand.subject, &decide)? else {
                 return Ok(());
             };
-            if self.carry_out(plan, &state, errand)? {
+            if self.carry_out(plan, &state, outsized, errand)? {
                 return Ok(());
             }
             // A lap is enough for any plan, unless the tally behind it is damaged.
@@ -187,13 +199,22 @@ impl Writer<'_> {
     }
 
     /// False if the tail went a whole lap and the plan is not met.
-    fn carry_out(&mut self, plan: Plan, state: &State, errand: Errand<'_>) -> Result<bool> {
+    fn carry_out(
+        &mut self,
+        plan: Plan,
+        state: &State,
+        outsized: Outsized,
+        errand: Errand<'_>,
+    ) -> Result<bool> {
         let yields = errand.dirty_victim == DirtyVictim::Refuses && state.live.dirty_entries > 0;
         let may_object = yields
             || self.hook.is_some()
             || state.policy != self.header.policy()
             || self.may_fail_to_write(state.live.bytes + errand.bytes);
-        let mut course = Course::new(self.engine(), plan, state, errand, yields);
+        let (engine, now) = (self.engine(), state.now.max(self.time_for_expiry()));
+        let jury = Jury::new(engine, errand.subject, plan.percent_to_evict, now);
+        let mut course =
+            Course { engine, sweep: Sweep::new(plan, state, outsized, yields), jury, errand, now };
         if may_object {
             return self.rehearse_and_carry_out(course, errand);
         }
@@ -285,19 +306,7 @@ struct Course<'a> {
     now: u64,
 }
 
-impl<'a> Course<'a> {
-    fn new(
-        engine: &'a Engine,
-        plan: Plan,
-        state: &State,
-        errand: Errand<'a>,
-        yields: bool,
-    ) -> Self {
-        let now = state.now.max(engine.time_for_expiry());
-        let jury = Jury::new(engine, errand.subject, plan.percent_to_evict, now);
-        Self { engine, sweep: Sweep::new(plan, state, yields), jury, errand, now }
-    }
-
+impl Course<'_> {
     /// The entry at `step` and its fate, or `None` if there is only garbage.
     #[inline(always)]
     fn meet(&mut self, step: Step) -> Option<(Live, Fate)> {
@@ -310,6 +319,7 @@ impl<'a> Course<'a> {
             dirty: live.is_dirty(),
             expired: live.record.header.has_expired_by(self.now),
             replaced: self.errand.subject.replaces(live.record.hash),
+            score: if self.sweep.compares_scores() { self.engine.score(&live) } else { 0 },
         };
         let fate = match self.sweep.meet(oldest, |sweep| self.jury.rank(&live, sweep)) {
             Fate::Evict(reason) if self.errand.requested && reason != EvictionReason::Expired => {

@@ -1,6 +1,7 @@
 //! What a plan means for each record that the tail meets. Nothing here reads or changes the file,
 //! so a sweep can be rehearsed.
 
+use super::outsized::Outsized;
 use super::plan::{Goal, Plan, State};
 use crate::types::{EvictionReason, Policy};
 
@@ -17,6 +18,8 @@ pub(super) struct Oldest {
     pub expired: bool,
     /// The commit is about to take its place.
     pub replaced: bool,
+    /// It matters only beside outsized records.
+    pub score: u64,
 }
 
 /// The policy's view of the oldest entry.
@@ -49,16 +52,32 @@ pub(super) struct Sweep {
     policy: Policy,
     /// The caller would rather write a dirty victim back than have it moved.
     yields: bool,
+    outsized: Outsized,
+    /// How far the tail has gone, and what the goals have risen by for that.
+    passed: u64,
+    rise: u64,
     reached: Goal,
     favoured_entries: u64,
     favoured_bytes: u64,
 }
 
 impl Sweep {
-    pub fn new(plan: Plan, state: &State, yields: bool) -> Self {
+    pub fn new(plan: Plan, state: &State, outsized: Outsized, yields: bool) -> Self {
         let (policy, reached) = (state.policy, Goal { free: state.free, victims: 0 });
         let yields = yields && policy != Policy::None;
-        Self { plan, policy, yields, reached, favoured_entries: 0, favoured_bytes: 0 }
+        let mut sweep = Self {
+            plan,
+            policy,
+            yields,
+            outsized,
+            passed: 0,
+            rise: 0,
+            reached,
+            favoured_entries: 0,
+            favoured_bytes: 0,
+        };
+        sweep.advance(0);
+        sweep
     }
 
     /// Whether the commit still lacks room.
@@ -79,7 +98,7 @@ impl Sweep {
     /// What victims must still give: bytes and entries.
     pub fn shortfall(&self) -> (u64, u64) {
         let Goal { free, victims } = self.plan.firm;
-        let free = free.min(self.plan.wanted.free);
+        let free = free.min(self.plan.wanted.free) + self.rise;
         (free.saturating_sub(self.reached.free), victims.saturating_sub(self.reached.victims))
     }
 
@@ -87,11 +106,37 @@ impl Sweep {
     #[inline]
     pub fn pass(&mut self, len: u64) {
         self.reached.free += len;
+        self.advance(len);
     }
 
     /// The tail meets an entry. `rank` is asked only if the policy has a say.
     #[inline]
     pub fn meet(&mut self, oldest: Oldest, rank: impl FnOnce(&Self) -> Rank) -> Fate {
+        let fate = self.decide(oldest, rank);
+        if matches!(fate, Fate::Move | Fate::Evict(_)) {
+            self.advance(oldest.len);
+        }
+        fate
+    }
+
+    pub fn compares_scores(&self) -> bool {
+        !self.outsized.is_empty()
+    }
+
+    /// Whether an entry is wanted for its slot, and not only for its bytes.
+    pub fn seeks_slots(&self) -> bool {
+        self.reached.victims < self.plan.wanted.victims
+    }
+
+    #[inline]
+    fn advance(&mut self, len: u64) {
+        self.passed += len;
+        let floor = self.plan.commit_bytes + self.outsized.reserve_at(self.passed);
+        self.rise = floor.min(self.plan.ceiling).saturating_sub(self.plan.needed.free);
+    }
+
+    #[inline]
+    fn decide(&mut self, oldest: Oldest, rank: impl FnOnce(&Self) -> Rank) -> Fate {
         if oldest.expired && !oldest.dirty {
             return self.evict(oldest, EvictionReason::Expired);
         }
@@ -116,7 +161,7 @@ impl Sweep {
         }
 
         let may_stay = movable && self.policy != Policy::Fifo && self.can_spare(oldest);
-        let reason = match self.reached.victims < self.plan.wanted.victims {
+        let reason = match self.seeks_slots() {
             true => EvictionReason::Entries,
             false => EvictionReason::Space,
         };
@@ -137,28 +182,35 @@ impl Sweep {
 
     #[inline]
     fn meets(&self, goal: Goal) -> bool {
-        self.reached.free >= goal.free && self.reached.victims >= goal.victims
+        self.reached.free >= goal.free + self.rise && self.reached.victims >= goal.victims
     }
 
     /// Whether the policy is being asked for victims. Compaction has its turn first.
     #[inline]
     fn seeks_victims(&self) -> bool {
-        self.reached.victims < self.plan.wanted.victims
-            || self.reached.free < self.plan.wanted.free && self.plan.compaction == 0
+        self.seeks_slots()
+            || self.reached.free < self.plan.wanted.free + self.rise && self.plan.compaction == 0
     }
 
-    /// Whether the rest of the lap has enough to give if this entry stays.
+    /// Whether the rest of the lap has enough to give if this entry stays, and gives it in time.
     #[inline]
     fn can_spare(&self, oldest: Oldest) -> bool {
         let Plan { needed, spare_bytes, spare_entries, .. } = self.plan;
         (self.reached.free >= needed.free || oldest.len <= spare_bytes)
             && (self.reached.victims >= needed.victims || spare_entries > 0 || oldest.replaced)
+            && self.reached.free
+                >= self
+                    .outsized
+                    .least_at(self.passed + oldest.len, oldest.score)
+                    .min(self.plan.ceiling)
     }
 
     #[inline]
     fn can_afford(&self, rank: Rank) -> bool {
         let searches = rank == Rank::NotTheWorst && !self.meets(self.plan.firm);
-        self.favoured_bytes < self.plan.favours.max(u64::from(searches) * SEARCH_BUDGET)
+        // The sweep may have to go on as far as an outsized record, which is not the commit's doing.
+        let detour = if self.rise > 0 { self.outsized.imminent_at(self.passed) } else { 0 };
+        self.favoured_bytes < self.plan.favours.max(u64::from(searches) * SEARCH_BUDGET) + detour
             || self.favoured_entries < LEAST_FAVOURS
     }
 

@@ -62,7 +62,7 @@ impl Writer<'_> {
         let copy = self.place(header, original.hash, self.header.head());
         self.ring.write_copy(&copy, original);
         self.header.set_position(Word::HEAD, copy.end());
-        self.widen_bounds(&header);
+        self.widen_bounds(&copy);
         // The slot must lead to the copy before the tail passes the original. A kill in between
         // leaves a dead record at the tail, so this needs no journal.
         let slot = Slot::new(copy.hash, copy.position, self.index.get(at.number).usage());

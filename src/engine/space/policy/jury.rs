@@ -9,7 +9,7 @@ use crate::engine::log::replay::Live;
 use crate::engine::space::demand::Subject;
 use crate::engine::space::plan::FEW_ENTRIES;
 use crate::engine::space::sweep::{Rank, Sweep};
-use crate::format::{Position, Word};
+use crate::format::{Position, Record, Word};
 
 const SAMPLE_LEN: usize = FEW_ENTRIES as usize;
 /// The lowest-scoring part of the sample, by bytes, that marks the usual threshold.
@@ -66,6 +66,9 @@ impl<'a> Jury<'a> {
         }
         if engine.header.get(Word::SAMPLE_FLAGS) & EXPIRED_AHEAD != 0 {
             return Rank::NotTheWorst;
+        }
+        if !self.is_exact && !sweep.seeks_slots() && engine.is_early_giant(&oldest.record) {
+            return Rank::Favourite;
         }
         let threshold = engine.header.get(Word::SAMPLE_THRESHOLD);
         if engine.score(oldest) <= threshold {
@@ -136,5 +139,19 @@ impl<'a> Jury<'a> {
         picked.into_iter().flatten().filter_map(move |at| {
             Some(Live { record: self.engine.pointed_at(at, tail).ok()??, at })
         })
+    }
+}
+
+impl Engine {
+    /// Whether the entry would stay if the latest sample judged it now.
+    pub(in crate::engine::space) fn is_favourite(&self, live: &Live) -> bool {
+        self.score(live) > self.header.get(Word::SAMPLE_THRESHOLD)
+            || self.is_early_giant(&live.record)
+    }
+
+    /// Whether this is an outsized record from when the ring was mostly empty. The tail reaches it
+    /// early, on account of its own reserve and before the cache is full, so it gets another lap.
+    fn is_early_giant(&self, record: &Record) -> bool {
+        self.is_outsized(record.len()) && record.header.lag() < self.superblock.capacity / 4
     }
 }

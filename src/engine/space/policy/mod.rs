@@ -30,7 +30,7 @@ impl Engine {
 
     /// The higher, the more the entry is worth keeping.
     #[inline]
-    fn score(&self, live: &Live) -> u64 {
+    pub(super) fn score(&self, live: &Live) -> u64 {
         let usage = live.at.slot.usage();
         match self.header.policy() {
             Policy::Lfu => lfu::score(usage),
