@@ -9,7 +9,8 @@ use crate::engine::log::replay::Live;
 use crate::engine::space::demand::Subject;
 use crate::engine::space::plan::FEW_ENTRIES;
 use crate::engine::space::sweep::{Rank, Sweep};
-use crate::format::{Position, Record, Word};
+use crate::format::{Position, Record, Usage, Word};
+use crate::types::Policy;
 
 const SAMPLE_LEN: usize = FEW_ENTRIES as usize;
 /// The lowest-scoring part of the sample, by bytes, that marks the usual threshold.
@@ -143,10 +144,14 @@ impl<'a> Jury<'a> {
 }
 
 impl Engine {
-    /// Whether the entry would stay if the latest sample judged it now.
+    /// Whether the entry is likely to stay when the tail gets to it, by the latest sample.
     pub(in crate::engine::space) fn is_favourite(&self, live: &Live) -> bool {
-        self.score(live) > self.header.get(Word::SAMPLE_THRESHOLD)
-            || self.is_early_giant(&live.record)
+        let mut threshold = self.header.get(Word::SAMPLE_THRESHOLD);
+        // Only under `lru` does an entry sink on its way there. It must be half as old as a victim.
+        if self.header.policy() == Policy::Lru {
+            threshold = threshold.midpoint(Usage::MAX);
+        }
+        self.score(live) > threshold || self.is_early_giant(&live.record)
     }
 
     /// Whether this is an outsized record from when the ring was mostly empty. The tail reaches it
