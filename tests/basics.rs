@@ -294,3 +294,22 @@ fn an_unwrapped_error_shows_its_message() {
     let error = common::volatile(Cache::options()).put("", "value").unwrap_err();
     assert!(format!("{error:?}").contains("the key is empty"));
 }
+
+#[test]
+fn iteration_gives_each_value_once_though_its_key_is_touched_meanwhile() {
+    for seen_before in 0..4 {
+        let cache = common::volatile(Cache::options().capacity(1 << 20));
+        // The last value takes the slot of the first, so that slots and values are out of order.
+        ["0", "a", "b"].iter().for_each(|value| cache.append("key", value).unwrap());
+        cache.remove_nth("key", 0).and_then(|_| cache.append("key", "c")).unwrap();
+        cache.append("other", Value::new("expired").expiry(Duration::ZERO)).unwrap();
+        cache.append("other", "d").unwrap();
+
+        let mut values = cache.iter().unwrap().map(|entry| entry.unwrap().into_pair().1);
+        let mut seen = Vec::from_iter(values.by_ref().take(seen_before));
+        assert!(["key", "other"].iter().all(|key| cache.touch(key, Duration::MAX).unwrap()));
+        seen.extend(values);
+        seen.sort();
+        assert_eq!(seen.concat(), b"abcd");
+    }
+}

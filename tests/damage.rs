@@ -175,3 +175,45 @@ fn repair_keeps_the_entries_that_a_damaged_tail_has_jumped_over() {
         assert_eq!(versions(&cache), before);
     }
 }
+
+#[test]
+fn writes_after_a_damaged_tail_cost_none_of_the_entries_that_it_jumped() {
+    // With garbage after them, the log is still as long as its live entries and nothing shows.
+    for (tail, rewrites) in [(1024u64, 0), (1032, 0), (1024, 40), (520, 40)] {
+        let scratch = Scratch::in_memory();
+        let cache = scratch.create(sized(65_536, 100, Policy::None));
+        (0..20u8).for_each(|key| cache.put([key], [key; 39]).unwrap());
+        (0..rewrites).for_each(|_| cache.put([19], [19; 39]).unwrap());
+        scratch.overwrite(8192, &tail.to_le_bytes());
+        cache.put("later", "value").and_then(|()| cache.sync()).unwrap();
+        assert_eq!(cache.contains([0]).unwrap(), rewrites == 0);
+
+        cache.repair().unwrap();
+        assert!((0..20u8).all(|key| cache.get([key]).unwrap().unwrap() == [key; 39]));
+        assert_eq!(cache.len().unwrap(), 21);
+    }
+}
+
+#[test]
+fn repair_and_growth_keep_what_an_earlier_policy_allowed() {
+    for (policy, percent) in [(Policy::None, 30), (Policy::Lru, 30), (Policy::Gdsf, 95)] {
+        let scratch = Scratch::in_memory();
+        let cache = scratch.create(sized(100_000, 100, Policy::Fifo));
+        cache
+            .put("small", "value")
+            .and_then(|()| cache.put("large", vec![0; percent * 1000]))
+            .unwrap();
+        cache.set_policy(policy).and_then(|()| cache.repair()).unwrap();
+        cache.resize(101_000, None).and_then(|()| cache.resize(101_000, Some(2))).unwrap();
+        assert_eq!(common::keys(&cache), ["small", "large"], "{policy}");
+    }
+}
+
+#[test]
+fn a_put_into_an_index_full_of_garbage_is_not_dropped() {
+    let scratch = Scratch::in_memory();
+    let cache = scratch.create(sized(65_536, 16, Policy::None));
+    scratch.overwrite(65_536, &[0x55; 4096]);
+    cache.put("key", "value").unwrap();
+    assert_eq!(cache.get("key").unwrap().unwrap(), b"value");
+}

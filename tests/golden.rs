@@ -40,6 +40,19 @@ fn on_a_copy(bytes: &[u8], check: fn(&Path)) {
     check(&Scratch::in_memory().copy_of(bytes));
 }
 
+#[test]
+fn a_released_log_that_lacks_its_purges_opens_whole_though_the_clock_has_gone_back() {
+    let mut expected = Vec::from_iter((0..17).map(|number| format!("last {number:02}=kept")));
+    expected.splice(..0, ["dirty=kept", "expiring=kept", "first=kept"].map(String::from));
+    let scratch = Scratch::in_memory();
+    let path = scratch.copy_of(include_bytes!("fixtures/version-1/purged.cache"));
+    assert_eq!(content(&Cache::open_read_only(&path).unwrap()), expected);
+    let cache = Cache::open(&path).unwrap();
+    assert_eq!((content(&cache), cache.stats().unwrap().dirty_entries()), (expected.clone(), 1));
+    cache.repair().unwrap();
+    assert_eq!(content(&cache), expected);
+}
+
 mod write_back {
     use std::time::{Duration, SystemTime, UNIX_EPOCH};
 

@@ -9,7 +9,7 @@ use std::thread;
 use std::time::Duration;
 
 use common::process::{idle, shared_words, spawn};
-use common::{eventually, refusal, sized, text, volatile};
+use common::{Scratch, eventually, refusal, sized, text, volatile};
 use ringcache::{Cache, ErrorKind, Policy, Value};
 
 fn small() -> Cache {
@@ -109,4 +109,63 @@ fn the_miss_hook_supplies_a_value_even_if_it_does_not_fit() {
     assert!(
         refusal(cache.get("broken"), |kind| matches!(kind, ErrorKind::Io { .. })).contains("down")
     );
+}
+
+#[test]
+fn one_loader_serves_all_across_a_resize_or_repair() {
+    let replacements: [fn(&Cache); 2] =
+        [|cache| cache.resize(1 << 20, None).unwrap(), |cache| cache.repair().unwrap()];
+    for replace in replacements {
+        let scratch = Scratch::in_memory();
+        let (cache, link) = (scratch.create(sized(65_536, 100, Policy::Lru)), Scratch::in_memory());
+        std::os::unix::fs::symlink(&scratch.path, &link.path).unwrap();
+        let mut latecomer = None;
+        let loader = || {
+            (0..2).for_each(|_| spawn(|| replace(&cache)).join());
+            // It has never seen the file that this loader locked.
+            latecomer = Some(spawn(|| {
+                let value = Cache::open(&link.path).unwrap().get_or_insert_with("key", || "second");
+                assert_eq!(value.unwrap(), b"first");
+            }));
+            eventually(|| cache.stats().unwrap().misses() == 2);
+            let again = cache.get_or_insert_with("key", || "inner");
+            refusal(again, |kind| matches!(kind, ErrorKind::Deadlock));
+            "first"
+        };
+        assert_eq!(cache.get_or_insert_with("key", loader).unwrap(), b"first");
+        latecomer.unwrap().join();
+    }
+}
+
+#[test]
+fn a_flight_that_crosses_a_resize_is_still_cancelled_by_a_removal_and_ended_by_a_kill() {
+    let scratch = Scratch::in_memory();
+    let cache = scratch.create(sized(65_536, 100, Policy::Lru));
+    let loader = || {
+        cache.resize(1 << 20, None).and_then(|()| cache.remove("key")).unwrap();
+        "stale"
+    };
+    cache.get_or_insert_with("key", loader).unwrap();
+    assert_eq!(text(&cache, "key"), None);
+
+    let [started] = shared_words(1) else { unreachable!() };
+    let doomed = spawn(|| {
+        let _ = cache.get_or_insert_with("key", || -> &str {
+            started.store(1, SeqCst);
+            idle()
+        });
+    });
+    eventually(|| started.load(SeqCst) == 1);
+    cache.resize(2 << 20, None).unwrap();
+    doomed.kill();
+    assert_eq!(cache.get_or_insert_with("key", || "heir").unwrap(), b"heir");
+}
+
+#[test]
+fn a_purge_of_the_expired_value_does_not_cancel_the_loader_of_the_next() {
+    let cache = small();
+    cache.put("key", Value::new("old").expiry(Duration::ZERO)).unwrap();
+    let loader = || format!("purged {}", cache.purge_expired().unwrap());
+    cache.get_or_insert_with("key", loader).unwrap();
+    assert_eq!(text(&cache, "key").unwrap(), "purged 1");
 }

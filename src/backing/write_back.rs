@@ -82,8 +82,7 @@ impl Layer {
         self.cache.named(|| {
             let (mut pass, start) = (Pass::default(), self.cache.engine()?.header.head());
             while self.write_batch(&mut pass, &mut self.cache.deadline())? {}
-            self.require_no_lost_write(start)?;
-            self.cache.engine()?.require_no_failed_sync()
+            self.require_no_lost_write(start)
         })
     }
 
@@ -92,8 +91,7 @@ impl Layer {
         let (_store, engine) =
             self.cache.lock_store(StoreAccess::Exclusive, &mut self.cache.deadline())?;
         let Some((record, value)) = engine.dirty_record(key)? else { return Ok(()) };
-        self.write_and_clean(&engine, vec![Unwritten { record, key: key.to_vec(), value }])?;
-        engine.require_no_failed_sync()
+        self.write_and_clean(&engine, vec![Unwritten { record, key: key.to_vec(), value }])
     }
 
     pub(super) fn drain(&self) -> Result<()> {
@@ -200,12 +198,9 @@ impl Layer {
     /// The caller holds the store lock of `engine`.
     fn write_and_clean(&self, engine: &Engine, mut batch: Vec<Unwritten>) -> Result<()> {
         let newest = batch.iter().map(|it| it.record.end()).max().unwrap_or_default();
-        match self.cache.sync_until(engine, newest) {
-            // A disk that fails is all the more reason to get the entries off it. The failure
-            // stays in the file, for the caller to report.
-            Err(error) if matches!(error.kind(), ErrorKind::SyncFailed(_)) => {}
-            synced => synced?,
-        }
+        self.cache.sync_until(engine, newest).inspect_err(|error| {
+            self.progress.record(batch.len(), &Err(io::Error::other(error.to_string())));
+        })?;
         batch.sort_unstable_by(|a, b| a.key.cmp(&b.key));
         engine.header.set(Word::IN_FLIGHT, batch.len() as u64);
         let outcome = self.send(&Vec::from_iter(batch.iter().map(Unwritten::change)));

@@ -6,7 +6,7 @@ use ringcache::backing::{Backed, Mode, Store};
 use ringcache::{Cache, ErrorKind, Policy};
 
 use crate::Watched;
-use crate::common::{Scratch, assert_sound, refusal, sized};
+use crate::common::{Scratch, assert_sound, refusal, sized, spec};
 
 /// Places in the record of a one-byte key.
 const IN_THE_HEADER: u64 = 1;
@@ -117,4 +117,64 @@ fn a_gap_brings_back_no_value_that_was_overwritten_and_written_back() {
     backed.cache().sync().and_then(|()| backed.write_back()).unwrap();
     flip_a_bit_of(&scratch, offset_of(&backed, "a"), IN_THE_HEADER);
     assert_eq!(rebooted(&scratch, &store).get("a").unwrap().unwrap(), b"second");
+}
+
+#[test]
+fn a_damaged_dirty_value_at_the_tail_blocks_no_put() {
+    let (_scratch, damaged, store) = damaged_at(IN_THE_VALUE);
+    let backed =
+        Backed::options(Mode::WriteBack).attach(damaged.cache().clone(), store.clone()).unwrap();
+    (0..500u32).for_each(|key| backed.put(key.to_le_bytes(), [7; 500]).unwrap());
+    assert_reported_until_repair(&backed, &store);
+    assert!((0..500u32).all(|key| store.durable(key.to_le_bytes()).unwrap() == [7; 500]));
+}
+
+/// Changes the slot of the one entry in the cache.
+fn damage_the_slot(scratch: &Scratch, damage: fn(u64) -> u64) {
+    let bytes = scratch.bytes();
+    let slot = (65_536..).step_by(8).find(|&at| spec::word(&bytes, at) != 0).unwrap();
+    scratch.overwrite(slot as u64, &damage(spec::word(&bytes, slot)).to_le_bytes());
+}
+
+#[test]
+fn a_write_whose_slot_is_damaged_is_reported_by_write_back_and_restored_by_repair() {
+    let [wiped, other_tag, not_dirty, other_position]: [fn(u64) -> u64; 4] =
+        [|_| 0, |slot| slot ^ 0x155, |slot| slot ^ 1 << 25, |slot| slot ^ 1 << 27];
+    for damage in [wiped, other_tag, not_dirty, other_position] {
+        let (scratch, backed, store) = fresh();
+        store.store(b"a", b"stale").unwrap();
+        backed.put("a", "fresh").unwrap();
+        damage_the_slot(&scratch, damage);
+        // This may serve the store's value, and cache it.
+        drop(backed.get("a"));
+
+        assert!(!backed.cache().check().unwrap().is_sound());
+        refusal(backed.write_back(), |kind| matches!(kind, ErrorKind::Damaged(_)));
+        backed.cache().repair().unwrap();
+        assert_eq!(backed.get("a").unwrap().unwrap(), b"fresh");
+        backed.drain().unwrap();
+        assert_eq!(store.durable("a").unwrap(), b"fresh");
+    }
+}
+
+#[test]
+fn once_a_wiped_slot_has_been_found_no_miss_is_answered_from_the_store() {
+    let (scratch, backed, store) = fresh();
+    store.store(b"a", b"stale").unwrap();
+    backed.put("a", "fresh").unwrap();
+    damage_the_slot(&scratch, |_| 0);
+    for result in [backed.drain(), backed.get("a").map(drop), backed.cache().resize(1 << 20, None)]
+    {
+        refusal(result, |kind| matches!(kind, ErrorKind::Damaged(_)));
+    }
+}
+
+#[test]
+fn a_slot_that_damage_has_made_dirty_sends_nothing_to_the_store() {
+    let (scratch, backed, store) = fresh();
+    backed.cache().put("private", "value").unwrap();
+    damage_the_slot(&scratch, |slot| slot | 1 << 25);
+    backed.put("a", "fresh").and_then(|()| backed.drain()).unwrap();
+    assert_eq!((store.durable("private"), store.durable("a")), (None, Some(b"fresh".into())));
+    assert!(!backed.cache().check().unwrap().is_sound());
 }

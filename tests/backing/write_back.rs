@@ -343,3 +343,48 @@ fn a_batch_of_a_file_that_a_stranger_replaces_cleans_nothing_in_the_new_one() {
     backed.put("key", old).and_then(|()| backed.drain()).unwrap();
     assert_eq!(store.durable("key").unwrap(), new);
 }
+
+#[test]
+fn a_refused_key_at_the_tail_blocks_no_put() {
+    for (policy, entries) in [(Policy::Lru, 1000), (Policy::Fifo, 1000), (Policy::Lfu, 4)] {
+        for options in [Backed::options(Mode::WriteBack), lazy(), lazy().evict_clean_first(true)] {
+            let (cache, store) = (volatile(sized(65_536, entries, policy)), Watched::new());
+            let backed = options.attach(cache, store.clone()).unwrap();
+            backed.put("poison", "kept").unwrap();
+            let count = if entries < 10 { 30 } else { 400u32 };
+            (0..count).for_each(|key| backed.put(key.to_le_bytes(), [7; 500]).unwrap());
+
+            assert_eq!(backed.get("poison").unwrap().unwrap(), b"kept");
+            assert!(
+                (0..count).all(|key| backed.get(key.to_le_bytes()).unwrap().unwrap() == [7; 500])
+            );
+        }
+    }
+}
+
+#[test]
+fn a_refused_key_fails_no_write_through_of_another() {
+    let (backed, store) = attached(lazy());
+    ["poison", "key"].iter().for_each(|key| backed.put(key, "older").unwrap());
+    let through = Backed::options(Mode::WriteThrough).attach(backed.cache().clone(), store.clone());
+    through.unwrap().put("key", "newer").unwrap();
+    assert_eq!((store.durable("key").unwrap(), dirty(&backed)), (b"newer".into(), 1));
+}
+
+#[test]
+fn written_back_removals_that_were_purged_take_no_slot_from_a_dirty_entry() {
+    let (scratch, store) = (Scratch::in_memory(), Watched::new());
+    let cache = scratch.create(sized(1 << 20, 100, Policy::Lru));
+    let backed = lazy().attach(cache.clone(), store.clone()).unwrap();
+    for round in 0..8u8 {
+        (0..40).for_each(|key| backed.remove([round, key]).unwrap());
+        backed.write_back().unwrap();
+        assert_eq!(cache.purge_expired().unwrap(), 40);
+    }
+    backed.put("balance", "new").and_then(|()| cache.sync()).unwrap();
+    let rebooted = Cache::open(scratch.copy_of(&scratch.bytes())).unwrap();
+    cache.repair().unwrap();
+    for stats in [rebooted, cache].map(|cache| cache.stats().unwrap()) {
+        assert_eq!((stats.entries(), stats.dirty_entries()), (1, 1));
+    }
+}

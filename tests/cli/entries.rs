@@ -23,6 +23,17 @@ fn create_replaces_a_file_only_by_force() {
 }
 
 #[test]
+fn create_by_force_says_how_many_dirty_entries_it_drops() {
+    use ringcache::backing::{Backed, Mode};
+    let (tool, store) = (Tool::holding(&[("clean", "1")]), Tool::holding(&[]));
+    let backed = Backed::options(Mode::WriteBack).attach(tool.cache(), store.cache()).unwrap();
+    backed.put("a", "1").and_then(|()| backed.remove("b")).unwrap();
+    tool.run("create FILE --capacity 1M --force").says(0, &["test.cache", "dropped 2 dirty"]);
+    let again = tool.command("create FILE --capacity 1M --force").output().unwrap();
+    assert!(again.status.success() && again.stderr.is_empty());
+}
+
+#[test]
 fn put_creates_a_cache_and_get_adds_no_newline() {
     let tool = Tool::new();
     tool.run("get FILE a").says(3, &["test.cache", "No such file"]);

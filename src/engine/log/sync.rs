@@ -42,7 +42,7 @@ impl Engine {
     }
 
     /// Fails if a sync has failed, as every later one would.
-    pub fn require_no_failed_sync(&self) -> Result<()> {
+    pub(super) fn require_no_failed_sync(&self) -> Result<()> {
         self.to_disk(|| Ok(()))
     }
 

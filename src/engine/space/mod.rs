@@ -22,6 +22,8 @@ mod demand;
 mod outsized;
 mod plan;
 pub(super) mod policy;
+#[cfg(test)]
+mod properties;
 mod room;
 mod sweep;
 mod tail;
