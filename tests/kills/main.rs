@@ -1,0 +1,62 @@
+//! Writers killed, and stopped, at every point where the file's bytes change.
+//!
+//! A traced child runs an operation one instruction at a time, and the file is photographed
+//! whenever it differs. The child is then killed, and each photograph is put back into the same
+//! file: that is exactly what a kill at that instruction leaves, dead lock holder and all.
+
+#[path = "../common/mod.rs"]
+mod common;
+mod files;
+mod load;
+mod operations;
+mod stopped;
+mod syncs;
+mod write_back;
+
+use common::model::{Op, State, Workload};
+use common::trace::Traced;
+use common::{Scratch, sized};
+use memmap2::Mmap;
+use ringcache::{Cache, Policy};
+
+/// Single-steps the child to its end. Returns each content that the file had on the way, having
+/// called `while_stopped` at each.
+fn photograph(
+    scratch: &Scratch,
+    mut child: Traced,
+    mut while_stopped: impl FnMut(),
+) -> Vec<Vec<u8>> {
+    // SAFETY: it is read only while the one writer is stopped.
+    let file = unsafe { Mmap::map(&std::fs::File::open(&scratch.path).unwrap()) }.unwrap();
+    let mut photographs = vec![file.to_vec()];
+    while child.step() {
+        if file[..] != photographs.last().unwrap()[..] {
+            photographs.push(file.to_vec());
+            while_stopped();
+        }
+    }
+    child.0.kill();
+    photographs
+}
+
+/// A handle that has claimed its lock byte, so that the steps traced are the operation's own.
+fn warmed(scratch: &Scratch) -> Cache {
+    let cache = Cache::open(&scratch.path).unwrap();
+    cache.replay().unwrap();
+    cache
+}
+
+/// A cache that is full, and whose head is about to cross the end of the ring.
+fn crowded(scratch: &Scratch, policy: Policy, workload: &mut Workload) {
+    let cache = scratch.create(sized(2000, 12, policy));
+    let near_the_seam = || {
+        let file = cache.inspect(1).unwrap();
+        file.ring_offset() + file.ring_bytes() - file.head_offset() < 400
+    };
+    while !near_the_seam() {
+        let op = workload.op();
+        if !matches!(op, Op::Clear) {
+            op.run(&cache, &State::of(&cache));
+        }
+    }
+}
