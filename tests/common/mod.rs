@@ -4,6 +4,7 @@
 pub mod model;
 pub mod process;
 pub mod spec;
+pub mod store;
 pub mod trace;
 
 use std::path::PathBuf;

@@ -21,17 +21,24 @@ use ringcache::{Cache, Policy};
 
 /// Single-steps the child to its end. Returns each content that the file had on the way, having
 /// called `while_stopped` at each.
-fn photograph(
+fn photograph(scratch: &Scratch, child: Traced, while_stopped: impl FnMut()) -> Vec<Vec<u8>> {
+    photograph_with(scratch, child, || (), while_stopped).into_iter().map(|it| it.0).collect()
+}
+
+/// The same for the file together with something else that the child changes.
+fn photograph_with<T: PartialEq>(
     scratch: &Scratch,
     mut child: Traced,
+    other: impl Fn() -> T,
     mut while_stopped: impl FnMut(),
-) -> Vec<Vec<u8>> {
+) -> Vec<(Vec<u8>, T)> {
     // SAFETY: it is read only while the one writer is stopped.
     let file = unsafe { Mmap::map(&std::fs::File::open(&scratch.path).unwrap()) }.unwrap();
-    let mut photographs = vec![file.to_vec()];
+    let mut photographs = vec![(file.to_vec(), other())];
     while child.step() {
-        if file[..] != photographs.last().unwrap()[..] {
-            photographs.push(file.to_vec());
+        let (last_file, last_other) = photographs.last().unwrap();
+        if file[..] != last_file[..] || other() != *last_other {
+            photographs.push((file.to_vec(), other()));
             while_stopped();
         }
     }
