@@ -2,7 +2,8 @@
 //!
 //! This test program defines `msync` itself, so the library's calls come here. Each sector has a
 //! list of the contents that it has had since it was last synced, and a power cut leaves it with
-//! any one of them. It also defines `fsync` and `fdatasync`, which only note their file.
+//! any one of them. It also defines `fsync` and `fdatasync`, which note their file, and sync it if
+//! it is the origin.
 
 use std::cell::{Cell, RefCell};
 use std::ffi::{c_int, c_void};
@@ -29,27 +30,45 @@ pub struct Disk {
     pub cuts_during_syncs: Vec<Vec<u8>>,
     /// Syncs fail once this many more have succeeded, and only that once.
     pub fail_after: Option<usize>,
+    /// The file that the cache is in front of, which loses power at the same instant.
+    pub origin: Option<Box<Disk>>,
+    /// Cuts of the cache and its origin. With an origin, those in the middle of syncs come here.
+    pub cuts_with_origin: Vec<[Vec<u8>; 2]>,
 }
 
 /// Puts the file on the simulated disk, as it is now, for this thread.
 pub fn attach(path: &Path, seed: u64) {
-    let bytes = std::fs::read(path).unwrap();
-    let mut random = fastrand::Rng::with_seed(seed);
-    DISK.set(Some(Disk {
-        path: path.to_owned(),
-        versions: bytes.as_chunks().0.iter().map(|sector| vec![*sector]).collect(),
-        page_size: random.choice([4 << 10, 16 << 10, 64 << 10]).unwrap(),
-        random,
-        cuts_during_syncs: Vec::new(),
-        fail_after: None,
-    }));
+    DISK.set(Some(Disk::new(path, seed)));
 }
 
 pub fn with<T>(action: impl FnOnce(&mut Disk) -> T) -> T {
     DISK.with_borrow_mut(|disk| action(disk.as_mut().unwrap()))
 }
 
+/// The cuts during the syncs since the last call, and one now.
+pub fn cuts() -> Vec<Vec<u8>> {
+    with(|disk| {
+        disk.collect_cut();
+        std::mem::take(&mut disk.cuts_during_syncs)
+    })
+}
+
 impl Disk {
+    pub fn new(path: &Path, seed: u64) -> Self {
+        let bytes = std::fs::read(path).unwrap();
+        let mut random = fastrand::Rng::with_seed(seed);
+        Self {
+            path: path.to_owned(),
+            versions: bytes.as_chunks().0.iter().map(|sector| vec![*sector]).collect(),
+            page_size: random.choice([4 << 10, 16 << 10, 64 << 10]).unwrap(),
+            random,
+            cuts_during_syncs: Vec::new(),
+            fail_after: None,
+            origin: None,
+            cuts_with_origin: Vec::new(),
+        }
+    }
+
     /// Notes that the kernel may have written any sector back as it is now.
     pub fn observe(&mut self) {
         let bytes = std::fs::read(&self.path).unwrap();
@@ -78,22 +97,38 @@ impl Disk {
         image
     }
 
+    /// Keeps a cut of this instant for the test to judge later.
+    pub fn collect_cut(&mut self) {
+        self.observe();
+        let cut = self.cut();
+        match &mut self.origin {
+            Some(origin) => {
+                origin.observe();
+                self.cuts_with_origin.push([cut, origin.cut()]);
+            }
+            None => self.cuts_during_syncs.push(cut),
+        }
+    }
+
     fn sync(&mut self, range: Range<usize>) -> Result<(), Errno> {
         if !range.start.is_multiple_of(self.page_size) {
             return Err(Errno::EINVAL);
         }
-        self.observe();
-        let cut = self.cut();
-        self.cuts_during_syncs.push(cut);
+        self.collect_cut();
         let fails = self.fail_after == Some(0);
         self.fail_after = self.fail_after.and_then(|left| left.checked_sub(1));
         if fails {
             return Err(Errno::EIO);
         }
-        for versions in &mut self.versions[range.start / SECTOR..range.end.div_ceil(SECTOR)] {
-            versions.drain(..versions.len() - 1);
-        }
+        keep_newest(&mut self.versions[range.start / SECTOR..range.end.div_ceil(SECTOR)]);
         Ok(())
+    }
+
+    fn sync_if_origin(&mut self, path: &Path) {
+        if self.origin.as_ref().is_some_and(|origin| origin.path == path) {
+            self.collect_cut();
+            keep_newest(&mut self.origin.as_mut().unwrap().versions);
+        }
     }
 
     /// The offset in this disk's file that `address` maps, if it maps that file.
@@ -107,6 +142,13 @@ impl Disk {
             let inside = (hex(start)..hex(end)).contains(&address) && fields[4] == inode;
             inside.then(|| hex(fields[2]) + address - hex(start))
         })
+    }
+}
+
+/// What a sync does to the lists of contents that a cut may leave.
+pub fn keep_newest<T>(lists: &mut [Vec<T>]) {
+    for versions in lists {
+        versions.drain(..versions.len() - 1);
     }
 }
 
@@ -136,8 +178,10 @@ pub fn take_synced_files() -> Vec<PathBuf> {
 
 #[unsafe(no_mangle)]
 extern "C" fn fsync(descriptor: c_int) -> c_int {
-    let path = std::fs::read_link(format!("/proc/self/fd/{descriptor}"));
-    SYNCED_FILES.with_borrow_mut(|files| files.extend(path));
+    if let Ok(path) = std::fs::read_link(format!("/proc/self/fd/{descriptor}")) {
+        DISK.with_borrow_mut(|disk| disk.iter_mut().for_each(|disk| disk.sync_if_origin(&path)));
+        SYNCED_FILES.with_borrow_mut(|files| files.push(path));
+    }
     0
 }
 

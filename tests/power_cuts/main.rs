@@ -1,10 +1,14 @@
 //! Power cuts, as images built from the sectors that the disk may hold.
 
+#[cfg(feature = "disk")]
+mod blocks;
 #[path = "../common/mod.rs"]
 mod common;
 mod dirty;
 mod disk;
+mod ledger;
 mod syncs;
+mod write_back;
 
 use std::os::unix::fs::FileExt;
 
