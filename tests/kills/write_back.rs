@@ -117,16 +117,23 @@ impl Rig {
         (self.random.u8(..KEYS), Version { number: self.versions, len: self.random.u32(16..200) })
     }
 
-    fn run_random_op(&mut self) {
-        let (key, version) = self.draw();
-        let op = match self.random.u8(..10) {
-            0 => Op::WriteBack,
-            1 | 2 => Op::Write(Mode::WriteBack, key, None),
-            3..6 if self.policy != Policy::None => Op::Fill(version),
-            _ => Op::PutSparingDirty(key, version),
-        };
-        op.run(&op.attach(&self.scratch, self.store));
-        self.acknowledged = op.applied_to(&self.acknowledged);
+    /// Runs of one kind leave dirty entries alone for long enough to become victims.
+    fn run_random_ops(&mut self) {
+        let kind = self.random.u8(..10);
+        for _ in 0..self.random.choice([1, 1, 2, 8]).unwrap() {
+            let (key, version) = self.draw();
+            let op = match kind {
+                0 => Op::WriteBack,
+                1 | 2 => Op::Write(Mode::WriteBack, key, None),
+                3..7 if self.policy == Policy::None => Op::PutSparingDirty(key, version),
+                // Under gdsf, a dirty entry is the victim only if the clean ones are smaller.
+                3..6 => Op::Fill(Version { len: 16, ..version }),
+                6 => Op::Fill(version),
+                _ => Op::PutSparingDirty(key, version),
+            };
+            op.run(&op.attach(&self.scratch, self.store));
+            self.acknowledged = op.applied_to(&self.acknowledged);
+        }
     }
 
     /// Watches `action` carry out `op`, then undoes it.
@@ -202,9 +209,9 @@ fn kill_throughout(policies: &[Policy], op: fn(u8, Version) -> Op, is_wanted: fn
     let first = random.usize(..policies.len());
     for &policy in policies.iter().cycle().skip(first).take(effort(1)) {
         let mut rig = Rig::new(policy, random.fork());
-        (0..random.usize(20..60)).for_each(|_| rig.run_random_op());
-        let photographed = (0..2000).find_map(|_| {
-            rig.run_random_op();
+        (0..random.usize(10..30)).for_each(|_| rig.run_random_ops());
+        let photographed = (0..20_000).find_map(|_| {
+            rig.run_random_ops();
             let (key, version) = rig.draw();
             let (op, store) = (op(key, version), rig.store);
             let attach = || op.attach(&rig.scratch, store);
@@ -247,7 +254,7 @@ fn a_put_killed_while_it_writes_its_victim_back_loses_neither() {
     kill_throughout(
         EVICTING,
         |key, version| Op::Write(Mode::WriteBack, key, Some(version)),
-        |effect| effect.others_written_back().any(|it| it.stored.is_some() && it.offset.is_none()),
+        |effect| effect.others_written_back().any(|victim| victim.stored.is_some()),
     );
 }
 
