@@ -51,3 +51,22 @@ fn no_cut_makes_the_cache_forget_a_lost_write() {
         common::refusal(result, |kind| matches!(kind, ringcache::ErrorKind::Damaged(_)));
     }
 }
+
+#[test]
+fn nothing_is_sent_to_the_store_that_the_cache_has_failed_to_sync() {
+    let (scratch, store) = (Scratch::in_memory(), common::volatile(Cache::options()));
+    let cache = scratch.create(sized(20_000, 100, Policy::Lru));
+    let attach =
+        |mode| Backed::options(mode).autosync(Autosync::Off).attach(cache.clone(), store.clone());
+    let [back, through] = [Mode::WriteBack, Mode::WriteThrough].map(|mode| attach(mode).unwrap());
+    back.put("a", "1").unwrap();
+    disk::attach(&scratch.path, seed());
+    disk::with(|disk| disk.fail_after = Some(0));
+
+    for result in [back.write_back(), through.put("b", "2")] {
+        common::refusal(result, |kind| matches!(kind, ringcache::ErrorKind::SyncFailed(_)));
+    }
+    assert!(store.is_empty().unwrap() && back.status().unwrap().last_error().is_some());
+    cache.repair().and_then(|()| back.drain()).unwrap();
+    assert_eq!(common::text(&store, "a").unwrap(), "1");
+}

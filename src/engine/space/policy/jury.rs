@@ -106,14 +106,15 @@ impl<'a> Jury<'a> {
         let sample = &mut sample[..len];
         sample.sort_unstable();
 
-        let (mut bytes, mut entries) = match sweep.shortfall() {
-            (bytes, entries) if self.is_exact => (bytes.saturating_sub(garbage_ahead), entries),
-            _ => (sample.iter().map(|it| it.len).sum::<u64>() * self.percent / 100, 0),
+        let last_victim = if self.is_exact {
+            let (bytes, entries) = sweep.shortfall();
+            last_to_give(sample, bytes.saturating_sub(garbage_ahead), entries)
+        } else {
+            let bytes = sample.iter().map(|it| it.len).sum::<u64>() * self.percent / 100;
+            // One large favourite can outweigh the rest of a sample, and must not take them along.
+            let highest = sample.get(len * (100 + self.percent as usize) / 200).or(sample.last());
+            last_to_give(sample, bytes, 0).min(highest)
         };
-        let last_victim = sample.iter().find(|candidate| {
-            (bytes, entries) = (bytes.saturating_sub(candidate.len), entries.saturating_sub(1));
-            bytes + entries == 0
-        });
         let expired = sample.iter().filter(|candidate| !candidate.unexpired).count();
         let expired_ahead = last_victim.is_some_and(|last| !last.unexpired)
             || !self.is_tailored() && expired > 0 && expired >= len / EXPIRED_DIVISOR;
@@ -141,6 +142,14 @@ impl<'a> Jury<'a> {
             Some(Live { record: self.engine.pointed_at(at, tail).ok()??, at })
         })
     }
+}
+
+/// The candidate with which those up to it come to so many bytes and entries, and at least one.
+fn last_to_give(sample: &[Candidate], mut bytes: u64, mut entries: u64) -> Option<&Candidate> {
+    sample.iter().find(|candidate| {
+        (bytes, entries) = (bytes.saturating_sub(candidate.len), entries.saturating_sub(1));
+        bytes + entries == 0
+    })
 }
 
 impl Engine {

@@ -80,15 +80,16 @@ fn tick(engine: &Engine, usage: Option<Usage>) -> Usage {
     }
     let now = clock.fetch_add(1, Relaxed);
     if now.is_multiple_of(PERIOD) {
-        close_ranks(engine);
+        close_ranks(engine, usage);
     }
     time(now)
 }
 
-/// Gives the old entries of a small cache consecutive times, in the order that they had.
+/// Gives the old entries of a small cache consecutive times, in the order that they had. The one
+/// in use is left alone, or its caller would find its slot changed and drop the new time.
 #[cold]
-fn close_ranks(engine: &Engine) {
-    let mut slots = engine.index.occupied_from(0);
+fn close_ranks(engine: &Engine, in_use: Option<Usage>) {
+    let mut slots = engine.index.occupied_from(0).filter(|at| Some(at.slot.usage()) != in_use);
     let slots: [Option<Occupied>; FEW_ENTRIES as usize] = std::array::from_fn(|_| slots.next());
     // Read after the slots, so that none of them has a later time.
     let now = engine.header.get(Word::CLOCK);
