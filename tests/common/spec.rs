@@ -1,6 +1,8 @@
 //! A reader written from `format-spec/README.md` alone. It shares no code with the library, and
 //! uses another implementation of XXH3.
 
+use std::collections::BTreeMap;
+
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 pub const SEALED_BLOCKS: [usize; 6] = [0, 61_440, 512, 61_952, 4096, 24_576];
@@ -9,6 +11,7 @@ pub struct File<'a> {
     bytes: &'a [u8],
     pub capacity: u64,
     pub max_entries: u64,
+    pub sparse: bool,
     buckets: u64,
     seed: u64,
     ring: usize,
@@ -26,8 +29,21 @@ pub struct Record {
     pub stamp: u64,
     pub ordinal: u64,
     pub dirty: bool,
+    /// It is not the last record of its transaction.
+    pub continues: bool,
     /// The first word as it is, and as its two sums say that it should be.
     pub sums: [u64; 2],
+}
+
+/// An occupied slot of the index.
+#[derive(Clone, Copy, Debug)]
+pub struct Slot {
+    /// Where it lies in the file.
+    pub offset: usize,
+    pub position: u64,
+    pub dirty: bool,
+    tag: u64,
+    several: bool,
 }
 
 pub fn word(bytes: &[u8], offset: usize) -> u64 {
@@ -50,7 +66,8 @@ impl<'a> File<'a> {
         let ring = 65_536 + (64 * buckets as usize).next_multiple_of(65_536);
         let ring_len = capacity.next_multiple_of(65_536);
         assert_eq!(bytes.len(), ring + ring_len as usize);
-        Self { bytes, capacity, max_entries, buckets, seed, ring, ring_len }
+        let sparse = word(block, 24) & 1 == 1;
+        Self { bytes, capacity, max_entries, sparse, buckets, seed, ring, ring_len }
     }
 
     pub fn shared_word(&self, offset: usize) -> u64 {
@@ -72,7 +89,9 @@ impl<'a> File<'a> {
     }
 
     fn log(&self, position: u64, len: u64) -> Vec<u8> {
-        (position..position + len).map(|position| self.bytes[self.offset(position)]).collect()
+        let to_end = len.min(self.ring_len - position % self.ring_len) as usize;
+        let wrapped = &self.bytes[self.ring..][..len as usize - to_end];
+        [&self.bytes[self.offset(position)..][..to_end], wrapped].concat()
     }
 
     /// Whatever lies at `position`, unless it is longer than the capacity.
@@ -100,8 +119,21 @@ impl<'a> File<'a> {
         header[..8].copy_from_slice(&value_sum.to_le_bytes());
         let covered = [&position.to_le_bytes()[..], &header].concat();
         let check = xxh3_64_with_seed(&covered, xxh3_64_with_seed(&key, self.seed)) & 0xffff_ffff;
-        let (end, dirty, sums) = (position + len, flags & 32 != 0, [stored, value_sum | check]);
-        Some(Record { position, end, kind, key, value, expiry, stamp, ordinal, dirty, sums })
+        let (dirty, continues) = (flags & 32 != 0, flags & 8 != 0);
+        let (end, sums) = (position + len, [stored, value_sum | check]);
+        Some(Record {
+            position,
+            end,
+            kind,
+            key,
+            value,
+            expiry,
+            stamp,
+            ordinal,
+            dirty,
+            continues,
+            sums,
+        })
     }
 
     fn record(&self, position: u64) -> Record {
@@ -112,32 +144,56 @@ impl<'a> File<'a> {
 
     /// The content by the log, expired entries included, in order of key and ordinal.
     pub fn content(&self, tail: u64, head: u64) -> Vec<Record> {
-        let (mut values, mut position) = (Vec::<Record>::new(), tail);
+        self.replay(tail, head, |_, _| ())
+    }
+
+    /// The same, showing `watch` each record and the number of entries once it is applied.
+    pub fn replay(&self, tail: u64, head: u64, mut watch: impl FnMut(&Record, u64)) -> Vec<Record> {
+        let mut keys = BTreeMap::<Vec<u8>, BTreeMap<u64, Record>>::new();
+        let (mut position, mut entries) = (tail, 0);
         while position < head {
             let record = self.record(position);
             position = record.end;
+            if record.kind == 5 {
+                (keys, entries) = Default::default();
+            }
+            let values = keys.entry(record.key.clone()).or_default();
+            entries -= values.len() as u64;
             match record.kind {
-                1 | 3 => values.retain(|old| old.key != record.key),
-                2 | 4 => {
-                    values.retain(|old| (&old.key, old.ordinal) != (&record.key, record.ordinal))
-                }
-                5 => values.clear(),
-                6 => values
-                    .iter_mut()
-                    .filter(|old| old.key == record.key)
-                    .for_each(|old| old.dirty = false),
+                1 | 3 | 5 => values.clear(),
+                2 | 4 => drop(values.remove(&record.ordinal)),
+                6 => values.values_mut().for_each(|old| old.dirty = false),
                 kind => panic!("unknown kind {kind}"),
             }
-            values.extend((record.kind <= 2).then_some(record));
+            entries += values.len() as u64 + u64::from(record.kind <= 2);
+            watch(&record, entries);
+            values.extend((record.kind <= 2).then_some((record.ordinal, record)));
         }
-        values.sort_by_key(|record| (record.key.clone(), record.ordinal));
-        values
+        keys.into_values().flat_map(BTreeMap::into_values).collect()
+    }
+
+    pub fn slot_count(&self) -> u64 {
+        7 * self.buckets
+    }
+
+    /// Every occupied slot of the index.
+    pub fn slots(&self) -> impl Iterator<Item = Slot> {
+        (0..self.buckets).flat_map(|bucket| self.slots_of(bucket))
+    }
+
+    fn slots_of(&self, bucket: u64) -> impl Iterator<Item = Slot> {
+        let tail = self.shared_word(8192);
+        (65_536 + 64 * bucket as usize..).step_by(8).take(7).filter_map(move |offset| {
+            let bits = word(self.bytes, offset);
+            let position = tail + ((bits >> 26) * 8).wrapping_sub(tail) % (8 << 38);
+            let (tag, several, dirty) = (bits & 1023, bits >> 24 & 1 == 1, bits >> 25 & 1 == 1);
+            (bits != 0).then_some(Slot { offset, position, dirty, tag, several })
+        })
     }
 
     /// A key's values by the index, oldest first.
     pub fn look_up(&self, key: &[u8]) -> Vec<Record> {
-        let (hash, n, tail) =
-            (xxh3_64_with_seed(key, self.seed), self.buckets, self.shared_word(8192));
+        let (hash, n) = (xxh3_64_with_seed(key, self.seed), self.buckets);
         let scaled =
             |fraction: u64, range: u64| ((u128::from(fraction) * u128::from(range)) >> 64) as u64;
         let (home, stride) = (scaled(hash, n), 1 + scaled(hash.rotate_left(32), n - 1));
@@ -146,14 +202,12 @@ impl<'a> File<'a> {
 
         let mut found = Vec::new();
         for bucket in std::iter::once(home).chain(later) {
-            let words: [u64; 8] =
-                std::array::from_fn(|i| word(self.bytes, 65_536 + 64 * bucket as usize + 8 * i));
-            for &slot in words[..7].iter().filter(|&&slot| slot & 1023 == (hash & 1023).max(1)) {
-                let position = tail + ((slot >> 26) * 8).wrapping_sub(tail) % (8 << 38);
-                let record = Record { dirty: slot >> 25 & 1 == 1, ..self.record(position) };
-                found.extend((record.key == key).then_some((record, slot >> 24 & 1 == 1)));
+            for slot in self.slots_of(bucket).filter(|slot| slot.tag == (hash & 1023).max(1)) {
+                let record = Record { dirty: slot.dirty, ..self.record(slot.position) };
+                found.extend((record.key == key).then_some((record, slot.several)));
             }
-            if words[7] >> (16 * ((hash >> 10) % 4)) & 0xffff == 0 {
+            let overflow = word(self.bytes, 65_536 + 64 * bucket as usize + 56);
+            if overflow >> (16 * ((hash >> 10) % 4)) & 0xffff == 0 {
                 break;
             }
         }
