@@ -1,16 +1,31 @@
-//! Operation sequences against the model that the tests use.
+//! Sequences of steps against the model that the tests use.
 #![no_main]
 
-#[path = "../../tests/common/model.rs"]
+#[path = "../../tests/model"]
 #[allow(dead_code)]
-mod model;
+mod model {
+    #[path = "../common"]
+    mod common {
+        pub mod model;
+        pub mod spec;
+    }
+    mod contract;
+    mod effect;
+    mod hook;
+    pub mod mirror;
+    mod snapshot;
+    mod step;
+    mod store;
+    pub mod system;
+}
 
-use ringcache::Policy;
-
-libfuzzer_sys::fuzz_target!(|input: (u8, u8, Vec<u16>)| {
-    let (policy, shape, steps) = input;
+libfuzzer_sys::fuzz_target!(|input: (u16, Vec<u16>)| {
+    let (setup, steps) = (input.0.into(), input.1);
     let directory = tempfile::tempdir_in("/dev/shm").unwrap();
-    let policy = Policy::ALL[usize::from(policy) % Policy::ALL.len()];
-    let mut mirror = model::Mirror::new(directory.path().join("cache"), policy, shape.into());
-    steps.into_iter().for_each(|step| mirror.step(step.into()));
+    let run = || {
+        let mut mirror = model::mirror::Mirror::new(&directory.path().join("cache"), setup);
+        steps.into_iter().for_each(|step| mirror.step(step.into()));
+        mirror.finish();
+    };
+    model::system::simulate(setup, run).unwrap();
 });
