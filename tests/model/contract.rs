@@ -195,10 +195,13 @@ impl Outcome<'_> {
             let actual = self.after.entries.iter().map(|it| &it.item);
             assert!(actual.eq(expected.map(|it| &it.item)), "not round-robin");
         }
-        let has_reserve =
-            policy != Policy::Fifo && largest(&before.entries) <= self.longest_movable();
-        if has_reserve && can_move_all(before) && self.fits_beside(bytes_of(&self.effect.displaced))
-        {
+        // A crowded cache wins the room for a large entry only as the tail nears it.
+        let live = before.stats.live_bytes();
+        let is_roomy = (live + self.commit_bytes()) * 100 <= self.capacity() * KEEP_ALL_PERCENT
+            && self.fits_beside(live)
+            && largest(&before.entries) <= self.longest_movable();
+        let has_reserve = policy == Policy::None || policy != Policy::Fifo && is_roomy;
+        if has_reserve && can_move_all(before) {
             assert!(can_move_all(self.after), "no room is left to move the largest entry");
         }
     }
