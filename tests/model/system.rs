@@ -9,6 +9,10 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use nix::errno::Errno;
 use nix::libc::{self, clockid_t, pid_t, pthread_attr_t, pthread_t, timespec};
 
+/// The library sleeps for less while another thread holds its list of descriptors. That thread
+/// belongs to another run, which must not move this one's clock.
+const SHORTEST_SIMULATED_SLEEP: Duration = Duration::from_micros(50);
+
 thread_local! {
     /// The seed, if this thread is simulated.
     static SEED: Cell<Option<u64>> = const { Cell::new(None) };
@@ -56,14 +60,15 @@ unsafe extern "C" fn clock_nanosleep(
     time: *const timespec,
     left: *mut timespec,
 ) -> c_int {
-    if SEED.get().is_none() {
-        // SAFETY: the caller's contract is the same.
-        let result = unsafe { libc::syscall(libc::SYS_clock_nanosleep, clock, flags, time, left) };
-        return if result == 0 { 0 } else { Errno::last_raw() };
-    }
     // SAFETY: the caller gives a time.
-    wait(unsafe { Duration::new((*time).tv_sec as u64, (*time).tv_nsec as u32) });
-    0
+    let length = unsafe { Duration::new((*time).tv_sec as u64, (*time).tv_nsec as u32) };
+    if SEED.get().is_some() && length >= SHORTEST_SIMULATED_SLEEP {
+        wait(length);
+        return 0;
+    }
+    // SAFETY: the caller's contract is the same.
+    let result = unsafe { libc::syscall(libc::SYS_clock_nanosleep, clock, flags, time, left) };
+    if result == 0 { 0 } else { Errno::last_raw() }
 }
 
 /// Older releases of the standard library sleep through this one.
