@@ -217,3 +217,27 @@ fn a_put_into_an_index_full_of_garbage_is_not_dropped() {
     cache.put("key", "value").unwrap();
     assert_eq!(cache.get("key").unwrap().unwrap(), b"value");
 }
+
+#[test]
+fn a_damaged_removal_costs_a_full_cache_no_other_entry() {
+    let scratch = Scratch::in_memory();
+    let cache = scratch.create(sized(65_536, 100, Policy::None));
+    let value = ringcache::Value::new("value").expiry(std::time::Duration::from_secs(3600));
+    (0..100u8).for_each(|key| cache.put([key], value).unwrap());
+    let removal = cache.inspect(1).unwrap().head_offset();
+    cache.remove([50]).and_then(|_| cache.put("new", "")).and_then(|()| cache.sync()).unwrap();
+    scratch.overwrite(removal + 24, b"x");
+    assert_eq!(Cache::open(scratch.copy_of(&scratch.bytes())).unwrap().len().unwrap(), 101);
+}
+
+#[test]
+fn a_resize_does_not_take_a_damaged_count_for_proof_that_the_entries_fit() {
+    let scratch = Scratch::in_memory();
+    let cache = scratch.create(sized(65_536, 200, Policy::None));
+    (0..200u8).for_each(|key| cache.put([key], "value").unwrap());
+    scratch.overwrite(8344, &8u64.to_le_bytes());
+    common::refusal(cache.resize(65_536, Some(20)), |kind| {
+        matches!(kind, ringcache::ErrorKind::Full)
+    });
+    assert_eq!(cache.iter().unwrap().count(), 200);
+}

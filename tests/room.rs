@@ -169,6 +169,43 @@ fn under_none_a_large_entry_that_expires_gives_its_reserve_back_unasked() {
 }
 
 #[test]
+fn under_none_an_expired_large_entry_needs_no_reserve() {
+    let cache = volatile(sized(MIB, 10_000, Policy::None));
+    (0..400u32).for_each(|key| cache.put(key.to_le_bytes(), [0; 1000]).unwrap());
+    cache.put("large", Value::new(share(&cache, 24)).expiry(Duration::ZERO)).unwrap();
+    let mut batch = cache.transaction();
+    (0..400u32).for_each(|key| batch.put(key.to_le_bytes(), [1; 1000]).unwrap());
+    batch.commit().unwrap();
+}
+
+#[test]
+fn a_hook_that_vetoes_all_is_not_asked_for_the_reserve_of_an_entry_that_is_gone() {
+    let counts = [0, 20].map(|percent| {
+        let cache = volatile(sized(100_000, 1000, Policy::Lru).on_evict(|_| Verdict::Veto));
+        cache.put("gone", share(&cache, percent)).and_then(|()| cache.remove("gone")).unwrap();
+        fill(&cache)
+    });
+    assert_eq!(counts[0], counts[1]);
+}
+
+#[test]
+fn a_small_put_deals_with_outsized_entries_a_little_at_a_time() {
+    let cache = volatile(sized(16 * MIB, 100_000, Policy::Lru));
+    (0..10u8).for_each(|key| cache.put([key], share(&cache, 4)).unwrap());
+    for key in 0..40_000u32 {
+        if key == 20_000 {
+            cache.put("never read", share(&cache, 20)).unwrap();
+        }
+        let before = evictions(&cache);
+        let copied = copied_by(&cache, || cache.put(key.to_le_bytes(), [0; 1000]).unwrap());
+        assert!(copied < MIB && evictions(&cache) - before < 1000, "put {key} copied {copied}");
+        let read = |key| cache.get_range([key], 0, &mut []).unwrap().is_some();
+        assert!(key % 500 != 0 || (0..10).all(read));
+    }
+    assert!(!cache.contains("never read").unwrap());
+}
+
+#[test]
 fn no_small_put_copies_a_long_run_of_dirty_entries() {
     let limited_by_bytes = |policy| sized(16 * MIB, 100_000, policy);
     let limited_by_entries = |policy| sized(64 * MIB, 14_000, policy);
@@ -287,4 +324,24 @@ fn a_purge_of_a_full_cache_evicts_nothing_that_has_not_expired() {
         assert_eq!(cache.stats().unwrap().entries(), 32_000 - purged);
         assert_eq!(purged == 3000, policy != Policy::Fifo, "{policy} purged {purged}");
     }
+}
+
+#[test]
+fn a_veto_of_one_expired_entry_does_not_stop_the_purge_of_a_full_cache() {
+    let cache = volatile(sized(MIB, 10_000, Policy::Lru).on_evict(|eviction| {
+        if eviction.entry().key() == b"0" { Verdict::Veto } else { Verdict::Evict }
+    }));
+    let value = |ttl: Option<Duration>| Value::new([0; 1000]).expiry(ttl);
+    (0..1000).for_each(|key| {
+        cache.put(key.to_string(), value((key % 2 == 0).then_some(Duration::ZERO))).unwrap()
+    });
+    let entries = cache.stats().unwrap().entries();
+    assert_eq!(cache.purge_expired().unwrap(), entries - 501);
+}
+
+#[test]
+fn an_entry_that_is_evicted_by_name_counts_once() {
+    let cache = volatile(sized(20_000, 10, Policy::Fifo));
+    cache.put("k", [0; 19_951]).and_then(|()| cache.evict("k")).unwrap();
+    assert_eq!(evictions(&cache), 1);
 }

@@ -169,3 +169,16 @@ fn a_purge_of_the_expired_value_does_not_cancel_the_loader_of_the_next() {
     cache.get_or_insert_with("key", loader).unwrap();
     assert_eq!(text(&cache, "key").unwrap(), "purged 1");
 }
+
+#[test]
+fn a_loader_that_reads_its_own_key_after_a_resize_gets_a_plain_miss() {
+    let scratch = Scratch::in_memory();
+    let cache =
+        scratch.create(sized(65_536, 100, Policy::Lru).on_miss(|_| Ok(Some(Value::new(vec![1])))));
+    let loader = || {
+        cache.resize(1 << 20, None).unwrap();
+        assert_eq!(cache.get("key").unwrap(), None);
+        "value"
+    };
+    cache.get_or_insert_with("key", loader).unwrap();
+}

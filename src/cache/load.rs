@@ -65,8 +65,16 @@ impl Cache {
             return Ok(false);
         }
         drop(engine);
-        let loaded =
-            self.load(key, || self.named(|| hook(key).context("load the missing value")))?;
+        let mut was_asked = false;
+        let loaded = self.load(key, || {
+            was_asked = true;
+            self.named(|| hook(key).context("load the missing value"))
+        });
+        let loaded = match loaded {
+            // This thread began to load the key in a file that has since been replaced.
+            Err(error) if !was_asked && matches!(error.kind(), ErrorKind::Deadlock) => None,
+            loaded => loaded?,
+        };
         Ok(loaded.map(|value| *buffer = value).is_some())
     }
 

@@ -49,13 +49,13 @@ impl Cache {
     pub fn purge_expired(&self) -> Result<u64> {
         let engine = self.named(|| self.settled())?.share();
         let mut cursor = self.named(|| Cursor::new(&engine))?.with_expired();
-        let mut purged = 0;
+        let (end, mut purged) = (engine.header.head(), 0);
         let expired_key =
             |record: &Record| has_expired(&record.header).then(|| engine.ring.key(record));
         while let Some(key) = cursor.next(&engine, |found| Some(expired_key(&found.record))) {
             let Some(key) = key else { continue };
             loop {
-                let step = self.write(1, |writer| writer.purge(&key))?;
+                let step = self.write(1, |writer| writer.purge(&key, end))?;
                 purged += step.entries;
                 if !step.unfinished {
                     break;

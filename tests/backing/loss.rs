@@ -145,8 +145,6 @@ fn a_write_whose_slot_is_damaged_is_reported_by_write_back_and_restored_by_repai
         store.store(b"a", b"stale").unwrap();
         backed.put("a", "fresh").unwrap();
         damage_the_slot(&scratch, damage);
-        // This may serve the store's value, and cache it.
-        drop(backed.get("a"));
 
         assert!(!backed.cache().check().unwrap().is_sound());
         refusal(backed.write_back(), |kind| matches!(kind, ErrorKind::Damaged(_)));
@@ -167,6 +165,21 @@ fn once_a_wiped_slot_has_been_found_no_miss_is_answered_from_the_store() {
     {
         refusal(result, |kind| matches!(kind, ErrorKind::Damaged(_)));
     }
+}
+
+#[test]
+fn an_older_value_that_was_served_for_a_wiped_slot_is_reported_and_undoes_no_later_write() {
+    let (scratch, backed, store) = fresh();
+    store.store(b"a", b"stale").unwrap();
+    backed.put("a", "fresh").unwrap();
+    damage_the_slot(&scratch, |_| 0);
+    assert_eq!(backed.get("a").unwrap().unwrap(), b"stale");
+    let through = Backed::options(Mode::WriteThrough).attach(backed.cache().clone(), store.clone());
+    through.unwrap().put("a", "newest").unwrap();
+
+    refusal(backed.write_back(), |kind| matches!(kind, ErrorKind::Damaged(_)));
+    backed.cache().repair().and_then(|()| backed.drain()).unwrap();
+    assert_eq!(store.durable("a").unwrap(), b"newest");
 }
 
 #[test]

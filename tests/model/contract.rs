@@ -73,6 +73,8 @@ impl Outcome<'_> {
             }
             // The key is uncached before the store is called.
             Step::BackedWrite(Route::Through, _) => matches!(self.error, Some(ErrorKind::Store(_))),
+            // A put that waits for room writes others back, and each clean record is a commit.
+            Step::BackedWrite(..) => !self.sent.is_empty(),
             _ => false,
         };
         self.error.filter(|_| !began)

@@ -82,6 +82,11 @@ impl Effect {
         self.add(item, dirty, if dirty { NEWEST } else { 0 });
     }
 
+    /// Leaves the entries as they were, and keeps the note of what the step asked for.
+    pub fn take_back(&mut self, before: &Snapshot) {
+        (self.kept, self.displaced, self.added) = (before.entries.clone(), Vec::new(), Vec::new());
+    }
+
     /// A resize or a repair.
     pub fn copy(&mut self) {
         self.displace(Entry::is_stale);

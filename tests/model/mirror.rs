@@ -192,8 +192,11 @@ impl Mirror {
             }
             // A write-through of a dirty key is made dirty too, and stays so if the store fails.
             Step::BackedWrite(_, change) => {
-                effect.cache(change, ttl, true);
                 accepted = (result.is_ok() || stored).then_some(change);
+                effect.cache(change, ttl, true);
+                if accepted.is_none() {
+                    effect.take_back(&self.now);
+                }
             }
             Step::Resize { .. } | Step::Repair => effect.copy(),
             _ => {}

@@ -1,9 +1,8 @@
 //! Filling a new file from an old one, for a resize or a repair.
 
-use super::rebuild::Trust;
 use crate::engine::{Cursor, Draft, Engine, Parts, Writer, has_expired};
 use crate::error::Result;
-use crate::format::{Kind, Word};
+use crate::format::Word;
 use crate::types::EvictionReason;
 
 impl Writer<'_> {
@@ -23,23 +22,11 @@ impl Writer<'_> {
         let index_is_whole = self.index.occupied_from(0).count() as u64 == self.header.entries();
 
         let mut salvaged = self.private_copy()?;
-        let salvager = Writer::of_unshared(&mut salvaged, None);
-        salvager.reindex(&run, |record, key| {
-            let (header, position) = (&record.header, record.position);
-            // A get that missed a dirty entry, for its slot, has cached the store's older value.
-            let hides_a_write = header.kind() == Kind::Put
-                && !header.is_dirty()
-                && salvager.header.dirty_entries() > 0
-                && (salvager.indexed(key, record.hash))
-                    .any(|old| old.is_dirty() && old.record.position >= last_gap);
-            let is_kept = position >= tail.max(last_gap)
+        Writer::of_unshared(&mut salvaged, None).reindex(&run, |record| {
+            let is_pinned = self.is_pinned(record.header.is_dirty());
+            record.position >= tail.max(last_gap)
                 || self.index.locate(record).is_some()
-                || position >= tail && !index_is_whole && self.is_pinned(header.is_dirty());
-            match (hides_a_write, is_kept) {
-                (true, _) => Trust::Ignore,
-                (false, true) => Trust::Keep,
-                (false, false) => Trust::Doubt,
-            }
+                || record.position >= tail && !index_is_whole && is_pinned
         });
         Ok(salvaged)
     }
@@ -47,7 +34,7 @@ impl Writer<'_> {
     /// Copies the entries of `source`, a view of this writer's ring, into a file that nobody else
     /// can reach yet. If it is smaller and they do not fit, its policy picks which stay.
     pub fn copy_entries(&self, source: &Engine, target: &mut Engine) -> Result<()> {
-        let (old, new, tally) = (self.superblock, target.superblock, source.header.tally());
+        let (old, new) = (self.superblock, target.superblock);
         let mut writer = Writer::of_unshared(target, self.hook);
         for word in Word::counters().chain([Word::CLOCK]) {
             writer.header.set(word, self.header.get(word));
@@ -56,8 +43,8 @@ impl Writer<'_> {
         // What one file held, with any reserve, another of its size holds. Making room would only
         // apply today's limits to entries that were stored under another policy.
         let shrinks = new.capacity < old.capacity;
-        let all_fit = new.max_entries >= tally.entries.min(old.max_entries)
-            && (!shrinks || !source.holds_pinned() && tally.bytes <= new.capacity);
+        let bytes_fit =
+            !shrinks || !source.holds_pinned() && source.header.live_bytes() <= new.capacity;
         let mut cursor = Cursor::new(source)?.with_expired();
         while let Some((found, (key, value))) =
             cursor.next(source, |found| Some((*found, self.frozen().borrow(&found.record)?)))
@@ -75,7 +62,9 @@ impl Writer<'_> {
                 writer.count_eviction(EvictionReason::Space);
                 continue;
             }
-            if all_fit && header.record_len() <= writer.free_bytes() {
+            let has_slot =
+                new.max_entries >= old.max_entries || writer.header.entries() < new.max_entries;
+            if bytes_fit && has_slot && header.record_len() <= writer.free_bytes() {
                 writer.prepare_to_write(header.record_len())?;
             } else {
                 writer.admit_copy(&header)?;

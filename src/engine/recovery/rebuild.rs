@@ -1,7 +1,7 @@
 //! Building the index afresh from the log.
 //!
-//! The result depends on the log alone and never on the clock, so an expired entry stays like any
-//! other. Every removal is a record or a move of the tail, so the replay fits the index.
+//! Every removal is a record or a move of the tail, so the replay fits the index with no help from
+//! the clock, and an expired entry stays like any other.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -11,18 +11,8 @@ use crate::engine::Writer;
 use crate::engine::header::Tally;
 use crate::engine::log::replay::Live;
 use crate::error::Result;
-use crate::format::{Kind, Mark, Position, Record, Word};
+use crate::format::{Kind, Mark, Position, Record, SLOTS_PER_BUCKET, Word};
 use crate::sys::clock;
-
-/// What a rebuild makes of a record.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Trust {
-    Keep,
-    /// A later record that cannot be read may have replaced it.
-    Doubt,
-    /// Only damage can have let it be written.
-    Ignore,
-}
 
 impl Writer<'_> {
     /// Rebuilds the index from the ring, and starts a new epoch so that no record of the lost
@@ -58,11 +48,8 @@ impl Writer<'_> {
     pub(in crate::engine) fn reindex_after_cut(&self, run: &Run, mark: &Mark) {
         self.header.set(Word::POLICY, mark.policy.to_word());
         let had_dirty = self.header.dirty_entries() > 0;
-        self.reindex(run, |record, _| {
-            match record.position >= run.whole_from || self.is_pinned(record.header.is_dirty()) {
-                true => Trust::Keep,
-                false => Trust::Doubt,
-            }
+        self.reindex(run, |record| {
+            record.position >= run.whole_from || self.is_pinned(record.header.is_dirty())
         });
         if mark.protected && !run.is_whole() {
             self.account_for_damage(run, had_dirty);
@@ -73,7 +60,7 @@ impl Writer<'_> {
     /// Such a value only removes what it replaced.
     ///
     /// The epoch is left zero, which tells the next writer to start again if this one dies.
-    pub(super) fn reindex(&self, run: &Run, trust: impl Fn(&Record, &[u8]) -> Trust) {
+    pub(super) fn reindex(&self, run: &Run, trust: impl Fn(&Record) -> bool) {
         self.header.set(Word::EPOCH, 0);
         // Readers may be at work. They are sent to the log, and those in mid-read to start again,
         // before the index is emptied.
@@ -81,20 +68,17 @@ impl Writer<'_> {
         self.announce_change();
         self.index.clear();
         self.header.add(Word::DAMAGED, u64::from(run.whole_from > run.tail));
-        let mut overflow = Overflow::default();
+        let mut overflow = Overflow { by_expiry: None, has_gap: run.whole_from > run.tail };
         self.replay_with(|record, key| {
             let torn = run.torn.binary_search(&record.position).is_ok();
             self.header.add(Word::DAMAGED, torn.into());
             let mut applied = *record;
-            applied.header =
-                record.header.with_kind(match (record.header.kind(), trust(record, key)) {
-                    (_, Trust::Ignore) => return,
-                    (Kind::Put, trust) if torn || trust == Trust::Doubt => Kind::Remove,
-                    (Kind::PutOne, trust) if torn || trust == Trust::Doubt => Kind::RemoveOne,
-                    (kind, _) => kind,
-                });
-            self.apply(&applied, key);
-            overflow.after(self, record, key);
+            applied.header = record.header.with_kind(match record.header.kind() {
+                Kind::Put if torn || !trust(record) => Kind::Remove,
+                Kind::PutOne if torn || !trust(record) => Kind::RemoveOne,
+                kind => kind,
+            });
+            overflow.apply(self, &applied, key);
         });
     }
 
@@ -113,38 +97,53 @@ impl Writer<'_> {
     }
 }
 
-/// Keeps a replay within the entry limit when the log lacks removals.
+/// Keeps a replay within the index when the log lacks removals.
 ///
 /// Release 0.1.0 purges expired entries with no record, and may share the file. Those that it
 /// purged are the clean ones that expire first, whatever the clock says now.
-#[derive(Default)]
 struct Overflow {
-    /// The candidates, soonest to expire first. There are none until the limit is first passed.
+    /// The candidates, soonest to expire first. There are none until one is first needed.
     by_expiry: Option<BinaryHeap<Reverse<(u64, Position)>>>,
+    /// Damage may have taken removals too, so passing the entry limit proves no purge.
+    has_gap: bool,
 }
 
 impl Overflow {
-    /// Call it when `record` has been applied.
     #[inline]
-    fn after(&mut self, writer: &Writer<'_>, record: &Record, key: &[u8]) {
+    fn apply(&mut self, writer: &Writer<'_>, record: &Record, key: &[u8]) {
+        let (layout, header) = (&writer.superblock, &record.header);
+        let slots = layout.buckets * SLOTS_PER_BUCKET as u64;
+        let is_replaced = |old: Live| {
+            header.kind() == Kind::Put || old.record.header.ordinal() == header.ordinal()
+        };
+        if writer.header.entries() >= slots
+            && header.kind().has_value()
+            && !writer.indexed(key, record.hash).any(is_replaced)
+        {
+            // A full index is slow, so all that have expired go at once.
+            self.shed(writer, slots - 1, clock::now_nanos());
+        }
+        writer.apply(record, key);
         if let Some(by_expiry) = &mut self.by_expiry {
             by_expiry.extend(writer.indexed(key, record.hash).filter_map(candidate));
         }
-        if writer.header.entries() > writer.superblock.max_entries && !record.header.continues() {
-            self.shed(writer);
+        if writer.header.entries() > layout.max_entries && !header.continues() && !self.has_gap {
+            self.shed(writer, layout.max_entries, 0);
         }
     }
 
+    /// Drops candidates until no more than `most` entries are left, and any that expire `by` then.
     #[cold]
-    fn shed(&mut self, writer: &Writer<'_>) {
+    fn shed(&mut self, writer: &Writer<'_>, most: u64, by: u64) {
         let tail = writer.header.tail();
         let by_expiry = self.by_expiry.get_or_insert_with(|| {
             let live = |at| Some(Live { record: writer.pointed_at(at, tail).ok()??, at });
             writer.index.occupied_from(0).filter_map(live).filter_map(candidate).collect()
         });
-        while writer.header.entries() > writer.superblock.max_entries
-            && let Some(Reverse((_, position))) = by_expiry.pop()
+        while let Some(&Reverse((expiry, position))) = by_expiry.peek()
+            && (writer.header.entries() > most || expiry <= by)
         {
+            by_expiry.pop();
             if let Some(live) = writer.ring.record(position).and_then(|record| writer.live(record))
             {
                 writer.unlink(&live, tail);

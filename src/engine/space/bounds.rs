@@ -8,8 +8,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::demand::Subject;
 use super::plan::{Plan, Refusal, State};
-use crate::engine::header::Tally;
 use crate::engine::index::buckets::{Occupied, SlotNumber};
+use crate::engine::log::replay::Live;
 use crate::engine::{Engine, Writer};
 use crate::format::{Record, Word};
 use crate::sys::clock;
@@ -78,62 +78,77 @@ impl Writer<'_> {
         decide: impl Fn(&State) -> Decision,
     ) -> Decision {
         let decision = decide(state);
-        let is_good = |state: &State, decision: Decision| {
-            decision
-                .is_ok_and(|plan| !state.is_roomy() || plan.is_none_or(|it| it.wanted.free == 0))
-        };
-        if is_good(state, decision) {
+        let broken = broken_promises(state, decision);
+        if broken == 0 {
             return decision;
         }
-        self.measure(state, subject, &|state| is_good(state, decide(state)));
+        let with_least_reserve = State { largest: state.mean_len(), ..*state };
+        if broken_promises(state, decide(&with_least_reserve)) < broken && self.narrow_largest() {
+            state.largest = self.header.get(Word::LARGEST);
+        }
+        // Under any other policy, expired entries are no more in the way than the rest.
+        if state.policy == Policy::None && decide(state).is_err() && self.may_hold_expired() {
+            self.count_expired(state, subject, &|state| decide(state).is_ok());
+        }
         decide(state)
     }
 
-    /// Reads record headers from the tail until `is_good` holds or is known not to.
+    /// Makes `LARGEST` exact, and says whether that narrowed it. While the entry that was the
+    /// largest last time is still there, this takes one look.
     #[cold]
-    fn measure(&self, state: &mut State, subject: Subject<'_>, is_good: &dyn Fn(&State) -> bool) {
-        state.now = self.time_for_expiry();
-        // Under any other policy, expired entries are no more in the way than the rest.
-        let seeks_expired =
-            state.policy == Policy::None && self.header.get(Word::EARLIEST) <= state.now;
-        let mut is_exact = self.witness_len() >= state.largest;
-        let (mut largest, mut earliest) = (0, u64::MAX);
-        let may_improve = |state: &State, is_exact: bool| {
-            let largest = if is_exact { state.largest } else { state.mean_len() };
-            let expired = if seeks_expired { state.live.clean() } else { Tally::default() };
-            is_good(&State { largest, expired, ..*state })
-        };
-        if !may_improve(state, is_exact) {
-            return;
-        }
-        let steps = self.engine().scan_ahead(self.header.tail(), self.header.head());
-        for live in steps.filter_map(|step| self.live_at(step)) {
-            let (header, len) = (live.record.header, live.record.len());
-            if len > largest && !is_exact {
+    pub(super) fn narrow_largest(&self) -> bool {
+        let (bound, mut largest) = (self.header.get(Word::LARGEST), self.witness_len());
+        let mut entries = self.entries_from_tail();
+        while largest < bound
+            && let Some(live) = entries.next()
+        {
+            if live.record.len() > largest {
+                largest = live.record.len();
                 self.hints.witness.store(live.at.number.0 as u64, Relaxed);
-                is_exact = len >= state.largest;
-                if is_exact && !may_improve(state, true) {
-                    return;
-                }
             }
-            largest = largest.max(len);
+        }
+        if largest < bound {
+            self.header.set(Word::LARGEST, largest);
+            self.header.set(Word::LARGEST_NEXT, largest.min(self.header.get(Word::LARGEST_NEXT)));
+        }
+        largest < bound
+    }
+
+    /// Adds expired entries to the state, from the tail on, until they are enough. If it takes all
+    /// of them, none is left to need a reserve.
+    #[cold]
+    fn count_expired(
+        &self,
+        state: &mut State,
+        subject: Subject<'_>,
+        is_enough: &dyn Fn(&State) -> bool,
+    ) {
+        let (mut largest, mut earliest) = (0, u64::MAX);
+        state.now = self.time_for_expiry();
+        for live in self.entries_from_tail() {
+            let (header, len) = (live.record.header, live.record.len());
             if header.expiry() != 0 {
                 earliest = earliest.min(header.expiry());
             }
-            if seeks_expired && header.has_expired_by(state.now) && !live.is_dirty() {
-                match subject.replaces(live.record.hash) {
-                    true => state.expired_replaced += len,
-                    false => state.expired = state.expired + live.tally(),
-                }
-                if is_good(state) {
-                    return;
-                }
+            if live.is_dirty() || !header.has_expired_by(state.now) {
+                largest = largest.max(len);
+                continue;
+            }
+            match subject.replaces(live.record.hash) {
+                true => state.expired_replaced += len,
+                false => state.expired = state.expired + live.tally(),
+            }
+            if is_enough(state) {
+                return;
             }
         }
         state.largest = largest;
-        self.header.set(Word::LARGEST, largest);
-        self.header.set(Word::LARGEST_NEXT, largest.min(self.header.get(Word::LARGEST_NEXT)));
         self.header.set(Word::EARLIEST, earliest);
+    }
+
+    fn entries_from_tail(&self) -> impl Iterator<Item = Live> {
+        let steps = self.scan_ahead(self.header.tail(), self.header.head());
+        steps.filter_map(|step| self.live_at(step))
     }
 
     /// The length of the entry that was the largest when this handle last looked, if it is there.
@@ -143,5 +158,18 @@ impl Writer<'_> {
         let at = slot.filter(|slot| !slot.is_empty()).map(|slot| Occupied { number, slot });
         let record = at.and_then(|at| self.pointed_at(at, self.header.tail()).ok().flatten());
         record.map_or(0, |record| record.len())
+    }
+}
+
+/// How much a decision costs that an exact bound might spare: a refusal most, then the entries that
+/// a commit replaces, or any entry of a roomy cache.
+fn broken_promises(state: &State, decision: Decision) -> u32 {
+    match decision {
+        Err(_) => u32::MAX,
+        Ok(None) => 0,
+        Ok(Some(plan)) => {
+            u32::from(state.policy != Policy::Fifo && !plan.spares_replaced)
+                + u32::from(state.is_roomy() && !plan.keeps_all)
+        }
     }
 }

@@ -70,7 +70,7 @@ impl Writer<'_> {
             None => self.pass(step),
             Some(live) if !live.is_reclaimable() => return self.keep(&live).is_ok(),
             Some(live) if self.hook_allows(&live.record, EvictionReason::Expired) => {
-                self.evict(&live, EvictionReason::Expired);
+                self.evict(&live, Some(EvictionReason::Expired));
             }
             Some(_) => return false,
         }

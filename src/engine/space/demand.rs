@@ -25,7 +25,7 @@ pub(crate) enum DirtyVictim {
     Refuses,
 }
 
-/// The keys whose entries a commit takes the place of.
+/// The keys whose entries a commit overwrites or removes.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) enum Subject<'a> {
     #[default]
@@ -145,11 +145,14 @@ impl Writer<'_> {
         drafts: impl Iterator<Item = Draft<'d>> + Clone,
     ) -> Result<()> {
         let (state, most) = (self.state(), self.most_of(drafts.clone())?);
+        if most.bytes == 0 {
+            return Ok(());
+        }
         let outlook = plan::plan(&state, &most);
         let is_within_limits = outlook.is_ok()
             && (state.live + most.added).entries <= state.max_entries
             && self.surely_within_values_per_key(drafts.clone());
-        let may_evict = outlook.is_ok_and(|plan| plan.is_some_and(|it| it.seeks_victims()));
+        let may_evict = outlook.is_ok_and(|plan| plan.is_some_and(|it| it.seeks_victims));
         if is_within_limits && !may_evict {
             self.make_room(&most, Subject::Nothing, DirtyVictim::IsKept)?;
         } else {

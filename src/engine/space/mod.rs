@@ -11,6 +11,7 @@
 //! | `sweep` | What that means for each record at the tail. Pure |
 //! | `room` | Carrying the plan out, once nothing can refuse it |
 //! | `compact` | A few steps with each put, so that a plan is seldom needed |
+//! | `purge` | Removing expired entries on request |
 //! | `tail` | Passing, evicting or moving one record |
 //! | `bounds` | The largest record and the earliest expiry |
 //! | `outsized` | Where the records are that need a large reserve |
@@ -24,6 +25,7 @@ mod plan;
 pub(super) mod policy;
 #[cfg(test)]
 mod properties;
+mod purge;
 mod room;
 mod sweep;
 mod tail;

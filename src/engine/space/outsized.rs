@@ -3,20 +3,25 @@
 //! Holding back the room for one all the time could waste a quarter of a full cache. But it is
 //! needed only when the tail gets there, and can be won on the way by evicting what lies between.
 //! So the header notes where such records are, and the reserve rises as one comes near: gently for
-//! a favourite, and for the rest only at the last moment. No commit ends too near to one to save it,
+//! a favourite, and for the rest late and steeply. No commit ends too near to one to save it,
 //! so it can always be overwritten or used again.
 //!
 //! The notes are hints. A record that lacks one may be evicted for want of room to move it.
 
 use super::demand::Subject;
+use super::policy::ranks;
 use crate::engine::{Engine, Writer};
 use crate::format::{OUTSIZED_CELLS, Position, Record, Word};
-use crate::types::Policy;
 
 /// A record is outsized if it takes more than this share of the capacity.
 const OUTSIZED_DIVISOR: u64 = 64;
-/// The reserve rises by one byte for this many that the tail passes, so half of them can stay.
+/// For a favourite, the reserve rises by one byte for this many that the tail passes, so half of
+/// them can stay.
 const RAMP_SLOPE: u64 = 2;
+/// For one that is likely to be evicted, this share of those bytes is counted on.
+const LATE_RAMP_PERCENT: u64 = 75;
+/// An entry that a commit replaces outranks all others.
+pub(super) const REPLACED_SCORE: u64 = u64::MAX;
 
 /// The length of the longest record that is not outsized.
 #[inline]
@@ -32,7 +37,7 @@ pub(super) fn ramp(capacity: u64, len: u64, between: u64) -> u64 {
 
 /// One live outsized record.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Giant {
+pub(super) struct Large {
     /// Its distance from the tail.
     pub start: u64,
     pub len: u64,
@@ -46,15 +51,15 @@ pub(super) struct Giant {
 #[derive(Debug)]
 pub(super) struct Outsized {
     capacity: u64,
-    giants: [Giant; OUTSIZED_CELLS],
+    records: [Large; OUTSIZED_CELLS],
     count: usize,
 }
 
 impl Outsized {
-    pub fn new(capacity: u64, giants: impl Iterator<Item = Giant>) -> Self {
-        let mut all = Self { capacity, giants: [Giant::default(); OUTSIZED_CELLS], count: 0 };
-        for giant in giants.take(OUTSIZED_CELLS) {
-            all.giants[all.count] = giant;
+    pub fn new(capacity: u64, records: impl Iterator<Item = Large>) -> Self {
+        let mut all = Self { capacity, records: [Large::default(); OUTSIZED_CELLS], count: 0 };
+        for large in records.take(OUTSIZED_CELLS) {
+            all.records[all.count] = large;
             all.count += 1;
         }
         all
@@ -65,19 +70,19 @@ impl Outsized {
     }
 
     pub fn favourite_bytes(&self) -> u64 {
-        self.giants[..self.count]
+        self.records[..self.count]
             .iter()
-            .filter(|giant| giant.is_favourite)
-            .map(|giant| giant.len)
+            .filter(|large| large.is_favourite)
+            .map(|large| large.len)
             .sum()
     }
 
     /// The free bytes to leave if the tail stops after `passed` bytes.
     #[inline]
     pub fn reserve_at(&self, passed: u64) -> u64 {
-        self.most(passed, |giant, between| match giant.is_favourite {
-            true => ramp(self.capacity, giant.len, between),
-            false => giant.len.saturating_sub(between),
+        self.most(passed, |large, between| match large.is_favourite {
+            true => ramp(self.capacity, large.len, between),
+            false => large.len.saturating_sub(between * LATE_RAMP_PERCENT / 100),
         })
     }
 
@@ -85,26 +90,18 @@ impl Outsized {
     /// even if all before it went.
     #[inline]
     pub fn least_at(&self, passed: u64, score: u64) -> u64 {
-        self.most(passed, |giant, between| {
-            u64::from(giant.is_favourite && giant.score > score) * giant.len.saturating_sub(between)
-        })
-    }
-
-    /// The length of the longest that is no favourite, and lies less than its own length ahead.
-    #[inline]
-    pub fn imminent_at(&self, passed: u64) -> u64 {
-        self.most(passed, |giant, between| {
-            u64::from(!giant.is_favourite && between < giant.len) * giant.len
+        self.most(passed, |large, between| {
+            u64::from(large.is_favourite && large.score > score) * large.len.saturating_sub(between)
         })
     }
 
     /// `measure` is given each that lies ahead, and the bytes before it that favourites do not take.
     #[inline]
-    fn most(&self, passed: u64, measure: impl Fn(&Giant, u64) -> u64) -> u64 {
+    fn most(&self, passed: u64, measure: impl Fn(&Large, u64) -> u64) -> u64 {
         let (mut most, mut skipped) = (0, passed);
-        for giant in self.giants[..self.count].iter().filter(|giant| giant.start >= passed) {
-            most = measure(giant, giant.start.saturating_sub(skipped)).max(most);
-            skipped += u64::from(giant.is_favourite) * giant.len;
+        for large in self.records[..self.count].iter().filter(|large| large.start >= passed) {
+            most = measure(large, large.start.saturating_sub(skipped)).max(most);
+            skipped += u64::from(large.is_favourite) * large.len;
         }
         most
     }
@@ -133,23 +130,23 @@ impl Writer<'_> {
 
     /// Those that are noted, if the policy moves entries by choice.
     pub(super) fn outsized(&self, largest: u64, subject: Subject<'_>) -> Outsized {
-        let ranks = !matches!(self.header.policy(), Policy::Fifo | Policy::None);
-        let cells = if ranks && self.is_outsized(largest) { 0..OUTSIZED_CELLS } else { 0..0 };
+        let may_have_any = ranks(self.header.policy()) && self.is_outsized(largest);
+        let cells = 0..if may_have_any { OUTSIZED_CELLS } else { 0 };
         let (tail, head) = (self.header.tail(), self.header.head());
-        let giants = cells.filter_map(|cell| {
+        let records = cells.filter_map(|cell| {
             let cell = Word::outsized((self.cell_of(tail) + cell) % OUTSIZED_CELLS);
             let position =
                 Some(self.header.position(cell)).filter(|it| (tail..head).contains(it))?;
             let live = self.live(self.ring.record(position)?)?;
             let (is_favourite, score) = match subject.replaces(live.record.hash) {
-                true => (true, u64::MAX),
+                true => (true, REPLACED_SCORE),
                 false => (self.is_favourite(&live), self.score(&live)),
             };
-            Some(Giant { start: position - tail, len: live.record.len(), is_favourite, score })
-                .filter(|giant| {
-                    self.is_outsized(giant.len) && cell == Word::outsized(self.cell_of(position))
+            Some(Large { start: position - tail, len: live.record.len(), is_favourite, score })
+                .filter(|large| {
+                    self.is_outsized(large.len) && cell == Word::outsized(self.cell_of(position))
                 })
         });
-        Outsized::new(self.superblock.capacity, giants)
+        Outsized::new(self.superblock.capacity, records)
     }
 }

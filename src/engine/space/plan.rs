@@ -8,6 +8,7 @@
 //! the tail a little further, in proportion to its own size.
 
 use super::outsized::{longest_ordinary, ramp};
+use super::policy::ranks;
 use crate::engine::header::Tally;
 use crate::error::MAX_PAYLOAD_LEN;
 use crate::format::{Header, MAX_KEY_LEN, WORD_LEN};
@@ -36,8 +37,6 @@ const BATCH_ENTRIES: u64 = 128;
 const BATCH_BYTES: u64 = 16 << 10;
 /// With pinned entries this share stays free. It is how far the head gets between forced syncs.
 const SLACK_DIVISOR: u64 = 64;
-/// What a purge copies before it lets other writers in.
-const PURGE_BUDGET: u64 = 1 << 20;
 
 /// All that the decision depends on.
 #[derive(Clone, Copy, Debug)]
@@ -47,11 +46,12 @@ pub(super) struct State {
     pub policy: Policy,
     pub free: u64,
     pub live: Tally,
-    /// No live record is longer.
+    /// No record that may have to be moved is longer.
     pub largest: u64,
     /// Where the outsized records are, if anybody has looked.
     pub outsized: Option<Approach>,
-    /// Clean entries that are known to have expired, apart from those that the commit replaces.
+    /// Under policy `none`, the oldest of the clean entries that have expired, if anybody has
+    /// looked. Those that the commit replaces are left out.
     pub expired: Tally,
     /// The bytes of those that it does replace.
     pub expired_replaced: u64,
@@ -103,10 +103,14 @@ pub(super) struct Goal {
 pub(super) struct Plan {
     /// Reached whatever it costs.
     pub needed: Goal,
-    /// Reached whatever the policy wishes, unless pinned entries use up `crossing`.
+    /// Reached whatever the policy wishes, unless `crossing` runs out.
     pub firm: Goal,
-    /// Evicted for while that is cheap. With no bytes here, no entry goes for its bytes.
+    /// Evicted for while that is cheap.
     pub wanted: Goal,
+    /// The policy will be asked for victims.
+    pub seeks_victims: bool,
+    /// No entry goes for its bytes.
+    pub keeps_all: bool,
     /// As an outsized record comes near, the goals rise to leave its reserve after the commit's
     /// bytes, but no higher than this.
     pub commit_bytes: u64,
@@ -114,7 +118,7 @@ pub(super) struct Plan {
     /// The free bytes to reach with no eviction, and the bytes that may be copied for that.
     pub compact_until: u64,
     pub compaction: u64,
-    /// The bytes that may be copied to get past pinned entries, and past the policy's favourites.
+    /// The bytes that may be copied to get past what must stay, and past the policy's favourites.
     pub crossing: u64,
     pub favours: u64,
     /// How much that could be evicted may stay, if `needed` is to be met within the lap.
@@ -139,92 +143,22 @@ pub(crate) fn entry_limit(capacity: u64, policy: Policy, dirty: bool) -> u64 {
 
 /// What must be done before the commit, which may be nothing, or why it cannot be made.
 pub(super) fn plan(state: &State, demand: &Demand) -> Result<Option<Plan>, Refusal> {
-    let (pinned, growth) = (state.pinned(), demand.growth());
-    let replaced = state.unpinned(demand.replaced);
-    let evictable = match state.policy {
-        Policy::None => state.expired,
-        _ => state.unpinned(state.live) - replaced,
-    };
-    // How many must go for this many slots to be spare afterwards.
-    let victims_for = |spare: u64| match growth {
-        0 => 0,
-        _ => (state.live.entries + growth + spare).saturating_sub(state.max_entries),
-    };
-    if victims_for(0) > evictable.entries || !state.fits_beside_pinned(demand) {
+    let has_slots = state.victims_for(demand, 0) <= state.evictable(demand).entries;
+    if !has_slots || !state.fits_beside_pinned(demand) {
         return Err(state.refusal());
     }
+    let mut plan = Plan::least(state, demand);
+    plan.look_ahead_for_bytes(state, demand);
+    plan.look_ahead_for_slots(state, demand);
+    Ok((plan.seeks_victims || plan.compaction > 0).then_some(plan))
+}
 
-    let (ceiling, spares_replaced) = state.floor(demand);
-    let (keeps_all, compaction_lead) = state.compaction(ceiling);
-    let (floor, rise) = match state.outsized {
-        Some(outsized) if compaction_lead.is_none() && !state.pins(demand) => {
-            let floor = ceiling.min(demand.bytes + state.reserve_from_afar(demand, outsized));
-            (floor, ceiling.min(demand.bytes + outsized.reserve).saturating_sub(floor))
-        }
-        _ => (ceiling, 0),
-    };
-    let needed = Goal { free: floor, victims: victims_for(0) };
-    let spare_bytes = state
-        .capacity
-        .saturating_sub(floor + pinned.bytes + u64::from(spares_replaced) * replaced.bytes);
-    let spare_entries = evictable.entries - needed.victims;
-    let (mut byte_lead, mut entry_lead) = (0, 0);
-    if state.policy != Policy::None {
-        byte_lead =
-            u64::from(!keeps_all) * lead(pinned.bytes.saturating_sub(SHORT_RUN), spare_bytes);
-        let others = state.max_entries.saturating_sub(pinned.entries + replaced.entries + growth);
-        entry_lead = (pinned.bytes / SHORT_RUN).min(pinned.entries).min(others / LEAD_ROOM_DIVISOR);
-    }
-    let ahead = Goal { free: floor + byte_lead, victims: victims_for(entry_lead) };
-    let compacts = compaction_lead.is_some_and(|lead| state.free < floor + lead.max(byte_lead));
-    let evicts_for_bytes = !keeps_all && state.free < ahead.free + rise;
-    if !compacts && !evicts_for_bytes && ahead.victims == 0 {
-        return Ok(None);
-    }
-
-    let budget = (COPY_FACTOR * demand.bytes).max(LEAST_BUDGET);
-    let mut plan = Plan {
-        needed,
-        firm: Goal {
-            free: ahead.free.min(state.free + CATCH_UP_FACTOR * demand.bytes).max(floor),
-            victims: ahead.victims.min(CATCH_UP_FACTOR * growth).max(needed.victims),
-        },
-        commit_bytes: demand.bytes,
-        ceiling,
-        crossing: budget,
-        favours: budget,
-        spare_bytes,
-        spare_entries,
-        spares_replaced,
-        ..Plan::default()
-    };
-    if let Some(lead) = compaction_lead.filter(|_| compacts) {
-        plan.compact_until = floor + lead.max(byte_lead) + state.batch_bytes().min(lead);
-        plan.compaction = budget.max(pace(state.live.bytes, demand.bytes, lead));
-    }
-    let batches = !state.watched && state.live.entries > FEW_ENTRIES;
-    if evicts_for_bytes {
-        let batch = u64::from(batches) * state.batch_bytes();
-        plan.wanted.free = ahead.free + batch;
-        plan.crossing = plan.crossing.max(pace(
-            pinned.bytes - SHORT_RUN.min(pinned.bytes),
-            demand.bytes,
-            byte_lead,
-        ));
-        plan.favours += COPY_FACTOR * batch;
-        plan.percent_to_evict = percent(plan.firm.free + rise - state.free, evictable.bytes);
-    }
-    if ahead.victims > 0 {
-        let batches = batches && state.policy != Policy::None;
-        let batch = (state.max_entries / BATCH_DIVISOR).min(BATCH_ENTRIES).saturating_sub(1);
-        let batch = u64::from(batches) * batch;
-        plan.wanted.victims = ahead.victims + batch;
-        plan.crossing = plan.crossing.max(pace(pinned.bytes, growth, entry_lead));
-        plan.favours += COPY_FACTOR * batch * state.mean_len();
-        plan.percent_to_evict =
-            plan.percent_to_evict.max(percent(plan.firm.victims, evictable.entries));
-    }
-    Ok(Some(plan))
+/// The free bytes at which the removal of an expired entry may be written. The entry is no shorter
+/// than its removal, so the reserve gets back whatever this takes.
+pub(super) fn room_to_purge(state: &State, removal: &Demand) -> u64 {
+    let plan = Plan::least(state, removal);
+    let at_most = state.capacity.saturating_sub(state.live.bytes).max(state.free);
+    (plan.needed.free + plan.rise(state.approach())).min(removal.bytes + at_most)
 }
 
 /// The bytes that would be left before [`plan`] has work, if nothing is pinned and it has none.
@@ -235,13 +169,92 @@ pub(super) fn headroom(state: &State, demand: &Demand) -> Option<u64> {
         return None;
     }
     let floor = demand.bytes + state.reserve(demand);
-    state.free.checked_sub(floor + state.compaction(floor).1.unwrap_or(0))
+    let lead = state.compaction(floor).1.unwrap_or(0).max(state.favourite_run() / LEAD_DIVISOR);
+    state.free.checked_sub(floor + lead)
 }
 
 impl Plan {
-    /// Whether the policy is to be asked for victims.
-    pub fn seeks_victims(&self) -> bool {
-        self.wanted != Goal::default()
+    /// What the commit cannot do without.
+    fn least(state: &State, demand: &Demand) -> Self {
+        let (ceiling, spares_replaced) = state.floor(demand);
+        let (keeps_all, compaction_lead) = state.compaction(ceiling);
+        // Where the whole reserve would be paid for with entries, it waits until it is needed.
+        let free = match state.outsized {
+            Some(outsized) if compaction_lead.is_none() && !state.pins(demand) => {
+                ceiling.min(demand.bytes + state.reserve_from_afar(demand, outsized))
+            }
+            _ => ceiling,
+        };
+        // Expired entries that the commit counts on must really go, or the clock could bring them back.
+        let needed =
+            Goal { free, victims: state.victims_for(demand, 0).max(state.expired.entries) };
+        let replaced = u64::from(spares_replaced) * state.unpinned(demand.replaced).bytes;
+        Self {
+            needed,
+            firm: needed,
+            wanted: needed,
+            commit_bytes: demand.bytes,
+            ceiling,
+            keeps_all,
+            crossing: demand.budget(),
+            favours: demand.budget().max(COPY_FACTOR * state.mean_len()),
+            spare_bytes: state.capacity.saturating_sub(free + state.pinned().bytes + replaced),
+            spare_entries: state.evictable(demand).entries.saturating_sub(needed.victims),
+            spares_replaced,
+            ..Self::default()
+        }
+    }
+
+    /// Adds the leads in bytes, and the compaction or eviction that is due for them.
+    fn look_ahead_for_bytes(&mut self, state: &State, demand: &Demand) {
+        let run = (state.pinned().bytes + state.favourite_run()).saturating_sub(SHORT_RUN);
+        let run_lead = if self.keeps_all { 0 } else { lead(run, self.spare_bytes) };
+        let (floor, rise) = (self.needed.free, self.rise(state.approach()));
+
+        if let (_, Some(lead)) = state.compaction(self.ceiling)
+            && state.free < floor + lead.max(run_lead)
+        {
+            self.compact_until = floor + lead.max(run_lead) + state.batch_bytes().min(lead);
+            self.compaction = demand.budget().max(pace(state.live.bytes, demand.bytes, lead));
+        }
+        if !self.keeps_all && state.free < floor + run_lead + rise {
+            let batch = u64::from(state.evicts_in_batches()) * state.batch_bytes();
+            self.seeks_victims = true;
+            self.firm.free =
+                (state.free + CATCH_UP_FACTOR * demand.bytes).clamp(floor, floor + run_lead);
+            self.wanted.free = floor + run_lead + batch;
+            self.crossing = self.crossing.max(pace(run, demand.bytes, run_lead));
+            self.favours += COPY_FACTOR * batch;
+            self.percent_to_evict =
+                percent(self.firm.free + rise - state.free, state.evictable(demand).bytes);
+        }
+    }
+
+    /// The same for a cache that its entry limit holds back.
+    fn look_ahead_for_slots(&mut self, state: &State, demand: &Demand) {
+        let (pinned, growth, evicts) =
+            (state.pinned(), demand.growth(), state.policy != Policy::None);
+        let taken = pinned.entries + state.unpinned(demand.replaced).entries + growth;
+        let room = u64::from(evicts) * state.max_entries.saturating_sub(taken);
+        let lead = (pinned.bytes / SHORT_RUN).min(pinned.entries).min(room / LEAD_ROOM_DIVISOR);
+        let victims = state.victims_for(demand, lead).max(self.needed.victims);
+        if victims > 0 {
+            let batch = (state.max_entries / BATCH_DIVISOR).min(BATCH_ENTRIES).saturating_sub(1);
+            let batch = u64::from(evicts && state.evicts_in_batches()) * batch;
+            self.seeks_victims = true;
+            self.firm.victims = (CATCH_UP_FACTOR * growth).clamp(self.needed.victims, victims);
+            self.wanted.victims = victims + batch;
+            self.crossing = self.crossing.max(pace(pinned.bytes, growth, lead));
+            self.favours += COPY_FACTOR * batch * state.mean_len();
+            let percent = percent(self.firm.victims, state.evictable(demand).entries);
+            self.percent_to_evict = self.percent_to_evict.max(percent);
+        }
+    }
+
+    /// How far the goals rise when outsized records call for this reserve.
+    #[inline]
+    pub fn rise(&self, reserve: u64) -> u64 {
+        (self.commit_bytes + reserve).min(self.ceiling).saturating_sub(self.needed.free)
     }
 
     /// Evicts the policy's next victim, if there is one.
@@ -251,22 +264,11 @@ impl Plan {
             needed: one,
             firm: one,
             wanted: one,
-            favours: LEAST_BUDGET,
+            keeps_all: true,
+            favours: LEAST_BUDGET.max(COPY_FACTOR * state.mean_len()),
             spare_entries: state.unpinned(state.live).entries.checked_sub(1)?,
             ..Self::default()
         })
-    }
-
-    /// Works towards room for the removal of an expired entry, and evicts only expired ones. The
-    /// entry is no shorter than its removal, so the reserve gets back whatever this takes.
-    pub fn for_purge(state: &State, removal: &Demand) -> Self {
-        let reserve = state.reserve(removal) + state.slack(removal);
-        let at_most = state.capacity.saturating_sub(state.live.bytes).max(state.free);
-        Self {
-            compact_until: removal.bytes + reserve.min(at_most),
-            compaction: PURGE_BUDGET,
-            ..Self::default()
-        }
     }
 
     /// Frees the room to move any entry, for a change to policy `none`. `state` is under it.
@@ -301,6 +303,11 @@ impl Demand {
         self
     }
 
+    /// The bytes that it may copy.
+    fn budget(&self) -> u64 {
+        (COPY_FACTOR * self.bytes).max(LEAST_BUDGET)
+    }
+
     fn growth(&self) -> u64 {
         (self.added - self.replaced).entries.max(self.peak_growth)
     }
@@ -309,7 +316,7 @@ impl Demand {
 impl State {
     /// The free bytes that let the tail move whatever it meets, before the commit and after it.
     #[inline(always)]
-    fn reserve(&self, demand: &Demand) -> u64 {
+    pub fn reserve(&self, demand: &Demand) -> u64 {
         let largest = self.largest.max(demand.largest);
         match self.policy {
             Policy::None => largest,
@@ -340,6 +347,39 @@ impl State {
     /// The part of `tally` that the policy may evict.
     fn unpinned(&self, tally: Tally) -> Tally {
         if self.policy == Policy::None { Tally::default() } else { tally.clean() }
+    }
+
+    /// The entries whose eviction would bring the commit nearer to fitting.
+    fn evictable(&self, demand: &Demand) -> Tally {
+        match self.policy {
+            Policy::None => self.expired,
+            _ => self.live.clean() - demand.replaced.clean(),
+        }
+    }
+
+    /// How many must go for this many slots to be spare after the commit.
+    fn victims_for(&self, demand: &Demand, spare: u64) -> u64 {
+        match demand.growth() {
+            0 => 0,
+            growth => (self.live.entries + growth + spare).saturating_sub(self.max_entries),
+        }
+    }
+
+    /// The bytes of outsized favourites that may follow the largest with nothing to evict between.
+    /// If nobody has looked, any live byte may be one.
+    #[inline(always)]
+    fn favourite_run(&self) -> u64 {
+        let may_have_any = ranks(self.policy) && self.largest > longest_ordinary(self.capacity);
+        let bytes = self.outsized.map_or(self.live.bytes, |outsized| outsized.bytes);
+        u64::from(may_have_any) * bytes.saturating_sub(self.largest)
+    }
+
+    fn approach(&self) -> u64 {
+        self.outsized.map_or(0, |outsized| outsized.reserve)
+    }
+
+    fn evicts_in_batches(&self) -> bool {
+        !self.watched && self.live.entries > FEW_ENTRIES
     }
 
     fn pinned(&self) -> Tally {

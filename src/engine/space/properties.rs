@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 
-use super::outsized::{Giant, Outsized, longest_ordinary};
+use super::outsized::{Large, Outsized, longest_ordinary};
 use super::plan::{Approach, Demand, Plan, State, entry_limit, headroom, plan};
 use super::sweep::{Fate, Oldest, Rank, Sweep};
 use crate::engine::header::Tally;
@@ -68,6 +68,7 @@ impl Case {
             (demand.bytes, demand.largest) = (demand.bytes + len, demand.largest.max(len));
             demand.added = demand.added + Tally::one(len, is_dirty);
         }
+        let expired = |part| if policy == Policy::None { tally(part) } else { Tally::default() };
         let state = State {
             capacity,
             max_entries: (live.entries + random.choice([0, 1, 10_000]).unwrap()).max(3),
@@ -76,8 +77,8 @@ impl Case {
             live,
             largest,
             outsized: None,
-            expired: tally(|it| it.expired && !it.dirty && !it.replaced),
-            expired_replaced: tally(|it| it.expired && !it.dirty && it.replaced).bytes,
+            expired: expired(|it| it.expired && !it.dirty && !it.replaced),
+            expired_replaced: expired(|it| it.expired && !it.dirty && it.replaced).bytes,
             now: 0,
             watched: random.bool(),
         };
@@ -93,10 +94,10 @@ impl Case {
         let all = self.ring.iter().map(|(garbage, entry)| {
             end += garbage + entry.len;
             let is_favourite = entry.replaced || entry.score > 1;
-            Giant { start: end - entry.len, len: entry.len, is_favourite, score: entry.score }
+            Large { start: end - entry.len, len: entry.len, is_favourite, score: entry.score }
         });
         let capacity = self.state.capacity;
-        Outsized::new(capacity, all.filter(|giant| giant.len > longest_ordinary(capacity)))
+        Outsized::new(capacity, all.filter(|large| large.len > longest_ordinary(capacity)))
     }
 
     fn is_pinned(&self, entry: &Oldest) -> bool {
@@ -113,7 +114,8 @@ impl Case {
         let Some(plan) = plan else { return outcome };
         let mut sweep = Sweep::new(plan, &self.state, self.outsized(), false);
         let victims = random.choice([0.0, 0.25, 1.0]).unwrap();
-        let favourite = random.choice([Rank::Favourite, Rank::NotTheWorst]).unwrap();
+        let favourite =
+            random.choice([Rank::Favourite, Rank::NotTheWorst, Rank::Indispensable]).unwrap();
         for &(garbage, entry) in &self.ring {
             if !sweep.is_over() {
                 sweep.pass(garbage);
@@ -233,7 +235,9 @@ fn the_quick_answers_never_skip_work_that_the_exact_one_would_do() {
         assert!(has_room || !is_one_record || headroom(&rough, &most).is_none(), "{case:?}");
         if has_room {
             let exact = plan(state, demand).unwrap();
-            assert!(exact.is_none_or(|it| it.needed.free <= state.free && it.needed.victims == 0));
+            let is_only_for_expired =
+                |it: Plan| it.needed.free <= state.free && state.expired.entries > 0;
+            assert!(exact.is_none_or(is_only_for_expired), "{case:?}");
         }
         has_room
     });

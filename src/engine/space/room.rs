@@ -2,7 +2,7 @@
 //!
 //! Nothing is refused after the first eviction. A plan has already passed every limit of the
 //! cache's own. Where a hook, a dirty victim or the disk may still object, the sweep is first
-//! rehearsed, which changes nothing, and they have their say on all of it.
+//! rehearsed, which changes no entry, and they have their say on all of it.
 
 use super::demand::{DirtyVictim, Subject};
 use super::outsized::Outsized;
@@ -12,9 +12,9 @@ use super::sweep::{Fate, Oldest, Sweep};
 use crate::engine::header::Tally;
 use crate::engine::log::replay::Live;
 use crate::engine::log::ring::Step;
-use crate::engine::{Draft, Engine, Writer};
+use crate::engine::{Engine, Writer};
 use crate::error::{Error, ErrorKind, Result};
-use crate::format::{KeyHash, Position, Word};
+use crate::format::{Position, Word};
 use crate::types::{EvictionReason, Policy};
 
 /// Who wants a plan carried out, and how.
@@ -28,18 +28,19 @@ struct Errand<'a> {
     requested: bool,
 }
 
+impl Errand<'_> {
+    /// An entry that is being removed anyway does not count as evicted.
+    #[inline]
+    fn counted(&self, live: &Live, reason: EvictionReason) -> Option<EvictionReason> {
+        (!self.subject.discards(live.record.hash)).then_some(reason)
+    }
+}
+
 /// An eviction that a rehearsal has settled on.
 struct Victim {
     live: Live,
     reason: EvictionReason,
     is_needed: bool,
-}
-
-/// How far [`Writer::purge`] got.
-pub(crate) struct Purged {
-    pub entries: u64,
-    /// It is still on its way to some room, and should be called again.
-    pub unfinished: bool,
 }
 
 impl From<Refusal> for Error {
@@ -90,6 +91,15 @@ impl Writer<'_> {
         }
     }
 
+    /// The state, with the outsized records that it sums up.
+    pub(super) fn survey_for(&self, subject: Subject<'_>) -> (State, Outsized) {
+        let state = self.state();
+        let outsized = self.outsized(state.largest, subject);
+        let approach =
+            Approach { bytes: outsized.favourite_bytes(), reserve: outsized.reserve_at(0) };
+        (State { outsized: Some(approach), ..state }, outsized)
+    }
+
     #[inline(never)]
     pub(super) fn make_room(
         &mut self,
@@ -126,50 +136,6 @@ impl Writer<'_> {
         Ok(self.header.entries() < entries)
     }
 
-    /// Removes a key's expired values, each with a record, and evicts no unexpired entry for the
-    /// room. Expired entries that the tail meets on the way count too.
-    pub fn purge(&mut self, key: &[u8]) -> Result<Purged> {
-        let (hash, entries) = (self.hash(key), self.header.entries());
-        let mut unfinished = false;
-        let expired = self.indexed(key, hash).filter(Live::is_reclaimable);
-        for ordinal in Vec::from_iter(expired.map(|live| live.record.header.ordinal())) {
-            let removal = Draft::remove(key)?.only(ordinal);
-            let (state, demand) = (self.state(), Demand::default().and(&removal.header));
-            let (plan, tail) = (Plan::for_purge(&state, &demand), self.header.tail());
-            if state.free < plan.compact_until {
-                self.carry_out(
-                    plan,
-                    &state,
-                    self.outsized(state.largest, Subject::Nothing),
-                    Errand { bytes: demand.bytes, ..Errand::default() },
-                )?;
-            }
-            if self.free_bytes() < plan.compact_until {
-                unfinished = self.header.tail() > tail;
-                break;
-            }
-            self.remove_expired(&removal, hash)?;
-        }
-        Ok(Purged { entries: entries.saturating_sub(self.header.entries()), unfinished })
-    }
-
-    /// Writes a purge's removal, for which there is room, unless the hook or the tail was first.
-    fn remove_expired(&mut self, removal: &Draft<'_>, hash: KeyHash) -> Result<()> {
-        self.prepare_to_write(removal.header.record_len())?;
-        let is_meant = |live: &Live| live.record.header.ordinal() == removal.header.ordinal();
-        let entry = self.indexed(removal.key, hash).find(is_meant);
-        if entry.is_some_and(|live| self.hook_allows(&live.record, EvictionReason::Expired)) {
-            // The key reads as it did, so a loader that is at work on it may still store.
-            let is_loading = self.cancel_flight(hash);
-            self.store_admitted(removal, hash);
-            self.count_eviction(EvictionReason::Expired);
-            if is_loading {
-                self.begin_flight(hash)?;
-            }
-        }
-        Ok(())
-    }
-
     /// Plans with `decide` as if under `policy`, and carries the plan out.
     fn run(
         &mut self,
@@ -177,25 +143,24 @@ impl Writer<'_> {
         errand: Errand<'_>,
         decide: impl Fn(&State) -> Result<Option<Plan>, Refusal>,
     ) -> Result<()> {
-        for is_recounted in [false, true] {
-            let mut state = State { policy, ..self.state() };
-            let outsized = self.outsized(state.largest, errand.subject);
-            state.outsized = Some(Approach {
-                bytes: outsized.favourite_bytes(),
-                reserve: outsized.reserve_at(0),
-            });
+        let mut is_recounted = false;
+        loop {
+            let (state, outsized) = self.survey_for(errand.subject);
+            let mut state = State { policy, ..state };
             let Some(plan) = self.decide_on_facts(&mut state, errand.subject, &decide)? else {
                 return Ok(());
             };
-            if self.carry_out(plan, &state, outsized, errand)? {
-                return Ok(());
-            }
-            // A lap is enough for any plan, unless the tally behind it is damaged.
-            if !is_recounted {
-                self.recount();
+            match self.carry_out(plan, &state, outsized, errand) {
+                Ok(true) => return Ok(()),
+                // A lap is enough for any plan, unless the tally behind it is damaged.
+                Ok(false) if !std::mem::replace(&mut is_recounted, true) => self.recount(),
+                Ok(false) => return Err(state.refusal().into()),
+                // The victim may have been wanted for the reserve of an entry that is gone.
+                Err(error)
+                    if matches!(error.kind(), ErrorKind::Vetoed) && self.narrow_largest() => {}
+                Err(error) => return Err(error),
             }
         }
-        Err(State { policy, ..self.state() }.refusal().into())
     }
 
     /// False if the tail went a whole lap and the plan is not met.
@@ -224,7 +189,9 @@ impl Writer<'_> {
             }
             match course.meet(step) {
                 None => self.pass(step),
-                Some((live, Fate::Evict(reason))) => self.evict(&live, reason),
+                Some((live, Fate::Evict(reason))) => {
+                    self.evict(&live, errand.counted(&live, reason))
+                }
                 Some((live, Fate::Move)) => self.keep(&live)?,
                 Some((_, fate)) => return ending(fate).map(|()| true),
             }
@@ -269,17 +236,19 @@ impl Writer<'_> {
             Some(victim) => end = victim.live.record.position,
             None => {}
         }
-        self.sweep_to(end, &victims).map(|()| true)
+        self.sweep_to(end, &victims, errand).map(|()| true)
     }
 
     /// Takes the tail to `end`, evicting `victims` and moving all other entries.
-    fn sweep_to(&mut self, end: Position, victims: &[Victim]) -> Result<()> {
+    fn sweep_to(&mut self, end: Position, victims: &[Victim], errand: Errand<'_>) -> Result<()> {
         let mut victims = victims.iter().peekable();
         for step in self.engine().scan_ahead(self.header.tail(), end) {
             let victim = victims.next_if(|victim| victim.live.record.position == step.start());
             match (self.live_at(step), victim) {
                 (None, _) => self.pass(step),
-                (Some(live), Some(victim)) => self.evict(&live, victim.reason),
+                (Some(live), Some(victim)) => {
+                    self.evict(&live, errand.counted(&live, victim.reason))
+                }
                 (Some(live), None) => self.keep(&live)?,
             }
         }

@@ -1,12 +1,10 @@
 //! What a plan means for each record that the tail meets. Nothing here reads or changes the file,
 //! so a sweep can be rehearsed.
 
-use super::outsized::Outsized;
+use super::outsized::{Outsized, REPLACED_SCORE};
 use super::plan::{Goal, Plan, State};
 use crate::types::{EvictionReason, Policy};
 
-/// However large they are, this many of the policy's favourites may be moved.
-pub(super) const LEAST_FAVOURS: u64 = 16;
 /// The bytes that may be copied to reach a victim that is known to exist.
 pub(super) const SEARCH_BUDGET: u64 = 1 << 20;
 
@@ -30,6 +28,8 @@ pub(super) enum Rank {
     Favourite,
     /// A worse entry surely lies ahead: an expired one, or the worst of a small cache.
     NotTheWorst,
+    /// It is an outsized favourite, which is too much to give up for the sake of a budget.
+    Indispensable,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,7 +57,6 @@ pub(super) struct Sweep {
     passed: u64,
     rise: u64,
     reached: Goal,
-    favoured_entries: u64,
     favoured_bytes: u64,
 }
 
@@ -65,17 +64,8 @@ impl Sweep {
     pub fn new(plan: Plan, state: &State, outsized: Outsized, yields: bool) -> Self {
         let (policy, reached) = (state.policy, Goal { free: state.free, victims: 0 });
         let yields = yields && policy != Policy::None;
-        let mut sweep = Self {
-            plan,
-            policy,
-            yields,
-            outsized,
-            passed: 0,
-            rise: 0,
-            reached,
-            favoured_entries: 0,
-            favoured_bytes: 0,
-        };
+        let mut sweep =
+            Self { plan, policy, yields, outsized, passed: 0, rise: 0, reached, favoured_bytes: 0 };
         sweep.advance(0);
         sweep
     }
@@ -98,7 +88,7 @@ impl Sweep {
     /// What victims must still give: bytes and entries.
     pub fn shortfall(&self) -> (u64, u64) {
         let Goal { free, victims } = self.plan.firm;
-        let free = free.min(self.plan.wanted.free) + self.rise;
+        let free = if self.plan.keeps_all { 0 } else { free + self.rise };
         (free.saturating_sub(self.reached.free), victims.saturating_sub(self.reached.victims))
     }
 
@@ -131,8 +121,7 @@ impl Sweep {
     #[inline]
     fn advance(&mut self, len: u64) {
         self.passed += len;
-        let floor = self.plan.commit_bytes + self.outsized.reserve_at(self.passed);
-        self.rise = floor.min(self.plan.ceiling).saturating_sub(self.plan.needed.free);
+        self.rise = self.plan.rise(self.outsized.reserve_at(self.passed));
     }
 
     #[inline]
@@ -174,6 +163,7 @@ impl Sweep {
         }
         match rank(self) {
             Rank::Victim => self.evict(oldest, reason),
+            Rank::Indispensable if may_stay => self.spare(oldest).cross(oldest),
             rank if may_stay && self.can_afford(rank) => self.spare(oldest).favour(oldest),
             _ if self.meets(self.plan.firm) => Fate::Stay,
             _ => self.evict(oldest, reason),
@@ -189,29 +179,27 @@ impl Sweep {
     #[inline]
     fn seeks_victims(&self) -> bool {
         self.seeks_slots()
-            || self.reached.free < self.plan.wanted.free + self.rise && self.plan.compaction == 0
+            || !self.plan.keeps_all
+                && self.plan.compaction == 0
+                && self.reached.free < self.plan.wanted.free + self.rise
     }
 
     /// Whether the rest of the lap has enough to give if this entry stays, and gives it in time.
     #[inline]
     fn can_spare(&self, oldest: Oldest) -> bool {
         let Plan { needed, spare_bytes, spare_entries, .. } = self.plan;
+        // A cache that keeps all makes an exception only for what the commit replaces.
+        let score = if self.plan.keeps_all { REPLACED_SCORE - 1 } else { oldest.score };
+        let least = self.outsized.least_at(self.passed + oldest.len, score);
         (self.reached.free >= needed.free || oldest.len <= spare_bytes)
             && (self.reached.victims >= needed.victims || spare_entries > 0 || oldest.replaced)
-            && self.reached.free
-                >= self
-                    .outsized
-                    .least_at(self.passed + oldest.len, oldest.score)
-                    .min(self.plan.ceiling)
+            && self.reached.free >= least.min(self.plan.ceiling)
     }
 
     #[inline]
     fn can_afford(&self, rank: Rank) -> bool {
         let searches = rank == Rank::NotTheWorst && !self.meets(self.plan.firm);
-        // The sweep may have to go on as far as an outsized record, which is not the commit's doing.
-        let detour = if self.rise > 0 { self.outsized.imminent_at(self.passed) } else { 0 };
-        self.favoured_bytes < self.plan.favours.max(u64::from(searches) * SEARCH_BUDGET) + detour
-            || self.favoured_entries < LEAST_FAVOURS
+        self.favoured_bytes < self.plan.favours.max(u64::from(searches) * SEARCH_BUDGET)
     }
 
     #[inline]
@@ -224,12 +212,11 @@ impl Sweep {
 
     #[inline]
     fn favour(&mut self, oldest: Oldest) -> Fate {
-        self.favoured_entries += 1;
         self.favoured_bytes += oldest.len;
         Fate::Move
     }
 
-    /// Moves an entry that the policy has no say in.
+    /// Moves an entry that is not weighed against the budget for favourites.
     #[inline]
     fn cross(&mut self, oldest: Oldest) -> Fate {
         if self.seeks_victims() {

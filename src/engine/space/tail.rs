@@ -21,9 +21,9 @@ impl Writer<'_> {
 
     /// Drops the oldest entry, which the hook has let go.
     #[inline]
-    pub(super) fn evict(&mut self, live: &Live, reason: EvictionReason) {
+    pub(super) fn evict(&mut self, live: &Live, reason: Option<EvictionReason>) {
         self.unlink(live, live.record.end());
-        self.count_eviction(reason);
+        reason.inspect(|&reason| self.count_eviction(reason));
         self.end_lap_if_due();
     }
 

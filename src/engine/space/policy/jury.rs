@@ -65,18 +65,22 @@ impl<'a> Jury<'a> {
             0 => self.sample(oldest.record.position, sweep),
             left => engine.header.set(Word::SAMPLE_STEPS_LEFT, left - 1),
         }
-        if engine.header.get(Word::SAMPLE_FLAGS) & EXPIRED_AHEAD != 0 {
-            return Rank::NotTheWorst;
-        }
-        if !self.is_exact && !sweep.seeks_slots() && engine.is_early_giant(&oldest.record) {
-            return Rank::Favourite;
-        }
         let threshold = engine.header.get(Word::SAMPLE_THRESHOLD);
-        if engine.score(oldest) <= threshold {
-            return Rank::Victim;
+        let is_above = engine.score(oldest) > threshold;
+        let expired_ahead = engine.header.get(Word::SAMPLE_FLAGS) & EXPIRED_AHEAD != 0;
+        if is_above && !expired_ahead {
+            engine.index.note_usage(oldest.at, engine.aged(oldest, threshold));
         }
-        engine.index.note_usage(oldest.at, engine.aged(oldest, threshold));
-        if self.is_exact { Rank::NotTheWorst } else { Rank::Favourite }
+        let came_early = !sweep.seeks_slots() && engine.came_early(&oldest.record);
+        if !self.is_exact && engine.is_outsized(oldest.record.len()) && (is_above || came_early) {
+            Rank::Indispensable
+        } else if expired_ahead || is_above && self.is_exact {
+            Rank::NotTheWorst
+        } else if is_above {
+            Rank::Favourite
+        } else {
+            Rank::Victim
+        }
     }
 
     fn is_tailored(&self) -> bool {
@@ -153,19 +157,20 @@ fn last_to_give(sample: &[Candidate], mut bytes: u64, mut entries: u64) -> Optio
 }
 
 impl Engine {
-    /// Whether the entry is likely to stay when the tail gets to it, by the latest sample.
+    /// Whether an outsized entry is likely to stay when the tail gets to it, by the latest sample.
     pub(in crate::engine::space) fn is_favourite(&self, live: &Live) -> bool {
         let mut threshold = self.header.get(Word::SAMPLE_THRESHOLD);
         // Only under `lru` does an entry sink on its way there. It must be half as old as a victim.
         if self.header.policy() == Policy::Lru {
             threshold = threshold.midpoint(Usage::MAX);
         }
-        self.score(live) > threshold || self.is_early_giant(&live.record)
+        self.score(live) > threshold || self.came_early(&live.record)
     }
 
-    /// Whether this is an outsized record from when the ring was mostly empty. The tail reaches it
-    /// early, on account of its own reserve and before the cache is full, so it gets another lap.
-    fn is_early_giant(&self, record: &Record) -> bool {
-        self.is_outsized(record.len()) && record.header.lag() < self.superblock.capacity / 4
+    /// Whether a record was written while the ring was mostly empty. If it is outsized, its own
+    /// reserve brings the tail to it before the cache is full, so it gets another lap.
+    #[inline]
+    fn came_early(&self, record: &Record) -> bool {
+        record.header.lag() < self.superblock.capacity / 4
     }
 }

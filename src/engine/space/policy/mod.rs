@@ -17,6 +17,12 @@ use crate::error::Result;
 use crate::format::{Usage, Word};
 use crate::types::Policy;
 
+/// Whether the policy has favourites, which it moves by choice.
+#[inline(always)]
+pub(super) fn ranks(policy: Policy) -> bool {
+    !matches!(policy, Policy::Fifo | Policy::None)
+}
+
 impl Engine {
     /// An entry's usage after a get or a write. A new entry has none before.
     #[inline]
