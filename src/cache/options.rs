@@ -114,8 +114,8 @@ impl Options {
     /// Shows `hook` each entry before a call on this handle evicts it.
     ///
     /// The hook runs under the writer lock, so keep it short. It may read the cache, where the
-    /// entry still is; a write from it fails with [`ErrorKind::Deadlock`]. After a veto or a kill
-    /// it may be shown the same entry again.
+    /// entry still is; a write from it fails with [`ErrorKind::Deadlock`]. It is asked about all of a
+    /// write's victims before any goes, so after a veto or a kill it may see an entry again.
     ///
     /// ```
     /// use ringcache::{Cache, Verdict};

@@ -68,13 +68,13 @@ impl Outcome<'_> {
     pub fn refusal(&self) -> Option<&ErrorKind> {
         let began = match self.step {
             Step::WriteBack | Step::Drain => self.cleaned().next().is_some(),
+            // A put that waits for room writes others back, and each clean record is a commit.
+            Step::BackedWrite(..) if !self.sent.is_empty() => true,
             Step::BackedWrite(Route::Through, change) if self.before.is_dirty(&change.key) => {
                 self.after.stats.puts() > self.before.stats.puts()
             }
             // The key is uncached before the store is called.
             Step::BackedWrite(Route::Through, _) => matches!(self.error, Some(ErrorKind::Store(_))),
-            // A put that waits for room writes others back, and each clean record is a commit.
-            Step::BackedWrite(..) => !self.sent.is_empty(),
             _ => false,
         };
         self.error.filter(|_| !began)
@@ -359,7 +359,7 @@ impl Outcome<'_> {
         let needed = self.commit_bytes() + self.reserve();
         self.passes_entry_limit(|_| true)
             || self.before.room() < needed
-            || self.pinned_leave_no_room()
+            || self.leave_no_room(|it| it.dirty || self.before.policy() == Policy::None)
     }
 
     fn must_keep_displaced(&self) -> bool {
@@ -369,21 +369,27 @@ impl Outcome<'_> {
                 | Step::BackedWrite(Route::Back | Route::BackCleanFirst, _)
         );
         let pinned = self.effect.kept.iter().filter(|it| self.is_pinned(it));
+        // The clean records of a put that writes others back are commits of their own.
         is_put
+            && self.sent.is_empty()
             && self.before.policy() != Policy::Fifo
             && can_move_all(self.before)
             && self.fits_beside(bytes_of(pinned.chain(&self.effect.displaced)))
     }
 
-    /// Whether the commit cannot fit beside what may not be evicted. A lone removal always can.
     fn pinned_leave_no_room(&self) -> bool {
+        self.leave_no_room(|it| self.is_pinned(it))
+    }
+
+    /// Whether the commit cannot fit beside the entries that `stays` picks. A lone removal can.
+    fn leave_no_room(&self, stays: impl Fn(&Entry) -> bool) -> bool {
         let (old, Effect { written, bytes, .. }) = (&self.before.entries, &self.effect);
-        let pinned = bytes_of(old.iter().filter(|it| self.is_pinned(it)));
+        let pinned = bytes_of(old.iter().filter(|it| stays(it)));
         // No record that removes an entry is longer than the entry's own.
         let removal = largest(old.iter().chain(written));
         let needed = pinned + bytes + self.reserve() + removal;
         (self.step.is_transaction() || !written.is_empty())
-            && (needed > self.capacity() || self.passes_entry_limit(|it| self.is_pinned(it)))
+            && (needed > self.capacity() || self.passes_entry_limit(stays))
     }
 
     /// Whether a resize shrinks a limit so far that it may evict, or be refused.
