@@ -3,9 +3,10 @@
 mod common;
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use common::{Scratch, assert_sound, describing, seed, sized, version_of};
-use ringcache::{Cache, Policy};
+use ringcache::{Cache, Policy, Value};
 
 const KEYS: u64 = 12;
 const REMOVED: u64 = 5;
@@ -240,4 +241,43 @@ fn a_resize_does_not_take_a_damaged_count_for_proof_that_the_entries_fit() {
         matches!(kind, ringcache::ErrorKind::Full)
     });
     assert_eq!(cache.iter().unwrap().count(), 200);
+}
+
+/// A full cache in which keys were replaced by others, rebuilt after their removals were wiped.
+fn with_wiped_removals(scratch: &Scratch, count: u64) -> Cache {
+    let cache = scratch.create(sized(1 << 20, 100, Policy::None));
+    let head = || cache.inspect(1).unwrap().head_offset();
+    for key in 0..100 {
+        let value = Value::new("old").expiry(Duration::from_secs(3600 + key));
+        cache.put(format!("old {key}"), value).unwrap();
+    }
+    let start = head();
+    (100 - count..100).for_each(|key| assert!(cache.remove(format!("old {key}")).unwrap()));
+    let end = head();
+    (0..count).for_each(|key| cache.put(format!("new {key}"), "new").unwrap());
+    cache.sync().unwrap();
+    scratch.overwrite(start, &vec![0; (end - start) as usize]);
+    Cache::open(scratch.copy_of(&scratch.bytes())).unwrap()
+}
+
+#[test]
+fn a_cache_that_damage_has_left_over_its_entry_limit_loses_nothing_later() {
+    let (scratch, later) = (Scratch::in_memory(), Scratch::in_memory());
+    let cache = with_wiped_removals(&scratch, 10);
+    cache.repair().unwrap();
+    let spare = cache.stats().unwrap().index_slots() - 100;
+    let mut batch = cache.transaction();
+    (0..spare).for_each(|key| batch.put(format!("batch {key}"), "").unwrap());
+    (0..spare).for_each(|key| batch.remove(format!("old {key}")).unwrap());
+    batch.commit().unwrap_err();
+
+    cache.put("new 0", "newer").and_then(|()| cache.sync()).unwrap();
+    let rebooted = Cache::open(later.copy_of(&std::fs::read(cache.path().unwrap()).unwrap()));
+    assert_eq!(rebooted.unwrap().len().unwrap(), 110);
+}
+
+#[test]
+fn a_pinned_entry_that_wiped_removals_crowd_out_of_the_index_is_reported() {
+    let report = with_wiped_removals(&Scratch::in_memory(), 70).check().unwrap();
+    assert!(report.problems().iter().any(|it| it.to_string().contains("a write is lost")));
 }

@@ -79,6 +79,28 @@ fn a_transaction_evicts_others_before_the_keys_that_it_replaces() {
 }
 
 #[test]
+fn a_large_value_near_the_tail_reads_as_present_while_it_is_overwritten() {
+    for (by_request, newer) in [(true, 1800), (true, 2400), (false, 1800), (false, 2400)] {
+        let cache = volatile(sized(4 * MIB, 100_000, Policy::Lru));
+        let put = |key: u32| cache.put(key.to_le_bytes(), [0; 1000]).unwrap();
+        (0..8000).for_each(put);
+        cache.put("large", vec![0; 600_000]).unwrap();
+        (8000..8000 + newer).for_each(put);
+        let older = (0..8000u32).map(u32::to_le_bytes).filter(|key| cache.contains(key).unwrap());
+        let (older, mut batch) = (Vec::from_iter(older), cache.transaction());
+        if by_request {
+            older.chunks(8).for_each(|keys| drop(cache.get_many(&keys[1..]).unwrap()));
+            cache.get("large").unwrap();
+            older.chunks(8).for_each(|_| assert!(cache.evict_next().unwrap()));
+        } else {
+            older.iter().for_each(|key| batch.put(key, "").unwrap());
+        }
+        batch.put("large", "").and_then(|()| batch.commit_to_log()).unwrap();
+        assert!(cache.contains("large").unwrap(), "{by_request}, {newer}");
+    }
+}
+
+#[test]
 fn the_hottest_entries_stay_however_large_they_are() {
     for policy in [Policy::Lru, Policy::Lfu] {
         for (percents, filler_len) in
@@ -203,6 +225,17 @@ fn a_small_put_deals_with_outsized_entries_a_little_at_a_time() {
         assert!(key % 500 != 0 || (0..10).all(read));
     }
     assert!(!cache.contains("never read").unwrap());
+}
+
+#[test]
+fn the_entry_limit_brings_no_small_put_to_copy_a_run_of_outsized_favourites() {
+    let cache = volatile(sized(16 * MIB, 2000, Policy::Lru));
+    (0..12u8).for_each(|key| cache.put([key], share(&cache, 4)).unwrap());
+    for key in 0..6000u32 {
+        assert!(copied_by(&cache, || cache.put(key.to_le_bytes(), [0; 1000]).unwrap()) < MIB);
+        let read = |key| cache.get_range([key], 0, &mut []).unwrap().is_some();
+        assert!(key % 100 != 0 || (0..12).all(read));
+    }
 }
 
 #[test]

@@ -49,7 +49,7 @@ impl Layer {
         let (_store, engine) = self.cache.lock_store(StoreAccess::Shared, deadline)?;
         let key_lock = self.cache.lock_key(&engine, key, deadline)?;
         self.cache.write_key(key, |writer, hash| {
-            writer.remove(key, hash)?;
+            writer.uncache(key, hash)?;
             writer.begin_flight(hash)
         })?;
         self.cache.sync()?;

@@ -44,8 +44,8 @@ impl Cache {
 
     /// Frees the expired entries now, and counts them. Eviction would reach them by itself.
     ///
-    /// Each removal is a small record, for which no unexpired entry is evicted. So a ring that is
-    /// full under [`Policy::Fifo`](crate::Policy::Fifo) keeps those that it has no room to remove.
+    /// Each removal is a small record, for which no unexpired entry is evicted. So a full ring keeps
+    /// some if it cannot win that room by moving entries, as under [`Policy::Fifo`](crate::Policy::Fifo).
     pub fn purge_expired(&self) -> Result<u64> {
         let engine = self.named(|| self.settled())?.share();
         let mut cursor = self.named(|| Cursor::new(&engine))?.with_expired();
@@ -55,7 +55,12 @@ impl Cache {
         while let Some(key) = cursor.next(&engine, |found| Some(expired_key(&found.record))) {
             let Some(key) = key else { continue };
             loop {
-                let step = self.write(1, |writer| writer.purge(&key, end))?;
+                // Whoever replaces the file leaves the expired entries behind.
+                let step = self.write(1, |writer| match writer.identity == engine.identity {
+                    true => writer.purge(&key, end).map(Some),
+                    false => Ok(None),
+                })?;
+                let Some(step) = step else { return Ok(purged) };
                 purged += step.entries;
                 if !step.unfinished {
                     break;

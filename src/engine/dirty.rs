@@ -59,6 +59,16 @@ impl Writer<'_> {
         }
     }
 
+    /// Removes a key whose value in the store is about to change. Beside dirty entries it is logged
+    /// even if the key is absent, or a repair could restore an older write whose slot was wiped.
+    pub fn uncache(&mut self, key: &[u8], hash: KeyHash) -> Result<()> {
+        let removal = Draft::remove(key)?;
+        let may_hide_one = self.header.dirty_entries() > 0
+            && removal.header.record_len() <= self.header.get(Word::LARGEST)
+            && self.indexed(key, hash).next().is_none();
+        if may_hide_one { self.store(&removal, hash) } else { self.remove(key, hash).map(drop) }
+    }
+
     /// Lets an entry be evicted now that the store has it, unless it was rewritten meanwhile.
     pub fn mark_clean(&mut self, key: &[u8], written: &Record) -> Result<()> {
         let hash = self.hash(key);

@@ -183,6 +183,17 @@ fn an_older_value_that_was_served_for_a_wiped_slot_is_reported_and_undoes_no_lat
 }
 
 #[test]
+fn a_repair_undoes_no_removal_that_was_written_through_past_a_wiped_slot() {
+    let (scratch, backed, store) = fresh();
+    backed.put("a", "older").unwrap();
+    damage_the_slot(&scratch, |_| 0);
+    let through = Backed::options(Mode::WriteThrough).attach(backed.cache().clone(), store.clone());
+    through.unwrap().remove("a").unwrap();
+    backed.cache().repair().and_then(|()| backed.drain()).unwrap();
+    assert_eq!(store.durable("a"), None);
+}
+
+#[test]
 fn a_slot_that_damage_has_made_dirty_sends_nothing_to_the_store() {
     let (scratch, backed, store) = fresh();
     backed.cache().put("private", "value").unwrap();

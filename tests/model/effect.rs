@@ -92,7 +92,7 @@ impl Effect {
         self.displace(Entry::is_stale);
     }
 
-    fn write(&mut self, write: &Write) {
+    pub fn write(&mut self, write: &Write) {
         match write {
             Write::Put(item) => self.put(item),
             Write::Append(item) => {

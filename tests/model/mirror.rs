@@ -184,7 +184,10 @@ impl Mirror {
                 effect.cache(&Change { key: key.clone(), value: self.newest(key) }, ttl, false);
             }
             Step::BackedWrite(Route::Through, change) if !self.now.is_dirty(&change.key) => {
-                effect.uncache(&change.key);
+                match self.now.stats.dirty_entries() {
+                    0 => effect.uncache(&change.key),
+                    _ => effect.write(&Write::Remove(change.key.clone())),
+                }
                 if stored {
                     effect.cache(change, ttl, false);
                 }

@@ -104,7 +104,7 @@ impl Writer<'_> {
 struct Overflow {
     /// The candidates, soonest to expire first. There are none until one is first needed.
     by_expiry: Option<BinaryHeap<Reverse<(u64, Position)>>>,
-    /// Damage may have taken removals too, so passing the entry limit proves no purge.
+    /// Damage may have taken removals too, so what is dropped may never have been purged.
     has_gap: bool,
 }
 
@@ -120,32 +120,32 @@ impl Overflow {
             && header.kind().has_value()
             && !writer.indexed(key, record.hash).any(is_replaced)
         {
-            // A full index is slow, so all that have expired go at once.
-            self.shed(writer, slots - 1, clock::now_nanos());
+            self.shed(writer, slots - 1);
         }
         writer.apply(record, key);
         if let Some(by_expiry) = &mut self.by_expiry {
             by_expiry.extend(writer.indexed(key, record.hash).filter_map(candidate));
         }
-        if writer.header.entries() > layout.max_entries && !header.continues() && !self.has_gap {
-            self.shed(writer, layout.max_entries, 0);
-        }
     }
 
-    /// Drops candidates until no more than `most` entries are left, and any that expire `by` then.
+    /// Drops candidates until no more than `most` entries are left. A full index is slow, so all
+    /// that have expired go too.
     #[cold]
-    fn shed(&mut self, writer: &Writer<'_>, most: u64, by: u64) {
-        let tail = writer.header.tail();
+    fn shed(&mut self, writer: &Writer<'_>, most: u64) {
+        let (tail, now) = (writer.header.tail(), clock::now_nanos());
         let by_expiry = self.by_expiry.get_or_insert_with(|| {
             let live = |at| Some(Live { record: writer.pointed_at(at, tail).ok()??, at });
             writer.index.occupied_from(0).filter_map(live).filter_map(candidate).collect()
         });
         while let Some(&Reverse((expiry, position))) = by_expiry.peek()
-            && (writer.header.entries() > most || expiry <= by)
+            && (writer.header.entries() > most || expiry <= now)
         {
             by_expiry.pop();
             if let Some(live) = writer.ring.record(position).and_then(|record| writer.live(record))
             {
+                if self.has_gap && expiry > now && writer.is_pinned(false) {
+                    writer.note_lost_write();
+                }
                 writer.unlink(&live, tail);
             }
         }

@@ -230,7 +230,8 @@ impl Writer<'_> {
         }
         // On the way, a transaction may go past the entry limit into the index's spare slots.
         let limit = self.superblock.max_entries;
-        let spare = (self.superblock.buckets * SLOTS_PER_BUCKET as u64).saturating_sub(limit);
+        let slots = self.superblock.buckets * SLOTS_PER_BUCKET as u64;
+        let spare = slots.saturating_sub(limit.max(self.header.entries()));
         let (peak_growth, peak_added) =
             (peak_growth.saturating_sub(spare), peak_added.saturating_sub(spare));
         Limit::TransactionEntries.check(added.entries.max(peak_added), limit)?;

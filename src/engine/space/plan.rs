@@ -98,6 +98,13 @@ pub(super) struct Goal {
     pub victims: u64,
 }
 
+impl Goal {
+    #[inline]
+    pub fn covers(self, other: Self) -> bool {
+        self.free >= other.free && self.victims >= other.victims
+    }
+}
+
 /// What the tail must do before a commit.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Plan {
@@ -128,6 +135,8 @@ pub(super) struct Plan {
     pub percent_to_evict: u64,
     /// The entries that the commit replaces stay until it does.
     pub spares_replaced: bool,
+    /// The goals cannot rise, so no entry is spared where they would have to.
+    pub is_fixed: bool,
 }
 
 /// The most bytes of key and value in one entry.
@@ -165,11 +174,12 @@ pub(super) fn room_to_purge(state: &State, removal: &Demand) -> u64 {
 /// It takes a few instructions.
 #[inline(always)]
 pub(super) fn headroom(state: &State, demand: &Demand) -> Option<u64> {
-    if state.pins(demand) || state.live.entries >= state.max_entries {
+    let favourites = state.favourite_run();
+    if state.pins(demand) || state.live.entries + favourites / SHORT_RUN >= state.max_entries {
         return None;
     }
     let floor = demand.bytes + state.reserve(demand);
-    let lead = state.compaction(floor).1.unwrap_or(0).max(state.favourite_run() / LEAD_DIVISOR);
+    let lead = state.compaction(floor).1.unwrap_or(0).max(favourites / LEAD_DIVISOR);
     state.free.checked_sub(floor + lead)
 }
 
@@ -236,7 +246,9 @@ impl Plan {
             (state.pinned(), demand.growth(), state.policy != Policy::None);
         let taken = pinned.entries + state.unpinned(demand.replaced).entries + growth;
         let room = u64::from(evicts) * state.max_entries.saturating_sub(taken);
-        let lead = (pinned.bytes / SHORT_RUN).min(pinned.entries).min(room / LEAD_ROOM_DIVISOR);
+        let favourites = state.favourite_run();
+        let lead = (pinned.bytes / SHORT_RUN).min(pinned.entries) + favourites / SHORT_RUN;
+        let lead = lead.min(room / LEAD_ROOM_DIVISOR);
         let victims = state.victims_for(demand, lead).max(self.needed.victims);
         if victims > 0 {
             let batch = (state.max_entries / BATCH_DIVISOR).min(BATCH_ENTRIES).saturating_sub(1);
@@ -244,7 +256,7 @@ impl Plan {
             self.seeks_victims = true;
             self.firm.victims = (CATCH_UP_FACTOR * growth).clamp(self.needed.victims, victims);
             self.wanted.victims = victims + batch;
-            self.crossing = self.crossing.max(pace(pinned.bytes, growth, lead));
+            self.crossing = self.crossing.max(pace(pinned.bytes + favourites, growth, lead));
             self.favours += COPY_FACTOR * batch * state.mean_len();
             let percent = percent(self.firm.victims, state.evictable(demand).entries);
             self.percent_to_evict = self.percent_to_evict.max(percent);
@@ -265,6 +277,7 @@ impl Plan {
             firm: one,
             wanted: one,
             keeps_all: true,
+            is_fixed: true,
             favours: LEAST_BUDGET.max(COPY_FACTOR * state.mean_len()),
             spare_entries: state.unpinned(state.live).entries.checked_sub(1)?,
             ..Self::default()

@@ -26,6 +26,7 @@ impl Writer<'_> {
     /// Removes those of a key's expired values that lie before `end`.
     pub fn purge(&mut self, key: &[u8], end: Position) -> Result<Purged> {
         let (entries, tail, mut unfinished) = (self.header.entries(), self.header.tail(), false);
+        let stop = self.header.head() + BUDGET;
         let values = self.indexed(key, self.hash(key)).filter(Live::is_reclaimable);
         for record in Vec::from_iter(values.map(|live| live.record).filter(|it| it.position < end))
         {
@@ -33,13 +34,13 @@ impl Writer<'_> {
             let demand = Demand::default().and(&removal.header);
             if !self.has_room_to_purge(&demand) {
                 self.narrow_largest();
-                self.tidy_towards(&record, &demand)?;
+                self.tidy_towards(&record, &demand, stop)?;
             }
             if record.position < self.header.tail() {
                 continue;
             }
             if !self.has_room_to_purge(&demand) {
-                unfinished = self.header.tail() > tail;
+                unfinished = self.header.tail() > tail || self.header.head() >= stop;
                 break;
             }
             self.remove_expired(&record, &removal)?;
@@ -51,13 +52,13 @@ impl Writer<'_> {
         self.free_bytes() >= room_to_purge(&self.survey_for(Subject::Nothing).0, removal)
     }
 
-    /// Advances the tail until there is room for the removal, or it has dealt with `record` itself.
-    fn tidy_towards(&mut self, record: &Record, removal: &Demand) -> Result<()> {
+    /// Advances the tail until there is room for the removal, it has dealt with `record` itself, or
+    /// the head is at `stop`.
+    fn tidy_towards(&mut self, record: &Record, removal: &Demand, stop: Position) -> Result<()> {
         let (state, outsized) = self.survey_for(Subject::Nothing);
-        let (room, tail, head) =
-            (room_to_purge(&state, removal), self.header.tail(), self.header.head());
+        let (room, tail) = (room_to_purge(&state, removal), self.header.tail());
         for step in self.engine().scan_ahead(tail, record.end()) {
-            if self.free_bytes() >= room || self.header.head() - head >= BUDGET {
+            if self.free_bytes() >= room || self.header.head() >= stop {
                 break;
             }
             let Some(live) = self.live_at(step) else {

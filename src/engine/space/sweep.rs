@@ -130,7 +130,8 @@ impl Sweep {
             return self.evict(oldest, EvictionReason::Expired);
         }
         let (needed, movable) = (self.is_needed(), oldest.len <= self.reached.free);
-        if oldest.replaced && !needed {
+        if oldest.replaced && self.may_stop_at(oldest, movable) {
+            (self.plan.needed, self.rise) = (Goal::default(), 0);
             return Fate::Stay;
         }
         let rank =
@@ -170,9 +171,19 @@ impl Sweep {
         }
     }
 
+    /// Whether to stop at an entry that the commit replaces. Its bytes will then be dead at the
+    /// tail, so they stand in for any rise, and for a reserve that is too small to move it.
+    #[inline]
+    fn may_stop_at(&self, replaced: Oldest, movable: bool) -> bool {
+        let Plan { needed, commit_bytes, spares_replaced, .. } = self.plan;
+        let credit = u64::from(spares_replaced && !movable) * replaced.len;
+        let free = needed.free.saturating_sub(credit).max(commit_bytes);
+        self.reached.covers(Goal { free, ..needed })
+    }
+
     #[inline]
     fn meets(&self, goal: Goal) -> bool {
-        self.reached.free >= goal.free + self.rise && self.reached.victims >= goal.victims
+        self.reached.covers(Goal { free: goal.free + self.rise, ..goal })
     }
 
     /// Whether the policy is being asked for victims. Compaction has its turn first.
@@ -190,10 +201,13 @@ impl Sweep {
         let Plan { needed, spare_bytes, spare_entries, .. } = self.plan;
         // A cache that keeps all makes an exception only for what the commit replaces.
         let score = if self.plan.keeps_all { REPLACED_SCORE - 1 } else { oldest.score };
-        let least = self.outsized.least_at(self.passed + oldest.len, score);
+        let least = match self.plan.is_fixed {
+            true => self.outsized.reserve_at(self.passed + oldest.len),
+            false => self.outsized.least_at(self.passed + oldest.len, score).min(self.plan.ceiling),
+        };
         (self.reached.free >= needed.free || oldest.len <= spare_bytes)
             && (self.reached.victims >= needed.victims || spare_entries > 0 || oldest.replaced)
-            && self.reached.free >= least.min(self.plan.ceiling)
+            && self.reached.free >= least
     }
 
     #[inline]
