@@ -378,3 +378,27 @@ fn an_entry_that_is_evicted_by_name_counts_once() {
     cache.put("k", [0; 19_951]).and_then(|()| cache.evict("k")).unwrap();
     assert_eq!(evictions(&cache), 1);
 }
+
+#[test]
+fn falling_under_72_percent_costs_no_long_copy_and_no_large_favourite() {
+    for (large, fill) in [(5, 76), (8, 80), (12, 74), (12, 78)] {
+        let cache = volatile(sized(8 * MIB, 100_000, Policy::Lru));
+        let put = |key: u64| cache.put(key.to_le_bytes(), [0; 224]).unwrap();
+        cache.put("large", share(&cache, large)).unwrap();
+        let keys = 8 * MIB * (fill - large) / 100 / 256;
+        (0..keys).for_each(put);
+        for step in 0..30_000 {
+            assert!(step % 200 != 0 || cache.get("large").unwrap().is_some(), "{large}, {fill}");
+            let copied = copied_by(&cache, || put(keys - 1 - step % 10));
+            assert!(copied < 8 * MIB * large / 100 + MIB, "{large}, {fill}: {copied}");
+        }
+    }
+}
+
+#[test]
+fn an_overwrite_in_a_full_cache_that_evicts_nothing_costs_no_lap() {
+    let cache = volatile(sized(4 * MIB, 100_000, Policy::None));
+    let last = (fill(&cache) - 1).to_le_bytes();
+    let copies = (0..500).map(|_| copied_by(&cache, || cache.put(last, [1; 200]).unwrap()));
+    assert!((1..1000 * 232).contains(&copies.max().unwrap()));
+}

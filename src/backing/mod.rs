@@ -87,7 +87,10 @@ impl Backed {
         self.write(Change::new(key.as_ref(), None))
     }
 
-    /// Writes every entry that is dirty now to the store, durably. It stops at the first failure.
+    /// Writes every entry that is dirty now to the store, durably.
+    ///
+    /// If the store refuses some keys, it writes the rest and then gives the first error. It stops
+    /// early if the store is out of reach, or takes nothing for a lock timeout.
     pub fn write_back(&self) -> Result<()> {
         self.layer().write_back()
     }

@@ -8,11 +8,14 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
 use arc_swap::ArcSwapOption;
 
 use crate::cache::Chore;
-use crate::error::{Error, ErrorKind};
+use crate::engine::Deadline;
+use crate::error::{Error, ErrorKind, Result};
 use crate::sys::clock;
 
 pub(super) const FIRST_RETRY_MILLIS: u64 = 2;
 const LONGEST_RETRY_MILLIS: u64 = 2000;
+/// Enough to get through a default batch of keys that are all refused.
+const MOST_REFUSALS_IN_A_ROW: u32 = 512;
 
 /// It has no lock, so a fork cannot catch it held.
 pub(super) struct Progress {
@@ -81,4 +84,57 @@ impl Progress {
             ErrorKind::Store(io::Error::new(error.0, error.1.clone())).into()
         })
     }
+}
+
+/// Tells a store that refuses some keys from one that is out of order.
+pub(super) struct Refusals {
+    first: Option<Error>,
+    in_a_row: u32,
+    /// It starts afresh with each success.
+    deadline: Deadline,
+    fresh: Deadline,
+}
+
+impl Refusals {
+    pub fn new(deadline: Deadline) -> Self {
+        Self { first: None, in_a_row: 0, deadline, fresh: deadline }
+    }
+
+    /// Says whether a batch was refused, and fails if there is no use in going on.
+    pub fn note(&mut self, outcome: Result<()>) -> Result<bool> {
+        let Err(error) = outcome else {
+            (self.in_a_row, self.deadline) = (0, self.fresh);
+            return Ok(false);
+        };
+        self.in_a_row += 1;
+        let may_take_others = matches!(error.kind(), ErrorKind::Store(it) if !is_out_of_reach(it))
+            && self.in_a_row < MOST_REFUSALS_IN_A_ROW
+            && self.deadline.check("the backing store").is_ok();
+        if !may_take_others {
+            return Err(error);
+        }
+        self.first.get_or_insert(error);
+        Ok(true)
+    }
+
+    pub fn into_result(self) -> Result<()> {
+        self.first.map_or(Ok(()), Err)
+    }
+}
+
+fn is_out_of_reach(error: &io::Error) -> bool {
+    use io::ErrorKind::*;
+    matches!(
+        error.kind(),
+        TimedOut
+            | WouldBlock
+            | BrokenPipe
+            | NotConnected
+            | ConnectionRefused
+            | ConnectionReset
+            | ConnectionAborted
+            | HostUnreachable
+            | NetworkUnreachable
+            | UnexpectedEof
+    )
 }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{io, slice, thread};
 
-use super::progress::FIRST_RETRY_MILLIS;
+use super::progress::{FIRST_RETRY_MILLIS, Refusals};
 use super::{Change, Layer, Mode, Status};
 use crate::engine::{Cursor, Deadline, DirtyVictim, Draft, Engine, Parts, StoreAccess};
 use crate::error::{ErrorKind, Result};
@@ -81,9 +81,27 @@ impl Layer {
     pub(super) fn write_back(&self) -> Result<()> {
         self.cache.named(|| {
             let (mut pass, start) = (Pass::default(), self.cache.engine()?.header.head());
-            while self.write_batch(&mut pass, &mut self.cache.deadline())? {}
-            self.require_no_lost_write(start)
+            let mut refusals = Refusals::new(self.cache.deadline());
+            while self.with_batch(&mut pass, &mut self.cache.deadline(), |engine, batch| {
+                self.write_around_refusals(engine, batch, &mut refusals)
+            })? {}
+            refusals.into_result().and_then(|()| self.require_no_lost_write(start))
         })
+    }
+
+    /// Halves a batch that the store refuses, until all the keys that it takes have been written.
+    fn write_around_refusals(
+        &self,
+        engine: &Engine,
+        batch: &mut [Unwritten],
+        refusals: &mut Refusals,
+    ) -> Result<()> {
+        if refusals.note(self.write_and_clean(engine, batch))? && batch.len() > 1 {
+            let (first, second) = batch.split_at_mut(batch.len() / 2);
+            self.write_around_refusals(engine, first, refusals)?;
+            self.write_around_refusals(engine, second, refusals)?;
+        }
+        Ok(())
     }
 
     /// Writes one key back, if it is dirty, whatever the store makes of others.
@@ -91,7 +109,7 @@ impl Layer {
         let (_store, engine) =
             self.cache.lock_store(StoreAccess::Exclusive, &mut self.cache.deadline())?;
         let Some((record, value)) = engine.dirty_record(key)? else { return Ok(()) };
-        self.write_and_clean(&engine, vec![Unwritten { record, key: key.to_vec(), value }])
+        self.write_and_clean(&engine, &mut [Unwritten { record, key: key.to_vec(), value }])
     }
 
     pub(super) fn drain(&self) -> Result<()> {
@@ -173,6 +191,15 @@ impl Layer {
 
     /// Writes the pass's next batch. False at the end of the pass, which then starts again.
     fn write_batch(&self, pass: &mut Pass, deadline: &mut Deadline) -> Result<bool> {
+        self.with_batch(pass, deadline, |engine, batch| self.write_and_clean(engine, batch))
+    }
+
+    fn with_batch(
+        &self,
+        pass: &mut Pass,
+        deadline: &mut Deadline,
+        write: impl FnOnce(&Engine, &mut [Unwritten]) -> Result<()>,
+    ) -> Result<bool> {
         let (_store, engine) = self.cache.lock_store(StoreAccess::Exclusive, deadline)?;
         if pass.walk.as_ref().is_none_or(|(walked, _)| !Arc::ptr_eq(walked, &engine)) {
             // Finishes a dead writer's put, which may be dirty.
@@ -181,7 +208,7 @@ impl Layer {
             let walk = Some((engine.clone(), Cursor::for_write_back(&engine)?));
             *pass = Pass { walk, start, handled: false };
         }
-        let batch =
+        let mut batch =
             pass.walk.as_mut().map_or(Vec::new(), |(_, cursor)| self.next_batch(&engine, cursor));
         if batch.is_empty() {
             // If a whole pass found nothing, whatever is dirty may be unreadable.
@@ -192,11 +219,11 @@ impl Layer {
             return Ok(false);
         }
         pass.handled = true;
-        self.write_and_clean(&engine, batch).map(|()| true)
+        write(&engine, &mut batch).map(|()| true)
     }
 
     /// The caller holds the store lock of `engine`.
-    fn write_and_clean(&self, engine: &Engine, mut batch: Vec<Unwritten>) -> Result<()> {
+    fn write_and_clean(&self, engine: &Engine, batch: &mut [Unwritten]) -> Result<()> {
         let newest = batch.iter().map(|it| it.record.end()).max().unwrap_or_default();
         self.cache.sync_until(engine, newest).inspect_err(|error| {
             self.progress.record(batch.len(), &Err(io::Error::other(error.to_string())));

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::header::Tally;
 use super::index::read::Found;
-use super::recovery::loss::LOST_WRITE;
+use super::recovery::loss::LOST_VALUE;
 use super::{Draft, Engine, Writer};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::{KeyHash, Kind, Position, Record, Word};
@@ -21,7 +21,7 @@ impl Engine {
             let mut value = Vec::new();
             let intact = self.ring.read_value(&record, &mut value);
             if let Ok(result) = self.confirm(&record, intact.then_some((record, value))) {
-                return result.map(Some).ok_or_else(|| Error::damaged(LOST_WRITE));
+                return result.map(Some).ok_or_else(|| Error::damaged(LOST_VALUE));
             }
         }
     }

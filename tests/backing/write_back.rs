@@ -182,6 +182,15 @@ fn a_key_that_the_store_refuses_holds_up_no_other() {
 }
 
 #[test]
+fn one_write_back_sends_every_key_that_the_store_takes() {
+    let (backed, store) = attached(lazy());
+    backed.put("poison", "value").unwrap();
+    (0..20u8).for_each(|key| backed.put([key * 12], "value").unwrap());
+    refusal(backed.write_back(), |kind| matches!(kind, ErrorKind::Store(_)));
+    assert_eq!((store.durable.lock().unwrap().len(), dirty(&backed)), (20, 1));
+}
+
+#[test]
 fn closing_drains_only_if_asked() {
     for drain in [false, true] {
         let (backed, store) = attached(lazy().drain_on_drop(drain));

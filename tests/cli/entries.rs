@@ -31,6 +31,9 @@ fn create_by_force_says_how_many_dirty_entries_it_drops() {
     tool.run("create FILE --capacity 1M --force").says(0, &["test.cache", "dropped 2 dirty"]);
     let again = tool.command("create FILE --capacity 1M --force").output().unwrap();
     assert!(again.status.success() && again.stderr.is_empty());
+    let path = tool.cache().path().unwrap().to_owned();
+    std::fs::File::options().write(true).open(path).unwrap().set_len(70_000).unwrap();
+    tool.run("create FILE --capacity 1M --force").says(0, &["damaged", "dirty"]);
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! The one integrity checker. It takes no lock and changes nothing.
 
-use super::loss::LOST_WRITE;
+use super::loss::{LOST_VALUE, LOST_WRITE};
 use crate::engine::Engine;
 use crate::engine::header::Tally;
 use crate::engine::index::read::Overtaken;
@@ -86,7 +86,9 @@ impl Engine {
     fn damaged_value(&self, record: &Record) -> Problem {
         let offset = self.superblock.offset_of(record.position);
         let key = self.ring.key(record);
-        problem_at(offset, "a value fails its checksum").of_key(key)
+        let is_dirty = self.live(*record).map_or(record.header.is_dirty(), |live| live.is_dirty());
+        problem_at(offset, if is_dirty { LOST_VALUE } else { "a value fails its checksum" })
+            .of_key(key)
     }
 
     fn check_index(&self, report: &mut Report) -> Tally {

@@ -20,6 +20,8 @@ use crate::format::{KeyHash, Kind, Position, Word};
 
 pub(in crate::engine) const LOST_WRITE: &str =
     "a dirty or pinned entry is unreadable, so a write is lost";
+pub(in crate::engine) const LOST_VALUE: &str =
+    "a dirty value fails its checksum, so a write is lost unless its key is written again";
 
 impl Engine {
     /// Fails if a key that is not in the cache may be stale in the store.

@@ -21,7 +21,7 @@ const RAMP_SLOPE: u64 = 2;
 /// For one that is likely to be evicted, this share of those bytes is counted on.
 const LATE_RAMP_PERCENT: u64 = 75;
 /// An entry that a commit replaces outranks all others.
-pub(super) const REPLACED_SCORE: u64 = u64::MAX;
+const REPLACED_SCORE: u64 = u64::MAX;
 
 /// The length of the longest record that is not outsized.
 #[inline]

@@ -35,7 +35,7 @@ pub(super) const FEW_ENTRIES: u64 = 64;
 const BATCH_DIVISOR: u64 = 256;
 const BATCH_ENTRIES: u64 = 128;
 const BATCH_BYTES: u64 = 16 << 10;
-/// With pinned entries this share stays free. It is how far the head gets between forced syncs.
+/// Pinned entries leave this share. It is how far the head gets between forced syncs.
 const SLACK_DIVISOR: u64 = 64;
 
 /// All that the decision depends on.
@@ -187,10 +187,11 @@ impl Plan {
     /// What the commit cannot do without.
     fn least(state: &State, demand: &Demand) -> Self {
         let (ceiling, spares_replaced) = state.floor(demand);
-        let (keeps_all, compaction_lead) = state.compaction(ceiling);
-        // Where the whole reserve would be paid for with entries, it waits until it is needed.
+        let (keeps_all, _) = state.compaction(ceiling);
+        // Where the whole reserve would be paid for with entries, it waits until it is needed, or
+        // until compaction has won it.
         let free = match state.outsized {
-            Some(outsized) if compaction_lead.is_none() && !state.pins(demand) => {
+            Some(outsized) if !keeps_all && !state.pins(demand) => {
                 ceiling.min(demand.bytes + state.reserve_from_afar(demand, outsized))
             }
             _ => ceiling,
@@ -222,9 +223,9 @@ impl Plan {
         let (floor, rise) = (self.needed.free, self.rise(state.approach()));
 
         if let (_, Some(lead)) = state.compaction(self.ceiling)
-            && state.free < floor + lead.max(run_lead)
+            && state.free < self.ceiling + lead.max(run_lead)
         {
-            self.compact_until = floor + lead.max(run_lead) + state.batch_bytes().min(lead);
+            self.compact_until = self.ceiling + lead.max(run_lead) + state.batch_bytes().min(lead);
             self.compaction = demand.budget().max(pace(state.live.bytes, demand.bytes, lead));
         }
         if !self.keeps_all && state.free < floor + run_lead + rise {
@@ -423,7 +424,8 @@ impl State {
     /// With nothing pinned, the reserve gives way to a commit so large that both do not fit.
     fn floor(&self, demand: &Demand) -> (u64, bool) {
         let room = self.capacity.saturating_sub(self.pinned().bytes + demand.bytes);
-        let reserve = (self.reserve(demand) + self.slack(demand)).min(room);
+        // Garbage may take half of the slack, or each overwrite in a full cache would cost a lap.
+        let reserve = (self.reserve(demand) + self.slack(demand) / 2).min(room);
         let replaced = self.unpinned(demand.replaced).bytes;
         let binding = if self.pins(demand) { reserve } else { 0 };
         match room.checked_sub(replaced) {
@@ -443,15 +445,24 @@ impl State {
         let (keeps_all, is_worthwhile) = match (self.policy, room) {
             (Policy::None, _) => (true, true),
             (Policy::Fifo, _) | (_, None) => (false, false),
-            (_, Some(room)) => (self.is_roomy(), room * WORTHWHILE_COPIES >= live),
+            (_, Some(room)) => (
+                self.is_roomy() && self.can_move_any(),
+                self.is_roomy() || room * WORTHWHILE_COPIES >= live,
+            ),
         };
-        (keeps_all, (keeps_all || is_worthwhile).then(|| lead(live, room.unwrap_or(0))))
+        (keeps_all, is_worthwhile.then(|| lead(live, room.unwrap_or(0))))
     }
 
     /// Whether the cache has promised to evict nothing for a commit that fits.
     #[inline(always)]
     pub fn is_roomy(&self) -> bool {
         self.policy != Policy::Fifo && self.live.bytes * 100 <= self.capacity * KEEP_ALL_PERCENT
+    }
+
+    /// Whether the reserve is whole. In a cache that was lately crowded it may not be.
+    #[inline(always)]
+    pub fn can_move_any(&self) -> bool {
+        self.free >= self.reserve(&Demand::default())
     }
 
     /// Whether there is enough garbage to be worth collecting a few records at a time.

@@ -143,6 +143,7 @@ impl Writer<'_> {
         errand: Errand<'_>,
         decide: impl Fn(&State) -> Result<Option<Plan>, Refusal>,
     ) -> Result<()> {
+        self.pass_garbage_for_reserve();
         let mut is_recounted = false;
         loop {
             let (state, outsized) = self.survey_for(errand.subject);
@@ -160,6 +161,19 @@ impl Writer<'_> {
                     if matches!(error.kind(), ErrorKind::Vetoed) && self.narrow_largest() => {}
                 Err(error) => return Err(error),
             }
+        }
+    }
+
+    /// A roomy cache that lacks its reserve may evict, so it first takes what lies free at the tail.
+    #[inline]
+    fn pass_garbage_for_reserve(&mut self) {
+        let mut steps = self.engine().ring.scan(self.header.tail(), self.header.head());
+        while let state = self.state()
+            && state.is_roomy()
+            && !state.can_move_any()
+            && let Some(step) = steps.next().filter(|&step| self.live_at(step).is_none())
+        {
+            self.pass(step);
         }
     }
 

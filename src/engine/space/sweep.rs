@@ -1,7 +1,7 @@
 //! What a plan means for each record that the tail meets. Nothing here reads or changes the file,
 //! so a sweep can be rehearsed.
 
-use super::outsized::{Outsized, REPLACED_SCORE};
+use super::outsized::Outsized;
 use super::plan::{Goal, Plan, State};
 use crate::types::{EvictionReason, Policy};
 
@@ -199,11 +199,12 @@ impl Sweep {
     #[inline]
     fn can_spare(&self, oldest: Oldest) -> bool {
         let Plan { needed, spare_bytes, spare_entries, .. } = self.plan;
-        // A cache that keeps all makes an exception only for what the commit replaces.
-        let score = if self.plan.keeps_all { REPLACED_SCORE - 1 } else { oldest.score };
         let least = match self.plan.is_fixed {
             true => self.outsized.reserve_at(self.passed + oldest.len),
-            false => self.outsized.least_at(self.passed + oldest.len, score).min(self.plan.ceiling),
+            false => self
+                .outsized
+                .least_at(self.passed + oldest.len, oldest.score)
+                .min(self.plan.ceiling),
         };
         (self.reached.free >= needed.free || oldest.len <= spare_bytes)
             && (self.reached.victims >= needed.victims || spare_entries > 0 || oldest.replaced)

@@ -39,8 +39,7 @@ pub fn run(args: Args) -> Outcome {
     if let Some(entries) = entries {
         options = options.max_entries(entries);
     }
-    // A file that is no usable cache has no entries to speak of.
-    let old = force.then(|| file.options().open(&file.path).and_then(|old| old.stats()).ok());
+    let loss = force.then(|| loss_in_replacing(&file)).flatten();
     let create = || if force { options.replace(&file.path) } else { options.create(&file.path) };
     match progress::during("creating", create) {
         Err(error) if matches!(error.kind(), ErrorKind::AlreadyExists) => {
@@ -48,9 +47,27 @@ pub fn run(args: Args) -> Outcome {
         }
         created => created?,
     };
-    if let Some(dirty @ 1..) = old.flatten().map(|old| old.dirty_entries()) {
-        let entries = if dirty == 1 { "entry" } else { "entries" };
-        output::note(format!("{file}: dropped {dirty} dirty {entries} that the store never got"));
-    }
+    loss.inspect(|loss| output::note(format!("{file}: {loss}")));
     DONE
+}
+
+/// What goes with the old file that a backing store never got.
+fn loss_in_replacing(file: &CacheFile) -> Option<String> {
+    const UNCOUNTED: &str = "the old cache was damaged, and any dirty entries that it hid are lost";
+    let stats = match file.options().open(&file.path).and_then(|old| old.stats()) {
+        Err(error) => {
+            let was_a_cache =
+                matches!(error.kind(), ErrorKind::Truncated { .. } | ErrorKind::HeaderDamaged);
+            return was_a_cache.then(|| UNCOUNTED.into());
+        }
+        Ok(stats) => stats,
+    };
+    let dirty = stats.dirty_entries();
+    let entries = if dirty == 1 { "entry" } else { "entries" };
+    let counted = format!("dropped {dirty} dirty {entries} that the store never got");
+    match (dirty > 0, stats.damaged_records() > 0) {
+        (true, true) => Some(format!("{counted}; {UNCOUNTED}")),
+        (true, false) => Some(counted),
+        (false, is_damaged) => is_damaged.then(|| UNCOUNTED.into()),
+    }
 }
