@@ -46,12 +46,24 @@ impl Layer {
     fn write_through_clean(&self, change: Change<'_>) -> Result<()> {
         let (key, deadline) = (change.key(), &mut self.cache.deadline());
         Draft::check_key(key)?;
-        let (_store, engine) = self.cache.lock_store(StoreAccess::Shared, deadline)?;
-        let key_lock = self.cache.lock_key(&engine, key, deadline)?;
-        self.cache.write_key(key, |writer, hash| {
-            writer.uncache(key, hash)?;
-            writer.begin_flight(hash)
-        })?;
+        let (_store, mut engine) = self.cache.lock_store(StoreAccess::Shared, deadline)?;
+        let key_lock = loop {
+            let key_lock = self.cache.lock_key(&engine, key, deadline)?;
+            // If the cache has grown meanwhile, another may have the key's lock in the new file.
+            let began = self.cache.write_key(key, |writer, hash| {
+                match writer.identity == engine.identity {
+                    true => writer
+                        .uncache(key, hash)
+                        .and_then(|()| writer.begin_flight(hash))
+                        .map(|()| true),
+                    false => Ok(false),
+                }
+            })?;
+            if began {
+                break key_lock;
+            }
+            engine = self.cache.engine()?.share();
+        };
         self.cache.sync()?;
 
         let expiry = self.expiry().to_nanos();
@@ -59,7 +71,7 @@ impl Layer {
         stored.map_err(ErrorKind::Store)?;
 
         let cached = self.cache.write_key(key, |writer, hash| match change.value() {
-            Some(value) if writer.end_flight(&key_lock, hash)? => {
+            Some(value) if writer.may_land(&key_lock, hash)? => {
                 writer.commit_one(&Draft::put(key, Parts::of(value), expiry, 0)?, hash)
             }
             _ => Ok(()),

@@ -235,8 +235,8 @@ impl Layer {
         self.progress.record(batch.len(), &outcome);
         outcome.map_err(ErrorKind::Store)?;
         self.cache.write(1, |writer| {
-            // A stranger may have put another file at the path meanwhile.
-            if writer.identity != engine.identity {
+            // The cache may have grown meanwhile, or a stranger put another one at the path.
+            if writer.superblock.seed != engine.superblock.seed {
                 return Ok(());
             }
             batch.iter().try_for_each(|it| writer.mark_clean(&it.key, &it.record))

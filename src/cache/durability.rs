@@ -6,11 +6,11 @@ use std::sync::{Arc, Weak};
 use std::thread;
 use std::time::Duration;
 
-use super::replace::sync_name;
+use super::publish::sync_name;
 use super::{Cache, Chore, Location, Shared};
 use crate::engine::{Bookkeeper, Deadline, Engine, Lock, Writer};
 use crate::error::Result;
-use crate::format::Position;
+use crate::format::{Position, Word};
 use crate::types::Autosync;
 
 /// A handle's unsynced writes, and whether a timer is watching them. It has no lock, so a fork
@@ -70,15 +70,15 @@ impl Cache {
     #[inline]
     pub(crate) fn synced_if_due<T>(
         &self,
-        mut writer: Writer<'_>,
+        writer: &mut Writer<'_>,
         writes: u64,
         change: impl FnOnce(&mut Writer<'_>) -> Result<T>,
     ) -> Result<T> {
         let extent = |writer: &Writer<'_>| (writer.header.tail(), writer.header.head());
-        let before = extent(&writer);
-        let result = change(&mut writer)?;
-        if self.autosync != Autosync::Off && extent(&writer) != before {
-            self.count_or_sync(&writer, writes)?;
+        let before = extent(writer);
+        let result = change(writer)?;
+        if self.autosync != Autosync::Off && extent(writer) != before {
+            self.count_or_sync(writer, writes)?;
         }
         Ok(result)
     }
@@ -132,10 +132,28 @@ impl Shared {
 
     /// Follows no path: a replacement that this crate made is on disk already.
     fn sync_in_background(&self) -> Result<()> {
-        let engine = self.engine.load_full();
-        let written = engine.write_ahead();
-        let lock = Lock::acquire(engine, &mut Deadline::after(self.options.timeout))?;
-        self.sync(&lock.bookkeeper()?).and(written)
+        let mut engine = self.engine.load_full();
+        loop {
+            let written = engine.write_ahead();
+            let lock = Lock::acquire(engine, &mut Deadline::after(self.options.timeout))?;
+            engine = match self.replacement_of(lock.engine())? {
+                Some(replacement) => Arc::new(replacement),
+                None => return self.sync(&lock.bookkeeper()?).and(written),
+            };
+        }
+    }
+
+    /// The file that has taken the entries of `old`. If the cache has grown, they may be unsynced.
+    fn replacement_of(&self, old: &Engine) -> Result<Option<Engine>> {
+        match &self.location {
+            Location::Named { absolute, .. }
+                if old.header.get(Word::REPLACED) != 0
+                    && absolute.metadata().is_ok_and(|found| !old.is_file(&found)) =>
+            {
+                self.options.open_engine(absolute).map(Some)
+            }
+            _ => Ok(None),
+        }
     }
 }
 

@@ -22,6 +22,10 @@ use crate::sys::clock;
 pub(crate) struct Current(Guard<Arc<Engine>>);
 
 impl Current {
+    pub fn of(engine: Arc<Engine>) -> Self {
+        Self(Guard::from_inner(engine))
+    }
+
     pub fn share(&self) -> Arc<Engine> {
         Arc::clone(&self.0)
     }
@@ -111,7 +115,7 @@ impl Cache {
     ) -> Result<(StoreLock, Arc<Engine>)> {
         loop {
             let engine = self.engine()?;
-            let lock = engine.lock_store(access, deadline)?;
+            let lock = engine.lock_store(access, self.absolute_path(), deadline)?;
             if engine.is_current() {
                 return Ok((lock, engine.share()));
             }
@@ -127,11 +131,27 @@ impl Cache {
         key: &[u8],
         deadline: &mut Deadline,
     ) -> Result<KeyLock> {
-        let path = match &self.shared.location {
-            Location::Named { absolute, .. } => Some(absolute.as_path()),
+        engine.lock_key(engine.hash(key), self.absolute_path(), deadline)
+    }
+
+    fn absolute_path(&self) -> Option<&Path> {
+        match &self.shared.location {
+            Location::Named { absolute, .. } => Some(absolute),
             Location::Unnamed(_) => None,
-        };
-        engine.lock_key(engine.hash(key), path, deadline)
+        }
+    }
+
+    /// An engine whose head and tail can be believed. It takes the lock only to mend them.
+    pub(super) fn plausible(&self) -> Result<Current> {
+        let engine = self.engine()?;
+        if (0..64).any(|_| engine.is_plausible()) {
+            return Ok(engine);
+        }
+        match engine.is_writable() {
+            true => drop(self.lock_word(&mut self.deadline())?),
+            false => self.switch(&engine, engine.recovered_in_private()?),
+        }
+        self.engine()
     }
 
     /// An engine whose index, a moment ago, held no half-applied change.

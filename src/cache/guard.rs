@@ -4,10 +4,13 @@ use std::fmt;
 use std::ops::Deref;
 use std::time::Duration;
 
+use super::grow::{Guarded, Unguarded};
 use super::transaction::Transaction;
 use super::value::{self, AsValue};
 use super::{Cache, Current};
-use crate::engine::{Cursor, Draft, EntryLock, Frozen, Hold, Holding, SharedLock, Writer};
+use crate::engine::{
+    Cursor, Draft, EntryLock, Frozen, Hold, Holding, SharedLock, WhenToGrow, Writer,
+};
 use crate::error::{ErrorKind, Result};
 use crate::format::Record;
 use crate::types::Entry;
@@ -104,7 +107,7 @@ pub struct View {
 
 enum Held {
     Shared(SharedLock),
-    Exclusive(EntryLock<Current>, #[expect(dead_code, reason = "kept until dropped")] Holding),
+    Exclusive(EntryLock<Current>, Holding),
 }
 
 impl View {
@@ -214,12 +217,21 @@ impl ExclusiveGuard {
 
     /// See [`Cache::clear`].
     pub fn clear(&mut self) -> Result<()> {
-        self.write(1, |writer| writer.clear())
+        self.write(1, |writer| writer.clear())?;
+        if let View { held: Held::Exclusive(lock, holding), cache } = &mut self.0
+            && lock.engine().superblock.growth.is_some()
+        {
+            // The entries are gone whether or not the disk comes back.
+            let _ = cache.refit_under(lock, holding, None);
+        }
+        Ok(())
     }
 
     /// See [`Transaction::commit`]. The transaction must be one of this guard's cache.
     pub fn commit(&mut self, transaction: Transaction) -> Result<()> {
-        self.write(transaction.len() as u64, |writer| transaction.commit_through(writer))
+        let (writes, staged) =
+            (transaction.len() as u64, self.cache.named(|| transaction.finish())?);
+        self.write(writes, |writer| staged.commit_through(writer))
     }
 
     /// See [`Cache::sync`].
@@ -231,11 +243,16 @@ impl ExclusiveGuard {
     fn write<T>(
         &mut self,
         writes: u64,
-        change: impl FnOnce(&mut Writer<'_>) -> Result<T>,
+        mut change: impl FnMut(&mut Writer<'_>) -> Result<T>,
     ) -> Result<T> {
         let View { held, cache } = &mut self.0;
-        let Held::Exclusive(lock, _) = held else { unreachable!("{ALWAYS_EXCLUSIVE}") };
-        cache.named(|| cache.synced_if_due(lock.writer(cache.eviction_hook())?, writes, change))
+        let Held::Exclusive(lock, holding) = held else { unreachable!("{ALWAYS_EXCLUSIVE}") };
+        cache.named(|| {
+            cache.attempt(lock, WhenToGrow::Early, writes, &mut change).unwrap_or_else(|outgrown| {
+                let write = Unguarded { cache, writes, change: &mut change };
+                cache.grow_and_repeat(outgrown, &mut Guarded { write, lock, holding })
+            })
+        })
     }
 }
 

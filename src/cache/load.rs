@@ -104,7 +104,7 @@ impl Cache {
         };
         let Some(loaded) = loader()? else { return Ok(None) };
         let stored = self.named(|| value::draft(key, &loaded)).and_then(|draft| {
-            self.write_key(key, |writer, hash| match writer.end_flight(&key_lock, hash)? {
+            self.write_key(key, |writer, hash| match writer.may_land(&key_lock, hash)? {
                 true => writer.commit_one(&draft, hash),
                 false => Ok(()),
             })

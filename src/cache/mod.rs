@@ -8,16 +8,20 @@ mod write;
 mod load;
 mod remove;
 
+mod backup;
 mod durability;
 mod follow;
+mod grow;
 mod guard;
-mod replace;
 mod stats;
+mod upkeep;
 
 mod chore;
 mod iter;
 mod options;
+mod publish;
 mod reader;
+mod rewrite;
 mod spool;
 mod transaction;
 mod value;

@@ -5,14 +5,15 @@ use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use super::options::{Options, default_max_entries};
-use super::replace::publish;
+use super::options::Options;
+use super::publish::{build_beside, link, rename, sync_name};
 use super::{Cache, Location};
-use crate::engine::{Access, Deadline, Engine, Lock, StoreAccess};
+use crate::engine::{Access, Bookkeeper, Content, Deadline, Engine, Lock, StoreAccess, size_for};
 use crate::error::{Context, Error, ErrorKind, Result};
-use crate::format::{Position, Superblock};
+use crate::format::{Growth, Position, Size, Superblock, default_max_entries};
 use crate::sys::file::{self, Unpublished};
 
+const DEFAULT_CAPACITY: u64 = 64 << 20;
 /// Opening and creating can each lose a race to the other only so often.
 const OPEN_ATTEMPTS: usize = 8;
 
@@ -102,9 +103,11 @@ impl Options {
 
     /// These options, but creating a file like the one that `engine` has.
     pub(super) fn shaped_like(&self, engine: &Engine) -> Result<Self> {
+        let old = &engine.superblock;
         Ok(Self {
-            capacity: engine.superblock.capacity,
-            max_entries: Some(engine.superblock.max_entries),
+            capacity: Some(old.growth.map_or(old.capacity, |growth| growth.least_capacity)),
+            max_capacity: old.growth.map(|growth| growth.most.capacity),
+            max_entries: Some(old.limit().max_entries),
             policy: engine.header.policy(),
             mode: engine.file.metadata().context("examine the file")?.mode() & 0o7777,
             sparse: engine.superblock.is_sparse(),
@@ -112,7 +115,7 @@ impl Options {
         })
     }
 
-    fn open_engine(&self, path: &Path) -> Result<Engine> {
+    pub(super) fn open_engine(&self, path: &Path) -> Result<Engine> {
         self.open_engine_in(file::open(path, !self.read_only).context("open the file")?)
     }
 
@@ -143,13 +146,9 @@ impl Options {
         if path.symlink_metadata().is_ok() {
             return Err(ErrorKind::AlreadyExists.into());
         }
-        let (new, engine) = self.build_beside(path, None)?;
-        publish(&engine, path, None, || match new.link(path) {
-            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
-                Err(ErrorKind::AlreadyExists.into())
-            }
-            linked => linked.context("name the new file"),
-        })?;
+        let (new, engine) = self.build_beside(path)?;
+        engine.file.sync_all().context("sync the new file")?;
+        link(new, &engine, path)?;
         // Tools such as `lsof` show a file that was opened with no name as deleted.
         Ok(self.open_engine(path).unwrap_or(engine))
     }
@@ -160,9 +159,12 @@ impl Options {
         if !metadata.is_file() {
             return Err(Error::unsupported("only a regular file can be replaced"));
         }
-        let (new, engine) = self.build_beside(path, None)?;
+        let (new, engine) = self.build_beside(path)?;
         new.take_owner_from(&metadata).context("keep the file's owner and mode")?;
-        let rename = || new.rename_over(path).context("rename the new file");
+        engine.file.sync_all().context("sync the new file")?;
+        let publish = |old: Option<&Bookkeeper<'_>>| {
+            rename(new, path, old).and_then(|()| sync_name(&engine, path))
+        };
         let deadline = &mut Deadline::after(self.timeout);
         loop {
             let old = match self.open_engine(path) {
@@ -173,53 +175,56 @@ impl Options {
                         io::ErrorKind::InvalidData | io::ErrorKind::Unsupported
                     ) =>
                 {
-                    return publish(&engine, path, None, rename).map(|()| engine);
+                    return publish(None).map(|()| engine);
                 }
                 old => old?,
             };
-            let _store = old.lock_store(StoreAccess::Exclusive, deadline)?;
+            let _store = old.lock_store(StoreAccess::Exclusive, Some(path), deadline)?;
             let lock = Lock::acquire(&old, deadline)?.exclude_readers(deadline)?;
             // The lock may have been held by another replacement.
             if path.metadata().is_ok_and(|found| old.is_file(&found)) {
-                return publish(&engine, path, Some(&lock.bookkeeper()?), rename).map(|()| engine);
+                return publish(Some(&lock.bookkeeper()?)).map(|()| engine);
             }
         }
     }
 
-    /// An empty cache that has no name yet, in the directory of `path`.
-    ///
-    /// If it is to hold the entries of `old`, its log starts after that one's, since ordinals are
-    /// positions, and it has the same seed, since flights go by hash.
-    pub(super) fn build_beside(
-        &self,
-        path: &Path,
-        old: Option<&Engine>,
-    ) -> Result<(Unpublished, Engine)> {
-        let new = Unpublished::beside(path, self.mode).context("create the file")?;
-        let file = new.file().try_clone().context("duplicate the file descriptor")?;
-        Ok((new, self.format_after(file, old, Access::ReadWrite)?))
-    }
-
-    fn format(&self, file: File, access: Access) -> Result<Engine> {
-        self.format_after(file, None, access)
-    }
-
-    fn format_after(&self, file: File, old: Option<&Engine>, access: Access) -> Result<Engine> {
+    fn build_beside(&self, path: &Path) -> Result<(Unpublished, Engine)> {
+        let superblock = self.superblock()?;
         if self.read_only {
             return Err(ErrorKind::ReadOnly.into());
         }
+        // Before any space is taken there. The file itself may be on another, as under an overlay.
+        if let Ok(directory) = file::open(file::directory_of(path), false) {
+            self.check_file_system(&directory)?;
+        }
+        let (new, engine) =
+            build_beside(path, superblock, self.policy, self.mode, Position::default())?;
+        self.check_file_system(&engine.file).map(|()| (new, engine))
+    }
+
+    /// Formats a file that has no path.
+    fn format(&self, file: File, access: Access) -> Result<Engine> {
+        if self.read_only {
+            return Err(ErrorKind::ReadOnly.into());
+        }
+        if self.max_capacity.is_some() {
+            return Err(Error::unsupported("a cache with no path cannot grow; give it a capacity"));
+        }
         self.check_file_system(&file)?;
-        let mut superblock = self.superblock()?;
-        superblock.seed = old.map_or(superblock.seed, |old| old.superblock.seed);
-        let not_before = old.map(|old| old.header.head()).unwrap_or_default();
-        let start =
-            Position::from_word(not_before.to_word().next_multiple_of(superblock.ring_len()));
-        Engine::format(file, superblock, self.policy, start, access)
+        Engine::format(file, self.superblock()?, self.policy, Position::default(), access)
     }
 
     fn superblock(&self) -> Result<Superblock> {
-        let max_entries = self.max_entries.unwrap_or(default_max_entries(self.capacity));
-        Superblock::new(self.capacity, max_entries, self.sparse, Engine::random_seed())
+        let growth = self.max_capacity.map(|it| Growth::new(self.capacity, it, self.max_entries));
+        let (growth, capacity) = (growth.transpose()?, self.capacity.unwrap_or(DEFAULT_CAPACITY));
+        let size = match growth {
+            Some(limits) => size_for(&limits, Content::default(), 0),
+            None => Size {
+                capacity,
+                max_entries: self.max_entries.unwrap_or(default_max_entries(capacity)),
+            },
+        };
+        Superblock::new(size, growth, self.sparse, Engine::random_seed())
     }
 
     fn check_file_system(&self, file: &File) -> Result<()> {

@@ -10,19 +10,19 @@ use crate::types::{Autosync, Eviction, Policy, Verdict};
 #[cfg(doc)]
 use crate::{Cache, ErrorKind};
 
-const DEFAULT_CAPACITY: u64 = 64 << 20;
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(crate) type MissHook = dyn Fn(&[u8]) -> io::Result<Option<Value<Vec<u8>>>> + Send + Sync;
 
 /// How to create or open a [`Cache`]. Get one from [`Cache::options`].
 ///
-/// Capacity, entry limit, policy, mode and sparseness shape a new file; an existing one keeps its
+/// Capacities, entry limit, policy, mode and sparseness shape a new file; an existing one keeps its
 /// own. The other settings belong to the handle and its clones.
 #[derive(Clone)]
 #[must_use]
 pub struct Options {
-    pub(crate) capacity: u64,
+    pub(crate) capacity: Option<u64>,
+    pub(crate) max_capacity: Option<u64>,
     pub(crate) max_entries: Option<u64>,
     pub(crate) policy: Policy,
     pub(crate) mode: u32,
@@ -38,7 +38,8 @@ pub struct Options {
 impl Default for Options {
     fn default() -> Self {
         Self {
-            capacity: DEFAULT_CAPACITY,
+            capacity: None,
+            max_capacity: None,
             max_entries: None,
             policy: Policy::default(),
             mode: 0o600,
@@ -53,17 +54,34 @@ impl Default for Options {
     }
 }
 
-pub(crate) fn default_max_entries(capacity: u64) -> u64 {
-    (capacity / 128).clamp(16, 1 << 25)
-}
-
 impl Options {
     /// The bytes of ring, from 512 to 1 TiB. The default is 64 MiB.
     ///
     /// An entry takes 24 bytes beside its key and value, 8 more for each of expiry, stamp and
     /// being appended or dirty, and is padded to a multiple of 8.
     pub fn capacity(self, bytes: u64) -> Self {
-        Self { capacity: bytes, ..self }
+        Self { capacity: Some(bytes), ..self }
+    }
+
+    /// Makes a cache that starts small and grows, up to this many bytes of ring. The most is 1 TiB.
+    ///
+    /// Below that limit nothing is evicted or refused for lack of room. The file is about four
+    /// times the size of its entries at most. It starts at the [`capacity`](Self::capacity), or else
+    /// at 1 MiB, and has an entry limit only if [`max_entries`](Self::max_entries) sets one.
+    ///
+    /// To grow, the cache moves to a new file, so it needs a path and a directory that its writers
+    /// may read and write. Release 0.1.0 cannot write to it.
+    ///
+    /// ```
+    /// # let directory = tempfile::tempdir()?;
+    /// # let path = directory.path().join("app.cache");
+    /// let cache = ringcache::Cache::options().max_capacity(10 << 30).open_or_create(path)?;
+    /// cache.put("large", vec![0; 3 << 20])?;
+    /// assert!(cache.stats()?.file_bytes() < 16 << 20);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn max_capacity(self, bytes: u64) -> Self {
+        Self { max_capacity: Some(bytes), ..self }
     }
 
     /// The most entries at once. Each costs 12.2 bytes of index.
@@ -153,6 +171,7 @@ impl fmt::Debug for Options {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Options")
             .field("capacity", &self.capacity)
+            .field("max_capacity", &self.max_capacity)
             .field("max_entries", &self.max_entries)
             .field("policy", &self.policy)
             .field("read_only", &self.read_only)

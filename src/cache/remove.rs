@@ -23,8 +23,15 @@ impl Cache {
     }
 
     /// Removes every entry, as one step. The eviction hook is not told.
+    ///
+    /// A cache that grows then [shrinks](Self::shrink).
     pub fn clear(&self) -> Result<()> {
-        self.write(1, |writer| writer.clear())
+        self.write(1, |writer| writer.clear())?;
+        if self.last_engine().superblock.growth.is_some() {
+            // The entries are gone whether or not the disk comes back.
+            let _ = self.shrink();
+        }
+        Ok(())
     }
 
     /// Removes the entries whose key starts with `prefix`, and counts them.

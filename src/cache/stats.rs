@@ -33,8 +33,10 @@ impl Stats {
         };
         Self {
             capacity: layout.capacity,
+            max_capacity: layout.limit().capacity,
+            growth_errno: header.get(Word::GROWTH_ERROR) as i32,
             max_entries: layout.max_entries,
-            max_entry_bytes: entry_limit(layout.capacity, policy, false),
+            max_entry_bytes: entry_limit(layout.limit().capacity, policy, false),
             file_bytes: layout.file_len(),
             policy,
             entries: tally.entries,

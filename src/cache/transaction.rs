@@ -84,7 +84,7 @@ impl Transaction {
             let (draft, engine) = (draft?, cache.last_engine());
             engine.check_size(&draft.header)?;
             let total = *ring_bytes + draft.header.record_len();
-            Limit::TransactionBytes.check(total, engine.superblock.capacity)?;
+            Limit::TransactionBytes.check(total, engine.superblock.limit().capacity)?;
             let header = &draft.header.to_bytes()[..draft.header.len() as usize];
             let parts = once(header).chain(once(draft.key)).chain(draft.value.slices());
             staged.append(parts, cache.directory())?;
@@ -93,20 +93,31 @@ impl Transaction {
         })
     }
 
-    /// Commits under a lock that the caller holds.
-    pub(crate) fn commit_through(self, writer: &mut Writer<'_>) -> Result<()> {
-        if self.cache.engine()?.identity != writer.identity {
-            return Err(Error::invalid("the transaction belongs to another cache"));
-        }
-        writer.commit_to_log(drafts(&self.staged.finish()?)).map(|()| writer.replay())
+    pub(super) fn finish(self) -> Result<Staged> {
+        Ok(Staged { cache: self.cache, records: self.staged.finish()? })
     }
 
-    fn commit_then(self, finish: impl FnOnce(&mut Writer<'_>)) -> Result<()> {
+    fn commit_then(self, finish: impl Fn(&mut Writer<'_>)) -> Result<()> {
         let Self { cache, staged, len, .. } = self;
         let staged = cache.named(|| staged.finish())?;
         cache.write(len as u64, |writer| {
             writer.commit_to_log(drafts(&staged)).map(|()| finish(writer))
         })
+    }
+}
+
+/// A transaction that a guard is about to commit.
+pub(super) struct Staged {
+    cache: Cache,
+    records: Spooled,
+}
+
+impl Staged {
+    pub fn commit_through(&self, writer: &mut Writer<'_>) -> Result<()> {
+        if self.cache.engine()?.identity != writer.identity {
+            return Err(Error::invalid("the transaction belongs to another cache"));
+        }
+        writer.commit_to_log(drafts(&self.records)).map(|()| writer.replay())
     }
 }
 

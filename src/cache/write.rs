@@ -2,11 +2,12 @@
 
 use std::io::{self, Read};
 
+use super::grow::Unguarded;
 use super::spool::{Spool, Spooled};
 use super::transaction::Transaction;
 use super::value::{self, AsValue, Content, Expiry};
 use super::{Cache, Current};
-use crate::engine::{Draft, Engine, EvictionHook, Parts, Writer, entry_limit};
+use crate::engine::{Draft, Engine, EvictionHook, Parts, WhenToGrow, Writer, entry_limit};
 use crate::error::{Context, ErrorKind, Limit, Result};
 use crate::format::KeyHash;
 
@@ -110,7 +111,8 @@ impl Cache {
     pub fn spool(&self, reader: impl Read, len: Option<u64>) -> Result<Spooled> {
         self.named(|| {
             let engine = self.engine()?;
-            let limit = entry_limit(engine.superblock.capacity, engine.header.policy(), false);
+            let limit =
+                entry_limit(engine.superblock.limit().capacity, engine.header.policy(), false);
             Limit::Entry.check(len.unwrap_or(0), limit)?;
             let mut reader = reader.take(len.unwrap_or(limit + 1));
             let (mut spool, mut chunk) = (Spool::default(), Vec::new());
@@ -163,10 +165,12 @@ impl Cache {
     }
 
     /// Runs `change` under the writer lock. It counts as `writes` towards autosync.
+    ///
+    /// If a commit outgrows the file, `change` is run again from its start in a larger one.
     pub(crate) fn write<T>(
         &self,
         writes: u64,
-        change: impl FnOnce(&mut Writer<'_>) -> Result<T>,
+        change: impl FnMut(&mut Writer<'_>) -> Result<T>,
     ) -> Result<T> {
         self.named(|| self.change(self.engine()?, writes, change))
     }
@@ -175,7 +179,7 @@ impl Cache {
     pub(crate) fn write_key<T>(
         &self,
         key: &[u8],
-        change: impl FnOnce(&mut Writer<'_>, KeyHash) -> Result<T>,
+        mut change: impl FnMut(&mut Writer<'_>, KeyHash) -> Result<T>,
     ) -> Result<T> {
         self.named(|| {
             Draft::check_key(key)?;
@@ -193,10 +197,17 @@ impl Cache {
         &self,
         engine: Current,
         writes: u64,
-        change: impl FnOnce(&mut Writer<'_>) -> Result<T>,
+        mut change: impl FnMut(&mut Writer<'_>) -> Result<T>,
     ) -> Result<T> {
         let mut lock = self.lock_entries(engine, &mut self.deadline())?;
-        self.synced_if_due(lock.writer(self.eviction_hook())?, writes, change)
+        let attempt = self.attempt(&mut lock, WhenToGrow::Early, writes, &mut change);
+        drop(lock);
+        attempt.unwrap_or_else(|outgrown| {
+            self.grow_and_repeat(
+                outgrown,
+                &mut Unguarded { cache: self, writes, change: &mut change },
+            )
+        })
     }
 
     #[inline]
@@ -206,6 +217,7 @@ impl Cache {
 }
 
 /// A key that was hashed before the lock was taken, so that its bucket is on its way.
+#[derive(Clone, Copy)]
 struct Hashed<'a> {
     key: &'a [u8],
     hash: KeyHash,

@@ -24,7 +24,7 @@ impl Binding {
     /// Shows `choose` the cache's binding, if it has one, and makes its answer the binding.
     pub fn establish(
         cache: &Cache,
-        choose: impl FnOnce(Option<Self>) -> Result<Self>,
+        mut choose: impl FnMut(Option<Self>) -> Result<Self>,
     ) -> Result<Self> {
         cache.write(0, |writer| {
             let present = match writer.label() {

@@ -24,6 +24,7 @@ use std::sync::atomic::AtomicU64;
 
 pub(crate) use index::read::has_expired;
 pub(crate) use index::walk::Cursor;
+pub(crate) use locks::copier::CopierLock;
 pub(crate) use locks::flight::KeyLock;
 pub(crate) use locks::frozen::{Frozen, SharedLock};
 pub(crate) use locks::held::{Bookkeeper, EntryLock, EvictionHook, Writer};
@@ -32,7 +33,8 @@ pub(crate) use locks::wait::{Deadline, Hold, Holding};
 pub(crate) use locks::word::Lock;
 pub(crate) use log::draft::{Draft, Parts};
 pub(crate) use open::Access;
-pub(crate) use space::{DirtyVictim, entry_limit};
+pub(crate) use recovery::copy::Copier;
+pub(crate) use space::{Content, DirtyVictim, WhenToGrow, entry_limit, size_for};
 
 use crate::format::{Identity, KeyHash, Superblock};
 
@@ -58,11 +60,18 @@ struct Hints {
     synced: AtomicU64,
     /// The number of the slot that had the largest entry.
     witness: AtomicU64,
+    /// The time before which growth is not tried again.
+    grow_after_millis: AtomicU64,
 }
 
 impl Default for Hints {
     fn default() -> Self {
-        Self { scouted: 0.into(), synced: u64::MAX.into(), witness: 0.into() }
+        Self {
+            scouted: 0.into(),
+            synced: u64::MAX.into(),
+            witness: 0.into(),
+            grow_after_millis: 0.into(),
+        }
     }
 }
 

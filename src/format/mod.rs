@@ -19,7 +19,9 @@ pub(crate) use position::{FileOffset, Position};
 pub(crate) use record::{Era, Header, Kind, MAX_HEADER_WORDS, MAX_KEY_LEN, Record};
 pub(crate) use slot::{BUCKET_WORDS, KeyHash, SLOTS_PER_BUCKET, Slot, Usage};
 pub(crate) use sum::{value_sum, value_sum_of_pieces};
-pub(crate) use superblock::{SUPERBLOCK_LEN, SUPERBLOCK_OFFSETS, Superblock, VERSION};
+pub(crate) use superblock::{
+    Growth, SUPERBLOCK_LEN, SUPERBLOCK_OFFSETS, Size, Superblock, VERSION, default_max_entries,
+};
 pub(crate) use word::{FLIGHT_SETS, FLIGHT_WAYS, LockByte, OUTSIZED_CELLS, STRIPES, Word};
 
 /// Every section starts at a multiple of this, so the file suits any page size up to it.

@@ -19,6 +19,51 @@ const MAX_ENTRIES: u64 = 1 << 35;
 
 /// A writer feature: disk space for the ring is allocated as the head advances.
 const SPARSE: u64 = 1;
+/// A writer feature: a full file is replaced by a larger one, and nothing is evicted.
+const GROWS: u64 = 2;
+
+/// What a growing cache starts with, unless it is told.
+const FIRST_CAPACITY: u64 = 1 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Size {
+    pub capacity: u64,
+    pub max_entries: u64,
+}
+
+/// The range in which a growing cache moves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Growth {
+    pub least_capacity: u64,
+    pub most: Size,
+}
+
+pub(crate) fn default_max_entries(capacity: u64) -> u64 {
+    (capacity / 128).clamp(16, 1 << 25)
+}
+
+impl Size {
+    pub fn holds(self, other: Self) -> bool {
+        self.capacity >= other.capacity && self.max_entries >= other.max_entries
+    }
+
+    fn check(self) -> Result<()> {
+        Limit::Capacity.check_range(self.capacity, MIN_CAPACITY, MAX_CAPACITY)?;
+        Limit::MaxEntries.check_range(self.max_entries, 1, MAX_ENTRIES)
+    }
+}
+
+impl Growth {
+    /// With no entry limit, the cache takes as many entries as its capacity holds.
+    pub fn new(least: Option<u64>, capacity: u64, max_entries: Option<u64>) -> Result<Self> {
+        let max_entries = max_entries.unwrap_or(capacity / Header::SMALLEST_RECORD);
+        let most = Size { capacity, max_entries };
+        most.check()?;
+        let least_capacity = least.unwrap_or(FIRST_CAPACITY.min(capacity));
+        Limit::Capacity.check_range(least_capacity, MIN_CAPACITY, capacity)?;
+        Ok(Self { least_capacity, most })
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Superblock {
@@ -27,13 +72,14 @@ pub(crate) struct Superblock {
     pub max_entries: u64,
     pub buckets: u64,
     pub seed: u64,
+    pub growth: Option<Growth>,
     writer_features: u64,
 }
 
 impl Superblock {
-    pub fn new(capacity: u64, max_entries: u64, sparse: bool, seed: u64) -> Result<Self> {
-        Limit::Capacity.check_range(capacity, MIN_CAPACITY, MAX_CAPACITY)?;
-        Limit::MaxEntries.check_range(max_entries, 1, MAX_ENTRIES)?;
+    pub fn new(size: Size, growth: Option<Growth>, sparse: bool, seed: u64) -> Result<Self> {
+        size.check()?;
+        let Size { capacity, max_entries } = size;
         let most_that_fit = capacity / Header::SMALLEST_RECORD;
         let slots = (max_entries.min(most_that_fit) * 4).div_ceil(3);
         Ok(Self {
@@ -41,12 +87,41 @@ impl Superblock {
             max_entries,
             buckets: next_prime(slots.div_ceil(SLOTS_PER_BUCKET as u64)),
             seed,
-            writer_features: if sparse { SPARSE } else { 0 },
+            growth,
+            writer_features: (u64::from(sparse) * SPARSE) | (u64::from(growth.is_some()) * GROWS),
         })
+    }
+
+    /// For a file that will take this one's entries. It keeps the seed, since flights go by hash.
+    pub fn with(&self, size: Size, growth: Option<Growth>) -> Result<Self> {
+        Self::new(size, growth, self.is_sparse(), self.seed)
+    }
+
+    pub fn size(&self) -> Size {
+        Size { capacity: self.capacity, max_entries: self.max_entries }
+    }
+
+    /// The size that the cache may reach.
+    #[inline]
+    pub fn limit(&self) -> Size {
+        self.growth.map_or(self.size(), |growth| growth.most)
+    }
+
+    /// The entry limit, unless it is the one that follows from the capacity.
+    pub fn chosen_max_entries(&self) -> Option<u64> {
+        let Size { capacity, max_entries } = self.limit();
+        let default = match self.growth {
+            Some(_) => capacity / Header::SMALLEST_RECORD,
+            None => default_max_entries(capacity),
+        };
+        (max_entries != default).then_some(max_entries)
     }
 
     pub fn encode(&self) -> [u8; SUPERBLOCK_LEN] {
         let (reader_features, optional_features) = (0, 0);
+        let [least, capacity, max_entries] = self
+            .growth
+            .map_or([0; 3], |it| [it.least_capacity, it.most.capacity, it.most.max_entries]);
         sealed(&[
             MAGIC,
             VERSION,
@@ -57,6 +132,9 @@ impl Superblock {
             self.max_entries,
             self.buckets,
             self.seed,
+            least,
+            capacity,
+            max_entries,
         ])
     }
 
@@ -68,25 +146,31 @@ impl Superblock {
         let ours = || copies.iter().filter(|copy| words_of(*copy) == [MAGIC]);
         let copy = ours().find(|copy| is_sealed(*copy)).or(ours().next());
         let copy = copy.ok_or(ErrorKind::NotACache)?;
-        let [_, version, reader_features, writer_features, _, capacity, max_entries, buckets, seed] =
-            words_of(copy);
+        let [_, version, reader_features, writer_features, _, rest @ ..] = words_of::<12>(copy);
+        let [capacity, max_entries, buckets, seed, least_capacity, most @ ..] = rest;
+        let (size, most) =
+            (Size { capacity, max_entries }, Size { capacity: most[0], max_entries: most[1] });
+        let growth = (writer_features & GROWS != 0).then_some(Growth { least_capacity, most });
         // A later version may seal its superblock differently, so this comes first.
         if version > VERSION {
             return Err(ErrorKind::NewerVersion { version }.into());
         }
         let plausible = version == VERSION
-            && (MIN_CAPACITY..=MAX_CAPACITY).contains(&capacity)
-            && (1..=MAX_ENTRIES).contains(&max_entries)
+            && size.check().is_ok()
+            && (growth.is_none()
+                || most.check().is_ok()
+                    && most.holds(size)
+                    && (MIN_CAPACITY..=capacity).contains(&least_capacity))
             && (2..=MAX_ENTRIES).contains(&buckets);
         if !is_sealed(copy) || !plausible {
             return Err(ErrorKind::HeaderDamaged.into());
         }
         require_known(reader_features)?;
-        Ok(Self { capacity, max_entries, buckets, seed, writer_features })
+        Ok(Self { capacity, max_entries, buckets, seed, growth, writer_features })
     }
 
     pub fn require_writable(&self) -> Result<()> {
-        require_known(self.writer_features & !SPARSE)
+        require_known(self.writer_features & !(SPARSE | GROWS))
     }
 
     pub fn is_sparse(&self) -> bool {

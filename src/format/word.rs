@@ -99,6 +99,8 @@ impl Word {
     pub const DURABLE_MARK: Self = Self::at(8800);
     /// Nonzero once damage has cost a dirty entry its slot.
     pub const DIRTY_LOST: Self = Self::at(8808);
+    /// The `errno` of the latest failure to grow from this file, or zero.
+    pub const GROWTH_ERROR: Self = Self::at(8816);
 
     const OUTSIZED_TABLE: Self = Self::at(9216);
     const FLIGHT_TABLE: Self = Self::at(12288);
@@ -158,6 +160,8 @@ impl LockByte {
     pub const STORE: Self = Self(Self::SHARED.0 - 2);
     /// Held while waiting for a write lock on [`Self::STORE`], to be the next to get it.
     pub const STORE_QUEUE: Self = Self(Self::SHARED.0 - 4);
+    /// Held while building the file's replacement.
+    pub const COPIER: Self = Self(Self::SHARED.0 - 6);
 
     /// A writing process holds a write lock here for as long as it lives.
     pub fn owner(id: u32) -> Self {

@@ -10,7 +10,9 @@ figures! {
     Stats {
         /// The bytes of ring.
         capacity: u64,
-        /// The entry limit.
+        /// The bytes of ring that the cache may grow to. If it does not grow, its capacity.
+        max_capacity: u64,
+        /// The entry limit of the present file.
         max_entries: u64,
         /// The most bytes of key and value that one entry may have.
         max_entry_bytes: u64,
@@ -51,10 +53,17 @@ figures! {
     }
     {
         evictions: [u64; 4],
+        growth_errno: i32,
     }
 }
 
 impl Stats {
+    /// Why the cache has failed to grow from its present size, if it has. It then evicts or refuses
+    /// as a cache of that size does, and tries again about once a second.
+    pub fn growth_error(&self) -> Option<std::io::Error> {
+        (self.growth_errno != 0).then(|| std::io::Error::from_raw_os_error(self.growth_errno))
+    }
+
     /// Hits and misses together.
     pub fn gets(&self) -> u64 {
         self.hits.wrapping_add(self.misses)

@@ -4,23 +4,20 @@
 //! It also enters the key's hash in a table in the header. Every write strikes its key from the
 //! table, and the loader stores its result only if its entry is still there.
 //!
-//! A resize or repair carries the table to the new file, but cannot carry a lock. So a loader also
-//! holds a *beacon*, a read lock on a byte of the cache's directory, which the loaders of a later
-//! file wait for.
+//! A replacement carries the table to the new file, and the loader's beacon stands in for its lock.
 
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
+use super::beacon::{Beacon, Directory};
 use super::wait::{Deadline, Hold, Holding};
 use crate::engine::{Bookkeeper, Engine};
 use crate::error::{Context, Result};
 use crate::format::{FLIGHT_SETS, FLIGHT_WAYS, Identity, KeyHash, LockByte, Word};
-use crate::sys::file;
 use crate::sys::lock::LockFile;
 
 pub(crate) struct KeyLock {
     /// Dropped first, so that whoever gets the key's lock next has no need to wait for it.
-    beacon: Option<(LockFile, Holding)>,
+    beacon: Option<Beacon>,
     _file: LockFile,
     _holding: Holding,
     hash: KeyHash,
@@ -37,36 +34,21 @@ impl Engine {
     ) -> Result<KeyLock> {
         // The key's present loader could never store its result past this thread's guard.
         self.refuse_if_holding(&[Hold::Key(hash), Hold::Exclusive, Hold::Shared])?;
-        let (file, beacon) = (self.lock_file()?, path.and_then(|path| beacon_of(path, hash)));
-        loop {
-            match &beacon {
-                Some((directory, byte)) if directory.is_byte_taken(*byte) => {
-                    self.refuse_if_holding(&[Hold::Beacon(*byte)])?;
-                }
-                _ if file.try_exclusive(LockByte::key(hash)).context("lock the key")? => break,
-                _ => {}
-            }
+        // Without the right to read the directory, a loader goes without a beacon.
+        let (file, directory) = (self.lock_file()?, path.and_then(|it| Directory::of(it).ok()));
+        while directory.as_ref().map_or(Ok(false), |it| it.is_lit(self, hash.0))?
+            || !file.try_exclusive(LockByte::key(hash)).context("lock the key")?
+        {
             deadline.pause("the loader of this key")?;
         }
-        let beacon =
-            beacon.filter(|(directory, byte)| directory.try_shared(*byte).unwrap_or(false));
         Ok(KeyLock {
-            beacon: beacon.map(|(directory, byte)| (directory, self.holding(Hold::Beacon(byte)))),
+            beacon: directory.and_then(|directory| directory.light(self, hash.0).ok()),
             _file: file,
             _holding: self.holding(Hold::Key(hash)),
             hash,
             identity: self.identity,
         })
     }
-}
-
-/// The directory that a replacement of `path` would be made in, and the key's byte there. Without
-/// the right to read it, a loader goes without.
-fn beacon_of(path: &Path, hash: KeyHash) -> Option<(LockFile, LockByte)> {
-    let real = path.is_symlink().then(|| path.canonicalize().ok()).flatten();
-    let path = real.as_deref().unwrap_or(path);
-    let byte = LockByte::key(KeyHash::of(path.file_name()?.as_bytes(), hash.0));
-    Some((LockFile::open_directory(file::directory_of(path)).ok()?, byte))
 }
 
 fn set_of(hash: KeyHash) -> usize {
@@ -106,18 +88,18 @@ impl Bookkeeper<'_> {
         Ok(())
     }
 
-    /// Ends a flight, and says whether its result may be stored. `hash` is the key's in this file.
-    pub fn end_flight(&self, lock: &KeyLock, hash: KeyHash) -> Result<bool> {
+    /// Whether a flight's result may be stored, which ends it. `hash` is the key's in this file.
+    pub fn may_land(&self, lock: &KeyLock, hash: KeyHash) -> Result<bool> {
         // In a later file the entry is still this flight's, unless a loader has missed the beacon.
         let is_ours = lock.identity == self.identity
             || lock.beacon.is_some()
                 && lock.hash == hash
                 && !self.is_locked(LockByte::key(hash))?;
-        Ok(is_ours && self.cancel_flight(hash))
+        Ok(is_ours && ways_of(hash).any(|way| self.header.get(way) == entry_of(hash)))
     }
 
     /// Takes over the table of the file that this one will replace, which has the same seed.
-    pub(in crate::engine) fn inherit_flights(&self, old: &Bookkeeper<'_>) {
+    pub fn inherit_flights(&self, old: &Bookkeeper<'_>) {
         for word in all_ways().chain([Word::FLIGHTS]) {
             self.header.set(word, old.header.get(word));
         }

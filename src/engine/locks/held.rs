@@ -4,7 +4,7 @@ use std::ops::Deref;
 use std::sync::Arc;
 
 use super::word::Lock;
-use crate::engine::{Deadline, Engine};
+use crate::engine::{Content, Deadline, Engine, WhenToGrow};
 use crate::error::Result;
 use crate::format::Word;
 use crate::types::{Eviction, Verdict};
@@ -23,6 +23,9 @@ pub(crate) struct Bookkeeper<'a> {
 pub(crate) struct Writer<'a> {
     books: Bookkeeper<'a>,
     pub(in crate::engine) hook: Option<&'a EvictionHook>,
+    pub(in crate::engine) when_to_grow: WhenToGrow,
+    /// What a commit would have added, if it was refused so that the file should grow.
+    pub(in crate::engine) outgrown: Option<Content>,
 }
 
 /// The lock word, held, with the shared guards gone.
@@ -61,7 +64,7 @@ impl<E: Deref<Target = Engine>> EntryLock<E> {
     /// For a file that is about to be replaced, which must work even if it cannot sync.
     #[inline(always)]
     pub fn last_writer<'a>(&'a mut self, hook: Option<&'a EvictionHook>) -> Result<Writer<'a>> {
-        let writer = Writer { books: self.0.bookkeeper()?, hook };
+        let writer = Writer::new(self.0.bookkeeper()?.engine, hook);
         writer.replay();
         Ok(writer)
     }
@@ -91,7 +94,18 @@ impl<'a> Writer<'a> {
 
     #[inline]
     fn new(engine: &'a Engine, hook: Option<&'a EvictionHook>) -> Self {
-        Self { books: Bookkeeper { engine }, hook }
+        Self { books: Bookkeeper { engine }, hook, when_to_grow: WhenToGrow::Never, outgrown: None }
+    }
+
+    /// For a caller that will look at [`Self::outgrown`].
+    #[inline]
+    pub fn growing(self, when_to_grow: WhenToGrow) -> Self {
+        Self { when_to_grow, ..self }
+    }
+
+    #[inline]
+    pub fn outgrown(&self) -> Option<Content> {
+        self.outgrown
     }
 }
 

@@ -1,5 +1,7 @@
 //! Who may do what at the same time.
 
+mod beacon;
+pub(super) mod copier;
 pub(super) mod flight;
 pub(super) mod frozen;
 pub(super) mod held;

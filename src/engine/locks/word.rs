@@ -196,6 +196,10 @@ impl<E: Deref<Target = Engine>> Lock<E> {
         &self.engine
     }
 
+    pub fn handle(&self) -> &E {
+        &self.engine
+    }
+
     #[inline]
     pub(super) fn require_same_process(&self) -> Result<()> {
         require_same_process(self.fork_generation)

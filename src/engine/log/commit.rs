@@ -6,9 +6,18 @@ use crate::error::{Limit, Result};
 use crate::format::{Era, Header, KeyHash, Kind, Position, Record, Word};
 
 impl Engine {
-    #[inline]
+    /// Whether the cache takes an entry of this size, if need be after growing.
     pub fn check_size(&self, header: &Header) -> Result<()> {
-        let limit = entry_limit(self.superblock.capacity, self.header.policy(), header.is_dirty());
+        self.check_size_within(header, self.superblock.limit().capacity)
+    }
+
+    #[inline]
+    pub(in crate::engine) fn check_size_within(
+        &self,
+        header: &Header,
+        capacity: u64,
+    ) -> Result<()> {
+        let limit = entry_limit(capacity, self.header.policy(), header.is_dirty());
         if header.kind().has_value() {
             Limit::Entry.check(header.payload_len(), limit)
         } else {
@@ -58,13 +67,18 @@ impl Writer<'_> {
     }
 
     #[inline]
-    pub(in crate::engine) fn store_admitted(&mut self, draft: &Draft<'_>, hash: KeyHash) -> Record {
+    pub(in crate::engine) fn store_admitted(&mut self, draft: &Draft<'_>, hash: KeyHash) {
         let record = self.place(draft.header, hash, self.header.head());
         self.write_alone(&record, draft);
+        self.index_written(&record, draft.key);
+    }
+
+    /// Takes the head past a record that has been written there, and replays it.
+    #[inline(always)]
+    pub(in crate::engine) fn index_written(&self, record: &Record, key: &[u8]) {
         self.header.set_position(Word::HEAD, record.end());
-        self.apply(&record, draft.key);
+        self.apply(record, key);
         self.finish_replay(record.end());
-        record
     }
 
     /// Commits a transaction to the log. Nobody sees it until [`Self::replay`].

@@ -225,7 +225,7 @@ impl Ring {
 
     /// Writes a new record into free space.
     #[inline]
-    pub(super) fn write(&self, record: &Record, draft: &Draft<'_>) {
+    pub(in crate::engine) fn write(&self, record: &Record, draft: &Draft<'_>) {
         let window = self.window_for_writing(record);
         // Zeroing the last word first keeps old data out of the padding.
         window.words_mut((record.len() / WORD_LEN) as usize - 1, 1)[0].store(0, Ordering::Relaxed);
@@ -240,13 +240,16 @@ impl Ring {
         write_header(window, &record.header);
     }
 
-    /// Writes a record into free space, with the key and value of `original`.
+    /// Gives a record in free space the key and value of `original`, which lies in `source`.
     #[inline]
-    pub(in crate::engine) fn write_copy(&self, record: &Record, original: &Record) {
-        let window = self.window_for_writing(record);
-        let offset = record.header.len() as usize;
-        window.copy_from(self.window(original.position), offset, record.len() as usize - offset);
-        write_header(window, &record.header);
+    pub(in crate::engine) fn copy_body(&self, record: &Record, source: &Self, original: &Record) {
+        let (window, offset) = (self.window_for_writing(record), record.header.len() as usize);
+        window.copy_from(source.window(original.position), offset, record.len() as usize - offset);
+    }
+
+    #[inline]
+    pub(in crate::engine) fn write_header(&self, record: &Record) {
+        write_header(self.window(record.position), &record.header);
     }
 
     #[inline]
@@ -259,7 +262,7 @@ impl Ring {
         window
     }
 
-    pub(super) fn sync(&self, from: Position, to: Position) -> io::Result<()> {
+    pub(in crate::engine) fn sync(&self, from: Position, to: Position) -> io::Result<()> {
         self.circle.sync(from.to_word(), to - from)
     }
 }

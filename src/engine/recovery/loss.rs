@@ -33,7 +33,7 @@ impl Engine {
 
     /// Call it before the slot goes, since readers look at the slots first.
     #[cold]
-    pub(in crate::engine) fn note_lost_write(&self) {
+    pub fn note_lost_write(&self) {
         self.header.set(Word::DIRTY_LOST, 1);
         // Later records can hide the damage from a rebuild. A failure here fails the next sync.
         let _ = self.sync_header();

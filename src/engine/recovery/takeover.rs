@@ -8,7 +8,7 @@ use crate::types::Policy;
 impl Engine {
     /// Whether the words that a writer depends on could be true. Safe to ask during writes.
     #[inline]
-    pub(in crate::engine) fn is_plausible(&self) -> bool {
+    pub fn is_plausible(&self) -> bool {
         let header = &self.header;
         let (tail, indexed, head) = (header.tail(), header.indexed(), header.head());
         tail <= indexed

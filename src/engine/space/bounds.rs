@@ -146,7 +146,7 @@ impl Writer<'_> {
         self.header.set(Word::EARLIEST, earliest);
     }
 
-    fn entries_from_tail(&self) -> impl Iterator<Item = Live> {
+    pub(super) fn entries_from_tail(&self) -> impl Iterator<Item = Live> {
         let steps = self.scan_ahead(self.header.tail(), self.header.head());
         steps.filter_map(|step| self.live_at(step))
     }

@@ -65,7 +65,7 @@ impl Writer<'_> {
 
     /// Moves the tail past `step`, evicting it only if it has expired. False if it cannot.
     #[inline(always)]
-    fn tidy(&mut self, step: Step) -> bool {
+    pub(super) fn tidy(&mut self, step: Step) -> bool {
         match self.live_at(step) {
             None => self.pass(step),
             Some(live) if !live.is_reclaimable() => return self.keep(&live).is_ok(),

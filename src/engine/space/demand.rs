@@ -85,8 +85,12 @@ impl Writer<'_> {
         hash: KeyHash,
         dirty_victim: DirtyVictim,
     ) -> Result<()> {
-        self.check_size(&draft.header)?;
-        let (state, most) = (self.state(), Demand::default().and(&draft.header));
+        self.check_size_within(&draft.header, self.reachable_capacity())?;
+        let most = Demand::default().and(&draft.header);
+        if draft.header.kind() != Kind::Clear {
+            self.require_not_outgrown(&most)?;
+        }
+        let state = self.state();
         match (draft.header.kind(), plan::headroom(&state, &most)) {
             (Kind::PutOne, _) | (_, None) => self.admit_one_with_care(draft, hash, dirty_victim)?,
             (Kind::Put, Some(headroom)) => self.compact_meanwhile(&state, &most, headroom, hash),
@@ -128,6 +132,7 @@ impl Writer<'_> {
         replaced: Tally,
     ) -> Result<()> {
         let most = self.most_of(drafts.iter().copied())?;
+        self.require_not_outgrown(&most)?;
         self.make_room(&Demand { replaced, ..most }, Subject::Written(hash), DirtyVictim::IsKept)?;
         self.prepare_to_write(most.bytes)
     }
@@ -135,6 +140,7 @@ impl Writer<'_> {
     /// The same for an entry from another file, which has passed that file's limits.
     pub(in crate::engine) fn admit_copy(&mut self, header: &Header) -> Result<()> {
         let demand = Demand::default().and(header);
+        self.require_not_outgrown(&demand)?;
         self.make_room(&demand, Subject::Nothing, DirtyVictim::IsKept)?;
         self.prepare_to_write(demand.bytes)
     }
@@ -144,10 +150,12 @@ impl Writer<'_> {
         &mut self,
         drafts: impl Iterator<Item = Draft<'d>> + Clone,
     ) -> Result<()> {
-        let (state, most) = (self.state(), self.most_of(drafts.clone())?);
+        let most = self.most_of(drafts.clone())?;
         if most.bytes == 0 {
             return Ok(());
         }
+        self.require_not_outgrown(&most)?;
+        let state = self.state();
         let outlook = plan::plan(&state, &most);
         let is_within_limits = outlook.is_ok()
             && (state.live + most.added).entries <= state.max_entries
@@ -165,11 +173,11 @@ impl Writer<'_> {
     fn most_of<'d>(&self, drafts: impl Iterator<Item = Draft<'d>>) -> Result<Demand> {
         let mut most = Demand::default();
         for draft in drafts {
-            self.check_size(&draft.header)?;
+            self.check_size_within(&draft.header, self.reachable_capacity())?;
             self.protect_dirty(&draft)?;
             most = most.and(&draft.header);
         }
-        Limit::TransactionBytes.check(most.bytes, self.superblock.capacity).map(|()| most)
+        Limit::TransactionBytes.check(most.bytes, self.reachable_capacity()).map(|()| most)
     }
 
     /// Counts appends by bins of keys, which can only overestimate.

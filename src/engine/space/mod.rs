@@ -7,6 +7,8 @@
 //! | File | Job |
 //! |---|---|
 //! | `demand` | What a commit asks for |
+//! | `growth` | Whether a growing cache needs a larger file for that, and how large. Pure |
+//! | `outgrow` | Turning the commit away until it has one |
 //! | `plan` | Whether it can have that, and what must be freed. Pure |
 //! | `sweep` | What that means for each record at the tail. Pure |
 //! | `room` | Carrying the plan out, once nothing can refuse it |
@@ -20,6 +22,8 @@
 mod bounds;
 mod compact;
 mod demand;
+mod growth;
+mod outgrow;
 mod outsized;
 mod plan;
 pub(super) mod policy;
@@ -31,4 +35,5 @@ mod sweep;
 mod tail;
 
 pub(crate) use demand::DirtyVictim;
+pub(crate) use growth::{Content, WhenToGrow, size_for};
 pub(crate) use plan::entry_limit;

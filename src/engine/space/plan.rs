@@ -15,7 +15,7 @@ use crate::format::{Header, MAX_KEY_LEN, WORD_LEN};
 use crate::types::Policy;
 
 /// Up to this share of the ring live, no entry is evicted for its bytes if the commit fits anyway.
-const KEEP_ALL_PERCENT: u64 = 72;
+pub(super) const KEEP_ALL_PERCENT: u64 = 72;
 /// Above that, compaction is tried while a lap wins one byte for this many that it copies.
 const WORTHWHILE_COPIES: u64 = 4;
 /// A commit may copy this many times its own size.
@@ -59,6 +59,9 @@ pub(super) struct State {
     pub now: u64,
     /// A hook hears of each eviction, so none is made just to fill a batch.
     pub watched: bool,
+    /// The file grows before this limit is reached, so nothing is evicted for it.
+    pub ring_grows: bool,
+    pub index_grows: bool,
 }
 
 /// The outsized records, as seen from the tail.
@@ -246,7 +249,8 @@ impl Plan {
         let (pinned, growth, evicts) =
             (state.pinned(), demand.growth(), state.policy != Policy::None);
         let taken = pinned.entries + state.unpinned(demand.replaced).entries + growth;
-        let room = u64::from(evicts) * state.max_entries.saturating_sub(taken);
+        let room =
+            u64::from(evicts && !state.index_grows) * state.max_entries.saturating_sub(taken);
         let favourites = state.favourite_run();
         let lead = (pinned.bytes / SHORT_RUN).min(pinned.entries) + favourites / SHORT_RUN;
         let lead = lead.min(room / LEAD_ROOM_DIVISOR);
@@ -338,6 +342,14 @@ impl State {
             // Only `fifo` stores a longer record, and never a dirty one, so that can be evicted.
             policy => largest.min(entry_limit(self.capacity, policy, true) + Header::MAX_OVERHEAD),
         }
+    }
+
+    /// The most that can be live, with the commit's bytes, even if all of it is pinned.
+    #[inline(always)]
+    pub fn most_beside_reserve(&self, demand: &Demand) -> u64 {
+        let reserve = self.reserve(demand);
+        self.capacity
+            .saturating_sub(reserve + largest_removal(reserve) + self.capacity / SLACK_DIVISOR)
     }
 
     /// What is enough of it in a crowded cache while no outsized record is near the tail.
@@ -456,7 +468,9 @@ impl State {
     /// Whether the cache has promised to evict nothing for a commit that fits.
     #[inline(always)]
     pub fn is_roomy(&self) -> bool {
-        self.policy != Policy::Fifo && self.live.bytes * 100 <= self.capacity * KEEP_ALL_PERCENT
+        self.ring_grows
+            || self.policy != Policy::Fifo
+                && self.live.bytes * 100 <= self.capacity * KEEP_ALL_PERCENT
     }
 
     /// Whether the reserve is whole. In a cache that was lately crowded it may not be.

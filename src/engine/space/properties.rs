@@ -81,6 +81,8 @@ impl Case {
             expired_replaced: expired(|it| it.expired && !it.dirty && it.replaced).bytes,
             now: 0,
             watched: random.bool(),
+            ring_grows: false,
+            index_grows: false,
         };
         let mut case = Self { ring, state, demand };
         let outsized = case.outsized();

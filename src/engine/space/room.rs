@@ -12,7 +12,7 @@ use super::sweep::{Fate, Oldest, Sweep};
 use crate::engine::header::Tally;
 use crate::engine::log::replay::Live;
 use crate::engine::log::ring::Step;
-use crate::engine::{Engine, Writer};
+use crate::engine::{Engine, WhenToGrow, Writer};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::{Position, Word};
 use crate::types::{EvictionReason, Policy};
@@ -76,10 +76,17 @@ impl Writer<'_> {
     #[inline(always)]
     pub(super) fn state(&self) -> State {
         let (capacity, max_entries) = (self.superblock.capacity, self.superblock.max_entries);
+        let (limit, grows) = (self.superblock.limit(), self.when_to_grow != WhenToGrow::Never);
         State {
             capacity,
             max_entries,
-            policy: self.header.policy(),
+            policy: match self.header.policy() {
+                // Below its limit it must move entries to win back dead space, as the others do.
+                Policy::Fifo if capacity < limit.capacity => Policy::Lru,
+                policy => policy,
+            },
+            ring_grows: grows && capacity < limit.capacity,
+            index_grows: grows && max_entries < limit.max_entries,
             free: self.free_bytes(),
             live: self.header.tally(),
             largest: self.header.get(Word::LARGEST).min(capacity),
@@ -108,12 +115,12 @@ impl Writer<'_> {
         dirty_victim: DirtyVictim,
     ) -> Result<()> {
         let errand = Errand { bytes: demand.bytes, subject, dirty_victim, requested: false };
-        self.run(self.header.policy(), errand, |state| plan::plan(state, demand))
+        self.run(self.state().policy, errand, |state| plan::plan(state, demand))
     }
 
     pub(super) fn make_room_to_clear(&mut self, clear: &Demand) -> Result<()> {
         let errand = Errand { bytes: clear.bytes, subject: Subject::Cleared, ..Errand::default() };
-        self.run(self.header.policy(), errand, |state| Ok(Plan::for_clear(state, clear)))
+        self.run(self.state().policy, errand, |state| Ok(Plan::for_clear(state, clear)))
     }
 
     /// Frees the reserve that policy `none` needs, so that the cache can change to it.
@@ -132,7 +139,7 @@ impl Writer<'_> {
     pub fn evict_next(&mut self) -> Result<bool> {
         let (entries, errand) =
             (self.header.entries(), Errand { requested: true, ..Errand::default() });
-        self.run(self.header.policy(), errand, |state| Ok(Plan::for_one_victim(state)))?;
+        self.run(self.state().policy, errand, |state| Ok(Plan::for_one_victim(state)))?;
         Ok(self.header.entries() < entries)
     }
 
@@ -188,7 +195,7 @@ impl Writer<'_> {
         let yields = errand.dirty_victim == DirtyVictim::Refuses && state.live.dirty_entries > 0;
         let may_object = yields
             || self.hook.is_some()
-            || state.policy != self.header.policy()
+            || state.policy != self.state().policy
             || self.may_fail_to_write(state.live.bytes + errand.bytes);
         let (engine, now) = (self.engine(), state.now.max(self.time_for_expiry()));
         let jury = Jury::new(engine, errand.subject, plan.percent_to_evict, now);

@@ -134,8 +134,6 @@ impl Sweep {
             (self.plan.needed, self.rise) = (Goal::default(), 0);
             return Fate::Stay;
         }
-        let rank =
-            |sweep: &Self| if sweep.policy == Policy::Fifo { Rank::Victim } else { rank(sweep) };
         if oldest.dirty || self.policy == Policy::None {
             let may_yield = self.yields && !oldest.replaced && self.seeks_victims();
             return match may_yield && rank(self) == Rank::Victim {

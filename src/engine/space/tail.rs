@@ -11,7 +11,7 @@ use crate::types::{Eviction, EvictionReason, Verdict};
 impl Writer<'_> {
     /// Moves the tail past garbage.
     #[inline(always)]
-    pub(super) fn pass(&mut self, step: Step) {
+    pub(in crate::engine) fn pass(&mut self, step: Step) {
         if let Step::Gap { start, end } = step {
             self.forget_gap(start, end);
         }
@@ -21,7 +21,7 @@ impl Writer<'_> {
 
     /// Drops the oldest entry, which the hook has let go.
     #[inline]
-    pub(super) fn evict(&mut self, live: &Live, reason: Option<EvictionReason>) {
+    pub(in crate::engine) fn evict(&mut self, live: &Live, reason: Option<EvictionReason>) {
         self.unlink(live, live.record.end());
         reason.inspect(|&reason| self.count_eviction(reason));
         self.end_lap_if_due();
@@ -60,7 +60,8 @@ impl Writer<'_> {
         let dirty = live.is_dirty();
         let header = original.header.for_copy(dirty);
         let copy = self.place(header, original.hash, self.header.head());
-        self.ring.write_copy(&copy, original);
+        self.ring.copy_body(&copy, &self.ring, original);
+        self.ring.write_header(&copy);
         self.header.set_position(Word::HEAD, copy.end());
         self.widen_bounds(&copy);
         // The slot must lead to the copy before the tail passes the original. A kill in between

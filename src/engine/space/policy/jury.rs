@@ -61,6 +61,9 @@ impl<'a> Jury<'a> {
     #[inline]
     pub fn rank(&self, oldest: &Live, sweep: &Sweep) -> Rank {
         let Self { engine, .. } = self;
+        if !super::ranks(engine.header.policy()) {
+            return Rank::Victim;
+        }
         match engine.header.get(Word::SAMPLE_STEPS_LEFT) {
             0 => self.sample(oldest.record.position, sweep),
             left => engine.header.set(Word::SAMPLE_STEPS_LEFT, left - 1),

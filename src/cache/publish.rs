@@ -1,0 +1,60 @@
+//! Building a file with no name, and giving it one.
+
+use std::path::Path;
+
+use crate::engine::{Access, Bookkeeper, Engine};
+use crate::error::{Context, ErrorKind, Result};
+use crate::format::{Position, Superblock, Word};
+use crate::sys::file::{self, Unpublished};
+use crate::types::Policy;
+
+/// An empty cache that has no name yet, in the directory of `path`.
+pub(super) fn build_beside(
+    path: &Path,
+    superblock: Superblock,
+    policy: Policy,
+    mode: u32,
+    not_before: Position,
+) -> Result<(Unpublished, Engine)> {
+    let new = Unpublished::beside(path, mode).context("create the file")?;
+    let file = new.file().try_clone().context("duplicate the file descriptor")?;
+    let start = Position::from_word(not_before.to_word().next_multiple_of(superblock.ring_len()));
+    let engine = Engine::format(file, superblock, policy, start, Access::ReadWrite)?;
+    // A power cut can take the name away until the directory is synced. If this process dies
+    // before it has done that, the next sync does.
+    engine.header.set(Word::NAME_UNSYNCED, 1);
+    Ok((new, engine))
+}
+
+/// Gives a finished file a name that nothing has, durably.
+pub(super) fn link(new: Unpublished, engine: &Engine, path: &Path) -> Result<()> {
+    match new.link(path) {
+        Err(error) if error.kind() == std::io::ErrorKind::AlreadyExists => {
+            Err(ErrorKind::AlreadyExists.into())
+        }
+        linked => linked.context("name the new file").and_then(|()| sync_name(engine, path)),
+    }
+}
+
+/// Renames a finished file over `path`, and sends the users of `old` to it.
+pub(super) fn rename(new: Unpublished, path: &Path, old: Option<&Bookkeeper<'_>>) -> Result<()> {
+    // From here on readers of the old file look at the path on every call, so that none reads it
+    // after the rename, even if this process dies.
+    if let Some(old) = old {
+        old.header.set(Word::REPLACED, 1);
+        old.header.set(Word::GENERATION, old.header.get(Word::GENERATION) | 1);
+    }
+    let renamed = new.rename_over(path).context("rename the new file");
+    old.inspect(|old| old.announce_change());
+    renamed
+}
+
+/// Makes sure that the file's name is on disk.
+pub(super) fn sync_name(engine: &Engine, path: &Path) -> Result<()> {
+    if engine.header.get(Word::NAME_UNSYNCED) != 0 {
+        let real = path.canonicalize();
+        file::sync_directory_of(real.as_deref().unwrap_or(path)).context("sync the directory")?;
+        engine.header.set(Word::NAME_UNSYNCED, 0);
+    }
+    Ok(())
+}

@@ -1,0 +1,230 @@
+//! Copying the entries to a new file and renaming it into place, while others go on writing.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::publish::{build_beside, rename, sync_name};
+use super::{Cache, Current, Location};
+use crate::engine::{
+    Copier, CopierLock, Engine, EntryLock, EvictionHook, Hold, Lock, StoreAccess, Writer,
+};
+use crate::error::{Context, Error, Result};
+use crate::format::Superblock;
+use crate::sys::file::Unpublished;
+
+/// So much log is quick to copy and sync while writers wait.
+const LAST_STRETCH: u64 = 4 << 20;
+/// The copier gives up on catching writers after this many rounds in which it has not gained.
+const VAIN_ROUNDS: usize = 3;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Purpose {
+    /// It is refused if a write has been lost, and leaves a checkpoint if nobody is writing.
+    Resize,
+    /// It takes a loss along, and syncs only a cache that has been synced.
+    Refit,
+    /// It accepts a loss, and works from the ring with writers kept out.
+    Repair,
+}
+
+/// The geometry for a cache's next file, or `None` if it needs none.
+pub(super) type Shape<'a> = &'a dyn Fn(&Engine) -> Result<Option<Superblock>>;
+
+/// A copy that has no name yet.
+pub(super) struct Copy<'a> {
+    pub file: Unpublished,
+    pub copier: Copier<'a>,
+}
+
+impl<'a> Copy<'a> {
+    pub fn begin(
+        source: &'a Engine,
+        path: &Path,
+        superblock: Superblock,
+        hook: Option<&'a EvictionHook>,
+        is_replacement: bool,
+    ) -> Result<Self> {
+        let old = source.file.metadata().context("examine the file")?;
+        let (policy, start) = (source.header.policy(), Copier::start_after(source));
+        let (file, target) = build_beside(path, superblock, policy, 0o600, start)?;
+        match is_replacement {
+            true => file.take_owner_from(&old).context("keep the file's owner and mode")?,
+            false => file.file().set_permissions(old.permissions()).context("set the mode")?,
+        }
+        // While that is quick. From here on the file opens, whatever else reaches the disk.
+        target.file.sync_all().context("sync the new file")?;
+        Ok(Self { file, copier: Copier::new(source, target, hook)? })
+    }
+
+    /// Copies until little is left, or writers prove too fast. It flushes if `must_flush`.
+    pub fn chase(&mut self, must_flush: impl Fn() -> bool) -> Result<()> {
+        let (mut least, mut vain_rounds) = (u64::MAX, 0);
+        while least > LAST_STRETCH && vain_rounds < VAIN_ROUNDS && !self.copier.is_void() {
+            self.copier.catch_up()?;
+            if must_flush() {
+                self.copier.flush(false)?;
+            }
+            let backlog = self.copier.backlog();
+            vain_rounds += usize::from(backlog > least / 8 * 7);
+            least = least.min(backlog);
+        }
+        Ok(())
+    }
+
+    /// Completes it while writers are kept out. False if it must be made afresh.
+    pub fn complete(&mut self) -> Result<bool> {
+        if self.copier.is_void() {
+            return Ok(false);
+        }
+        self.copier.catch_up()?;
+        self.copier.catch_up_exactly()
+    }
+
+    /// The same for a copy that was begun while they were, which only damage can make void.
+    pub fn complete_afresh(&mut self) -> Result<()> {
+        let cause = "its entries are not what the header counts";
+        self.complete()?.then_some(()).ok_or_else(|| Error::damaged(cause))
+    }
+}
+
+impl Cache {
+    /// Replaces the file with one of the geometry that `shape` gives.
+    pub(super) fn rewrite(&self, purpose: Purpose, shape: Shape<'_>) -> Result<()> {
+        self.real_path()?;
+        self.follow(self.last_engine())?;
+        let deadline = &mut self.deadline();
+        loop {
+            let engine = self.engine()?.share();
+            match engine.try_lock_copier()? {
+                Some(lock) if self.try_rewrite(&engine, &lock, purpose, shape)? => return Ok(()),
+                Some(_) => {}
+                None => deadline.pause("a resize of the cache")?,
+            }
+        }
+    }
+
+    /// False if `engine` is no longer the cache's file.
+    pub(super) fn try_rewrite(
+        &self,
+        engine: &Engine,
+        _: &CopierLock,
+        purpose: Purpose,
+        shape: Shape<'_>,
+    ) -> Result<bool> {
+        // Taking the lock also mends words that the copier could not go by.
+        if self.lock_word(&mut self.deadline())?.engine().identity != engine.identity {
+            return Ok(false);
+        }
+        let Some(superblock) = shape(engine)? else { return Ok(true) };
+        let ahead = self.copy_ahead(engine, superblock, purpose)?;
+
+        // Calls to a backing store are ordered by locks on this file, so none may outlast it. Those
+        // of a cache that grows hold beacons instead, since it may have to grow inside one.
+        let deadline = &mut self.deadline();
+        let keeps_growing = engine.superblock.growth.is_some() && superblock.growth.is_some();
+        let store = (!keeps_growing).then(|| self.lock_store(StoreAccess::Exclusive, deadline));
+        let store = store.transpose()?;
+        let mut lock = self.lock_entries(self.engine()?, deadline)?;
+        if lock.engine().identity != engine.identity {
+            return Ok(false);
+        }
+        let holding = engine.holding(Hold::Exclusive);
+        let new = self.replace_under_lock(&lock.last_writer(None)?, ahead, purpose, shape)?;
+        drop((new, holding, lock, store));
+        let engine = self.engine()?;
+        if purpose != Purpose::Refit {
+            sync_name(&engine, &self.real_path()?)?;
+        }
+        Ok(true)
+    }
+
+    /// Does what can be done with no lock.
+    fn copy_ahead<'a>(
+        &self,
+        source: &'a Engine,
+        superblock: Superblock,
+        purpose: Purpose,
+    ) -> Result<Option<Copy<'a>>> {
+        // The hook is promised the lock.
+        let may_evict = !superblock.size().holds(source.superblock.size());
+        if purpose == Purpose::Repair || may_evict && self.eviction_hook().is_some() {
+            return Ok(None);
+        }
+        let mut copy = Copy::begin(source, &self.real_path()?, superblock, None, true)?;
+        copy.chase(|| must_sync(purpose, source))?;
+        if purpose == Purpose::Resize && copy.copier.backlog() == 0 {
+            copy.copier.flush(true)?;
+            copy.chase(|| true)?;
+        }
+        Ok(Some(copy))
+    }
+
+    /// Finishes `ahead`, or makes a copy afresh, and gives it the file's name. Returns the lock of
+    /// the new file, which nobody else has had.
+    pub(super) fn replace_under_lock(
+        &self,
+        old: &Writer<'_>,
+        ahead: Option<Copy<'_>>,
+        purpose: Purpose,
+        shape: Shape<'_>,
+    ) -> Result<Option<EntryLock<Current>>> {
+        let path = self.real_path()?;
+        if let Some(mut copy) = ahead
+            && copy.complete()?
+        {
+            return self.put_in_place(old, copy, &path, purpose).map(Some);
+        }
+        let Some(superblock) = shape(old)? else { return Ok(None) };
+        let salvaged = (purpose == Purpose::Repair).then(|| old.salvage()).transpose()?;
+        let source = salvaged.as_ref().unwrap_or(old);
+        let mut copy = Copy::begin(source, &path, superblock, self.eviction_hook(), true)?;
+        copy.complete_afresh()?;
+        if purpose != Purpose::Refit {
+            copy.copier.flush(true)?;
+        }
+        self.put_in_place(old, copy, &path, purpose).map(Some)
+    }
+
+    fn put_in_place(
+        &self,
+        old: &Writer<'_>,
+        Copy { file, copier }: Copy<'_>,
+        path: &Path,
+        purpose: Purpose,
+    ) -> Result<EntryLock<Current>> {
+        let may_lack_a_write = copier.require_no_lost_write().is_err()
+            || copier.target().header.dirty_entries() < old.header.dirty_entries();
+        // A copy leaves the damage behind, and with it all word of the loss.
+        if may_lack_a_write
+            && purpose != Purpose::Repair
+            && let Err(lost) = old.require_no_lost_write(old.header.head())
+        {
+            if purpose == Purpose::Resize {
+                return Err(lost);
+            }
+            copier.target().note_lost_write();
+        }
+        let new = copier.finish(!must_sync(purpose, old))?;
+        let deadline = &mut self.deadline();
+        let lock =
+            Lock::acquire(Current::of(Arc::new(new)), deadline)?.exclude_readers(deadline)?;
+        lock.bookkeeper()?.inherit_flights(old);
+        rename(file, path, Some(old)).map(|()| lock)
+    }
+
+    /// The path with its links followed, which is what a replacement is renamed to.
+    pub(super) fn real_path(&self) -> Result<PathBuf> {
+        match &self.shared.location {
+            Location::Named { absolute, .. } => absolute.canonicalize().context("resolve the path"),
+            Location::Unnamed(_) => {
+                Err(Error::unsupported("a cache with no path cannot be replaced"))
+            }
+        }
+    }
+}
+
+/// A cache that was empty when it was last synced may be empty after a power cut.
+fn must_sync(purpose: Purpose, source: &Engine) -> bool {
+    let mark = source.mark();
+    purpose != Purpose::Refit || mark.synced > mark.tail
+}

@@ -1,0 +1,32 @@
+//! Working out from the ring which entries a repair can trust.
+
+use crate::engine::{Engine, Writer};
+use crate::error::Result;
+use crate::format::Word;
+
+impl Writer<'_> {
+    /// A private engine with every entry that can be trusted, worked out from the ring.
+    ///
+    /// A record before a gap may have been superseded inside it, and one before the tail may have
+    /// been evicted, so each needs the old index to vouch for it. If the index is damaged too, a
+    /// pinned entry is kept even so.
+    pub fn salvage(&self) -> Result<Engine> {
+        let (start, head) = (self.oldest_indexed(), self.header.head());
+        let mut run = self.survey(start, head, head, self.header.get(Word::EPOCH));
+        let (tail, last_gap) = (run.tail, run.whole_from);
+        // The records may have been told of a damaged tail, so the index has the last word.
+        if start < self.header.tail() {
+            run.tail = start;
+        }
+        let index_is_whole = self.index.occupied_from(0).count() as u64 == self.header.entries();
+
+        let mut salvaged = self.private_copy()?;
+        Writer::of_unshared(&mut salvaged, None).reindex(&run, |record| {
+            let is_pinned = self.is_pinned(record.header.is_dirty());
+            record.position >= tail.max(last_gap)
+                || self.index.locate(record).is_some()
+                || record.position >= tail && !index_is_whole && is_pinned
+        });
+        Ok(salvaged)
+    }
+}
