@@ -77,7 +77,7 @@ pub use cache::{
 pub use error::{Error, ErrorKind, Limit, Result};
 pub use types::{
     Autosync, Entry, Eviction, EvictionReason, Inspection, LockHolder, Metadata, Policy, Problem,
-    Report, Span, Stats, Verdict,
+    Report, Residence, Span, Stats, Verdict,
 };
 
 /// The most bytes in a key.

@@ -19,7 +19,7 @@ use crate::{heap, machine};
 
 pub const VICTIM: &str = "--hold-the-lock";
 
-fn driver(cache: Cache, value_len: usize) -> Driver<Ringcache> {
+pub fn driver(cache: Cache, value_len: usize) -> Driver<Ringcache> {
     Driver::new(Ringcache { cache, buffer: Vec::new() }, value_len, 1)
 }
 
@@ -89,7 +89,7 @@ pub fn round(directory: &Path, entries: u64, results: &mut Results) {
 }
 
 /// Unlike `get_each`, which the comparison uses, it allocates each value.
-fn get_many(store: &mut Driver<Ringcache>, among: u64) {
+pub fn get_many(store: &mut Driver<Ringcache>, among: u64) {
     let ids = [(); 64].map(|()| store.random.u64(..among));
     let values = store.peer.cache.get_many(&ids.map(key)).unwrap();
     ids.into_iter().zip(values).for_each(|(id, value)| store.values.check(id, &value.unwrap()));

@@ -37,3 +37,21 @@ pub fn line_transfer() -> f64 {
     };
     timing::once(both) / TURNS as f64
 }
+
+/// The bytes that `work` reads from the disk, and the bytes of the pages that it dirties.
+pub fn disk_traffic(work: impl FnOnce()) -> [f64; 2] {
+    let counts = || ["read_bytes:", "write_bytes:"].map(|name| figure("/proc/self/io", name));
+    let before = counts();
+    work();
+    let after = counts();
+    [0, 1].map(|i| (after[i] - before[i]) as f64)
+}
+
+pub fn memory_bytes() -> u64 {
+    figure("/proc/meminfo", "MemTotal:") << 10
+}
+
+fn figure(path: &str, name: &str) -> u64 {
+    let text = std::fs::read_to_string(path).unwrap();
+    text.split_whitespace().skip_while(|word| *word != name).nth(1).unwrap().parse().unwrap()
+}

@@ -1,8 +1,10 @@
 //! Times ringcache beside LMDB, tdb and SQLite. See `docs/performance.md`.
 
 mod alone;
+mod cold;
 mod compare;
 mod data;
+mod growth;
 mod heap;
 mod machine;
 mod peers;
@@ -16,10 +18,13 @@ use peers::{Lmdb, Peer, Ringcache, Sqlite, Tdb};
 use report::Results;
 
 const USAGE: &str = "\
-usage: ringcache-bench [--rounds N] [--entries N] [--chart FILE] [PART...]
+usage: ringcache-bench [--rounds N] [--entries N] [--chart FILE] [--beyond-memory] [PART...]
 
-The parts are ringcache, lmdb, tdb, sqlite and alone; the default is all.
+The parts are ringcache, lmdb, tdb, sqlite, alone, cold and growth; the default is all.
+--beyond-memory runs only the workloads on a file of 1.5 times the machine's memory.
 Files go in $TMPDIR, which should be on the disk of interest.";
+
+const BEYOND: &str = "--beyond-memory";
 
 fn main() {
     let mut arguments = std::env::args().skip(1);
@@ -33,7 +38,9 @@ fn main() {
             "--chart" => chart = arguments.next(),
             processes::WORKER => return processes::work(&Vec::from_iter(arguments)),
             alone::VICTIM => return alone::hold_the_lock(&Vec::from_iter(arguments)),
-            "ringcache" | "lmdb" | "tdb" | "sqlite" | "alone" => parts.push(argument),
+            "ringcache" | "lmdb" | "tdb" | "sqlite" | "alone" | "cold" | "growth" | BEYOND => {
+                parts.push(argument)
+            }
             _ => usage(),
         }
     }
@@ -57,6 +64,15 @@ fn main() {
         };
         peers.iter().for_each(|(name, work)| run(name, *work, &mut compared));
         run("alone", alone::round, &mut alone);
+        run("cold", cold::round, &mut alone);
+        run("growth", growth::round, &mut alone);
+    }
+    if parts.iter().any(|part| part == BEYOND) {
+        cold::beyond_memory(
+            tempfile::tempdir().expect("create a directory").path(),
+            rounds,
+            &mut alone,
+        );
     }
     print!("{}\n{}", compared.comparison(), alone.list());
     if let Some(path) = chart {

@@ -21,7 +21,7 @@ impl Samples {
         let median = self.median();
         let spread = 50.0 * (self.0[self.0.len() - 1] - self.0[0]) / median;
         let (value, unit) = match median {
-            _ if workload.ends_with("in bytes") => return format!("{median:.1}"),
+            _ if workload.contains(", in ") => return format!("{median:.1}"),
             ..1e3 => (median, "ns"),
             ..1e6 => (median / 1e3, "µs"),
             _ => (median / 1e6, "ms"),

@@ -122,7 +122,7 @@ impl Options {
     pub(super) fn open_engine_in(&self, file: File) -> Result<Engine> {
         self.check_file_system(&file)?;
         let access = if self.read_only { Access::ReadOnly } else { Access::ReadWrite };
-        Engine::open(file, access, &mut Deadline::after(self.timeout))
+        Engine::open(file, access, self.residence, &mut Deadline::after(self.timeout))
     }
 
     pub(super) fn open_or_create_engine(&self, path: &Path) -> Result<Engine> {
@@ -197,8 +197,14 @@ impl Options {
         if let Ok(directory) = file::open(file::directory_of(path), false) {
             self.check_file_system(&directory)?;
         }
-        let (new, engine) =
-            build_beside(path, superblock, self.policy, self.mode, Position::default())?;
+        let (new, engine) = build_beside(
+            path,
+            superblock,
+            self.policy,
+            self.mode,
+            Position::default(),
+            self.residence,
+        )?;
         self.check_file_system(&engine.file).map(|()| (new, engine))
     }
 
@@ -211,7 +217,14 @@ impl Options {
             return Err(Error::unsupported("a cache with no path cannot grow; give it a capacity"));
         }
         self.check_file_system(&file)?;
-        Engine::format(file, self.superblock()?, self.policy, Position::default(), access)
+        Engine::format(
+            file,
+            self.superblock()?,
+            self.policy,
+            Position::default(),
+            access,
+            self.residence,
+        )
     }
 
     fn superblock(&self) -> Result<Superblock> {

@@ -6,7 +6,7 @@ use std::{fmt, io};
 use super::value::Value;
 use crate::engine::EvictionHook;
 use crate::error::Error;
-use crate::types::{Autosync, Eviction, Policy, Verdict};
+use crate::types::{Autosync, Eviction, Policy, Residence, Verdict};
 #[cfg(doc)]
 use crate::{Cache, ErrorKind};
 
@@ -27,6 +27,7 @@ pub struct Options {
     pub(crate) policy: Policy,
     pub(crate) mode: u32,
     pub(crate) sparse: bool,
+    pub(crate) residence: Residence,
     pub(crate) read_only: bool,
     pub(crate) allow_network: bool,
     pub(crate) autosync: Autosync,
@@ -44,6 +45,7 @@ impl Default for Options {
             policy: Policy::default(),
             mode: 0o600,
             sparse: false,
+            residence: Residence::Auto,
             read_only: false,
             allow_network: false,
             autosync: Autosync::Off,
@@ -105,6 +107,11 @@ impl Options {
     /// The index is always allocated at once.
     pub fn sparse(self, sparse: bool) -> Self {
         Self { sparse, ..self }
+    }
+
+    /// Whether the handle expects the file to stay in memory. The default is [`Residence::Auto`].
+    pub fn residence(self, residence: Residence) -> Self {
+        Self { residence, ..self }
     }
 
     /// Opens without write permission, and changes no byte of the file.

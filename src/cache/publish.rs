@@ -6,7 +6,7 @@ use crate::engine::{Access, Bookkeeper, Engine};
 use crate::error::{Context, ErrorKind, Result};
 use crate::format::{Position, Superblock, Word};
 use crate::sys::file::{self, Unpublished};
-use crate::types::Policy;
+use crate::types::{Policy, Residence};
 
 /// An empty cache that has no name yet, in the directory of `path`.
 pub(super) fn build_beside(
@@ -15,11 +15,12 @@ pub(super) fn build_beside(
     policy: Policy,
     mode: u32,
     not_before: Position,
+    residence: Residence,
 ) -> Result<(Unpublished, Engine)> {
     let new = Unpublished::beside(path, mode).context("create the file")?;
     let file = new.file().try_clone().context("duplicate the file descriptor")?;
     let start = Position::from_word(not_before.to_word().next_multiple_of(superblock.ring_len()));
-    let engine = Engine::format(file, superblock, policy, start, Access::ReadWrite)?;
+    let engine = Engine::format(file, superblock, policy, start, Access::ReadWrite, residence)?;
     // A power cut can take the name away until the directory is synced. If this process dies
     // before it has done that, the next sync does.
     engine.header.set(Word::NAME_UNSYNCED, 1);

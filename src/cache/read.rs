@@ -108,12 +108,14 @@ impl Cache {
                 *hash = engine.hash(key.as_ref());
                 engine.prefetch_bucket(*hash);
             }
+            engine.page_in(&hashes[..keys.len()]);
             hashes[..keys.len()].iter().for_each(|&hash| engine.prefetch_record(hash));
             for (i, (key, hash)) in keys.iter().map(AsRef::as_ref).zip(hashes).enumerate() {
                 let read =
                     |record: &Record| engine.ring.read_value(record, &mut value).then_some(());
                 let found = if engine.is_current() && !engine.is_private() {
-                    engine.get(key, hash, read).is_some() || self.fill_miss(key, &mut value)?
+                    engine.get_paged_in(key, hash, read).is_some()
+                        || self.fill_miss(key, &mut value)?
                 } else {
                     self.get_into(key, &mut value)?
                 };

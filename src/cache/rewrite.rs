@@ -46,7 +46,8 @@ impl<'a> Copy<'a> {
     ) -> Result<Self> {
         let old = source.file.metadata().context("examine the file")?;
         let (policy, start) = (source.header.policy(), Copier::start_after(source));
-        let (file, target) = build_beside(path, superblock, policy, 0o600, start)?;
+        let (file, target) =
+            build_beside(path, superblock, policy, 0o600, start, source.residence)?;
         match is_replacement {
             true => file.take_owner_from(&old).context("keep the file's owner and mode")?,
             false => file.file().set_permissions(old.permissions()).context("set the mode")?,

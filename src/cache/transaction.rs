@@ -85,6 +85,7 @@ impl Transaction {
             engine.check_size(&draft.header)?;
             let total = *ring_bytes + draft.header.record_len();
             Limit::TransactionBytes.check(total, engine.superblock.limit().capacity)?;
+            engine.page_in_to_stage(draft.key);
             let header = &draft.header.to_bytes()[..draft.header.len() as usize];
             let parts = once(header).chain(once(draft.key)).chain(draft.value.slices());
             staged.append(parts, cache.directory())?;
@@ -98,8 +99,9 @@ impl Transaction {
     }
 
     fn commit_then(self, finish: impl Fn(&mut Writer<'_>)) -> Result<()> {
-        let Self { cache, staged, len, .. } = self;
+        let Self { cache, staged, len, ring_bytes } = self;
         let staged = cache.named(|| staged.finish())?;
+        cache.last_engine().page_in_ends(ring_bytes);
         cache.write(len as u64, |writer| {
             writer.commit_to_log(drafts(&staged)).map(|()| finish(writer))
         })

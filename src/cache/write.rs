@@ -160,6 +160,7 @@ impl Cache {
             if appends {
                 draft = draft.appending();
             }
+            engine.page_in_to_write(hashed.hash, draft.header.record_len());
             self.change(engine, 1, |writer| writer.commit_one(&draft, hashed.in_file_of(writer)))
         })
     }
@@ -185,6 +186,7 @@ impl Cache {
             Draft::check_key(key)?;
             let engine = self.engine()?;
             let hashed = Hashed::prefetching(&engine, key);
+            engine.page_in_to_write(hashed.hash, 0);
             self.change(engine, 1, |writer| {
                 let hash = hashed.in_file_of(writer);
                 change(writer, hash)

@@ -32,7 +32,7 @@ impl Engine {
         let (tail, end) = (self.header.tail(), self.header.indexed());
         let known = self.header.position(Word::DIRTY_FROM).max(tail).min(end);
         let is_dirty = |record| self.live(record).is_some_and(|live| live.is_dirty());
-        let first = self.ring.scan(known, end).find(|step| step.record().is_none_or(is_dirty));
+        let first = self.scan_ahead(known, end).find(|step| step.record().is_none_or(is_dirty));
         let found = match first {
             Some(step) => step.start(),
             // Only a damaged word, or a write in progress, hides a dirty record from that search.

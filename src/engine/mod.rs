@@ -3,7 +3,8 @@
 //! The ring is a log and the only truth; the index is a view of it that can be rebuilt. A change is
 //! records appended at the head and then applied to the index (`log`). Readers take no lock
 //! (`index`). Room comes only from the tail (`space`). Writers take one lock (`locks`), whose next
-//! holder finishes what a dead one began (`recovery`).
+//! holder finishes what a dead one began (`recovery`). A file that lives on disk is read in as it
+//! is needed (`paging`).
 //!
 //! An [`Engine`] can read. A [`Bookkeeper`] holds the lock word, and can also sync. A [`Writer`]
 //! has waited for the shared guards too, and can change entries.
@@ -15,6 +16,7 @@ mod label;
 mod locks;
 mod log;
 mod open;
+mod paging;
 mod recovery;
 mod space;
 
@@ -37,6 +39,7 @@ pub(crate) use recovery::copy::Copier;
 pub(crate) use space::{Content, DirtyVictim, WhenToGrow, entry_limit, size_for};
 
 use crate::format::{Identity, KeyHash, Superblock};
+use crate::types::Residence;
 
 pub(crate) struct Engine {
     pub file: File,
@@ -47,32 +50,28 @@ pub(crate) struct Engine {
     pub freshness: open::Freshness,
     index: index::buckets::Index,
     access: Access,
+    /// As it was asked for, which a copy of the file inherits.
+    pub residence: Residence,
     owner: locks::word::OwnerCell,
     clock_rate: space::policy::ClockRate,
     hints: Hints,
 }
 
 /// Places that this handle remembers for the sake of speed. Any value is safe.
+#[derive(Default)]
 struct Hints {
     /// How far compaction has prefetched.
     scouted: AtomicU64,
-    /// The head at the latest sync.
+    /// How far the tail's pages have been asked for and waited for, and the head's blanked.
+    tail_asked: AtomicU64,
+    tail_touched: AtomicU64,
+    blanked: AtomicU64,
+    /// One more than the head at the latest sync.
     synced: AtomicU64,
     /// The number of the slot that had the largest entry.
     witness: AtomicU64,
     /// The time before which growth is not tried again.
     grow_after_millis: AtomicU64,
-}
-
-impl Default for Hints {
-    fn default() -> Self {
-        Self {
-            scouted: 0.into(),
-            synced: u64::MAX.into(),
-            witness: 0.into(),
-            grow_after_millis: 0.into(),
-        }
-    }
 }
 
 impl Engine {

@@ -12,7 +12,7 @@ use super::index::buckets::Index;
 use super::locks::word::Lock;
 use super::log::ring::Ring;
 use super::space::policy::ClockRate;
-use super::{Deadline, Engine, Writer};
+use super::{Deadline, Engine, Writer, paging};
 use crate::error::{Context, ErrorKind, Result};
 use crate::format::{
     FileOffset, HEADER_LEN, MARK_OFFSETS, Mark, Position, SUPERBLOCK_LEN, SUPERBLOCK_OFFSETS,
@@ -20,7 +20,7 @@ use crate::format::{
 };
 use crate::sys::mapping::Words;
 use crate::sys::{clock, file, fork};
-use crate::types::Policy;
+use crate::types::{Policy, Residence};
 
 /// Huge pages spare most gets a TLB miss. A larger index may not stay in memory, and each miss
 /// would then read megabytes. The ring never asks for them: a sync would write whole ones.
@@ -63,6 +63,7 @@ impl Engine {
         policy: Policy,
         start: Position,
         access: Access,
+        residence: Residence,
     ) -> Result<Self> {
         let needed =
             if superblock.is_sparse() { superblock.ring_offset().0 } else { superblock.file_len() };
@@ -75,7 +76,7 @@ impl Engine {
                 .context("allocate the file");
         }
         file.set_len(superblock.file_len()).context("size the file")?;
-        let mut engine = Self::map(file, superblock, access)?;
+        let mut engine = Self::map(file, superblock, access, residence)?;
         engine.allocate_tables()?;
 
         let writer = Writer::of_unshared(&mut engine, None);
@@ -97,12 +98,17 @@ impl Engine {
     }
 
     /// Opens a cache. It takes constant time unless the index must be rebuilt.
-    pub fn open(file: File, access: Access, deadline: &mut Deadline) -> Result<Self> {
+    pub fn open(
+        file: File,
+        access: Access,
+        residence: Residence,
+        deadline: &mut Deadline,
+    ) -> Result<Self> {
         let superblock = read_superblock(&file)?;
         if access != Access::ReadOnly {
             superblock.require_writable()?;
         }
-        let engine = Self::map(file, superblock, access)?;
+        let engine = Self::map(file, superblock, access, residence)?;
         // A writer at work can spoil one look at the mark, but hardly three.
         let mark = (0..3).find_map(|_| engine.trusted_mark());
         match mark {
@@ -114,12 +120,21 @@ impl Engine {
         }
     }
 
-    fn map(file: File, superblock: Superblock, access: Access) -> Result<Self> {
+    fn map(
+        file: File,
+        superblock: Superblock,
+        access: Access,
+        residence: Residence,
+    ) -> Result<Self> {
         let writable = access != Access::ReadOnly;
         let words = |offset, len| Words::map(&file, offset, len, writable).context("map the file");
         let header = words(FileOffset(0), HEADER_LEN)?.without_read_ahead();
-        let index = words(superblock.index_offset(), superblock.index_len())?;
-        if superblock.index_len() <= LARGEST_HUGE_INDEX {
+        let mut index = words(superblock.index_offset(), superblock.index_len())?;
+        let is_in_memory = file::is_in_memory(&file).context("examine the file system")?;
+        let is_on_disk = paging::is_on_disk(residence, &superblock, is_in_memory);
+        if is_on_disk {
+            index = index.without_read_ahead();
+        } else if superblock.index_len() <= LARGEST_HUGE_INDEX {
             index.prefer_huge_pages(superblock.index_offset());
         }
         fork::watch().context("install fork handlers")?;
@@ -127,8 +142,8 @@ impl Engine {
         Ok(Self {
             identity: identity.context("identify the file and this boot through /proc")?,
             header: SharedHeader::new(header),
-            index: Index { words: index, buckets: superblock.buckets },
-            ring: Ring::map(&file, &superblock, writable).context("map the file")?,
+            index: Index { words: index, buckets: superblock.buckets, is_on_disk },
+            ring: Ring::map(&file, &superblock, writable, is_on_disk).context("map the file")?,
             freshness: Freshness {
                 generation: Freshness::UNCONFIRMED.into(),
                 looked_at: 0.into(),
@@ -140,6 +155,7 @@ impl Engine {
             file,
             superblock,
             access,
+            residence,
         })
     }
 
@@ -193,7 +209,7 @@ impl Engine {
     /// this process's own memory.
     pub(super) fn private_copy(&self) -> Result<Self> {
         let file = self.file.try_clone().context("duplicate the file descriptor")?;
-        let mut copy = Self::map(file, self.superblock, Access::ReadOnly)?;
+        let mut copy = Self::map(file, self.superblock, Access::ReadOnly, self.residence)?;
         let anonymous = |len| Words::anonymous(len).context("allocate memory for an index");
         copy.index.words = anonymous(self.superblock.index_len())?;
         let original =

@@ -10,7 +10,11 @@ use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, AtFlags, FcntlArg, OFlag, fcntl, posix_fallocate};
 use nix::libc;
 use nix::sys::resource::{Resource, getrlimit};
-use nix::sys::{statfs::fstatfs, statvfs::fstatvfs};
+use nix::sys::statfs::{
+    BTRFS_SUPER_MAGIC, EXT4_SUPER_MAGIC, F2FS_SUPER_MAGIC, FsType, OVERLAYFS_SUPER_MAGIC,
+    TMPFS_MAGIC, fstatfs,
+};
+use nix::sys::statvfs::fstatvfs;
 use nix::unistd::linkat;
 use tempfile::TempPath;
 
@@ -61,8 +65,24 @@ pub(crate) fn overwrite(file: &File, offset: FileOffset, bytes: &[u8]) -> io::Re
 /// The unit in which to allocate ahead of a mapped write. A write fault wants disk space for the
 /// whole folio that it falls in, and a disk file system's folios can be huge pages.
 pub(crate) fn allocation_unit(file: &File) -> io::Result<u64> {
-    let in_memory = fstatfs(file)?.filesystem_type() == nix::sys::statfs::TMPFS_MAGIC;
-    Ok(if in_memory { 256 << 10 } else { super::mapping::HUGE_PAGE })
+    Ok(if is_in_memory(file)? { 256 << 10 } else { super::mapping::HUGE_PAGE })
+}
+
+pub(crate) fn is_in_memory(file: &File) -> io::Result<bool> {
+    Ok(fstatfs(file)?.filesystem_type() == TMPFS_MAGIC)
+}
+
+/// Whether `pwrite` surely goes to the pages that mappings use. Under FUSE it may not.
+pub(crate) fn shares_pages_with_mappings(file: &File) -> io::Result<bool> {
+    const XFS_SUPER_MAGIC: FsType = FsType(0x5846_5342);
+    let known = [
+        EXT4_SUPER_MAGIC,
+        XFS_SUPER_MAGIC,
+        BTRFS_SUPER_MAGIC,
+        F2FS_SUPER_MAGIC,
+        OVERLAYFS_SUPER_MAGIC,
+    ];
+    Ok(known.contains(&fstatfs(file)?.filesystem_type()))
 }
 
 /// The free bytes of the file's file system, if it keeps count.

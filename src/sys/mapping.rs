@@ -17,6 +17,23 @@ use super::cpu::prefetch;
 use crate::format::{FileOffset, SECTION_ALIGN};
 
 pub(super) const HUGE_PAGE: u64 = 2 << 20;
+/// The kernel cuts a request for pages short at the device's read-ahead, which is usually this.
+const LONGEST_REQUEST: usize = 128 << 10;
+
+pub(crate) fn page_size() -> u64 {
+    // SAFETY: `sysconf` has no precondition.
+    (unsafe { nix::libc::sysconf(nix::libc::_SC_PAGESIZE) }) as u64
+}
+
+/// Starts reading the pages of a stretch that are not in memory, and does not wait for them.
+fn ask_for(map: &MmapRaw, start: usize, len: usize) {
+    let (mut start, end) = (start, map.len().min(start + len));
+    while start < end {
+        let next = end.min((start + 1).next_multiple_of(LONGEST_REQUEST));
+        let _ = map.advise_range(Advice::WillNeed, start, next - start);
+        start = next;
+    }
+}
 
 fn map(file: &File, offset: FileOffset, len: u64, writable: bool) -> io::Result<MmapRaw> {
     let mut options = MmapOptions::new();
@@ -60,6 +77,11 @@ impl Words {
     pub fn without_read_ahead(self) -> Self {
         let _ = self.0.advise(Advice::Random);
         self
+    }
+
+    /// Starts reading in `count` words from number `first` on.
+    pub fn ask_for(&self, first: usize, count: usize) {
+        ask_for(&self.0, first * 8, count * 8);
     }
 
     /// Asks for huge pages wherever a whole one fits, given the mapping's offset in its file. A
@@ -124,6 +146,12 @@ impl Circle {
         // unmaps both parts.
         unsafe { mmap(seam, overlap, protection, flags, file, offset.0 as i64) }?;
         Ok(Self { map, len: len as usize, writable })
+    }
+
+    /// Makes a fault read its own page and no more.
+    pub fn without_read_ahead(self) -> Self {
+        let _ = self.map.advise(Advice::Random);
+        self
     }
 
     /// The memory from the word-aligned `position`, taken modulo the length, onwards.
@@ -212,6 +240,21 @@ impl<'a> Window<'a> {
     #[inline]
     pub fn prefetch(self, offset: usize) {
         prefetch(self.circle.map.as_ptr().wrapping_add(self.start + offset));
+    }
+
+    /// Starts reading in the first `len` bytes, or as many as are mapped.
+    pub fn ask_for(self, len: usize) {
+        ask_for(&self.circle.map, self.start, len);
+    }
+
+    /// Whether the first `len` bytes, which start a page, can be used without reading the disk.
+    pub fn is_in_memory(self, len: usize) -> bool {
+        let mut pages = [0u8; 64];
+        let count = len.div_ceil(page_size() as usize);
+        assert!(count <= pages.len());
+        // SAFETY: the stretch is mapped, and `pages` has a byte for each of its pages.
+        let failed = unsafe { nix::libc::mincore(self.at(0, len).cast(), len, pages.as_mut_ptr()) };
+        failed != 0 || pages[..count].iter().all(|page| page & 1 == 1)
     }
 
     /// # Safety

@@ -20,6 +20,26 @@ fn bytes(slice: &[u8]) -> MDB_val {
 }
 
 impl Lmdb {
+    pub fn without_read_ahead(path: &Path) -> Self {
+        Self::open_with(path, MDB_NORDAHEAD)
+    }
+
+    fn open_with(path: &Path, flags: u32) -> Self {
+        let path = CString::new(path.as_os_str().as_bytes()).unwrap();
+        let flags = MDB_NOSUBDIR | MDB_WRITEMAP | flags;
+        let (mut environment, mut reader, mut database) = (null_mut(), null_mut(), 0);
+        // SAFETY: the calls come in the order that LMDB documents, and each is checked.
+        unsafe {
+            assert_eq!(mdb_env_create(&mut environment), 0);
+            assert_eq!(mdb_env_set_mapsize(environment, 64 << 30), 0);
+            assert_eq!(mdb_env_open(environment, path.as_ptr(), flags, 0o600), 0);
+            assert_eq!(mdb_txn_begin(environment, null_mut(), MDB_RDONLY, &mut reader), 0);
+            assert_eq!(mdb_dbi_open(reader, null_mut(), 0, &mut database), 0);
+            mdb_txn_reset(reader);
+        }
+        Self { environment, database, reader }
+    }
+
     fn write<'a>(&mut self, entries: impl IntoIterator<Item = (&'a Key, &'a [u8])>) {
         let mut transaction = null_mut();
         // SAFETY: the environment is open, and LMDB only reads the keys and values.
@@ -60,19 +80,7 @@ impl Peer for Lmdb {
     const NAME: &str = "LMDB";
 
     fn open(path: &Path, plan: Plan) -> Self {
-        let path = CString::new(path.as_os_str().as_bytes()).unwrap();
-        let flags = MDB_NOSUBDIR | MDB_WRITEMAP | if plan.durable { 0 } else { MDB_NOSYNC };
-        let (mut environment, mut reader, mut database) = (null_mut(), null_mut(), 0);
-        // SAFETY: the calls come in the order that LMDB documents, and each is checked.
-        unsafe {
-            assert_eq!(mdb_env_create(&mut environment), 0);
-            assert_eq!(mdb_env_set_mapsize(environment, 64 << 30), 0);
-            assert_eq!(mdb_env_open(environment, path.as_ptr(), flags, 0o600), 0);
-            assert_eq!(mdb_txn_begin(environment, null_mut(), MDB_RDONLY, &mut reader), 0);
-            assert_eq!(mdb_dbi_open(reader, null_mut(), 0, &mut database), 0);
-            mdb_txn_reset(reader);
-        }
-        Self { environment, database, reader }
+        Self::open_with(path, if plan.durable { 0 } else { MDB_NOSYNC })
     }
 
     fn put(&mut self, key: &Key, value: &[u8]) {

@@ -36,6 +36,7 @@ pub(crate) struct Occupied {
 pub(in crate::engine) struct Index {
     pub words: Words,
     pub buckets: u64,
+    pub is_on_disk: bool,
 }
 
 impl Index {
@@ -56,6 +57,29 @@ impl Index {
     #[inline]
     pub fn prefetch(&self, hash: KeyHash) {
         prefetch(self.bucket(hash.home(self.buckets)));
+    }
+
+    /// Waits until the key's bucket is in memory.
+    #[inline]
+    pub fn touch_bucket(&self, hash: KeyHash) {
+        std::hint::black_box(self.bucket(hash.home(self.buckets))[0].load(Relaxed));
+    }
+
+    pub fn ask_for_bucket(&self, hash: KeyHash) {
+        self.words.ask_for(hash.home(self.buckets) as usize * BUCKET_WORDS, BUCKET_WORDS);
+    }
+
+    /// Comes before work that uses most of the index.
+    pub fn ask_for_all(&self) {
+        if self.is_on_disk {
+            self.words.ask_for(0, self.end());
+        }
+    }
+
+    /// Every occupied slot.
+    pub fn occupied(&self) -> impl Iterator<Item = Occupied> {
+        self.ask_for_all();
+        self.occupied_from(0)
     }
 
     #[inline]
@@ -166,6 +190,7 @@ impl Index {
     }
 
     pub fn clear(&self) {
+        self.ask_for_all();
         // Reading first keeps pages that are already zero from being dirtied.
         for word in self.words.get().iter().filter(|word| word.load(Relaxed) != 0) {
             word.store(0, Release);

@@ -18,10 +18,27 @@ thread_local! {
     static EXPECTED_LEN: Cell<u64> = const { Cell::new(0) };
 }
 
+/// The likely length of the record of this thread's next hit.
+pub(in crate::engine) fn expected_len() -> u64 {
+    EXPECTED_LEN.get()
+}
+
 impl Engine {
     /// [`Self::read_newest`], known to the statistics and the policy.
     #[inline(always)]
     pub fn get<T>(
+        &self,
+        key: &[u8],
+        hash: KeyHash,
+        read: impl FnMut(&Record) -> Option<T>,
+    ) -> Option<T> {
+        self.page_in(&[hash]);
+        self.get_paged_in(key, hash, read)
+    }
+
+    /// The same for one of several keys that [`Self::page_in`] was given.
+    #[inline(always)]
+    pub fn get_paged_in<T>(
         &self,
         key: &[u8],
         hash: KeyHash,
@@ -91,7 +108,7 @@ impl Engine {
     }
 
     #[inline(always)]
-    fn likely_position(&self, hash: KeyHash) -> Option<Position> {
+    pub(in crate::engine) fn likely_position(&self, hash: KeyHash) -> Option<Position> {
         Some(self.index.matches(hash).next()?.slot.position(self.header.tail()))
     }
 }

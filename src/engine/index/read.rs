@@ -175,7 +175,7 @@ impl Engine {
     /// For a position from a slot. Reading the head costs a line that writers own, so only a sparse
     /// file does: there, touching what was never written can raise `SIGBUS`.
     #[inline(always)]
-    fn may_be_in_log(&self, position: Position, tail: Position) -> bool {
+    pub(in crate::engine) fn may_be_in_log(&self, position: Position, tail: Position) -> bool {
         position - tail < self.superblock.capacity
             && (!self.superblock.is_sparse() || position < self.header.head())
     }

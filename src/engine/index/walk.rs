@@ -10,6 +10,7 @@ use super::buckets::SlotNumber;
 use super::read::{Found, Overtaken, has_expired};
 use crate::engine::Engine;
 use crate::engine::log::replay::Live;
+use crate::engine::paging::ReadAhead;
 use crate::error::{Context, Result};
 use crate::format::{Position, Record, WORD_LEN};
 use crate::sys::mapping::Words;
@@ -21,23 +22,30 @@ pub(crate) struct Cursor {
     /// A bit for each slot.
     visited: Words,
     with_expired: bool,
+    read_ahead: ReadAhead,
 }
 
 impl Cursor {
     pub fn new(engine: &Engine) -> Result<Self> {
-        let words = engine.index.end().div_ceil(u64::BITS as usize) as u64;
-        Ok(Self {
-            position: engine.header.tail(),
-            end: engine.header.indexed(),
-            next_slot: 0,
-            visited: Words::anonymous(words * WORD_LEN).context("allocate memory for a walk")?,
-            with_expired: false,
-        })
+        Self::from(engine, engine.header.tail())
     }
 
     /// Visits expired entries too, and starts at the oldest dirty one.
     pub fn for_write_back(engine: &Engine) -> Result<Self> {
-        Ok(Self { position: engine.oldest_dirty(), ..Self::new(engine)?.with_expired() })
+        Self::from(engine, engine.oldest_dirty()).map(Self::with_expired)
+    }
+
+    fn from(engine: &Engine, position: Position) -> Result<Self> {
+        let (words, end) =
+            (engine.index.end().div_ceil(u64::BITS as usize) as u64, engine.header.indexed());
+        Ok(Self {
+            position,
+            end,
+            next_slot: 0,
+            visited: Words::anonymous(words * WORD_LEN).context("allocate memory for a walk")?,
+            with_expired: false,
+            read_ahead: ReadAhead::new(engine, position, end),
+        })
     }
 
     pub fn with_expired(self) -> Self {
@@ -88,6 +96,7 @@ impl Cursor {
             if self.position >= self.end {
                 return None;
             }
+            self.read_ahead.reach(engine, self.position);
             let record = engine.ring.record(self.position);
             if engine.has_passed(self.position) {
                 continue;
@@ -111,6 +120,7 @@ impl Cursor {
 
     fn in_index(&mut self, engine: &Engine) -> Option<Live> {
         while engine.header.head() != self.end {
+            self.read_ahead.turn_to_index(engine);
             let tail = engine.header.tail();
             let at = engine
                 .index

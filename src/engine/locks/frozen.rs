@@ -37,7 +37,7 @@ impl<'a> Frozen<'a> {
     /// The key and value of a live record, in place, if the value's checksum holds.
     #[inline]
     pub fn borrow(self, record: &Record) -> Option<(&'a [u8], &'a [u8])> {
-        let (window, key_len) = (self.0.ring.window(record.position), record.key_len());
+        let (window, key_len) = (self.0.ring.whole(record), record.key_len());
         let (start, len) = (value_offset(record) - key_len, key_len + record.value_len());
         // SAFETY: a `Frozen` borrows a held lock, which keeps every other writer out of the ring
         // for `'a`. To write there itself, the holder would have to borrow the lock mutably.

@@ -21,7 +21,11 @@ impl Writer<'_> {
     pub(in crate::engine) fn prepare_to_write(&self, len: u64) -> Result<()> {
         self.allocate_for(len)?;
         // Recovery from the mark on disk needs that space, so a later mark must get there first.
-        if self.is_protected(len) { self.sync_with_mark() } else { Ok(()) }
+        if self.is_protected(len) {
+            self.sync_with_mark()?;
+        }
+        self.blank_ahead(len);
+        Ok(())
     }
 
     /// Whether [`Self::require_writable`] has anything to find out.
@@ -99,7 +103,7 @@ impl Writer<'_> {
     /// Whether nothing has been written since this handle's last sync.
     #[inline]
     pub(in crate::engine) fn has_just_synced(&self) -> bool {
-        self.hints.synced.load(Relaxed) == self.header.head().to_word()
+        self.hints.synced.load(Relaxed) == self.header.head().to_word() + 1
     }
 
     #[cold]

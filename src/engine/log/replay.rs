@@ -3,6 +3,7 @@
 use super::ring::Step;
 use crate::engine::header::Tally;
 use crate::engine::index::buckets::{Occupied, SlotNumber};
+use crate::engine::paging::{LONGEST_STREAMED, ReadAhead};
 use crate::engine::{Bookkeeper, Engine, Writer, has_expired};
 use crate::format::{KeyHash, Kind, Position, Record, Slot, Word};
 
@@ -48,6 +49,23 @@ impl Engine {
         self.live(step.record()?)
     }
 
+    /// Prefetches the buckets of what looks like a group of records. Gives their keys, and its end.
+    #[inline(never)]
+    pub(in crate::engine) fn scout(
+        &self,
+        mut position: Position,
+        head: Position,
+    ) -> ([Option<KeyHash>; GROUP], Position) {
+        let keys = std::array::from_fn(|_| {
+            let (key, len) = (position < head).then(|| self.ring.glimpse(position))??;
+            self.ring.prefetch(position + GROUP as u64 * len);
+            position = position + len;
+            Some(key)
+        });
+        keys.iter().flatten().for_each(|&key| self.index.prefetch(key));
+        (keys, position)
+    }
+
     /// Scans the log, prefetching the buckets of the records that come next.
     ///
     /// A prefetch holds the processor up until its address is translated. Translations overlap
@@ -58,9 +76,16 @@ impl Engine {
         to: Position,
     ) -> impl Iterator<Item = Step> {
         let (mut steps, mut group, mut next) = (self.ring.scan(from, to), [None; GROUP], GROUP);
+        let mut read_ahead = ReadAhead::new(self, from, to);
         std::iter::from_fn(move || {
             if next == GROUP {
-                group.fill_with(|| steps.next());
+                group.fill_with(|| {
+                    let step = steps.next()?;
+                    if step.end() - step.start() <= LONGEST_STREAMED {
+                        read_ahead.reach(self, step.end());
+                    }
+                    Some(step)
+                });
                 for record in group.iter().filter_map(|step| step.and_then(Step::record)) {
                     self.index.prefetch(record.hash);
                 }

@@ -7,6 +7,7 @@ use std::io;
 use std::sync::atomic::{AtomicU64, Ordering, fence};
 
 use super::draft::Draft;
+use crate::engine::paging::is_slow;
 use crate::format::{
     Header, KeyHash, MAX_HEADER_WORDS, Position, Record, Superblock, WORD_LEN, value_sum,
     value_sum_of_pieces,
@@ -22,11 +23,15 @@ const CACHE_LINE: usize = 64;
 const WRITE_AHEAD: usize = 1024;
 /// Past a page or so, the processor fetches ahead by itself.
 const LONGEST_PREFETCH: usize = 4608;
+/// A cold record up to this long is left to faults. A longer one is tried at least this far apart.
+const LONGEST_FAULTED: u64 = 12 << 10;
+const PROBE_STRIDE: u64 = 32 << 10;
 
 pub(crate) struct Ring {
     circle: Circle,
     capacity: u64,
     seed: u64,
+    is_on_disk: bool,
 }
 
 /// What a scan of the log meets.
@@ -68,10 +73,47 @@ impl Ring {
         file: &std::fs::File,
         layout: &Superblock,
         writable: bool,
+        is_on_disk: bool,
     ) -> io::Result<Self> {
         let (offset, len) = (layout.ring_offset(), layout.ring_len());
         let circle = Circle::map(file, offset, len, layout.longest_record(), writable)?;
-        Ok(Self { circle, capacity: layout.capacity, seed: layout.seed })
+        let circle = if is_on_disk { circle.without_read_ahead() } else { circle };
+        Ok(Self { circle, capacity: layout.capacity, seed: layout.seed, is_on_disk })
+    }
+
+    /// Whether pages have to be asked for, since a fault reads only its own.
+    #[inline(always)]
+    pub(in crate::engine) fn is_on_disk(&self) -> bool {
+        self.is_on_disk
+    }
+
+    pub(in crate::engine) fn ask_for(&self, position: Position, len: u64) {
+        self.window(position).ask_for(len as usize);
+    }
+
+    /// Waits until the page of `position` is in memory.
+    #[inline]
+    pub(in crate::engine) fn touch(&self, position: Position) {
+        std::hint::black_box(self.window(position).words(0, 1)[0].load(Ordering::Relaxed));
+    }
+
+    /// The window of a record that is about to be read whole.
+    #[inline(always)]
+    pub(in crate::engine) fn whole(&self, record: &Record) -> Window<'_> {
+        if self.is_on_disk && record.len() > LONGEST_FAULTED {
+            self.ask_if_cold(record);
+        }
+        self.window(record.position)
+    }
+
+    /// Tries a page here and there, and asks for all the rest once one is slow.
+    #[inline(never)]
+    fn ask_if_cold(&self, record: &Record) {
+        let stride = (record.len() / 16).max(PROBE_STRIDE) / WORD_LEN * WORD_LEN;
+        let mut offsets = (LONGEST_FAULTED / 2..record.len()).step_by(stride as usize);
+        if offsets.any(|offset| is_slow(|| self.touch(record.position + offset))) {
+            self.ask_for(record.position, record.len());
+        }
     }
 
     #[inline]
@@ -187,7 +229,7 @@ impl Ring {
     /// Replaces the contents of `into` with the value, and says whether its checksum holds.
     #[inline(always)]
     pub fn read_value(&self, record: &Record, into: &mut Vec<u8>) -> bool {
-        self.window(record.position).read_vec(value_offset(record), record.value_len(), into);
+        self.whole(record).read_vec(value_offset(record), record.value_len(), into);
         value_sum(into) == record.header.value_sum()
     }
 
@@ -198,7 +240,7 @@ impl Ring {
 
     /// Shows `visit` the value in pieces with their offsets, and says whether its checksum holds.
     pub fn visit_value(&self, record: &Record, mut visit: impl FnMut(usize, &[u8])) -> bool {
-        let (window, start) = (self.window(record.position), value_offset(record));
+        let (window, start) = (self.whole(record), value_offset(record));
         let sum = if let Some(value) = [0; SHORT_VALUE_LEN].get_mut(..record.value_len()) {
             window.read(start, value);
             visit(0, value);
@@ -244,7 +286,7 @@ impl Ring {
     #[inline]
     pub(in crate::engine) fn copy_body(&self, record: &Record, source: &Self, original: &Record) {
         let (window, offset) = (self.window_for_writing(record), record.header.len() as usize);
-        window.copy_from(source.window(original.position), offset, record.len() as usize - offset);
+        window.copy_from(source.whole(original), offset, record.len() as usize - offset);
     }
 
     #[inline]

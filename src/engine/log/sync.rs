@@ -51,7 +51,7 @@ impl Engine {
         let (from, to) = (self.mark().synced.max(self.header.tail()), self.header.head());
         // The kernel reports a failure once to each description. Using the engine's own could hide
         // one from a thread that is syncing under the lock.
-        let reopen = || Ring::map(&file::reopen(&self.file, true)?, &self.superblock, true);
+        let reopen = || Ring::map(&file::reopen(&self.file, true)?, &self.superblock, true, false);
         match (self.access == Access::ReadWrite && to - from > LONG_STRETCH).then(reopen) {
             Some(Ok(ring)) => self.to_disk(|| ring.sync(from, to)),
             _ => Ok(()),
@@ -87,7 +87,7 @@ impl Bookkeeper<'_> {
     /// Makes everything committed so far survive a power cut.
     pub fn sync(&self) -> Result<()> {
         if self.access == Access::ReadWrite {
-            self.hints.synced.store(self.header.head().to_word(), Relaxed);
+            self.hints.synced.store(self.header.head().to_word() + 1, Relaxed);
         }
         let mark = self.mark();
         if !self.old_mark_leads_to_head(&mark) {

@@ -94,7 +94,7 @@ impl Engine {
     fn check_index(&self, report: &mut Report) -> Tally {
         let mut counted = Tally::default();
         let mut tail: Position = self.header.tail();
-        for at in self.index.occupied_from(0) {
+        for at in self.index.occupied() {
             let record = self.pointed_at(at, std::mem::replace(&mut tail, self.header.tail()));
             let detail = match record {
                 Err(Overtaken) => continue,

@@ -12,6 +12,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::loss::LOST_WRITE;
 use crate::engine::index::buckets::{Occupied, SlotNumber};
 use crate::engine::log::replay::GROUP;
+use crate::engine::paging::ReadAhead;
 use crate::engine::{Draft, Engine, EvictionHook, WhenToGrow, Writer, has_expired};
 use crate::error::{Context, Error, Result};
 use crate::format::{Header, Kind, Position, Record, WORD_LEN, Word};
@@ -191,10 +192,12 @@ impl Round<'_, '_, '_> {
         let source = self.progress.source;
         self.progress.position = self.progress.position.max(self.tail());
         let end = end.min(self.progress.position + source.superblock.capacity);
+        let mut read_ahead = ReadAhead::new(source, self.progress.position, end);
         while self.progress.position < end {
             let start = self.progress.position;
             let group = self.read_group(end);
             for record in group.iter().flatten() {
+                read_ahead.reach(source, record.position);
                 self.repeat(record)?;
                 if source.has_passed(record.position) {
                     break;

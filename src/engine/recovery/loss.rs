@@ -82,7 +82,7 @@ impl Writer<'_> {
                 return self.require_no_loss(damaged);
             }
         }
-        if !self.index.occupied_from(0).any(|at| self.is_dirty_with_no_record(at.number)) {
+        if !self.index.occupied().any(|at| self.is_dirty_with_no_record(at.number)) {
             self.recount();
             return self.require_no_loss(false);
         }

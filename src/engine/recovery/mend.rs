@@ -11,7 +11,7 @@ impl Bookkeeper<'_> {
     pub(super) fn oldest_indexed(&self) -> Position {
         let earliest = self.header.head().back(self.superblock.capacity / WORD_LEN * WORD_LEN);
         let tail = self.header.tail();
-        let positions = self.index.occupied_from(0).map(|at| at.slot.position(earliest));
+        let positions = self.index.occupied().map(|at| at.slot.position(earliest));
         positions
             .filter(|&it| {
                 it < tail && self.ring.record(it).is_some_and(|it| self.live(it).is_some())
@@ -34,7 +34,7 @@ impl Writer<'_> {
     #[cold]
     pub(in crate::engine) fn forget_gap(&self, start: Position, end: Position) {
         self.count_damage();
-        if self.index.occupied_from(0).any(|at| at.slot.position(start) < end) {
+        if self.index.occupied().any(|at| at.slot.position(start) < end) {
             self.recount();
         }
     }
@@ -43,7 +43,7 @@ impl Writer<'_> {
     #[cold]
     pub(in crate::engine) fn recount(&self) {
         let (recorded, mut tally) = (self.header.tally(), Tally::default());
-        for at in self.index.occupied_from(0) {
+        for at in self.index.occupied() {
             let record = self.pointed_at(at, self.header.tail()).ok().flatten();
             match record.filter(|record| record.end() <= self.header.head()) {
                 Some(record)

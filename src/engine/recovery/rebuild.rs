@@ -135,7 +135,7 @@ impl Overflow {
         let (tail, now) = (writer.header.tail(), clock::now_nanos());
         let by_expiry = self.by_expiry.get_or_insert_with(|| {
             let live = |at| Some(Live { record: writer.pointed_at(at, tail).ok()??, at });
-            writer.index.occupied_from(0).filter_map(live).filter_map(candidate).collect()
+            writer.index.occupied().filter_map(live).filter_map(candidate).collect()
         });
         while let Some(&Reverse((expiry, position))) = by_expiry.peek()
             && (writer.header.entries() > most || expiry <= now)

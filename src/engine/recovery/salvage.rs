@@ -18,7 +18,7 @@ impl Writer<'_> {
         if start < self.header.tail() {
             run.tail = start;
         }
-        let index_is_whole = self.index.occupied_from(0).count() as u64 == self.header.entries();
+        let index_is_whole = self.index.occupied().count() as u64 == self.header.entries();
 
         let mut salvaged = self.private_copy()?;
         Writer::of_unshared(&mut salvaged, None).reindex(&run, |record| {

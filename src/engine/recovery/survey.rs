@@ -1,6 +1,7 @@
 //! Finding the stretch of the ring that is a log, when the header's words may not say.
 
 use crate::engine::Engine;
+use crate::engine::paging::ReadAhead;
 use crate::format::{Header, Mark, Position, Word};
 use crate::types::Policy;
 
@@ -35,7 +36,10 @@ impl Engine {
         let mut run = Run { tail, head: tail, whole_from: tail, torn: Vec::new() };
         let mut position = tail;
         let mut previous: Option<Header> = None;
+        let mut read_ahead =
+            ReadAhead::new(self, tail, reached.max(tail + self.superblock.capacity));
         loop {
+            read_ahead.reach(self, position);
             let belongs = |header: &Header| match previous {
                 _ if position < synced => true,
                 Some(previous) if previous.continues() => {

@@ -7,7 +7,6 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::plan::{Demand, LEAST_BUDGET, State};
 use crate::engine::Writer;
-use crate::engine::log::replay::GROUP;
 use crate::engine::log::ring::Step;
 use crate::format::{KeyHash, Position};
 use crate::types::EvictionReason;
@@ -59,7 +58,7 @@ impl Writer<'_> {
         }
         let scouted = Position::from_word(self.hints.scouted.load(Relaxed)).max(self.header.tail());
         if scouted - self.header.tail() < SCOUT_LEAD {
-            self.hints.scouted.store(self.scout(scouted, head).to_word(), Relaxed);
+            self.hints.scouted.store(self.scout(scouted, head).1.to_word(), Relaxed);
         }
     }
 
@@ -75,20 +74,5 @@ impl Writer<'_> {
             Some(_) => return false,
         }
         true
-    }
-
-    /// Prefetches the buckets of a group of records for later puts. Returns where it ends.
-    #[inline(never)]
-    fn scout(&self, mut position: Position, head: Position) -> Position {
-        let (mut keys, mut count) = ([KeyHash(0); GROUP], 0);
-        while count < GROUP
-            && position < head
-            && let Some((key, len)) = self.ring.glimpse(position)
-        {
-            self.ring.prefetch(position + GROUP as u64 * len);
-            (keys[count], count, position) = (key, count + 1, position + len);
-        }
-        keys[..count].iter().for_each(|&key| self.index.prefetch(key));
-        position
     }
 }

@@ -139,9 +139,13 @@ impl<'a> Jury<'a> {
         let Engine { header, index, ring, .. } = self.engine;
         let (first, tail) = (header.get(Word::SAMPLE_CURSOR) as usize % index.end(), header.tail());
         let slots = index.occupied_from(first).chain(index.occupied_in(0..first));
+        let asks = ring.is_on_disk() && !self.is_tailored();
         let mut picked: [Option<Occupied>; SAMPLE_LEN] = [None; SAMPLE_LEN];
         for (pick, at) in picked.iter_mut().zip(slots.take(header.entries() as usize)) {
             ring.window(at.slot.position(tail)).prefetch(0);
+            if asks {
+                ring.ask_for(at.slot.position(tail), 1);
+            }
             header.set(Word::SAMPLE_CURSOR, at.number.0 as u64 + 1);
             *pick = Some(at);
         }

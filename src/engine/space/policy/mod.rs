@@ -77,7 +77,7 @@ impl Writer<'_> {
         self.header.set(Word::POLICY, policy.to_word());
         self.header.set(Word::SAMPLE_STEPS_LEFT, 0);
         let fresh = self.used(None);
-        self.index.occupied_from(0).for_each(|at| self.index.note_usage(at, fresh));
+        self.index.occupied().for_each(|at| self.index.note_usage(at, fresh));
         self.sync()
     }
 }

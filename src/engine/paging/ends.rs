@@ -1,0 +1,135 @@
+//! The pages that a write needs at the two ends of the log.
+
+use std::io;
+use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::sync::atomic::fence;
+
+use crate::engine::log::replay::GROUP;
+use crate::engine::{Engine, Writer};
+use crate::format::{KeyHash, Position, Word};
+use crate::sys::{file, mapping};
+
+/// The tail reads only headers. Where records are longer than this, it skips what lies between.
+pub(in crate::engine) const LONGEST_STREAMED: u64 = 32 << 10;
+/// The log is asked for in pieces of this size, up to a few of them ahead of the tail.
+const PIECE: u64 = 1 << 20;
+const PIECES_AHEAD: u64 = 4;
+/// The tail may go this far for one put, beyond the put's own length.
+const BATCH_BYTES: u64 = 32 << 10;
+/// Free space is blanked up to a multiple of this, and in stretches of at least an eighth of it.
+const BLANK_UNIT: u64 = 256 << 10;
+
+static ZEROS: [u8; BLANK_UNIT as usize] = [0; BLANK_UNIT as usize];
+
+impl Engine {
+    /// Waits for what a write of `len` bytes to this key will need, so that it need not do so under
+    /// the lock.
+    #[inline(always)]
+    pub fn page_in_to_write(&self, key: KeyHash, len: u64) {
+        if self.ring.is_on_disk() {
+            self.page_in_ends(len);
+            self.touch_record(key);
+        }
+    }
+
+    /// The same for one key of a transaction, which then calls [`Self::page_in_ends`].
+    pub fn page_in_to_stage(&self, key: &[u8]) {
+        if self.ring.is_on_disk() {
+            self.touch_record(self.hash(key));
+        }
+    }
+
+    #[inline(never)]
+    pub fn page_in_ends(&self, len: u64) {
+        let (layout, tally) = (&self.superblock, self.header.tally());
+        let (tail, head) = (self.header.tail(), self.header.head());
+        if !self.ring.is_on_disk() || head - tail > layout.capacity {
+            return;
+        }
+        self.ring.touch(head);
+        let is_still = self.free_bytes()
+            > layout.capacity / 8 + self.header.get(Word::LARGEST).min(layout.capacity) + len
+            && tally.entries < layout.max_entries - layout.max_entries / 8;
+        if is_still {
+            return;
+        }
+        let mean_len = tally.bytes / tally.entries.max(1);
+        let asked = Position::from_word(self.hints.tail_asked.load(Relaxed)).max(tail);
+        if mean_len <= LONGEST_STREAMED && asked - tail < PIECES_AHEAD * PIECE + len && asked < head
+        {
+            // A handle that puts once has asked for little.
+            let end = head.min(asked + (asked - tail).clamp(BLANK_UNIT, PIECE) + len);
+            self.hints.tail_asked.store(end.to_word(), Relaxed);
+            self.ring.ask_for(asked, end - asked);
+        }
+        self.touch_oldest(head.min(tail + len + BATCH_BYTES + GROUP as u64 * mean_len));
+    }
+
+    /// Waits for the headers and buckets of the records from the tail up to `end`.
+    fn touch_oldest(&self, end: Position) {
+        let mut position =
+            Position::from_word(self.hints.tail_touched.load(Relaxed)).max(self.header.tail());
+        let head = self.header.head();
+        while position < end {
+            let (keys, next) = self.scout(position, head);
+            keys.into_iter().flatten().for_each(|key| self.index.touch_bucket(key));
+            // Damage, or a tail that has come past.
+            position = if next > position { next } else { end };
+            self.hints.tail_touched.store(position.min(head).to_word(), Relaxed);
+        }
+    }
+}
+
+impl Writer<'_> {
+    /// Keeps the next `len` bytes at the head from being read in just to be overwritten.
+    ///
+    /// A store through the mapping reads its page first, and `pwrite` of a whole page does not. So
+    /// the free pages that are not in memory are filled with zeros that way.
+    #[inline(always)]
+    pub(in crate::engine) fn blank_ahead(&self, len: u64) {
+        if self.ring.is_on_disk()
+            && (self.header.head() + len).to_word() > self.hints.blanked.load(Relaxed)
+        {
+            let _ = self.blank(len);
+        }
+    }
+
+    #[inline(never)]
+    fn blank(&self, len: u64) -> io::Result<()> {
+        let (head, page) = (self.header.head().to_word(), mapping::page_size());
+        let mut from = self.hints.blanked.load(Relaxed).max(head.next_multiple_of(page));
+        let protected = Some(self.header.get(Word::PROTECTED_LIMIT)).filter(|&limit| limit != 0);
+        let to = (head + len)
+            .next_multiple_of(BLANK_UNIT)
+            .min(head + self.free_bytes())
+            .min(protected.unwrap_or(u64::MAX))
+            .min(self.header.get(Word::ALLOCATED))
+            / page
+            * page;
+        // In a full ring the head is just behind the tail, which has brought those pages in.
+        if to < from + BLANK_UNIT / 8 {
+            return Ok(());
+        }
+        self.hints.blanked.store(to, Relaxed);
+        if !file::shares_pages_with_mappings(&self.file)? {
+            self.hints.blanked.store(u64::MAX, Relaxed);
+            return Ok(());
+        }
+        while from < to {
+            let (position, ring_len) = (Position::from_word(from), self.superblock.ring_len());
+            let len =
+                (to - from).min(BLANK_UNIT - from % BLANK_UNIT).min(ring_len - from % ring_len);
+            if !self.ring.window(position).is_in_memory(len as usize) {
+                // As in `Ring::window_for_writing`.
+                fence(Release);
+                file::overwrite(
+                    &self.file,
+                    self.superblock.offset_of(position),
+                    &ZEROS[..len as usize],
+                )?;
+            }
+            from += len;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,84 @@
+//! Fetching a key's pages in as few waits as can be.
+//!
+//! Faults would read a record one page after another. So a thread times a few of its lookups, and
+//! while they are slow it asks for each record whole, and for those of a batch together.
+
+use std::cell::Cell;
+
+use super::is_slow;
+use crate::engine::Engine;
+use crate::engine::index::get::expected_len;
+use crate::format::KeyHash;
+
+/// While pages are in memory, one lookup in this many is timed.
+const SAMPLE_PERIOD: u8 = 16;
+/// After a slow lookup, this many more ask for their pages.
+const COLD_LOOKUPS: u8 = 64;
+/// The most that is asked for on a guess at a record's length.
+const LONGEST_GUESS: u64 = 256 << 10;
+
+#[derive(Clone, Copy)]
+enum Warmth {
+    /// With the lookups until the next is timed.
+    Warm(u8),
+    /// The last lookup was slow, which may have been the scheduler's doing.
+    Doubtful,
+    /// With the fast lookups that it takes to be warm again.
+    Cold(u8),
+}
+
+thread_local!(static WARMTH: Cell<Warmth> = const { Cell::new(Warmth::Warm(0)) });
+
+impl Engine {
+    /// Comes before the gets of these keys.
+    #[inline(always)]
+    pub fn page_in(&self, keys: &[KeyHash]) {
+        if self.ring.is_on_disk() {
+            match WARMTH.get() {
+                Warmth::Warm(left @ 1..) if keys.len() == 1 => WARMTH.set(Warmth::Warm(left - 1)),
+                _ => self.page_in_timed(keys),
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn page_in_timed(&self, mut keys: &[KeyHash]) {
+        while let [key, rest @ ..] = keys {
+            let warmth = WARMTH.get();
+            if let Warmth::Cold(left) = warmth {
+                let left = if self.fetch_together(keys) { COLD_LOOKUPS } else { left - 1 };
+                return WARMTH.set(if left > 0 { Warmth::Cold(left) } else { Warmth::Warm(0) });
+            }
+            if !is_slow(|| self.touch_record(*key)) {
+                return WARMTH.set(Warmth::Warm(SAMPLE_PERIOD - 1));
+            }
+            let is_second = matches!(warmth, Warmth::Doubtful);
+            WARMTH.set(if is_second { Warmth::Cold(COLD_LOOKUPS) } else { Warmth::Doubtful });
+            keys = rest;
+        }
+    }
+
+    /// Says whether any had to be waited for.
+    fn fetch_together(&self, keys: &[KeyHash]) -> bool {
+        let (len, mut has_waited) = (expected_len().clamp(1, LONGEST_GUESS), false);
+        if keys.len() > 1 {
+            keys.iter().for_each(|&key| self.index.ask_for_bucket(key));
+        }
+        for &key in keys {
+            let mut position = None;
+            has_waited |= is_slow(|| position = self.likely_position(key));
+            position.inspect(|&position| self.ring.ask_for(position, len));
+        }
+        keys.iter().fold(has_waited, |slow, &key| slow | is_slow(|| self.touch_record(key)))
+    }
+
+    /// Waits for the key's bucket, and for the start of the record that it most likely has.
+    #[inline]
+    pub(super) fn touch_record(&self, key: KeyHash) {
+        let tail = self.header.tail();
+        if let Some(position) = self.likely_position(key).filter(|&it| self.may_be_in_log(it, tail))
+        {
+            self.ring.touch(position);
+        }
+    }
+}

@@ -1,0 +1,44 @@
+//! Getting pages from the disk: no more than are needed, and before they are needed.
+//!
+//! Left to itself, the kernel reads up to megabytes around each fault. That suits a file that will
+//! stay in memory. For one that lives on disk it is turned off, and each kind of use asks for its
+//! own pages instead. All of this is advice, and nothing depends on it but speed.
+//!
+//! | File | Use |
+//! |---|---|
+//! | `lookup` | A key's bucket and record |
+//! | `scan` | A run through the log |
+//! | `ends` | The tail's next records, and the space that the head is about to overwrite |
+
+mod ends;
+mod lookup;
+mod scan;
+
+pub(in crate::engine) use ends::LONGEST_STREAMED;
+pub(in crate::engine) use scan::ReadAhead;
+
+use std::time::{Duration, Instant};
+
+use crate::format::Superblock;
+use crate::types::Residence;
+
+/// A smaller file is soon read whole, and is faster for it.
+const LEAST_ON_DISK: u64 = 256 << 20;
+/// An access that takes this long has probably waited for the disk.
+const SLOW: Duration = Duration::from_micros(30);
+
+pub(super) fn is_on_disk(residence: Residence, layout: &Superblock, is_in_memory: bool) -> bool {
+    match residence {
+        Residence::Auto => layout.capacity >= LEAST_ON_DISK && !is_in_memory,
+        Residence::Memory => false,
+        Residence::Disk => true,
+    }
+}
+
+/// Times an access. Asking the kernel whether a page is there would cost each hit a system call.
+#[inline]
+pub(super) fn is_slow(access: impl FnOnce()) -> bool {
+    let start = Instant::now();
+    access();
+    start.elapsed() > SLOW
+}
