@@ -68,22 +68,10 @@ fn looking_changes_no_byte_even_of_a_damaged_copy() {
 
 #[test]
 fn looking_and_get_need_no_write_permission() {
-    use std::fs::{Permissions, set_permissions};
-    use std::os::unix::{fs::PermissionsExt, process::CommandExt};
-
     let tool = Tool::holding(&[("a", "1")]);
-    set_permissions(&tool.0.path, Permissions::from_mode(0o444)).unwrap();
-    set_permissions(tool.path(""), Permissions::from_mode(0o755)).unwrap();
-    // Root may write anything, so it runs the tool as a user, who may be unable to reach `target`.
-    let binary = std::fs::File::open(crate::tool::BINARY).unwrap();
-    let run = |line: &str| {
-        let mut command = std::process::Command::new("/proc/self/fd/0");
-        command.args(tool.command(line).get_args()).current_dir(tool.path(""));
-        if nix::unistd::geteuid().is_root() {
-            command.uid(65534);
-        }
-        crate::tool::Ran::of(command.stdin(binary.try_clone().unwrap()))
-    };
+    tool.set_mode("test.cache", 0o444);
+    tool.set_mode("", 0o755);
+    let run = |line: &str| tool.run_unprivileged(line);
     run("put FILE a 2").says(3, &["Permission denied"]);
     assert_eq!(run("get FILE a").text(), "1");
     for line in LOOKS {

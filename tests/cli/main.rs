@@ -3,10 +3,12 @@
 #[path = "../common/mod.rs"]
 mod common;
 
+mod backup;
 mod care;
 mod conventions;
 mod dump;
 mod entries;
+mod growth;
 mod import;
 mod jsonl;
 mod load;

@@ -1,7 +1,9 @@
 //! Runs the binary in a directory of its own.
 
-use std::fs::File;
+use std::fs::{File, Permissions};
 use std::io::{Read, Seek, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Command, Output, Stdio};
 
@@ -46,6 +48,10 @@ impl Tool {
         std::fs::write(self.path(name), bytes).unwrap();
     }
 
+    pub fn set_mode(&self, name: &str, mode: u32) {
+        std::fs::set_permissions(self.path(name), Permissions::from_mode(mode)).unwrap();
+    }
+
     pub fn command(&self, line: &str) -> Command {
         let words = line.split_whitespace().map(|word| word.replace("FILE", "test.cache"));
         let mut command = Command::new(BINARY);
@@ -56,6 +62,16 @@ impl Tool {
 
     pub fn run(&self, line: &str) -> Ran {
         Ran::of(&mut self.command(line))
+    }
+
+    /// Root may write anything, so it runs the tool as a user, who may be unable to reach `target`.
+    pub fn run_unprivileged(&self, line: &str) -> Ran {
+        let mut command = Command::new("/proc/self/fd/0");
+        command.args(self.command(line).get_args()).current_dir(self.path(""));
+        if nix::unistd::geteuid().is_root() {
+            command.uid(65534);
+        }
+        Ran::of(command.stdin(File::open(BINARY).unwrap()))
     }
 
     pub fn feed(&self, line: &str, input: impl AsRef<[u8]>) -> Ran {

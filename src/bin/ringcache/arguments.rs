@@ -118,6 +118,16 @@ impl Durability {
     }
 }
 
+/// A cache that grows cannot begin above its limit.
+pub fn require_within_limit(capacity: Option<u64>, limit: Option<u64>) -> Result<(), UsageError> {
+    match capacity.zip(limit) {
+        Some((capacity, limit)) if capacity > limit => {
+            Err(UsageError(format!("--capacity {capacity} is above --max-capacity {limit}")))
+        }
+        _ => Ok(()),
+    }
+}
+
 /// The library's own list of policies, for help and completions to show.
 pub fn policy_parser() -> impl TypedValueParser<Value = Policy> {
     PossibleValuesParser::new(Policy::ALL.iter().map(|policy| policy.name()))

@@ -15,7 +15,7 @@ pub struct Figure {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
-    /// Goes up and down, or is a word.
+    /// Goes up and down, or is a word. A word that is absent is null.
     Level,
     Bytes,
     /// Only goes up, until it is reset.
@@ -40,6 +40,7 @@ pub fn write_table(output: &mut impl Write, figures: &[Figure]) -> io::Result<()
     for Figure { name, kind, value, .. } in figures {
         let shown = match (value, value.as_u64(), value.as_f64()) {
             (Value::String(word), ..) => word.clone(),
+            (Value::Null, ..) => "none".to_owned(),
             (Value::Bool(yes), ..) => if *yes { "yes" } else { "no" }.to_owned(),
             (_, Some(bytes), _) if *kind == Kind::Bytes => units::show_bytes(bytes),
             (_, None, Some(ratio)) => format!("{ratio:.3}"),
@@ -57,7 +58,7 @@ pub fn to_json(figures: &[Figure]) -> Value {
 /// Each sample is labelled with `file`, so that the output for several caches can be served as one.
 pub fn write_prometheus(output: &mut impl Write, figures: &[Figure], file: &str) -> io::Result<()> {
     let file = file.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n");
-    for Figure { name, kind, value, help } in figures {
+    for Figure { name, kind, value, help } in figures.iter().filter(|it| !it.value.is_null()) {
         let (suffix, metric_type) = match kind {
             Kind::Total => ("_total", "counter"),
             Kind::Bytes if !name.ends_with("_bytes") => ("_bytes", "gauge"),

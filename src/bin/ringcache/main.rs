@@ -23,7 +23,7 @@ const NO: u8 = 1;
 const USAGE: u8 = 2;
 const FAILURE: u8 = 3;
 
-/// A persistent cache in one fixed-size file that many processes share.
+/// A persistent cache in one file that many processes share.
 #[derive(Parser)]
 #[command(
     name = "ringcache",

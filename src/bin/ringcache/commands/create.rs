@@ -2,21 +2,26 @@ use anyhow::bail;
 use ringcache::{ErrorKind, Policy};
 
 use super::{DONE, Outcome};
-use crate::arguments::{CacheFile, policy_parser};
+use crate::arguments::{CacheFile, policy_parser, require_within_limit};
 use crate::{output, progress, units};
 
 /// Create an empty cache
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   ringcache create app.cache --capacity 256M
+  ringcache create app.cache --max-capacity 10G
   ringcache create team.cache --capacity 4G --entries 100000 --policy gdsf --mode 660")]
 pub struct Args {
     #[command(flatten)]
     file: CacheFile,
     /// The bytes of ring, like 64M; K, M, G and T are powers of 1,024
     #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
-    capacity: u64,
-    /// The most entries at once [default: one for every 128 bytes]
+    #[arg(required_unless_present = "max_capacity")]
+    capacity: Option<u64>,
+    /// Grow up to this many bytes of ring, starting from --capacity or else from 1M
+    #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
+    max_capacity: Option<u64>,
+    /// The most entries at once [default: one for every 128 bytes, or no limit if the cache grows]
     #[arg(long, value_name = "N")]
     entries: Option<u64>,
     /// What a full cache gives up
@@ -34,8 +39,15 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Outcome {
-    let Args { file, capacity, entries, policy, mode, sparse, force } = args;
-    let mut options = file.options().capacity(capacity).policy(policy).mode(mode).sparse(sparse);
+    let Args { file, capacity, max_capacity, entries, policy, mode, sparse, force } = args;
+    require_within_limit(capacity, max_capacity)?;
+    let mut options = file.options().policy(policy).mode(mode).sparse(sparse);
+    if let Some(bytes) = capacity {
+        options = options.capacity(bytes);
+    }
+    if let Some(bytes) = max_capacity {
+        options = options.max_capacity(bytes);
+    }
     if let Some(entries) = entries {
         options = options.max_entries(entries);
     }

@@ -1,5 +1,6 @@
 //! The table of commands. Each is a module with an `Args`, whose comment is its help, and a `run`.
 
+mod backup;
 mod check;
 mod clear;
 mod completions;
@@ -76,6 +77,7 @@ commands! {
     Inspect => inspect,
     Check => check,
     Resize => resize,
+    Backup => backup,
     Policy => policy,
     Sync => sync,
     Replay => replay,

@@ -65,8 +65,12 @@ fn figures_of(stats: &Stats, entries: u64) -> Vec<Figure> {
     vec![
         Level.of("policy", stats.policy().name()).help("The eviction policy."),
         Level.of("entries", entries).help("Entries that have not expired."),
-        Level.of("max_entries", stats.max_entries()).help("The entry limit."),
+        Level.of("max_entries", stats.max_entries()).help("The present file's entry limit."),
         Bytes.of("capacity", stats.capacity()).help("The size of the ring."),
+        Bytes.of("max_capacity", stats.max_capacity()).help("The size that the ring may grow to."),
+        Level
+            .of("growth_error", stats.growth_error().map(|error| error.to_string()))
+            .help("Why the cache has failed to grow."),
         Bytes.of("live_bytes", stats.live_bytes()).help("Ring that entries take."),
         Bytes.of("dead_bytes", stats.dead_bytes()).help("Ring that stale records take."),
         Bytes.of("free_bytes", stats.free_bytes()).help("Ring between head and tail."),

@@ -42,6 +42,8 @@ fn figures_of(stats: &Stats, it: &Inspection) -> Vec<Figure> {
         Level.of("format_version", it.format_version()),
         Level.of("policy", stats.policy().name()),
         Bytes.of("capacity", stats.capacity()),
+        Bytes.of("max_capacity", stats.max_capacity()),
+        Level.of("growth_error", stats.growth_error().map(|error| error.to_string())),
         Level.of("max_entries", stats.max_entries()),
         Level.of("indexed_entries", stats.entries()),
         Bytes.of("file_bytes", stats.file_bytes()),

@@ -60,8 +60,12 @@ pub fn run(args: Args) -> Outcome {
     synced?;
     let evicted = evictions(&cache)?.saturating_sub(evicted_before);
     if evicted > 0 {
+        let advice = match cache.stats()?.growth_error() {
+            Some(error) => format!("the cache could not grow: {error}"),
+            None => "`ringcache resize` makes room for more".into(),
+        };
         output::note(format_args!(
-            "{}: {stored} stored and {evicted} evicted; `ringcache resize` makes room for more",
+            "{}: {stored} stored and {evicted} evicted; {advice}",
             args.file
         ));
     }

@@ -30,17 +30,25 @@ pub struct Store<'a> {
 
 impl<'a> Store<'a> {
     pub fn new(cache: &'a Cache, atomic: bool, append: bool) -> Result<Self> {
-        let stats = cache.stats()?;
-        Ok(Self {
+        let mut store = Self {
             cache,
             append,
             whole: atomic.then(|| cache.transaction()),
             batch: Vec::new(),
             batch_bytes: 0,
-            max_records: (stats.max_entries() / BATCH_DIVISOR).min(BATCH_RECORDS),
-            max_bytes: (stats.capacity() / BATCH_DIVISOR).min(BATCH_BYTES),
+            max_records: 0,
+            max_bytes: 0,
             stored: 0,
-        })
+        };
+        store.size_batch().map(|()| store)
+    }
+
+    /// Batches follow the present file, so they grow with it, and still fit if it fails to grow.
+    fn size_batch(&mut self) -> Result<()> {
+        let stats = self.cache.stats()?;
+        self.max_records = (stats.max_entries() / BATCH_DIVISOR).min(BATCH_RECORDS);
+        self.max_bytes = (stats.capacity() / BATCH_DIVISOR).min(BATCH_BYTES);
+        Ok(())
     }
 
     /// The records committed so far, which are the first of the input.
@@ -57,6 +65,7 @@ impl<'a> Store<'a> {
         if self.batch.len() as u64 >= self.max_records || self.batch_bytes + bytes > self.max_bytes
         {
             self.commit()?;
+            self.size_batch()?;
         }
         self.batch.push((record, place));
         self.batch_bytes += bytes;
