@@ -1,5 +1,5 @@
 /*
- * ringcache: a persistent cache in one fixed-size file that many processes map and share.
+ * ringcache: a persistent cache in one file that many processes map and share.
  *
  * - A call returns RINGCACHE_OK, a positive status for an answer of "no", or a negative one for
  *   an error, which ringcache_last_error() then describes.
@@ -47,7 +47,7 @@ typedef enum ringcache_status {
   RINGCACHE_INVALID = -1,
   // A system call or the miss hook failed. See ringcache_last_errno().
   RINGCACHE_IO = -2,
-  // Creating would replace a file.
+  // Creating a cache or a backup would replace a file.
   RINGCACHE_FILE_EXISTS = -3,
   // The file is no cache, is damaged, or needs a later release.
   RINGCACHE_BAD_FILE = -4,
@@ -67,7 +67,8 @@ typedef enum ringcache_status {
   RINGCACHE_BAD_COUNTER = -11,
   // The file system or the file does not allow the call.
   RINGCACHE_UNSUPPORTED = -12,
-  // A writer overtook a read-only walk of a file that needed recovery. Walk again.
+  // Writers overtook a read-only backup, or a read-only walk of a file that needed recovery.
+  // Call again.
   RINGCACHE_OVERTAKEN = -13,
   // A bug in ringcache. Please report the message.
   RINGCACHE_INTERNAL = -14,
@@ -147,11 +148,12 @@ typedef int (*ringcache_miss_hook)(void *context,
                                    struct ringcache_reply *reply);
 
 // How to create or open a cache. Start from all zeros, which is the default for every field.
-// The first five shape a new file; an existing one keeps its own.
+// The first five and `max_capacity` shape a new file; an existing one keeps its own.
 typedef struct ringcache_options {
-  // The bytes for entries. The default is 64 MiB.
+  // The bytes for entries. The default is 64 MiB, or 1 MiB for the start of a cache that grows.
   uint64_t capacity;
-  // The most entries at once. The default is one for every 128 bytes of capacity.
+  // The most entries at once. The default is one for every 128 bytes of capacity, or no limit
+  // for a cache that grows.
   uint64_t max_entries;
   // A ringcache_policy.
   uint32_t policy;
@@ -171,8 +173,10 @@ typedef struct ringcache_options {
   ringcache_miss_hook on_miss;
   // Passed to both hooks, on whichever thread made the call.
   void *context;
+  // Start at `capacity` and grow up to this many bytes. By default a cache does not grow.
+  uint64_t max_capacity;
   // Room for later releases. Must be zero.
-  uint64_t reserved[4];
+  uint64_t reserved[3];
 } ringcache_options;
 
 // Is lent one entry until it returns, and returns false to stop. It may use the cache.
@@ -206,8 +210,12 @@ typedef struct ringcache_statistics {
   uint64_t damaged_records;
   // A ringcache_policy.
   uint32_t policy;
+  // The capacity that the cache may grow to. If it does not grow, its capacity.
+  uint64_t max_capacity;
+  // The errno with which the cache has failed to grow from its present size, or 0.
+  int64_t growth_errno;
   // Room for later releases.
-  uint64_t reserved[8];
+  uint64_t reserved[6];
 } ringcache_statistics;
 
 #ifdef __cplusplus
@@ -324,6 +332,22 @@ enum ringcache_status ringcache_commit(struct ringcache_transaction *transaction
 
 // Frees the transaction without applying it.
 enum ringcache_status ringcache_cancel(struct ringcache_transaction *transaction);
+
+// Changes the capacity up to which the cache grows, for every process. Zero fixes it at its
+// present size. If the entries do not fit the limit, the policy picks which stay.
+enum ringcache_status ringcache_set_max_capacity(const struct ringcache_t *cache,
+                                                 uint64_t max_capacity);
+
+// Gives back the disk that the entries do not need. A cache that grows goes no lower than the
+// capacity that it began with, a sparse one keeps its capacity, and any other is left as it is.
+enum ringcache_status ringcache_shrink(const struct ringcache_t *cache);
+
+// Copies the cache as it was at one instant to a new file, while others go on writing. The copy
+// appears whole or not at all, and is on disk when this returns. It never replaces a file.
+//
+// If writers keep overtaking the copy, it makes them wait or, on a read-only handle, returns
+// RINGCACHE_OVERTAKEN.
+enum ringcache_status ringcache_backup(const struct ringcache_t *cache, const char *path);
 
 // Stores a value in place of all that the key has, evicting others if need be.
 enum ringcache_status ringcache_put(const struct ringcache_t *cache,

@@ -16,4 +16,5 @@ mod read;
 mod stats;
 mod status;
 mod transaction;
+mod upkeep;
 mod write;

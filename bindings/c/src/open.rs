@@ -1,15 +1,14 @@
 //! Making and freeing a handle.
 
-use std::ffi::{CStr, OsStr, c_char, c_void};
+use std::ffi::{c_char, c_void};
 use std::mem::MaybeUninit;
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::Duration;
 
 use ringcache::Autosync;
 
 use crate::hook::{self, Context, EvictionHook, MissHook};
-use crate::pointer::{required, slot_for};
+use crate::pointer::{path_at, required, slot_for};
 use crate::status::{Failure, Result, Status, boundary};
 
 /// As a `timeout_ms`: wait for ever.
@@ -46,12 +45,13 @@ pub const POLICIES: [(Policy, ringcache::Policy); 5] = [
 ];
 
 /// How to create or open a cache. Start from all zeros, which is the default for every field.
-/// The first five shape a new file; an existing one keeps its own.
+/// The first five and `max_capacity` shape a new file; an existing one keeps its own.
 #[repr(C)]
 pub struct Options {
-    /// The bytes for entries. The default is 64 MiB.
+    /// The bytes for entries. The default is 64 MiB, or 1 MiB for the start of a cache that grows.
     pub capacity: u64,
-    /// The most entries at once. The default is one for every 128 bytes of capacity.
+    /// The most entries at once. The default is one for every 128 bytes of capacity, or no limit
+    /// for a cache that grows.
     pub max_entries: u64,
     /// A ringcache_policy.
     pub policy: u32,
@@ -71,13 +71,15 @@ pub struct Options {
     pub on_miss: MissHook,
     /// Passed to both hooks, on whichever thread made the call.
     pub context: *mut c_void,
+    /// Start at `capacity` and grow up to this many bytes. By default a cache does not grow.
+    pub max_capacity: u64,
     /// Room for later releases. Must be zero.
-    pub reserved: [u64; 4],
+    pub reserved: [u64; 3],
 }
 
 impl Options {
     fn convert(&self) -> Result<ringcache::Options> {
-        if self.reserved != [0; 4] {
+        if self.reserved != [0; 3] {
             return Err(Failure::invalid("`options->reserved` must be zero"));
         }
         let known = POLICIES.iter().find(|(policy, _)| *policy as u32 == self.policy);
@@ -89,6 +91,9 @@ impl Options {
             .autosync(if self.sync_every_write { Autosync::EveryWrite } else { Autosync::Off });
         if self.capacity != 0 {
             options = options.capacity(self.capacity);
+        }
+        if self.max_capacity != 0 {
+            options = options.max_capacity(self.max_capacity);
         }
         if self.max_entries != 0 {
             options = options.max_entries(self.max_entries);
@@ -118,10 +123,10 @@ unsafe fn open_with(
 ) -> Status {
     boundary(|| {
         let slot = slot_for(cache, "cache")?;
-        // SAFETY: it is not null, and the caller vouches for the rest.
-        let path = required((!path.is_null()).then(|| unsafe { CStr::from_ptr(path) }), "path")?;
+        // SAFETY: the caller vouches for the string.
+        let path = unsafe { path_at(path, "path") }?;
         let options = required(options, "options")?.convert()?;
-        let opened = open(&options, OsStr::from_bytes(path.to_bytes()).as_ref())?;
+        let opened = open(&options, path)?;
         *slot = Box::into_raw(Box::new(Cache(opened)));
         Ok(())
     })

@@ -1,7 +1,9 @@
 //! The caller's pointers, checked as far as they can be.
 
-use std::ffi::c_void;
+use std::ffi::{CStr, OsStr, c_char, c_void};
 use std::mem::MaybeUninit;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 use std::{ptr, slice};
 
 use crate::status::{Failure, Result};
@@ -41,6 +43,15 @@ pub unsafe fn bytes_mut<'a>(start: *mut c_void, len: usize, name: &str) -> Resul
     check_range(start, len, name)?;
     // SAFETY: the range is neither null nor too long, and the caller vouches for the rest.
     Ok(unsafe { slice::from_raw_parts_mut(start.cast(), len) })
+}
+
+/// # Safety
+///
+/// Unless it is null, `start` must point to a string that ends with a NUL and lasts for `'a`.
+pub unsafe fn path_at<'a>(start: *const c_char, name: &str) -> Result<&'a Path> {
+    // SAFETY: it is not null, and the caller vouches for the rest.
+    let text = required((!start.is_null()).then(|| unsafe { CStr::from_ptr(start) }), name)?;
+    Ok(OsStr::from_bytes(text.to_bytes()).as_ref())
 }
 
 fn check_range(start: *const c_void, len: usize, name: &str) -> Result<()> {

@@ -35,8 +35,12 @@ pub struct Stats {
     pub damaged_records: u64,
     /// A ringcache_policy.
     pub policy: u32,
+    /// The capacity that the cache may grow to. If it does not grow, its capacity.
+    pub max_capacity: u64,
+    /// The errno with which the cache has failed to grow from its present size, or 0.
+    pub growth_errno: i64,
     /// Room for later releases.
-    pub reserved: [u64; 8],
+    pub reserved: [u64; 6],
 }
 
 /// Reads the figures, in constant time and with no lock.
@@ -68,7 +72,9 @@ pub extern "C" fn ringcache_stats(
             recoveries: stats.recoveries(),
             damaged_records: stats.damaged_records(),
             policy: policy.map_or(u32::MAX, |(policy, _)| *policy as u32),
-            reserved: [0; 8],
+            max_capacity: stats.max_capacity(),
+            growth_errno: stats.growth_error().and_then(|it| it.raw_os_error()).unwrap_or(0).into(),
+            reserved: [0; 6],
         });
         Ok(())
     })

@@ -22,7 +22,7 @@ pub enum Status {
     RingcacheInvalid = -1,
     /// A system call or the miss hook failed. See ringcache_last_errno().
     RingcacheIo = -2,
-    /// Creating would replace a file.
+    /// Creating a cache or a backup would replace a file.
     RingcacheFileExists = -3,
     /// The file is no cache, is damaged, or needs a later release.
     RingcacheBadFile = -4,
@@ -42,7 +42,8 @@ pub enum Status {
     RingcacheBadCounter = -11,
     /// The file system or the file does not allow the call.
     RingcacheUnsupported = -12,
-    /// A writer overtook a read-only walk of a file that needed recovery. Walk again.
+    /// Writers overtook a read-only backup, or a read-only walk of a file that needed recovery.
+    /// Call again.
     RingcacheOvertaken = -13,
     /// A bug in ringcache. Please report the message.
     RingcacheInternal = -14,

@@ -5,6 +5,8 @@
 
 #include <errno.h>
 #include <pthread.h>
+#include <signal.h>
+#include <sys/resource.h>
 #include <sys/stat.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -298,6 +300,75 @@ static void miss_hook_supplies_declines_or_fails(void) {
     OK(ringcache_close(cache));
 }
 
+static ringcache_statistics stats_of(const ringcache_t *cache) {
+    ringcache_statistics stats;
+    OK(ringcache_stats(cache, &stats));
+    return stats;
+}
+
+static const char LARGE[100000];
+
+/* A thread that moves the cache to a new file gets a handle from Rust's runtime, which frees it when
+ * the thread ends. Valgrind would count that of the main thread as a leak. */
+static void on_a_thread(void *(*test)(void *)) {
+    pthread_t thread;
+    CHECK(pthread_create(&thread, NULL, test, NULL) == 0 && pthread_join(thread, NULL) == 0);
+}
+
+static void *cache_grows_up_to_its_limit_and_shrinks_back(void *unused) {
+    ringcache_t *cache = create((ringcache_options){.max_capacity = 1 << 24});
+    CHECK(stats_of(cache).capacity == 1 << 16 && stats_of(cache).max_capacity == 1 << 24);
+    OK(ringcache_put(cache, TEXT("a"), TEXT("1")));
+    OK(ringcache_put(cache, TEXT("large"), LARGE, sizeof LARGE));
+    CHECK(stats_of(cache).capacity > sizeof LARGE && stats_of(cache).growth_errno == 0);
+    OK(ringcache_remove(cache, TEXT("large")));
+    OK(ringcache_shrink(cache));
+    CHECK(stats_of(cache).capacity == 1 << 16 && holds(cache, "a", "1"));
+
+    OK(ringcache_set_max_capacity(cache, 0));
+    CHECK(stats_of(cache).max_capacity == 1 << 16);
+    CHECK(ringcache_put(cache, TEXT("large"), LARGE, sizeof LARGE) == RINGCACHE_OUT_OF_RANGE);
+    CHECK(ringcache_set_max_capacity(cache, UINT64_MAX) == RINGCACHE_OUT_OF_RANGE);
+    OK(ringcache_set_max_capacity(cache, 1 << 22));
+    OK(ringcache_put(cache, TEXT("large"), LARGE, sizeof LARGE));
+    OK(ringcache_close(cache));
+
+    ringcache_options options = {.max_capacity = 1 << 30};
+    unlink(PATH);
+    OK(ringcache_open_or_create(PATH, &options, &cache));
+    CHECK(stats_of(cache).capacity == 1 << 20);
+    OK(ringcache_close(cache));
+    return unused;
+}
+
+static void failure_to_grow_shows_in_the_statistics(void) {
+    ringcache_t *cache = create((ringcache_options){.max_capacity = 1 << 24});
+    struct rlimit usual, tight;
+    CHECK(getrlimit(RLIMIT_FSIZE, &usual) == 0 && signal(SIGXFSZ, SIG_IGN) != SIG_ERR);
+    tight = (struct rlimit){stats_of(cache).file_bytes, usual.rlim_max};
+    CHECK(setrlimit(RLIMIT_FSIZE, &tight) == 0);
+    ringcache_status status = ringcache_put(cache, TEXT("large"), LARGE, sizeof LARGE);
+    CHECK(setrlimit(RLIMIT_FSIZE, &usual) == 0);
+    CHECK(status == RINGCACHE_IO && stats_of(cache).growth_errno == EFBIG);
+    OK(ringcache_close(cache));
+}
+
+static void backup_is_a_cache_of_its_own_and_replaces_no_file(void) {
+    ringcache_options options = {0};
+    ringcache_t *copy, *cache = create(options);
+    OK(ringcache_put(cache, TEXT("a"), TEXT("1")));
+    unlink("copy");
+    OK(ringcache_backup(cache, "copy"));
+    OK(ringcache_put(cache, TEXT("a"), TEXT("2")));
+    CHECK(ringcache_backup(cache, "copy") == RINGCACHE_FILE_EXISTS);
+    CHECK(ringcache_backup(cache, "missing/copy") == RINGCACHE_IO);
+    CHECK(ringcache_last_errno() == ENOENT && strstr(ringcache_last_error(), "missing/copy: "));
+    OK(ringcache_open("copy", &options, &copy));
+    CHECK(holds(copy, "a", "1"));
+    OK(ringcache_close(copy));
+    OK(ringcache_close(cache));
+}
+
 #define REFUSED(call) \
     CHECK((call) == RINGCACHE_INVALID && strstr(ringcache_last_error(), "null pointer"))
 
@@ -335,6 +406,10 @@ static void null_pointers_are_errors(void) {
     REFUSED(ringcache_evict_next(NULL));
     REFUSED(ringcache_clear(NULL));
     REFUSED(ringcache_sync(NULL));
+    REFUSED(ringcache_set_max_capacity(NULL, 0));
+    REFUSED(ringcache_shrink(NULL));
+    REFUSED(ringcache_backup(NULL, "copy"));
+    REFUSED(ringcache_backup(cache, NULL));
     REFUSED(ringcache_stats(NULL, &stats));
     REFUSED(ringcache_stats(cache, NULL));
     REFUSED(ringcache_reply_with(NULL, TEXT("v"), 0, 0));
@@ -367,6 +442,9 @@ int main(void) {
     forked_child_keeps_the_handle_but_not_the_guard();
     eviction_hook_sees_each_victim_and_may_veto();
     miss_hook_supplies_declines_or_fails();
+    on_a_thread(cache_grows_up_to_its_limit_and_shrinks_back);
+    failure_to_grow_shows_in_the_statistics();
+    backup_is_a_cache_of_its_own_and_replaces_no_file();
     null_pointers_are_errors();
     puts("C interface: all checks passed");
     return 0;
