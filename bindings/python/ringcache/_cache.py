@@ -19,6 +19,13 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 
+class _Default(int):
+    """A default that can be told from the same number given as an argument."""
+
+
+_DEFAULT_CAPACITY = _Default(64 << 20)
+
+
 class Codec(Protocol):
     """Turns values into bytes and back. The `pickle` and `json` modules are both codecs."""
 
@@ -35,9 +42,12 @@ class Cache(NativeCache, MutableMapping[str | bytes, Any]):
 
     These shape a new file, and an existing one keeps its own:
 
-    capacity: the bytes for entries.
+    capacity: the bytes for entries. With `max_capacity` it is the size to start at, and the
+        default is then 1 MiB.
+    max_capacity: makes the cache grow as it fills, up to this many bytes.
     policy: what a full cache gives up: "lru", "lfu", "gdsf", "fifo" or "none".
-    max_entries: the most entries. By default, one for every 128 bytes of capacity.
+    max_entries: the most entries. By default, one for every 128 bytes of capacity, or no limit
+        if the cache grows.
     mode: the file's permission bits.
     sparse: take disk space as it is needed.
 
@@ -56,7 +66,8 @@ class Cache(NativeCache, MutableMapping[str | bytes, Any]):
         cls,
         path: str | bytes | os.PathLike[str] | os.PathLike[bytes],
         *,
-        capacity: int = 64 << 20,
+        capacity: int = _DEFAULT_CAPACITY,
+        max_capacity: int | None = None,
         policy: str = "lru",
         max_entries: int | None = None,
         mode: int = 0o600,
@@ -68,7 +79,8 @@ class Cache(NativeCache, MutableMapping[str | bytes, Any]):
         if codec is not None and not (hasattr(codec, "dumps") and hasattr(codec, "loads")):
             raise TypeError("a codec must have `dumps` and `loads`, as the pickle module does")
         settings: dict[str, Any] = {
-            "capacity": capacity,
+            "capacity": None if capacity is _DEFAULT_CAPACITY else capacity,
+            "max_capacity": max_capacity,
             "policy": policy,
             "max_entries": max_entries,
             "mode": mode,
@@ -111,6 +123,14 @@ class Cache(NativeCache, MutableMapping[str | bytes, Any]):
                 if key in self:
                     return key, self.pop(key)
         raise KeyError("the cache is empty")
+
+    def backup(self, path: str | bytes | os.PathLike[str] | os.PathLike[bytes]) -> None:
+        """Copy the cache as it was at one instant to a new file, while others go on writing.
+
+        The copy appears whole or not at all, and is on disk when this returns. If a file has that
+        name, it raises FileExistsError.
+        """
+        self._backup(os.fsdecode(path))
 
     def items(self) -> ItemsView[str | bytes, Any]:
         """Return a view of the keys and values, oldest first."""
@@ -172,6 +192,10 @@ class Cache(NativeCache, MutableMapping[str | bytes, Any]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         settings = dict(self._settings)
+        # What was not asked for is left out, since a subclass need not take every option.
+        for name in ("capacity", "max_capacity"):
+            if settings[name] is None:
+                del settings[name]
         # A module cannot be pickled, so its name goes instead.
         if isinstance(settings["codec"], ModuleType):
             settings["codec"] = settings["codec"].__name__

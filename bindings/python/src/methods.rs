@@ -48,7 +48,8 @@ impl NativeCache {
     fn new(
         py: Python<'_>,
         path: PathBuf,
-        capacity: u64,
+        capacity: Option<u64>,
+        max_capacity: Option<u64>,
         policy: &str,
         max_entries: Option<u64>,
         mode: u32,
@@ -59,12 +60,17 @@ impl NativeCache {
     ) -> PyResult<Self> {
         let patience = Patience(codec::duration(timeout, "timeout")?);
         let mut options = Cache::options()
-            .capacity(capacity)
             .policy(policy.parse().map_err(exception)?)
             .mode(mode)
             .sparse(sparse)
             .read_only(read_only)
             .lock_timeout(patience.slice());
+        if let Some(bytes) = capacity {
+            options = options.capacity(bytes);
+        }
+        if let Some(bytes) = max_capacity {
+            options = options.max_capacity(bytes);
+        }
         if let Some(entries) = max_entries {
             options = options.max_entries(entries);
         }
@@ -191,14 +197,33 @@ impl NativeCache {
     }
 
     /// Move the entries to a file of another size. Every process follows.
+    ///
+    /// For a cache that grows, `capacity` is the size that it keeps at least.
     #[pyo3(signature = (capacity, max_entries=None))]
     fn resize(&self, py: Python<'_>, capacity: u64, max_entries: Option<u64>) -> PyResult<()> {
         self.handle()?.slow(py, |cache| cache.resize(capacity, max_entries))
     }
 
+    /// Change the capacity up to which the cache grows, for every process.
+    ///
+    /// None fixes it at its present size. If the entries do not fit, the policy picks which stay.
+    #[pyo3(signature = (max_capacity))]
+    fn set_max_capacity(&self, py: Python<'_>, max_capacity: Option<u64>) -> PyResult<()> {
+        self.handle()?.slow(py, |cache| cache.set_max_capacity(max_capacity))
+    }
+
+    /// Give back the disk that the entries of a growing or sparse cache do not need.
+    fn shrink(&self, py: Python<'_>) -> PyResult<()> {
+        self.handle()?.slow(py, Cache::shrink)
+    }
+
     /// Let go of the file. Later calls raise ValueError, but closing again is harmless.
     fn close(&self) {
         self.slot().take();
+    }
+
+    fn _backup(&self, py: Python<'_>, path: PathBuf) -> PyResult<()> {
+        self.handle()?.slow(py, |cache| cache.backup(&path))
     }
 
     fn _load(&self, key: &[u8], loader: &Object<'_>, expire: Option<f64>) -> PyResult<Py<PyAny>> {

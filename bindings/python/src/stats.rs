@@ -6,6 +6,7 @@ use ringcache::Stats;
 pub fn to_dict<'py>(py: Python<'py>, stats: &Stats) -> PyResult<Bound<'py, PyDict>> {
     let figures = [
         ("capacity", stats.capacity()),
+        ("max_capacity", stats.max_capacity()),
         ("max_entries", stats.max_entries()),
         ("max_entry_bytes", stats.max_entry_bytes()),
         ("file_bytes", stats.file_bytes()),
@@ -26,5 +27,6 @@ pub fn to_dict<'py>(py: Python<'py>, stats: &Stats) -> PyResult<Bound<'py, PyDic
     ];
     let dict = figures.into_py_dict(py)?;
     dict.set_item("policy", stats.policy().name())?;
+    dict.set_item("growth_error", stats.growth_error().map(|error| error.to_string()))?;
     Ok(dict)
 }

@@ -69,6 +69,8 @@ WAITS = {
     "incr": lambda cache: cache.incr("k"),
     "sync": lambda cache: cache.sync(),
     "resize": lambda cache: cache.resize(1 << 20),
+    "shrink": lambda cache: cache.shrink(),
+    "set_max_capacity": lambda cache: cache.set_max_capacity(8 << 20),
     "transact": lambda cache: cache.transact().__enter__(),
     "memoize": lambda cache: cache.memoize(lambda: 1)(),
 }
