@@ -1,4 +1,4 @@
-//! A persistent cache in one fixed-size file that many processes map and share.
+//! A persistent cache in one file that many processes map and share.
 //!
 //! There is no server. Each process opens the file, and from then on a get takes no lock and an
 //! ordinary put makes no system call. Every read is checksummed, a process may be killed at any

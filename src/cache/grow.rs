@@ -6,7 +6,7 @@ use super::rewrite::Purpose;
 use super::{Cache, Current};
 use crate::engine::{Content, Engine, EntryLock, Hold, Holding, WhenToGrow, Writer, size_for};
 use crate::error::{Error, ErrorKind, Limit, Result};
-use crate::format::{Growth, Identity, Superblock};
+use crate::format::{Growth, Identity, Size, Superblock, default_max_entries};
 
 /// Rivals may fill each new file first, but it is larger each time.
 const MOST_GROWTHS: usize = 64;
@@ -52,7 +52,10 @@ impl Cache {
             let size = match new {
                 _ if new == old.growth => return Ok(None),
                 Some(limits) => size_for(&limits, engine.content()?, 0),
-                None => old.size(),
+                None => {
+                    let default = default_max_entries(old.capacity).max(old.max_entries);
+                    Size { max_entries: old.chosen_max_entries().unwrap_or(default), ..old.size() }
+                }
             };
             old.with(size, new).map(Some)
         };

@@ -2,11 +2,12 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Instant;
 
 use super::publish::{build_beside, rename, sync_name};
 use super::{Cache, Current, Location};
 use crate::engine::{
-    Copier, CopierLock, Engine, EntryLock, EvictionHook, Hold, Lock, StoreAccess, Writer,
+    Copier, CopierLock, Deadline, Engine, EntryLock, EvictionHook, Hold, Lock, StoreAccess, Writer,
 };
 use crate::error::{Context, Error, Result};
 use crate::format::Superblock;
@@ -117,11 +118,13 @@ impl Cache {
             return Ok(false);
         }
         let Some(superblock) = shape(engine)? else { return Ok(true) };
+        let start = Instant::now();
         let ahead = self.copy_ahead(engine, superblock, purpose)?;
+        // It is better to wait as long again than to throw the copy away.
+        let deadline = &mut Deadline::after(self.timeout.map(|it| it.max(start.elapsed())));
 
         // Calls to a backing store are ordered by locks on this file, so none may outlast it. Those
         // of a cache that grows hold beacons instead, since it may have to grow inside one.
-        let deadline = &mut self.deadline();
         let keeps_growing = engine.superblock.growth.is_some() && superblock.growth.is_some();
         let store = (!keeps_growing).then(|| self.lock_store(StoreAccess::Exclusive, deadline));
         let store = store.transpose()?;

@@ -92,7 +92,7 @@ impl DiskOptions {
             let block_size = self.block_size.or(remembered).unwrap_or(DEFAULT_BLOCK_SIZE);
             let offered = Binding { geometry: Geometry { size, block_size }, identity };
             present.map(|present| self.compare(present, offered, path)).transpose()?;
-            let limit = entry_limit(stats.capacity(), stats.policy(), true);
+            let limit = entry_limit(stats.max_capacity(), stats.policy(), true);
             Limit::Entry.check(KEY_LEN as u64 + u64::from(block_size), limit)?;
             Ok(offered)
         })?;

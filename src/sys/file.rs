@@ -1,7 +1,7 @@
 //! Opening, naming and allocating files.
 
 use std::fs::{self, File, Metadata, OpenOptions};
-use std::io;
+use std::io::{self, IoSlice};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
@@ -15,6 +15,7 @@ use nix::sys::statfs::{
     TMPFS_MAGIC, fstatfs,
 };
 use nix::sys::statvfs::fstatvfs;
+use nix::sys::uio::pwritev;
 use nix::unistd::linkat;
 use tempfile::TempPath;
 
@@ -52,14 +53,26 @@ pub(crate) fn allocate(file: &File, offset: FileOffset, len: u64) -> io::Result<
     }
 }
 
-/// Overwrites bytes of the file. It refuses where `pwrite` would append, or raise `SIGXFSZ`.
+/// Overwrites bytes of the file.
 pub(crate) fn overwrite(file: &File, offset: FileOffset, bytes: &[u8]) -> io::Result<()> {
+    require_overwritable(file, offset + bytes.len() as u64)?;
+    file.write_all_at(bytes, offset.0)
+}
+
+/// The same with up to a few megabytes of zeros, in one call. It may write fewer.
+pub(crate) fn overwrite_with_zeros(file: &File, offset: FileOffset, len: u64) -> io::Result<()> {
+    static ZEROS: [u8; 16 << 10] = [0; 16 << 10];
+    require_overwritable(file, offset + len)?;
+    let piece = |start: u64| IoSlice::new(&ZEROS[..ZEROS.len().min((len - start) as usize)]);
+    let pieces = Vec::from_iter((0..len).step_by(ZEROS.len()).map(piece));
+    Ok(pwritev(file, &pieces, offset.0 as i64).map(drop)?)
+}
+
+/// Refuses where `pwrite` would append, or raise `SIGXFSZ`.
+fn require_overwritable(file: &File, end: FileOffset) -> io::Result<()> {
     let appends = fcntl(file, FcntlArg::F_GETFL)? & libc::O_APPEND != 0;
     let (size_limit, _) = getrlimit(Resource::RLIMIT_FSIZE)?;
-    if appends || offset.0 + bytes.len() as u64 > size_limit {
-        return Err(io::ErrorKind::Unsupported.into());
-    }
-    file.write_all_at(bytes, offset.0)
+    if appends || end.0 > size_limit { Err(io::ErrorKind::Unsupported.into()) } else { Ok(()) }
 }
 
 /// The unit in which to allocate ahead of a mapped write. A write fault wants disk space for the

@@ -16,7 +16,7 @@ use nix::sys::mman::{MapFlags, MsFlags, ProtFlags, mmap, msync};
 use super::cpu::prefetch;
 use crate::format::{FileOffset, SECTION_ALIGN};
 
-pub(super) const HUGE_PAGE: u64 = 2 << 20;
+pub(crate) const HUGE_PAGE: u64 = 2 << 20;
 /// The kernel cuts a request for pages short at the device's read-ahead, which is usually this.
 const LONGEST_REQUEST: usize = 128 << 10;
 
@@ -247,9 +247,10 @@ impl<'a> Window<'a> {
         ask_for(&self.circle.map, self.start, len);
     }
 
-    /// Whether the first `len` bytes, which start a page, can be used without reading the disk.
+    /// Whether the first `len` bytes, which start a page and are at most a huge one, can be
+    /// used without reading the disk.
     pub fn is_in_memory(self, len: usize) -> bool {
-        let mut pages = [0u8; 64];
+        let mut pages = [0u8; HUGE_PAGE as usize / 4096];
         let count = len.div_ceil(page_size() as usize);
         assert!(count <= pages.len());
         // SAFETY: the stretch is mapped, and `pages` has a byte for each of its pages.

@@ -3,7 +3,7 @@
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Residence {
-    /// [`Disk`](Self::Disk) for a capacity of 256 MiB or more, unless the file is on tmpfs.
+    /// [`Disk`](Self::Disk) for a capacity of 1 GiB or more, unless the file is on tmpfs.
     /// Otherwise [`Memory`](Self::Memory).
     #[default]
     Auto,

@@ -7,7 +7,8 @@ use std::sync::atomic::fence;
 use crate::engine::log::replay::GROUP;
 use crate::engine::{Engine, Writer};
 use crate::format::{KeyHash, Position, Word};
-use crate::sys::{file, mapping};
+use crate::sys::file;
+use crate::sys::mapping::{HUGE_PAGE, page_size};
 
 /// The tail reads only headers. Where records are longer than this, it skips what lies between.
 pub(in crate::engine) const LONGEST_STREAMED: u64 = 32 << 10;
@@ -16,10 +17,10 @@ const PIECE: u64 = 1 << 20;
 const PIECES_AHEAD: u64 = 4;
 /// The tail may go this far for one put, beyond the put's own length.
 const BATCH_BYTES: u64 = 32 << 10;
-/// Free space is blanked up to a multiple of this, and in stretches of at least an eighth of it.
-const BLANK_UNIT: u64 = 256 << 10;
-
-static ZEROS: [u8; BLANK_UNIT as usize] = [0; BLANK_UNIT as usize];
+/// A handle first asks for this much, so that one which puts once reads little.
+const FIRST_PIECE: u64 = 256 << 10;
+/// Less free space than this is not worth blanking.
+const LEAST_BLANKED: u64 = 32 << 10;
 
 impl Engine {
     /// Waits for what a write of `len` bytes to this key will need, so that it need not do so under
@@ -28,14 +29,14 @@ impl Engine {
     pub fn page_in_to_write(&self, key: KeyHash, len: u64) {
         if self.ring.is_on_disk() {
             self.page_in_ends(len);
-            self.touch_record(key);
+            self.page_in_header(key);
         }
     }
 
     /// The same for one key of a transaction, which then calls [`Self::page_in_ends`].
     pub fn page_in_to_stage(&self, key: &[u8]) {
         if self.ring.is_on_disk() {
-            self.touch_record(self.hash(key));
+            self.page_in_header(self.hash(key));
         }
     }
 
@@ -46,7 +47,10 @@ impl Engine {
         if !self.ring.is_on_disk() || head - tail > layout.capacity {
             return;
         }
-        self.ring.touch(head);
+        // The head's page has older records in it, so it has to be read.
+        if head.to_word() >= self.hints.blanked.load(Relaxed) {
+            self.ring.touch(head);
+        }
         let is_still = self.free_bytes()
             > layout.capacity / 8 + self.header.get(Word::LARGEST).min(layout.capacity) + len
             && tally.entries < layout.max_entries - layout.max_entries / 8;
@@ -57,8 +61,7 @@ impl Engine {
         let asked = Position::from_word(self.hints.tail_asked.load(Relaxed)).max(tail);
         if mean_len <= LONGEST_STREAMED && asked - tail < PIECES_AHEAD * PIECE + len && asked < head
         {
-            // A handle that puts once has asked for little.
-            let end = head.min(asked + (asked - tail).clamp(BLANK_UNIT, PIECE) + len);
+            let end = head.min(asked + (asked - tail).clamp(FIRST_PIECE, PIECE) + len);
             self.hints.tail_asked.store(end.to_word(), Relaxed);
             self.ring.ask_for(asked, end - asked);
         }
@@ -96,18 +99,21 @@ impl Writer<'_> {
 
     #[inline(never)]
     fn blank(&self, len: u64) -> io::Result<()> {
-        let (head, page) = (self.header.head().to_word(), mapping::page_size());
+        let (head, page) = (self.header.head().to_word(), page_size());
         let mut from = self.hints.blanked.load(Relaxed).max(head.next_multiple_of(page));
         let protected = Some(self.header.get(Word::PROTECTED_LIMIT)).filter(|&limit| limit != 0);
-        let to = (head + len)
-            .next_multiple_of(BLANK_UNIT)
+        // A write of a whole huge page gets one, which makes the puts into it as fast as in memory.
+        let to_boundary = |position: u64| {
+            HUGE_PAGE - self.superblock.offset_of(Position::from_word(position)).0 % HUGE_PAGE
+        };
+        let to = (head + len + to_boundary(head + len))
             .min(head + self.free_bytes())
             .min(protected.unwrap_or(u64::MAX))
             .min(self.header.get(Word::ALLOCATED))
             / page
             * page;
         // In a full ring the head is just behind the tail, which has brought those pages in.
-        if to < from + BLANK_UNIT / 8 {
+        if to < from + LEAST_BLANKED {
             return Ok(());
         }
         self.hints.blanked.store(to, Relaxed);
@@ -117,16 +123,11 @@ impl Writer<'_> {
         }
         while from < to {
             let (position, ring_len) = (Position::from_word(from), self.superblock.ring_len());
-            let len =
-                (to - from).min(BLANK_UNIT - from % BLANK_UNIT).min(ring_len - from % ring_len);
+            let len = (to - from).min(to_boundary(from)).min(ring_len - from % ring_len);
             if !self.ring.window(position).is_in_memory(len as usize) {
                 // As in `Ring::window_for_writing`.
                 fence(Release);
-                file::overwrite(
-                    &self.file,
-                    self.superblock.offset_of(position),
-                    &ZEROS[..len as usize],
-                )?;
+                file::overwrite_with_zeros(&self.file, self.superblock.offset_of(position), len)?;
             }
             from += len;
         }

@@ -33,20 +33,25 @@ impl Engine {
     /// Comes before the gets of these keys.
     #[inline(always)]
     pub fn page_in(&self, keys: &[KeyHash]) {
-        if self.ring.is_on_disk() {
-            match WARMTH.get() {
-                Warmth::Warm(left @ 1..) if keys.len() == 1 => WARMTH.set(Warmth::Warm(left - 1)),
-                _ => self.page_in_timed(keys),
-            }
+        if self.ring.is_on_disk() && (keys.len() > 1 || is_due()) {
+            self.page_in_timed(keys, expected_len().clamp(1, LONGEST_GUESS));
+        }
+    }
+
+    /// Comes before a write, which needs just the header of the key's record.
+    #[inline(always)]
+    pub(super) fn page_in_header(&self, key: KeyHash) {
+        if is_due() {
+            self.page_in_timed(&[key], 1);
         }
     }
 
     #[inline(never)]
-    fn page_in_timed(&self, mut keys: &[KeyHash]) {
+    fn page_in_timed(&self, mut keys: &[KeyHash], len: u64) {
         while let [key, rest @ ..] = keys {
             let warmth = WARMTH.get();
             if let Warmth::Cold(left) = warmth {
-                let left = if self.fetch_together(keys) { COLD_LOOKUPS } else { left - 1 };
+                let left = if self.fetch_together(keys, len) { COLD_LOOKUPS } else { left - 1 };
                 return WARMTH.set(if left > 0 { Warmth::Cold(left) } else { Warmth::Warm(0) });
             }
             if !is_slow(|| self.touch_record(*key)) {
@@ -59,8 +64,8 @@ impl Engine {
     }
 
     /// Says whether any had to be waited for.
-    fn fetch_together(&self, keys: &[KeyHash]) -> bool {
-        let (len, mut has_waited) = (expected_len().clamp(1, LONGEST_GUESS), false);
+    fn fetch_together(&self, keys: &[KeyHash], len: u64) -> bool {
+        let mut has_waited = false;
         if keys.len() > 1 {
             keys.iter().for_each(|&key| self.index.ask_for_bucket(key));
         }
@@ -74,11 +79,19 @@ impl Engine {
 
     /// Waits for the key's bucket, and for the start of the record that it most likely has.
     #[inline]
-    pub(super) fn touch_record(&self, key: KeyHash) {
+    fn touch_record(&self, key: KeyHash) {
         let tail = self.header.tail();
         if let Some(position) = self.likely_position(key).filter(|&it| self.may_be_in_log(it, tail))
         {
             self.ring.touch(position);
         }
     }
+}
+
+/// Counts a lookup, and says whether it is to be timed.
+#[inline(always)]
+fn is_due() -> bool {
+    let Warmth::Warm(left @ 1..) = WARMTH.get() else { return true };
+    WARMTH.set(Warmth::Warm(left - 1));
+    false
 }

@@ -23,7 +23,7 @@ use crate::format::Superblock;
 use crate::types::Residence;
 
 /// A smaller file is soon read whole, and is faster for it.
-const LEAST_ON_DISK: u64 = 256 << 20;
+const LEAST_ON_DISK: u64 = 1 << 30;
 /// An access that takes this long has probably waited for the disk.
 const SLOW: Duration = Duration::from_micros(30);
 

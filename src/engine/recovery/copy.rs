@@ -15,12 +15,14 @@ use crate::engine::log::replay::GROUP;
 use crate::engine::paging::ReadAhead;
 use crate::engine::{Draft, Engine, EvictionHook, WhenToGrow, Writer, has_expired};
 use crate::error::{Context, Error, Result};
-use crate::format::{Header, Kind, Position, Record, WORD_LEN, Word};
+use crate::format::{BUCKET_WORDS, FileOffset, Header, Kind, Position, Record, WORD_LEN, Word};
+use crate::sys::cpu::prefetch;
 use crate::sys::mapping::Words;
 use crate::types::{Eviction, EvictionReason, Policy, Verdict};
 
 /// How often to try to read the head and the tail with no write in between.
 const SNAPSHOT_ATTEMPTS: usize = 1000;
+const WORDS_PER_PAGE: u64 = 512;
 
 pub(crate) struct Copier<'a> {
     /// A file that nobody else can reach yet.
@@ -60,14 +62,19 @@ impl<'a> Copier<'a> {
     /// If the target is smaller and the entries do not fit, its policy picks which stay, and `hook`
     /// is asked.
     pub fn new(source: &'a Engine, target: Engine, hook: Option<&'a EvictionHook>) -> Result<Self> {
-        let origins = Words::anonymous(target.index.end() as u64 * WORD_LEN);
+        let origins = Words::anonymous(target.index.end() as u64 * WORD_LEN)
+            .context("allocate memory for a copy")?;
+        // Where most of it will be used anyway, that spares each entry a TLB miss.
+        if source.header.entries() >= target.index.end() as u64 / WORDS_PER_PAGE {
+            origins.prefer_huge_pages(FileOffset(0));
+        }
         let progress = Progress {
             source,
             epoch: source.header.get(Word::EPOCH),
             policy: target.header.policy(),
             position: source.header.tail(),
             news: source.header.indexed(),
-            origins: origins.context("allocate memory for a copy")?,
+            origins,
             last: None,
             is_shuffled: false,
             is_void: false,
@@ -233,6 +240,8 @@ impl Round<'_, '_, '_> {
         for record in group.iter().flatten() {
             source.index.prefetch(record.hash);
             self.writer.index.prefetch(record.hash);
+            let home = record.hash.home(self.writer.superblock.buckets) as usize;
+            prefetch(&self.progress.origins.get()[home * BUCKET_WORDS]);
         }
         group
     }
@@ -317,7 +326,7 @@ impl Round<'_, '_, '_> {
         self.progress.last = Some(copy);
         if let Some(at) = writer.index.locate(&copy) {
             self.progress.origins.get()[at.number.0].store(record.position.to_word(), Relaxed);
-            slot.inspect(|old| writer.index.note_usage(at, old.slot.usage()));
+            slot.inspect(|old| writer.index.set(at.number, at.slot.with_usage(old.slot.usage())));
         }
         Ok(true)
     }
