@@ -45,7 +45,8 @@
 //!
 //! # What it costs
 //!
-//! - The file takes its full size on disk from the start, unless it is [sparse](Options::sparse).
+//! - The file takes its full size on disk from the start, unless it is [sparse](Options::sparse)
+//!   or [grows](Options::max_capacity).
 //! - One writer works at a time. Gets never wait for it.
 //! - Keys have no order, so there are no range scans.
 //! - The first open after a reboot reads the whole file, unless it was

@@ -75,7 +75,7 @@ impl Engine {
             return Err(io::Error::from_raw_os_error(nix::libc::ENOSPC))
                 .context("allocate the file");
         }
-        file.set_len(superblock.file_len()).context("size the file")?;
+        file::set_len(&file, superblock.file_len()).context("size the file")?;
         let mut engine = Self::map(file, superblock, access, residence)?;
         engine.allocate_tables()?;
 

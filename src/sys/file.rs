@@ -43,6 +43,12 @@ pub(crate) fn identity(metadata: &Metadata) -> io::Result<Identity> {
     Ok(Identity { boot, device: metadata.dev(), inode: metadata.ino(), birth_nanos })
 }
 
+/// Past the process's limit on file sizes this fails, where `ftruncate` would raise `SIGXFSZ`.
+pub(crate) fn set_len(file: &File, len: u64) -> io::Result<()> {
+    let (size_limit, _) = getrlimit(Resource::RLIMIT_FSIZE)?;
+    if len > size_limit { Err(Errno::EFBIG.into()) } else { file.set_len(len) }
+}
+
 /// Makes sure that writing to this stretch through a mapping cannot run out of disk.
 pub(crate) fn allocate(file: &File, offset: FileOffset, len: u64) -> io::Result<()> {
     loop {

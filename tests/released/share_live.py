@@ -131,6 +131,16 @@ def one_repeats_the_command_that_the_other_ran(maker: Tool, other: Tool) -> None
     assert maker.run("run", *arguments) == other.run("run", *arguments)
 
 
+def the_release_refuses_to_write_once_a_file_grows(released: Tool, present: Tool) -> None:
+    released.run("put", "key", "value")
+    present.run("resize", "--max-capacity", "1G")
+    refusal = released.attempt("put", "key", "other")
+    assert refusal.returncode == 3 and "upgrade" in refusal.stderr, refusal
+    present.run("resize", "--fixed")
+    released.run("put", "other", "value")
+    assert released.run("get", "key") == "value"
+
+
 def main() -> None:
     builds = list(zip(["released", "present"], sys.argv[1:], strict=True))
     for test in (
@@ -142,6 +152,9 @@ def main() -> None:
             with tempfile.TemporaryDirectory() as directory:
                 test(*(Tool(*build, Path(directory, "live.cache")) for build in order))
         print("ok:", test.__name__)
+    with tempfile.TemporaryDirectory() as directory:
+        tools = (Tool(*build, Path(directory, "live.cache")) for build in builds)
+        the_release_refuses_to_write_once_a_file_grows(*tools)
 
 
 if __name__ == "__main__":

@@ -110,6 +110,16 @@ typedef enum ringcache_put_mode {
   RINGCACHE_PUT_IF_ABSENT = 2,
 } ringcache_put_mode;
 
+// Where a handle expects the cache's pages to be. It affects speed alone.
+typedef enum ringcache_residence {
+  // On disk for a capacity of 1 GiB or more, unless the file is on tmpfs.
+  RINGCACHE_RESIDENCE_AUTO = 0,
+  // A cold read brings in megabytes around it, and the index uses huge pages.
+  RINGCACHE_RESIDENCE_MEMORY = 1,
+  // A cold get reads just its own pages.
+  RINGCACHE_RESIDENCE_DISK = 2,
+} ringcache_residence;
+
 // An open cache.
 typedef struct ringcache_t ringcache_t;
 
@@ -175,8 +185,10 @@ typedef struct ringcache_options {
   void *context;
   // Start at `capacity` and grow up to this many bytes. By default a cache does not grow.
   uint64_t max_capacity;
+  // A ringcache_residence.
+  uint64_t residence;
   // Room for later releases. Must be zero.
-  uint64_t reserved[3];
+  uint64_t reserved[2];
 } ringcache_options;
 
 // Is lent one entry until it returns, and returns false to stop. It may use the cache.

@@ -35,6 +35,25 @@ pub enum Policy {
     RingcachePolicyNone = 4,
 }
 
+/// Where a handle expects the cache's pages to be. It affects speed alone.
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub enum Residence {
+    /// On disk for a capacity of 1 GiB or more, unless the file is on tmpfs.
+    RingcacheResidenceAuto = 0,
+    /// A cold read brings in megabytes around it, and the index uses huge pages.
+    RingcacheResidenceMemory = 1,
+    /// A cold get reads just its own pages.
+    RingcacheResidenceDisk = 2,
+}
+
+/// cbindgen:ignore
+const RESIDENCES: [(Residence, ringcache::Residence); 3] = [
+    (Residence::RingcacheResidenceAuto, ringcache::Residence::Auto),
+    (Residence::RingcacheResidenceMemory, ringcache::Residence::Memory),
+    (Residence::RingcacheResidenceDisk, ringcache::Residence::Disk),
+];
+
 /// cbindgen:ignore
 pub const POLICIES: [(Policy, ringcache::Policy); 5] = [
     (Policy::RingcachePolicyLru, ringcache::Policy::Lru),
@@ -73,18 +92,24 @@ pub struct Options {
     pub context: *mut c_void,
     /// Start at `capacity` and grow up to this many bytes. By default a cache does not grow.
     pub max_capacity: u64,
+    /// A ringcache_residence.
+    pub residence: u64,
     /// Room for later releases. Must be zero.
-    pub reserved: [u64; 3],
+    pub reserved: [u64; 2],
 }
 
 impl Options {
     fn convert(&self) -> Result<ringcache::Options> {
-        if self.reserved != [0; 3] {
+        if self.reserved != [0; 2] {
             return Err(Failure::invalid("`options->reserved` must be zero"));
         }
         let known = POLICIES.iter().find(|(policy, _)| *policy as u32 == self.policy);
         let (_, policy) = known.ok_or_else(|| Failure::invalid("`options->policy` is unknown"))?;
+        let known = RESIDENCES.iter().find(|(residence, _)| *residence as u64 == self.residence);
+        let (_, residence) =
+            known.ok_or_else(|| Failure::invalid("`options->residence` is unknown"))?;
         let mut options = ringcache::Cache::options()
+            .residence(*residence)
             .policy(*policy)
             .sparse(self.sparse)
             .read_only(self.read_only)

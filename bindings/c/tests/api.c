@@ -5,7 +5,6 @@
 
 #include <errno.h>
 #include <pthread.h>
-#include <signal.h>
 #include <sys/resource.h>
 #include <sys/stat.h>
 #include <sys/wait.h>
@@ -333,8 +332,10 @@ static void *cache_grows_up_to_its_limit_and_shrinks_back(void *unused) {
     OK(ringcache_put(cache, TEXT("large"), LARGE, sizeof LARGE));
     OK(ringcache_close(cache));
 
-    ringcache_options options = {.max_capacity = 1 << 30};
+    ringcache_options options = {.max_capacity = 1 << 30, .residence = 3};
     unlink(PATH);
+    CHECK(ringcache_open_or_create(PATH, &options, &cache) == RINGCACHE_INVALID);
+    options.residence = RINGCACHE_RESIDENCE_DISK;
     OK(ringcache_open_or_create(PATH, &options, &cache));
     CHECK(stats_of(cache).capacity == 1 << 20);
     OK(ringcache_close(cache));
@@ -344,7 +345,7 @@ static void *cache_grows_up_to_its_limit_and_shrinks_back(void *unused) {
 static void failure_to_grow_shows_in_the_statistics(void) {
     ringcache_t *cache = create((ringcache_options){.max_capacity = 1 << 24});
     struct rlimit usual, tight;
-    CHECK(getrlimit(RLIMIT_FSIZE, &usual) == 0 && signal(SIGXFSZ, SIG_IGN) != SIG_ERR);
+    CHECK(getrlimit(RLIMIT_FSIZE, &usual) == 0);
     tight = (struct rlimit){stats_of(cache).file_bytes, usual.rlim_max};
     CHECK(setrlimit(RLIMIT_FSIZE, &tight) == 0);
     ringcache_status status = ringcache_put(cache, TEXT("large"), LARGE, sizeof LARGE);

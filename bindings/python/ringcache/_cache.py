@@ -54,6 +54,8 @@ class Cache(NativeCache, MutableMapping[str | bytes, Any]):
     These belong to this object:
 
     read_only: never create or change the file.
+    residence: "memory" or "disk", where the file's pages are expected to be. By default, on disk
+        for a capacity of 1 GiB or more.
     timeout: the seconds that a call waits for a lock, or None for no limit.
     codec: stores every value but bytes, str and 64-bit int. With `pickle`, whoever can write to
         the file can run code in this process.
@@ -73,6 +75,7 @@ class Cache(NativeCache, MutableMapping[str | bytes, Any]):
         mode: int = 0o600,
         sparse: bool = False,
         read_only: bool = False,
+        residence: str | None = None,
         timeout: float | None = 30.0,
         codec: Codec | None = None,
     ) -> Self:
@@ -86,6 +89,7 @@ class Cache(NativeCache, MutableMapping[str | bytes, Any]):
             "mode": mode,
             "sparse": sparse,
             "read_only": read_only,
+            "residence": residence,
             "timeout": timeout,
             "codec": codec,
         }
@@ -193,7 +197,7 @@ class Cache(NativeCache, MutableMapping[str | bytes, Any]):
     def __reduce__(self) -> tuple[Any, ...]:
         settings = dict(self._settings)
         # What was not asked for is left out, since a subclass need not take every option.
-        for name in ("capacity", "max_capacity"):
+        for name in ("capacity", "max_capacity", "residence"):
             if settings[name] is None:
                 del settings[name]
         # A module cannot be pickled, so its name goes instead.

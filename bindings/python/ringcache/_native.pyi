@@ -49,6 +49,7 @@ class NativeCache:
         mode: int,
         sparse: bool,
         read_only: bool,
+        residence: str | None,
         timeout: float | None,
         codec: Codec | None,
     ) -> Self: ...

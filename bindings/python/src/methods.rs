@@ -7,7 +7,7 @@ use pyo3::exceptions::{PyKeyError, PyTypeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict, PyString};
 use pyo3::{PyTraverseError, PyVisit, intern};
-use ringcache::Cache;
+use ringcache::{Cache, Residence};
 
 use crate::codec::{self, Codec, expiry, key_bytes};
 use crate::error::exception;
@@ -55,11 +55,22 @@ impl NativeCache {
         mode: u32,
         sparse: bool,
         read_only: bool,
+        residence: Option<&str>,
         timeout: Option<f64>,
         codec: Option<Py<PyAny>>,
     ) -> PyResult<Self> {
         let patience = Patience(codec::duration(timeout, "timeout")?);
+        let residence = match residence {
+            None => Residence::Auto,
+            Some("memory") => Residence::Memory,
+            Some("disk") => Residence::Disk,
+            Some(other) => {
+                let cause = format!("unknown residence `{other}`; use memory or disk");
+                return Err(PyValueError::new_err(cause));
+            }
+        };
         let mut options = Cache::options()
+            .residence(residence)
             .policy(policy.parse().map_err(exception)?)
             .mode(mode)
             .sparse(sparse)

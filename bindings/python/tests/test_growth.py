@@ -163,3 +163,18 @@ def test_other_threads_run_during_a_backup(path):
     finally:
         sys.setswitchinterval(interval)
     assert seen == [[path.name]]
+
+
+@pytest.mark.parametrize("residence", ["memory", "disk"])
+def test_residence_decides_whether_the_mapping_reads_ahead(path, residence):
+    with ringcache.Cache(path, capacity=MIB, residence=residence) as cache:
+        cache["key"] = "value"
+        with open("/proc/self/smaps") as smaps:
+            mappings = smaps.read().split(str(path))[1:]
+    flags = [mapping.split("VmFlags:")[1].splitlines()[0].split() for mapping in mappings]
+    assert all("rr" in it for it in flags) == (residence == "disk")
+
+
+def test_an_unknown_residence_is_refused(path):
+    with pytest.raises(ValueError, match="memory or disk"):
+        ringcache.Cache(path, residence="tape")
