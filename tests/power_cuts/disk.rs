@@ -3,7 +3,7 @@
 //! This test program defines `msync` itself, so the library's calls come here. Each sector has a
 //! list of the contents that it has had since it was last synced, and a power cut leaves it with
 //! any one of them. It also defines `fsync` and `fdatasync`, which note their file, and sync it if
-//! it is the origin.
+//! it is the origin. A cache that changes its file needs a whole [`volume`].
 
 use std::cell::{Cell, RefCell};
 use std::ffi::{c_int, c_void};
@@ -11,6 +11,8 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use nix::errno::Errno;
+
+use crate::volume;
 
 const SECTOR: usize = 512;
 
@@ -69,6 +71,23 @@ impl Disk {
         }
     }
 
+    /// For a new file, of which nothing has reached the disk.
+    pub fn blank(path: &Path, seed: u64) -> Self {
+        let mut disk = Self::new(path, seed);
+        disk.versions.fill(vec![[0; SECTOR]]);
+        disk.observe();
+        disk
+    }
+
+    /// Notes that these bytes are on the disk as they were last observed.
+    pub fn keep(&mut self, range: Range<usize>) {
+        keep_newest(&mut self.versions[range.start / SECTOR..range.end.div_ceil(SECTOR)]);
+    }
+
+    pub fn keep_all(&mut self) {
+        keep_newest(&mut self.versions);
+    }
+
     /// Notes that the kernel may have written any sector back as it is now.
     pub fn observe(&mut self) {
         let bytes = std::fs::read(&self.path).unwrap();
@@ -120,29 +139,34 @@ impl Disk {
         if fails {
             return Err(Errno::EIO);
         }
-        keep_newest(&mut self.versions[range.start / SECTOR..range.end.div_ceil(SECTOR)]);
+        self.keep(range);
         Ok(())
     }
 
     fn sync_if_origin(&mut self, path: &Path) {
         if self.origin.as_ref().is_some_and(|origin| origin.path == path) {
             self.collect_cut();
-            keep_newest(&mut self.origin.as_mut().unwrap().versions);
+            self.origin.as_mut().unwrap().keep_all();
         }
     }
 
     /// The offset in this disk's file that `address` maps, if it maps that file.
     fn offset_of(&self, address: usize) -> Option<usize> {
         use std::os::unix::fs::MetadataExt;
-        let inode = self.path.metadata().ok()?.ino().to_string();
-        let hex = |text: &str| usize::from_str_radix(text, 16).unwrap();
-        std::fs::read_to_string("/proc/self/maps").unwrap().lines().find_map(|line| {
-            let fields: Vec<_> = line.split_whitespace().collect();
-            let (start, end) = fields[0].split_once('-').unwrap();
-            let inside = (hex(start)..hex(end)).contains(&address) && fields[4] == inode;
-            inside.then(|| hex(fields[2]) + address - hex(start))
-        })
+        let (inode, offset) = mapped_at(address)?;
+        (inode == self.path.metadata().ok()?.ino()).then_some(offset)
     }
+}
+
+/// The inode and the offset in it that `address` maps.
+pub fn mapped_at(address: usize) -> Option<(u64, usize)> {
+    let hex = |text: &str| usize::from_str_radix(text, 16).unwrap();
+    std::fs::read_to_string("/proc/self/maps").unwrap().lines().find_map(|line| {
+        let fields: Vec<_> = line.split_whitespace().collect();
+        let (start, end) = fields[0].split_once('-').unwrap();
+        let inside = (hex(start)..hex(end)).contains(&address);
+        inside.then(|| (fields[4].parse().unwrap(), hex(fields[2]) + address - hex(start)))
+    })
 }
 
 /// What a sync does to the lists of contents that a cut may leave.
@@ -160,6 +184,9 @@ pub fn msync_calls() -> usize {
 #[unsafe(no_mangle)]
 extern "C" fn msync(address: *mut c_void, len: usize, flags: c_int) -> c_int {
     MSYNC_CALLS.set(MSYNC_CALLS.get() + 1);
+    if flags & nix::libc::MS_SYNC != 0 {
+        volume::with(|volume| volume.note_msync(address as usize, len));
+    }
     let outcome = DISK.with_borrow_mut(|disk| {
         let disk = disk.as_mut().filter(|_| flags & nix::libc::MS_SYNC != 0)?;
         let start = disk.offset_of(address as usize)?;
@@ -178,7 +205,9 @@ pub fn take_synced_files() -> Vec<PathBuf> {
 
 #[unsafe(no_mangle)]
 extern "C" fn fsync(descriptor: c_int) -> c_int {
-    if let Ok(path) = std::fs::read_link(format!("/proc/self/fd/{descriptor}")) {
+    let link = PathBuf::from(format!("/proc/self/fd/{descriptor}"));
+    if let Ok(path) = std::fs::read_link(&link) {
+        volume::with(|volume| volume.note_fsync(&link));
         DISK.with_borrow_mut(|disk| disk.iter_mut().for_each(|disk| disk.sync_if_origin(&path)));
         SYNCED_FILES.with_borrow_mut(|files| files.push(path));
     }

@@ -6,8 +6,10 @@ mod blocks;
 mod common;
 mod dirty;
 mod disk;
+mod growth;
 mod ledger;
 mod syncs;
+mod volume;
 mod write_back;
 
 use std::os::unix::fs::FileExt;
