@@ -3,6 +3,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 mod directory;
+mod growth;
 mod loss;
 #[cfg(feature = "redis")]
 mod redis;

@@ -54,6 +54,13 @@ impl Child {
         assert_eq!(self.wait(), WaitStatus::Signaled(self.pid, Signal::SIGKILL, false));
     }
 
+    #[track_caller]
+    pub fn assert_running(&mut self) {
+        let status = waitpid(self.pid, Some(WaitPidFlag::WNOHANG)).unwrap();
+        self.reaped = status != WaitStatus::StillAlive;
+        assert_eq!(status, WaitStatus::StillAlive);
+    }
+
     pub fn signal(&self, signal: Signal) {
         kill(self.pid, signal).unwrap();
     }
