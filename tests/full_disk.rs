@@ -3,10 +3,11 @@
 mod common;
 
 use common::process::spawn;
-use common::{Scratch, assert_sound, sized, spec};
+use common::{Scratch, assert_sound, describing, eventually, sized, spec, version_of};
 use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, unshare};
-use ringcache::{Options, Policy};
+use ringcache::backing::{Backed, Mode};
+use ringcache::{Cache, EvictionReason, Options, Policy};
 
 const NONE: Option<&str> = None;
 
@@ -73,4 +74,149 @@ fn a_slot_that_leads_into_a_hole_of_a_sparse_file_is_a_miss_and_no_signal() {
         assert_eq!(cache.get("key").unwrap(), None);
         assert!(!cache.check().unwrap().is_sound());
     });
+}
+
+/// Its first file fits on the small disk, and its second does not.
+fn growing(policy: Policy) -> Options {
+    Cache::options().max_capacity(64 << 20).policy(policy)
+}
+
+fn put(cache: &Cache, key: u64) -> ringcache::Result<()> {
+    cache.put(key.to_le_bytes(), describing(key, 1, 10_000))
+}
+
+fn holds(cache: &Cache, key: u64) -> bool {
+    cache.get(key.to_le_bytes()).unwrap().is_some_and(|value| version_of(key, &value) == 1)
+}
+
+fn growth_error(cache: &Cache) -> Option<std::io::ErrorKind> {
+    cache.stats().unwrap().growth_error().map(|error| error.kind())
+}
+
+/// Asserts that the cache says why it has not grown, and has left no part of a copy behind.
+#[track_caller]
+fn assert_stunted(scratch: &Scratch) {
+    let cache = Cache::open_read_only(&scratch.path).unwrap();
+    assert_eq!(growth_error(&cache), Some(std::io::ErrorKind::StorageFull));
+    assert_eq!(cache.stats().unwrap().capacity(), 1 << 20);
+    assert_eq!(std::fs::read_dir(scratch.directory.path()).unwrap().count(), 1);
+    assert_sound(&cache);
+}
+
+#[test]
+#[ignore = "needs the right to mount"]
+fn a_cache_that_cannot_grow_evicts_until_there_is_room_again() {
+    on_a_small_disk(|scratch| {
+        let policies = Policy::ALL.iter().filter(|&&it| it != Policy::None);
+        for &policy in policies {
+            mount_tmpfs(scratch, MsFlags::MS_REMOUNT, "size=2m");
+            let cache = scratch.create(growing(policy));
+            for key in 0..500 {
+                match key % 3 {
+                    0 => cache.lock().unwrap().put("guarded", [0; 10_000]).unwrap(),
+                    _ => assert!(put(&cache, key).is_ok() && holds(&cache, key), "{policy}"),
+                }
+            }
+            assert!(cache.len().unwrap() > 70, "{policy}");
+            assert_stunted(scratch);
+
+            mount_tmpfs(scratch, MsFlags::MS_REMOUNT, "size=32m");
+            // Unlike the last, a new handle does not wait for a second before it tries again.
+            drop(cache);
+            let cache = Cache::open(&scratch.path).unwrap();
+            let evicted = cache.stats().unwrap().evictions(EvictionReason::Space);
+            (500..1000).for_each(|key| put(&cache, key).unwrap());
+            assert_eq!(cache.stats().unwrap().evictions(EvictionReason::Space), evicted);
+            assert!((500..1000).all(|key| holds(&cache, key)) && growth_error(&cache).is_none());
+            assert_sound(&cache);
+            std::fs::remove_file(&scratch.path).unwrap();
+        }
+    });
+}
+
+#[test]
+#[ignore = "needs the right to mount"]
+fn a_handle_that_has_failed_to_grow_the_cache_tries_again_by_itself() {
+    on_a_small_disk(|scratch| {
+        let (cache, mut keys) = (scratch.create(growing(Policy::Lru)), 0..);
+        keys.by_ref().take(200).for_each(|key| put(&cache, key).unwrap());
+        assert_stunted(scratch);
+        mount_tmpfs(scratch, MsFlags::MS_REMOUNT, "size=32m");
+        eventually(|| put(&cache, keys.next().unwrap()).is_ok() && growth_error(&cache).is_none());
+        assert!(cache.stats().unwrap().capacity() > 1 << 20);
+    });
+}
+
+#[test]
+#[ignore = "needs the right to mount"]
+fn under_policy_none_a_cache_that_cannot_grow_gives_the_error_of_the_disk() {
+    on_a_small_disk(|scratch| {
+        let cache = scratch.create(growing(Policy::None));
+        let (stored, error) = (0..).find_map(|key| Some((key, put(&cache, key).err()?))).unwrap();
+        let mut batch = cache.transaction();
+        batch.put("batched", [0; 10_000]).unwrap();
+        let guarded = cache.lock().unwrap().put("guarded", [0; 10_000]).unwrap_err();
+        let too_large = cache.put(0u64.to_le_bytes(), vec![0; 1 << 20]).unwrap_err();
+        for error in [error, guarded, too_large, batch.commit().unwrap_err()] {
+            assert_eq!(error.raw_os_error(), Some(nix::libc::ENOSPC), "{error}");
+        }
+        assert!(stored > 90 && (0..stored).all(|key| holds(&cache, key)));
+        assert_eq!(cache.get_or_insert_with("loaded", || [1; 10_000]).unwrap(), [1; 10_000]);
+        assert_stunted(scratch);
+        cache.remove(0u64.to_le_bytes()).and_then(|_| put(&cache, 0)).unwrap();
+
+        mount_tmpfs(scratch, MsFlags::MS_REMOUNT, "size=32m");
+        (stored..500).for_each(|key| put(&cache, key).unwrap());
+        assert!((0..500).all(|key| holds(&cache, key)) && growth_error(&cache).is_none());
+        assert_sound(&cache);
+    });
+}
+
+#[test]
+#[ignore = "needs the right to mount"]
+fn a_sparse_cache_loses_nothing_if_the_disk_fills_in_the_middle_of_growth() {
+    on_a_small_disk(|scratch| {
+        let cache = scratch.create(growing(Policy::None).sparse(true));
+        let (stored, error) = (0..).find_map(|key| Some((key, put(&cache, key).err()?))).unwrap();
+        assert_full(error);
+        assert!(stored > 70);
+        mount_tmpfs(scratch, MsFlags::MS_REMOUNT, "size=32m");
+        (stored..500).for_each(|key| put(&cache, key).unwrap());
+        assert!((0..500).all(|key| holds(&cache, key)) && growth_error(&cache).is_none());
+        assert_sound(&cache);
+    });
+}
+
+#[test]
+#[ignore = "needs the right to mount"]
+fn write_back_makes_its_own_room_in_a_cache_that_cannot_grow() {
+    on_a_small_disk(|scratch| {
+        let store = common::volatile(Cache::options().capacity(16 << 20));
+        let options = Backed::options(Mode::WriteBack).watermarks(100, 100);
+        let backed = options.attach(scratch.create(growing(Policy::Lru)), store.clone()).unwrap();
+        for key in 0..500u64 {
+            backed.put(key.to_le_bytes(), describing(key, 1, 10_000)).unwrap();
+        }
+        backed.drain().unwrap();
+        assert!((0..500).all(|key| holds(&store, key)));
+        assert_stunted(scratch);
+    });
+}
+
+#[test]
+#[ignore = "needs the right to mount"]
+fn a_backup_that_does_not_fit_leaves_nothing() {
+    for sparse in [false, true] {
+        on_a_small_disk(|scratch| {
+            let cache = scratch.create(sized(1 << 20, 1000, Policy::None).sparse(sparse));
+            (0..95).for_each(|key| put(&cache, key).unwrap());
+            let path = scratch.path.with_extension("backup");
+            assert_full(cache.backup(&path).unwrap_err());
+            assert_eq!(std::fs::read_dir(scratch.directory.path()).unwrap().count(), 1);
+
+            mount_tmpfs(scratch, MsFlags::MS_REMOUNT, "size=32m");
+            let backup = cache.backup(&path).and_then(|()| Cache::open(&path)).unwrap();
+            assert!((0..95).all(|key| holds(&backup, key)));
+        });
+    }
 }
