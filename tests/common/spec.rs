@@ -12,10 +12,19 @@ pub struct File<'a> {
     pub capacity: u64,
     pub max_entries: u64,
     pub sparse: bool,
+    pub growth: Option<Growth>,
     buckets: u64,
     seed: u64,
     ring: usize,
     ring_len: u64,
+}
+
+/// The range in which a growing cache moves.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Growth {
+    pub least_capacity: u64,
+    pub capacity: u64,
+    pub max_entries: u64,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -67,7 +76,11 @@ impl<'a> File<'a> {
         let ring_len = capacity.next_multiple_of(65_536);
         assert_eq!(bytes.len(), ring + ring_len as usize);
         let sparse = word(block, 24) & 1 == 1;
-        Self { bytes, capacity, max_entries, sparse, buckets, seed, ring, ring_len }
+        let growth = (word(block, 24) & 2 == 2).then(|| {
+            let [least_capacity, capacity, max_entries] = [9, 10, 11].map(|n| word(block, 8 * n));
+            Growth { least_capacity, capacity, max_entries }
+        });
+        Self { bytes, capacity, max_entries, sparse, growth, buckets, seed, ring, ring_len }
     }
 
     pub fn shared_word(&self, offset: usize) -> u64 {

@@ -2,11 +2,15 @@
 //!
 //! The model does not predict victims, which the policies choose by sampling. It takes the entries
 //! that went missing, and asks whether the cache had the right to evict them.
+//!
+//! A cache that grows is judged as one that has the size of its limit. Until it has reached that
+//! limit, it may evict only what has expired, and refuse nothing for lack of room.
 
 use ringcache::EvictionReason::{self, Entries, Expired, Requested, Space};
 use ringcache::{ErrorKind, Limit, Policy};
 
 use super::common::model::{Op, Write};
+use super::common::spec::Growth;
 use super::effect::{Effect, NEWEST, record_len};
 use super::hook::Hook;
 use super::snapshot::{Entry, Snapshot, bytes_of, largest};
@@ -16,6 +20,13 @@ pub const REASONS: [EvictionReason; 4] = [Space, Entries, Expired, Requested];
 
 /// Up to this share of the capacity live, nothing is evicted for its bytes.
 const KEEP_ALL_PERCENT: u64 = 72;
+
+/// A longer run of entries that must stay is crossed ahead of time, which may evict early.
+const SHORT_RUN: u64 = 64 << 10;
+
+/// What a growing cache starts with, unless it is told.
+const FIRST_CAPACITY: u64 = 1 << 20;
+const SMALLEST_RECORD: u64 = 32;
 
 /// The most bytes of key and value in one entry.
 pub fn entry_limit(capacity: u64, policy: Policy, dirty: bool) -> u64 {
@@ -39,6 +50,7 @@ pub struct Outcome<'a> {
 
 impl Outcome<'_> {
     pub fn check(&self) {
+        self.check_growth();
         if let Some(error) = self.error {
             assert!(self.may_fail_with(error), "failed without cause");
         }
@@ -51,7 +63,7 @@ impl Outcome<'_> {
         self.check_hook(&evicted);
         self.check_shape();
         match self.step {
-            Step::Resize { .. } | Step::Repair => self.check_copy(&evicted),
+            step if step.is_copy() => self.check_copy(&evicted),
             _ => self.check_evictions(&evicted),
         }
         match self.step {
@@ -90,18 +102,46 @@ impl Outcome<'_> {
         self.effect.kept.iter().filter(move |old| old.dirty && is_clean(old))
     }
 
+    /// Whether a write has moved the cache to a file of another size.
+    pub fn has_refitted(&self) -> bool {
+        self.after.inode != self.before.inode
+            && !self.step.is_copy()
+            && !matches!(self.step, Step::Reboot)
+    }
+
+    /// The promise of a cache that is below its limit.
+    fn check_growth(&self) {
+        let (before, after) = (self.before, self.after);
+        assert!(before.growth.is_some() || !self.has_refitted(), "a fixed cache changed its file");
+        let Some(growth) = after.growth else { return };
+        assert!((growth.least_capacity..=growth.capacity).contains(&after.size().0));
+        assert!(after.size().1 <= growth.max_entries);
+        if self.step.is_copy() {
+            return;
+        }
+        let index_grows = after.size().1 < growth.max_entries;
+        assert!(!after.ring_grows() || self.evictions(Space) == 0, "evicted below the limit");
+        assert!(!index_grows || self.evictions(Entries) == 0, "evicted for an index that can grow");
+        let is_full = matches!(self.error, Some(ErrorKind::Full | ErrorKind::FullOfDirty));
+        assert!(!(is_full && after.ring_grows() && index_grows), "refused below the limit");
+    }
+
     fn check_nothing_changed(&self) {
         let (before, after) = (self.before, self.after);
-        for old in &before.entries {
+        // A cache may grow to its limit before it finds that even that is too small.
+        for old in before.entries.iter().filter(|it| !(self.has_refitted() && it.is_stale())) {
             assert!(after.find(&old.item).is_some(), "a refused call evicted {old:?}");
         }
-        assert_eq!(after.entries.len(), before.entries.len(), "a refused call added an entry");
+        for new in &after.entries {
+            assert!(before.find(&new.item).is_some(), "a refused call added {new:?}");
+        }
         assert_eq!(
             REASONS.map(|it| self.evictions(it)),
             [0; 4],
             "a refused call counted evictions"
         );
-        assert_eq!(shape(after), shape(before));
+        assert_eq!((after.growth, after.policy()), (before.growth, before.policy()));
+        assert!(after.size() == before.size() || self.has_refitted());
     }
 
     /// Checks that the cache holds what the model does, less some entries, and gives those.
@@ -157,13 +197,42 @@ impl Outcome<'_> {
     }
 
     fn check_shape(&self) {
-        let (capacity, max_entries, policy) = shape(self.before);
+        let (before, after) = (self.before, self.after);
+        let policy =
+            if let Step::SetPolicy(policy) = *self.step { policy } else { before.policy() };
+        assert_eq!((after.policy(), after.limit()), (policy, self.new_limit()));
+        let least = |growth: Growth| growth.least_capacity;
         let expected = match *self.step {
-            Step::Resize { capacity, max_entries } => (capacity, max_entries, policy),
-            Step::SetPolicy(policy) => (capacity, max_entries, policy),
-            _ => (capacity, max_entries, policy),
+            Step::Resize { capacity, .. } => before.growth.map(|_| capacity),
+            Step::SetMaxCapacity(bytes) => {
+                bytes.map(|bytes| before.growth.map_or(FIRST_CAPACITY, least).min(bytes))
+            }
+            _ => before.growth.map(least),
         };
-        assert_eq!(shape(self.after), expected);
+        assert_eq!(after.growth.map(least), expected, "the least capacity");
+        let (old, new) = (before.size(), after.size());
+        match self.step {
+            Step::Resize { .. } | Step::SetMaxCapacity(_) => {}
+            Step::Shrink | Step::Direct(Op::Clear) if new.0 <= old.0 => {}
+            Step::Shrink => panic!("a shrink took the size from {old:?} to {new:?}"),
+            _ if self.has_refitted() => assert!(new.0 >= old.0 && new.1 >= old.1 && new != old),
+            _ => assert_eq!(new, old),
+        }
+    }
+
+    /// The size that the cache may reach once the step has succeeded.
+    fn new_limit(&self) -> (u64, u64) {
+        let (grows, (limit, entries)) = (self.before.growth.is_some(), self.before.limit());
+        match *self.step {
+            Step::Resize { capacity, max_entries } if grows => (capacity.max(limit), max_entries),
+            Step::Resize { capacity, max_entries } => (capacity, max_entries),
+            Step::SetMaxCapacity(None) => self.before.size(),
+            Step::SetMaxCapacity(Some(bytes)) => {
+                let default = if grows { limit / SMALLEST_RECORD } else { (limit / 128).max(16) };
+                (bytes, if entries == default { bytes / SMALLEST_RECORD } else { entries })
+            }
+            _ => (limit, entries),
+        }
     }
 
     fn check_evictions(&self, evicted: &[&Entry]) {
@@ -180,7 +249,8 @@ impl Outcome<'_> {
         assert!(self.evictions(Expired) <= expired, "an unexpired entry was counted as expired");
         assert!(policy != Policy::None || unexpired.is_empty(), "evicted {unexpired:?} under none");
         assert!(
-            self.evictions(Entries) == 0 || self.passes_entry_limit(|_| true),
+            self.evictions(Entries) == 0
+                || self.passes_entry_limit_with(self.slot_lead(), |_| true),
             "evicted below the entry limit: {evicted:?}"
         );
         assert!(
@@ -192,7 +262,9 @@ impl Outcome<'_> {
         assert!(!(own_evicted && self.must_keep_displaced()), "evicted the value that it replaces");
 
         let is_fifo = policy == Policy::Fifo && self.after.policy() == Policy::Fifo;
-        if is_fifo && before.stats.dirty_entries() == 0 && !self.step.is_purge() {
+        // Below its limit, a cache moves the entries that it would otherwise evict.
+        let is_at_limit = before.size() == before.limit();
+        if is_fifo && is_at_limit && before.stats.dirty_entries() == 0 && !self.step.is_purge() {
             let expected = self.effect.kept.iter().chain(&self.effect.added).skip(evicted.len());
             let actual = self.after.entries.iter().map(|it| &it.item);
             assert!(actual.eq(expected.map(|it| &it.item)), "not round-robin");
@@ -225,7 +297,7 @@ impl Outcome<'_> {
 
     /// A value that changed slots could be missed by an iteration that is under way.
     fn check_touch(&self) {
-        if REASONS.iter().all(|&reason| self.evictions(reason) == 0) {
+        if !self.has_refitted() && REASONS.iter().all(|&reason| self.evictions(reason) == 0) {
             for (old, new) in self.effect.displaced.iter().zip(&self.effect.added) {
                 assert_eq!(
                     self.after.find(&new.item).unwrap().slot,
@@ -241,15 +313,17 @@ impl Outcome<'_> {
         let is_vetoed = self.hook.as_ref().is_some_and(|hook| !hook.vetoed.is_empty());
         let is_none = before.policy() == Policy::None;
         match (self.step, error) {
-            (Step::Resize { .. }, ErrorKind::Vetoed) => is_vetoed && self.is_too_small_for_copy(),
+            (Step::Resize { .. } | Step::SetMaxCapacity(_), ErrorKind::Vetoed) => {
+                is_vetoed && self.is_too_small_for_copy()
+            }
             (
-                Step::Resize { .. },
+                Step::Resize { .. } | Step::SetMaxCapacity(_),
                 ErrorKind::Full | ErrorKind::FullOfDirty | ErrorKind::OutOfRange { .. },
             ) => {
                 self.is_too_small_for_copy()
                     && (is_none || is_vetoed || before.stats.dirty_entries() > 0)
             }
-            (Step::Resize { .. } | Step::Repair, _) => false,
+            (step, _) if step.is_copy() => false,
             (Step::SetPolicy(Policy::None), _) => {
                 let needed = 2 * largest(&before.entries) + self.capacity() / 64;
                 match error {
@@ -272,7 +346,7 @@ impl Outcome<'_> {
                         effect.written.iter().any(|new| new.item.key == old.item.key)
                     };
                     let old = before.entries.iter().filter(is_written).count();
-                    (old + effect.written.len()) as u64 > before.stats.max_entries()
+                    (old + effect.written.len()) as u64 > before.limit().1
                 }
                 _ => false,
             },
@@ -288,7 +362,19 @@ impl Outcome<'_> {
     }
 
     fn capacity(&self) -> u64 {
-        self.before.stats.capacity()
+        self.before.limit().0
+    }
+
+    /// The free bytes that the step finds. Growth to the limit leaves the garbage behind.
+    fn free_bytes(&self) -> u64 {
+        match self.before.ring_grows() {
+            true => self.capacity() - self.before.stats.live_bytes(),
+            false => self.before.stats.free_bytes(),
+        }
+    }
+
+    fn room(&self) -> u64 {
+        if self.before.ring_grows() { self.free_bytes() } else { self.before.room() }
     }
 
     fn is_too_large(&self, entry: &Entry) -> bool {
@@ -344,21 +430,32 @@ impl Outcome<'_> {
         let excess =
             if self.reserve() > 0 { before.largest_bound - largest(&before.entries) } else { 0 };
         let commits = self.commit_bytes() > 0 || self.step.is_transaction();
-        commits && before.stats.free_bytes() < self.wanted() + excess && !keeps_all
+        let lead = live.saturating_sub(SHORT_RUN) / 12;
+        commits && self.free_bytes() < self.wanted() + excess + lead && !keeps_all
     }
 
     /// Whether the step's entries do not fit beside those of the old ones that `stays`.
     fn passes_entry_limit(&self, stays: impl Fn(&Entry) -> bool) -> bool {
+        self.passes_entry_limit_with(0, stays)
+    }
+
+    /// The slots that a cache may keep free, so as to cross a long run of entries in small steps.
+    fn slot_lead(&self) -> u64 {
+        let stats = &self.before.stats;
+        (stats.live_bytes() + stats.dirty_bytes()) / SHORT_RUN
+    }
+
+    fn passes_entry_limit_with(&self, spare: u64, stays: impl Fn(&Entry) -> bool) -> bool {
         // A transaction may add entries before it removes others.
         let old = if self.step.is_transaction() { &self.before.entries } else { &self.effect.kept };
         let entries = old.iter().filter(|it| stays(it)).count() + self.effect.written.len();
-        entries as u64 > self.before.stats.max_entries()
+        entries as u64 + spare > self.before.limit().1
     }
 
     fn needs_a_victim(&self) -> bool {
         let needed = self.commit_bytes() + self.reserve();
         self.passes_entry_limit(|_| true)
-            || self.before.room() < needed
+            || self.room() < needed
             || self.leave_no_room(|it| it.dirty || self.before.policy() == Policy::None)
     }
 
@@ -392,9 +489,9 @@ impl Outcome<'_> {
             && (needed > self.capacity() || self.passes_entry_limit(stays))
     }
 
-    /// Whether a resize shrinks a limit so far that it may evict, or be refused.
+    /// Whether the step shrinks a limit so far that it may evict, or be refused.
     fn is_too_small_for_copy(&self) -> bool {
-        let Step::Resize { capacity, max_entries } = *self.step else { return false };
+        let (capacity, max_entries) = self.new_limit();
         let (kept, stats) = (&self.effect.kept, &self.before.stats);
         let is_roomy = bytes_of(kept) * 100 <= capacity * KEEP_ALL_PERCENT
             && bytes_of(kept) + 2 * largest(kept) + capacity / 64 <= capacity
@@ -402,10 +499,6 @@ impl Outcome<'_> {
         let shrinks = capacity < stats.capacity() || max_entries < stats.max_entries();
         shrinks && (kept.len() as u64 > max_entries || !is_roomy)
     }
-}
-
-fn shape(cache: &Snapshot) -> (u64, u64, Policy) {
-    (cache.stats.capacity(), cache.stats.max_entries(), cache.policy())
 }
 
 fn can_move_all(cache: &Snapshot) -> bool {

@@ -11,6 +11,7 @@
 //! | `snapshot` | Reads the file, and checks that its log, index and tally agree |
 //! | `effect` | Says what a step does if it evicts nothing |
 //! | `contract` | Says what a step may evict, and when it may be refused |
+//! | `found` | Repeats in a few lines what a rare seed has found |
 //! | `store`, `hook` | A backing store that fails and a hook that vetoes |
 //!
 //! `RINGCACHE_EFFORT=40` runs 2,000 seeds. `RINGCACHE_SEED` runs one, exactly as it ran before.
@@ -19,6 +20,7 @@
 mod common;
 mod contract;
 mod effect;
+mod found;
 mod hook;
 mod mirror;
 mod snapshot;
@@ -61,6 +63,15 @@ const EXPECTED: &[&str] = &[
     "the clock brought an entry back",
     "rebooted with dirty entries",
     "rebooted with expired entries",
+    "the ring grew",
+    "the index grew alone",
+    "grew to the limit",
+    "grew with dirty entries",
+    "grew in a transaction",
+    "moved an entry below the limit",
+    "shrank",
+    "a lower limit evicted",
+    "backed up dirty entries",
     "a resize evicted",
     "copied an entry that only fifo would take",
 ];

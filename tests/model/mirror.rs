@@ -43,10 +43,15 @@ impl Mirror {
         let (setup, hook) = (Setup::new(seed), Arc::<Mutex<Hook>>::default());
         let mut options = Cache::options()
             .capacity(setup.capacity)
-            .max_entries(setup.max_entries)
             .policy(setup.policy)
             .sparse(setup.sparse)
             .lock_timeout(setup.timeout);
+        if let Some(max_entries) = setup.max_entries {
+            options = options.max_entries(max_entries);
+        }
+        if let Some(max_capacity) = setup.max_capacity {
+            options = options.max_capacity(max_capacity);
+        }
         if setup.hook {
             let hook = hook.clone();
             options = options.on_evict(move |eviction| hook.lock().unwrap().judge(eviction));
@@ -99,8 +104,11 @@ impl Mirror {
         assert_eq!(after.sparse, self.setup.sparse);
 
         let stored = after.stats.puts() > self.now.stats.puts();
-        let (effect, accepted) = self.effect(step, &result, stored);
+        let (mut effect, accepted) = self.effect(step, &result, stored);
         let mut ledger = self.store.ledger();
+        if after.inode != self.now.inode && !matches!(step, Step::Reboot) {
+            effect.grow(&after, &ledger.sent);
+        }
         ledger.acknowledged.extend(accepted.map(|it| (it.key.clone(), it.value.clone())));
         ledger.check_nothing_is_lost(&after);
         let outcome = Outcome {
@@ -146,6 +154,9 @@ impl Mirror {
             Step::Resize { capacity, max_entries } => {
                 cache.resize(*capacity, Some(*max_entries))?
             }
+            Step::SetMaxCapacity(bytes) => cache.set_max_capacity(*bytes)?,
+            Step::Shrink => cache.shrink()?,
+            Step::Backup => self.back_up()?,
             Step::Repair => cache.repair()?,
             Step::SetPolicy(policy) => cache.set_policy(*policy)?,
             Step::Sync => cache.sync()?,
@@ -227,6 +238,21 @@ impl Mirror {
         cached.or_else(|| self.store.ledger().acknowledged.get(key).cloned().flatten())
     }
 
+    /// Compares the backup both as it is and after a reboot.
+    fn back_up(&self) -> Result<()> {
+        let [backup, rebooted] = ["backup", "rebooted"].map(|it| self.path.with_extension(it));
+        self.cache.backup(&backup)?;
+        std::fs::copy(&backup, &rebooted).unwrap();
+        for path in [backup, rebooted] {
+            let cache = Cache::open(&path).unwrap();
+            let found = Snapshot::take(&path, &cache);
+            found.check_views(&cache, b"absent");
+            self.now.check_backup(&found);
+            std::fs::remove_file(path).unwrap();
+        }
+        Ok(())
+    }
+
     fn reopen(&mut self) {
         self.cache = self.options.open(&self.path).unwrap();
         self.backed = attach(&self.cache, &self.store, &self.setup);
@@ -286,6 +312,7 @@ fn events(outcome: &Outcome<'_>, store_failed: bool) -> Vec<String> {
     let (rebooted, resized) = (matches!(step, Step::Reboot), matches!(step, Step::Resize { .. }));
     let copied = error.is_none() && (resized || matches!(step, Step::Repair));
     let outsized = any(&|entry| entry.item.value.len() as u64 > after.stats.max_entry_bytes());
+    let grew = outcome.has_refitted() && !matches!(step, Step::Direct(Op::Clear));
     let happened = [
         ("a veto did not fail the call", vetoed && error.is_none()),
         ("a store failure did not fail the call", store_failed && error.is_none()),
@@ -297,6 +324,15 @@ fn events(outcome: &Outcome<'_>, store_failed: bool) -> Vec<String> {
         ("the clock brought an entry back", expires_between(after.time, before.time)),
         ("rebooted with dirty entries", rebooted && any(&|entry| entry.dirty)),
         ("rebooted with expired entries", rebooted && any(&Entry::is_stale)),
+        ("the ring grew", grew && after.size().0 > before.size().0),
+        ("the index grew alone", grew && after.size().0 == before.size().0),
+        ("grew to the limit", grew && before.ring_grows() && !after.ring_grows()),
+        ("grew with dirty entries", grew && before.stats.dirty_entries() > 0),
+        ("grew in a transaction", grew && step.is_transaction()),
+        ("moved an entry below the limit", after.ring_grows() && moved(false)),
+        ("shrank", matches!(step, Step::Shrink) && after.size().0 < before.size().0),
+        ("a lower limit evicted", matches!(step, Step::SetMaxCapacity(_)) && shrank),
+        ("backed up dirty entries", matches!(step, Step::Backup) && any(&|entry| entry.dirty)),
         ("a resize evicted", copied && shrank),
         ("copied an entry that only fifo would take", copied && outsized),
     ];

@@ -9,6 +9,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -78,6 +79,8 @@ pub struct Snapshot {
     /// The cache's bound on the length of its entries, which may be that of one that has gone.
     pub largest_bound: u64,
     pub sparse: bool,
+    pub growth: Option<spec::Growth>,
+    pub inode: u64,
     pub time: SystemTime,
     pub stats: Stats,
 }
@@ -117,6 +120,8 @@ impl Snapshot {
         assert_eq!(stats.free_bytes() + (head - tail), file.capacity);
         assert_eq!(stats.live_bytes() + stats.dead_bytes(), head - tail);
         assert_eq!(stats.damaged_records(), 0);
+        assert_eq!(stats.max_capacity(), file.growth.map_or(file.capacity, |it| it.capacity));
+        assert!(stats.growth_error().is_none(), "growth failed: {:?}", stats.growth_error());
 
         let largest_bound = file.shared_word(LARGEST);
         assert!(largest(&entries) <= largest_bound, "an entry is longer than {largest_bound}");
@@ -127,6 +132,8 @@ impl Snapshot {
             head,
             largest_bound,
             sparse: file.sparse,
+            growth: file.growth,
+            inode: path.metadata().unwrap().ino(),
             time: SystemTime::now(),
             stats,
         }
@@ -175,6 +182,32 @@ impl Snapshot {
 
     pub fn policy(&self) -> Policy {
         self.stats.policy()
+    }
+
+    /// The capacity and the entry limit of the present file.
+    pub fn size(&self) -> (u64, u64) {
+        (self.stats.capacity(), self.stats.max_entries())
+    }
+
+    /// The size that the cache may reach.
+    pub fn limit(&self) -> (u64, u64) {
+        self.growth.map_or(self.size(), |it| (it.capacity, it.max_entries))
+    }
+
+    /// Whether the ring is still below its limit.
+    pub fn ring_grows(&self) -> bool {
+        self.size().0 < self.limit().0
+    }
+
+    /// Asserts that `backup` is a cache of this shape with these entries, less the stale ones.
+    pub fn check_backup(&self, backup: &Self) {
+        let shape = |it: &Self| (it.size(), it.growth, it.policy(), it.sparse);
+        assert_eq!(shape(backup), shape(self), "the shape of the backup");
+        let kept = |it: &Self| {
+            let kept = it.entries.iter().filter(|entry| !entry.is_stale());
+            Vec::from_iter(kept.map(|entry| (entry.item.clone(), entry.dirty, entry.ordinal)))
+        };
+        assert_eq!(kept(backup), kept(self), "the entries of the backup");
     }
 
     /// The bytes that can be written with no entry moved or evicted.

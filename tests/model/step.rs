@@ -10,6 +10,8 @@ use super::contract::entry_limit;
 use super::snapshot::{Snapshot, largest};
 
 const CAPACITIES: [u64; 6] = [512, 1003, 4096, 20_000, 20_000, 65_536];
+/// A cache that grows takes steps of 64 KiB, so only the larger of these take more than one.
+const MAX_CAPACITIES: [u64; 6] = [4096, 20_000, 65_536, 100_000, 200_000, 500_000];
 const ENTRY_LIMITS: [u64; 5] = [3, 16, 80, 600, 600];
 
 #[derive(Clone, Debug)]
@@ -25,6 +27,10 @@ pub enum Step {
         capacity: u64,
         max_entries: u64,
     },
+    SetMaxCapacity(Option<u64>),
+    Shrink,
+    /// Makes a backup, and compares it with the cache.
+    Backup,
     Repair,
     SetPolicy(Policy),
     Sync,
@@ -49,6 +55,11 @@ pub enum Step {
 impl Step {
     pub fn is_purge(&self) -> bool {
         matches!(self, Self::Direct(Op::Purge))
+    }
+
+    /// Whether its purpose is to copy the entries to a new file.
+    pub fn is_copy(&self) -> bool {
+        matches!(self, Self::Resize { .. } | Self::SetMaxCapacity(_) | Self::Shrink | Self::Repair)
     }
 
     pub fn is_transaction(&self) -> bool {
@@ -81,7 +92,9 @@ impl std::fmt::Debug for Change {
 #[derive(Debug)]
 pub struct Setup {
     pub capacity: u64,
-    pub max_entries: u64,
+    pub max_capacity: Option<u64>,
+    /// Only a cache that grows goes without.
+    pub max_entries: Option<u64>,
     pub policy: Policy,
     pub sparse: bool,
     pub hook: bool,
@@ -105,9 +118,11 @@ fn pick<T: Copy>(random: &mut Rng, choices: &[T]) -> T {
 impl Setup {
     pub fn new(seed: u64) -> Self {
         let random = &mut Rng::with_seed(seed);
+        let (capacity, grows) = (pick(random, &CAPACITIES), random.u8(..5) < 2);
         Self {
-            capacity: pick(random, &CAPACITIES),
-            max_entries: pick(random, &ENTRY_LIMITS),
+            capacity,
+            max_capacity: grows.then(|| pick(random, &MAX_CAPACITIES).max(capacity)),
+            max_entries: (!grows || random.u8(..3) == 0).then(|| pick(random, &ENTRY_LIMITS)),
             policy: pick(random, Policy::ALL),
             sparse: random.bool(),
             hook: random.bool(),
@@ -139,7 +154,10 @@ pub struct Chooser<'a> {
 impl Chooser<'_> {
     pub fn step(mut self, seed: u64) -> Step {
         self.workload.random.seed(seed);
-        self.workload.longest_value = (self.now.stats.capacity() / self.setup.value_divisor) as _;
+        // Values that kept pace with a growing cache would take it to its limit at once.
+        let most = if self.now.growth.is_some() { 20_000 } else { u64::MAX };
+        let scale = self.now.stats.capacity().min(most);
+        self.workload.longest_value = (scale / self.setup.value_divisor) as _;
         // An entry that only `fifo` would take lasts a few steps, so its chances must come at once.
         let is_outsized = largest(&self.now.entries) > self.now.stats.capacity() / 3;
         if self.chance(self.setup.reshaping_percent) || is_outsized && self.chance(40) {
@@ -160,13 +178,17 @@ impl Chooser<'_> {
     fn reshaping(&mut self) -> Step {
         let (random, stats) = (&mut self.workload.random, &self.now.stats);
         let (capacity, max_entries) = (stats.capacity(), stats.max_entries());
-        match random.u8(..9) {
+        match random.u8(..if self.setup.max_capacity.is_some() { 15 } else { 10 }) {
             0..3 => Step::SetPolicy(pick(random, Policy::ALL)),
             3 => Step::SetPolicy(Policy::Fifo),
             4..6 => Step::Repair,
             6 => Step::Resize { capacity, max_entries: pick(random, &ENTRY_LIMITS) },
             7 => Step::Resize { capacity: pick(random, &CAPACITIES), max_entries },
-            _ => Step::Resize {
+            9 | 10 => Step::Shrink,
+            11 => Step::SetMaxCapacity(None),
+            12 => Step::SetMaxCapacity(Some(pick(random, &CAPACITIES))),
+            13.. => Step::SetMaxCapacity(Some(pick(random, &MAX_CAPACITIES))),
+            8 => Step::Resize {
                 capacity: random.u64(capacity * 3 / 4..capacity * 5 / 4).max(512),
                 max_entries: random.u64(max_entries * 3 / 4..=max_entries * 5 / 4).max(1),
             },
@@ -175,7 +197,7 @@ impl Chooser<'_> {
 
     fn circumstance(&mut self) -> Step {
         let random = &mut self.workload.random;
-        match random.u8(..20) {
+        match random.u8(..21) {
             0 => Step::Sync,
             1 => Step::Checkpoint,
             2 => Step::Reopen,
@@ -188,6 +210,7 @@ impl Chooser<'_> {
             },
             14..16 => Step::Hook { vetoed_percent: pick(random, &[0, 0, 10, 50]) },
             16..18 => Step::Direct(Op::Purge),
+            18 => Step::Backup,
             _ => Step::Pause,
         }
     }
@@ -236,7 +259,9 @@ impl Chooser<'_> {
         item.expiry = self.expiry();
         if self.chance(self.setup.huge_percent) {
             let (random, stats) = (&mut self.workload.random, &self.now.stats);
-            let limit = entry_limit(stats.capacity(), stats.policy(), dirty) as usize;
+            let capacity =
+                if random.u8(..4) == 0 { stats.max_capacity() } else { stats.capacity() };
+            let limit = entry_limit(capacity, stats.policy(), dirty) as usize;
             let size =
                 if random.bool() { limit + 1 - random.usize(..4) } else { random.usize(..limit) };
             // The first four bytes tell the value from all others.
