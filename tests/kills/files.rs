@@ -8,7 +8,7 @@ use crate::warmed;
 
 /// Runs `attempt` with a child that it must kill, after 0, 1, 2... system call boundaries.
 /// Between two such boundaries the directory cannot change.
-fn at_each_system_call(mut attempt: impl FnMut(&mut dyn FnMut(Traced))) {
+pub fn at_each_system_call(mut attempt: impl FnMut(&mut dyn FnMut(Traced))) {
     let mut finished = false;
     for boundaries in 0.. {
         attempt(&mut |mut child| {

@@ -7,6 +7,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 mod files;
+mod growth;
 mod load;
 mod operations;
 mod stopped;
