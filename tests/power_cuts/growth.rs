@@ -147,13 +147,13 @@ fn holds_a_real_state_after_any_cut(sync_odds: Option<u32>, has_dirty: bool) {
         let scratch = Scratch::in_memory();
         drop(scratch.create(growing(policy).sparse(random.bool())));
         let mut life = Life::new(scratch, random.u64(..));
-        let keys = random.choice([12, 100]).unwrap();
+        let keys = random.choice([5, 12, 100]).unwrap();
         let mut workload = Workload::new(random.u64(..), keys, 0);
         for _ in 0..2 {
-            let backup_at = random.usize(..120);
-            for step in 0..80 {
-                // Values get longer, so that the cache grows several times.
-                workload.longest_value = step * step * 2;
+            let (backup_at, steady_from) = (random.usize(..200), random.usize(30..70));
+            for step in 0..130 {
+                // Values get longer, so that the cache grows several times, and then laps its ring.
+                workload.longest_value = step.min(steady_from).pow(2) * 4;
                 if sync_odds.is_some_and(|odds| random.u32(..odds) == 0) {
                     life.sync(if random.u8(..3) == 0 { Cache::checkpoint } else { Cache::sync });
                 }
