@@ -187,6 +187,11 @@ fn overtake(scratch: &Scratch, seed: u64, copy: impl Fn(&Cache)) -> Vec<State> {
     let start = (0..40).fold(State::default(), |state, _| write(&state).unwrap_or(state));
     cache.put("large", [0; 60_000]).and_then(|()| cache.remove("large")).unwrap();
 
+    // A copier that has to sync makes system calls after its first round, and so must catch up.
+    if random.u8(..4) > 0 {
+        cache.sync().unwrap();
+    }
+
     let (mut child, mut history) = (traced(|| warmed(scratch), copy), vec![start]);
     // The writer gives up in the end, or a copier that has to start again might never finish.
     while child.run_to_system_call() {

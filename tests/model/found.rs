@@ -1,10 +1,13 @@
 //! Cases that only a rare seed reaches.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use ringcache::{Cache, Policy, Value, Verdict};
+use ringcache::backing::Mode;
+use ringcache::{Cache, ErrorKind, Policy, Value, Verdict};
 
-use crate::common::Scratch;
+use crate::common::store::{WordStore, in_one_thread};
+use crate::common::{Scratch, describing, refusal};
+use crate::system;
 
 #[test]
 fn below_its_limit_a_cache_refuses_no_write_because_an_expired_entry_is_vetoed() {
@@ -17,4 +20,22 @@ fn below_its_limit_a_cache_refuses_no_write_because_an_expired_entry_is_vetoed()
             cache.put("rewritten", [0; 1000]).unwrap_or_else(|error| panic!("{policy}: {error}"));
         }
     }
+}
+
+#[test]
+fn a_write_that_a_growing_cache_refuses_evicts_no_expired_entry() {
+    let scratch = Scratch::in_memory();
+    let cache = scratch.create(Cache::options().capacity(20_000).max_capacity(1 << 30));
+    for key in 0..12u8 {
+        cache.put([9, key], Value::new([0; 1000]).expiry(Duration::from_secs(10))).unwrap();
+    }
+    let backed = in_one_thread(Mode::WriteBack).attach(cache.clone(), WordStore::new(1)).unwrap();
+    backed.put([0], describing(0, 1, 16)).unwrap();
+    let later = SystemTime::now() + Duration::from_secs(60);
+    let put = || {
+        system::set_wall_clock(later);
+        refusal(cache.put([0], [0; 3000]), |it| matches!(it, ErrorKind::Dirty))
+    };
+    system::simulate(0, put).unwrap();
+    assert_eq!(cache.stats().unwrap().entries(), 13);
 }

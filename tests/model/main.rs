@@ -68,7 +68,7 @@ const EXPECTED: &[&str] = &[
     "grew to the limit",
     "grew with dirty entries",
     "grew in a transaction",
-    "moved an entry below the limit",
+    "fifo moved an entry below the limit",
     "shrank",
     "a lower limit evicted",
     "backed up dirty entries",

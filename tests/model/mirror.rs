@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use ringcache::backing::{Backed, Mode};
-use ringcache::{Autosync, Cache, ErrorKind, Options, Result};
+use ringcache::{Autosync, Cache, ErrorKind, Options, Policy, Result};
 
 use super::common::model::{Op, State, Workload, Write};
 use super::contract::{Outcome, REASONS};
@@ -313,6 +313,7 @@ fn events(outcome: &Outcome<'_>, store_failed: bool) -> Vec<String> {
     let copied = error.is_none() && (resized || matches!(step, Step::Repair));
     let outsized = any(&|entry| entry.item.value.len() as u64 > after.stats.max_entry_bytes());
     let grew = outcome.has_refitted() && !matches!(step, Step::Direct(Op::Clear));
+    let is_growing_fifo = after.ring_grows() && after.policy() == Policy::Fifo && !grew;
     let happened = [
         ("a veto did not fail the call", vetoed && error.is_none()),
         ("a store failure did not fail the call", store_failed && error.is_none()),
@@ -329,7 +330,7 @@ fn events(outcome: &Outcome<'_>, store_failed: bool) -> Vec<String> {
         ("grew to the limit", grew && before.ring_grows() && !after.ring_grows()),
         ("grew with dirty entries", grew && before.stats.dirty_entries() > 0),
         ("grew in a transaction", grew && step.is_transaction()),
-        ("moved an entry below the limit", after.ring_grows() && moved(false)),
+        ("fifo moved an entry below the limit", is_growing_fifo && moved(false)),
         ("shrank", matches!(step, Step::Shrink) && after.size().0 < before.size().0),
         ("a lower limit evicted", matches!(step, Step::SetMaxCapacity(_)) && shrank),
         ("backed up dirty entries", matches!(step, Step::Backup) && any(&|entry| entry.dirty)),
