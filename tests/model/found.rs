@@ -27,11 +27,11 @@ fn a_write_that_a_growing_cache_refuses_evicts_no_expired_entry() {
     let scratch = Scratch::in_memory();
     let cache = scratch.create(Cache::options().capacity(20_000).max_capacity(1 << 30));
     for key in 0..12u8 {
-        cache.put([9, key], Value::new([0; 1000]).expiry(Duration::from_secs(10))).unwrap();
+        cache.put([9, key], Value::new([0; 1000]).expiry(Duration::from_secs(3600))).unwrap();
     }
     let backed = in_one_thread(Mode::WriteBack).attach(cache.clone(), WordStore::new(1)).unwrap();
     backed.put([0], describing(0, 1, 16)).unwrap();
-    let later = SystemTime::now() + Duration::from_secs(60);
+    let later = SystemTime::now() + Duration::from_secs(7200);
     let put = || {
         system::set_wall_clock(later);
         refusal(cache.put([0], [0; 3000]), |it| matches!(it, ErrorKind::Dirty))
