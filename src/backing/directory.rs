@@ -110,7 +110,7 @@ impl DirectoryStore {
             file.write_all(value)?;
         }
         file.sync_data()?;
-        new.rename_over(&place.path)
+        new.rename_over(&place.path, false)
     }
 
     /// Whether the place holds another key whose hash is the same.

@@ -45,7 +45,7 @@ pub(super) fn rename(new: Unpublished, path: &Path, old: Option<&Bookkeeper<'_>>
         old.header.set(Word::REPLACED, 1);
         old.header.set(Word::GENERATION, old.header.get(Word::GENERATION) | 1);
     }
-    let renamed = new.rename_over(path).context("rename the new file");
+    let renamed = new.rename_over(path, old.is_some()).context("rename the new file");
     old.inspect(|old| old.announce_change());
     renamed
 }

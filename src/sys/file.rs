@@ -3,6 +3,7 @@
 use std::fs::{self, File, Metadata, OpenOptions};
 use std::io::{self, IoSlice};
 use std::os::fd::AsRawFd;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 
@@ -20,7 +21,7 @@ use nix::unistd::linkat;
 use tempfile::TempPath;
 
 use super::clock::unix_nanos;
-use crate::format::{FileOffset, Identity};
+use crate::format::{FileOffset, Identity, KeyHash};
 
 /// Opens without waiting, even if `path` turns out to be a FIFO.
 pub(crate) fn open(path: &Path, writable: bool) -> io::Result<File> {
@@ -187,12 +188,19 @@ impl Unpublished {
         }
     }
 
-    pub fn rename_over(self, path: &Path) -> io::Result<()> {
-        let name = match self.temporary_name {
+    /// A kill can leave the file under the name that it has on the way. A caller who `is_alone` in
+    /// replacing `path` uses the same name each time, and so removes what an earlier one left.
+    pub fn rename_over(self, path: &Path, is_alone: bool) -> io::Result<()> {
+        let (directory, link) = (directory_of(path), |name: &Path| link(&self.file, name));
+        let usual_name = || {
+            let hash = KeyHash::of(path.file_name()?.as_bytes(), 0).0;
+            let name = directory.join(format!(".ringcache-{hash:016x}"));
+            let _ = fs::remove_file(&name);
+            link(&name).ok().and_then(|()| TempPath::try_from_path(name).ok())
+        };
+        let name = match self.temporary_name.or_else(|| is_alone.then(usual_name).flatten()) {
             Some(name) => name,
-            None => temporary_names()
-                .make_in(directory_of(path), |name| link(&self.file, name))?
-                .into_temp_path(),
+            None => temporary_names().make_in(directory, link)?.into_temp_path(),
         };
         Ok(name.persist(path)?)
     }

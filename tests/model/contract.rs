@@ -226,7 +226,11 @@ impl Outcome<'_> {
         match *self.step {
             Step::Resize { capacity, max_entries } if grows => (capacity.max(limit), max_entries),
             Step::Resize { capacity, max_entries } => (capacity, max_entries),
-            Step::SetMaxCapacity(None) => self.before.size(),
+            Step::SetMaxCapacity(None) if grows && entries == limit / SMALLEST_RECORD => {
+                let (capacity, present) = self.before.size();
+                (capacity, present.max(capacity / 128).max(16))
+            }
+            Step::SetMaxCapacity(None) => (self.before.size().0, entries),
             Step::SetMaxCapacity(Some(bytes)) => {
                 let default = if grows { limit / SMALLEST_RECORD } else { (limit / 128).max(16) };
                 (bytes, if entries == default { bytes / SMALLEST_RECORD } else { entries })

@@ -88,7 +88,10 @@ impl Writer<'_> {
         self.check_size_within(&draft.header, self.reachable_capacity())?;
         let most = Demand::default().and(&draft.header);
         if draft.header.kind() != Kind::Clear {
-            self.require_not_outgrown(&most)?;
+            self.require_not_outgrown(&most, |writer| {
+                writer.protect_dirty(draft)?;
+                writer.holdings(draft.key, hash).after(&draft.header).map(drop)
+            })?;
         }
         let state = self.state();
         match (draft.header.kind(), plan::headroom(&state, &most)) {
@@ -132,7 +135,7 @@ impl Writer<'_> {
         replaced: Tally,
     ) -> Result<()> {
         let most = self.most_of(drafts.iter().copied())?;
-        self.require_not_outgrown(&most)?;
+        self.require_not_outgrown(&most, |_| Ok(()))?;
         self.make_room(&Demand { replaced, ..most }, Subject::Written(hash), DirtyVictim::IsKept)?;
         self.prepare_to_write(most.bytes)
     }
@@ -140,7 +143,7 @@ impl Writer<'_> {
     /// The same for an entry from another file, which has passed that file's limits.
     pub(in crate::engine) fn admit_copy(&mut self, header: &Header) -> Result<()> {
         let demand = Demand::default().and(header);
-        self.require_not_outgrown(&demand)?;
+        self.require_not_outgrown(&demand, |_| Ok(()))?;
         self.make_room(&demand, Subject::Nothing, DirtyVictim::IsKept)?;
         self.prepare_to_write(demand.bytes)
     }
@@ -154,7 +157,14 @@ impl Writer<'_> {
         if most.bytes == 0 {
             return Ok(());
         }
-        self.require_not_outgrown(&most)?;
+        self.require_not_outgrown(&most, |writer| {
+            match writer.surely_within_values_per_key(drafts.clone()) {
+                true => Ok(()),
+                false => writer
+                    .play_through(most, drafts.clone(), true, writer.superblock.limit().max_entries)
+                    .map(drop),
+            }
+        })?;
         let state = self.state();
         let outlook = plan::plan(&state, &most);
         let is_within_limits = outlook.is_ok()
@@ -164,7 +174,8 @@ impl Writer<'_> {
         if is_within_limits && !may_evict {
             self.make_room(&most, Subject::Nothing, DirtyVictim::IsKept)?;
         } else {
-            let (demand, keys) = self.play_through(most, drafts, !is_within_limits)?;
+            let (demand, keys) =
+                self.play_through(most, drafts, !is_within_limits, state.max_entries)?;
             self.make_room(&demand, Subject::Transaction(&keys), DirtyVictim::IsKept)?;
         }
         self.prepare_to_write(most.bytes)
@@ -213,6 +224,7 @@ impl Writer<'_> {
         most: Demand,
         drafts: impl Iterator<Item = Draft<'d>>,
         new_keys_too: bool,
+        limit: u64,
     ) -> Result<(Demand, HashSet<KeyHash>)> {
         let (mut keys, mut replaced_keys) = (HashMap::new(), HashSet::new());
         let (mut added, mut replaced) = (Tally::default(), Tally::default());
@@ -237,7 +249,6 @@ impl Writer<'_> {
             peak_added = peak_added.max(added.entries);
         }
         // On the way, a transaction may go past the entry limit into the index's spare slots.
-        let limit = self.superblock.max_entries;
         let slots = self.superblock.buckets * SLOTS_PER_BUCKET as u64;
         let spare = slots.saturating_sub(limit.max(self.header.entries()));
         let (peak_growth, peak_added) =

@@ -56,11 +56,16 @@ impl Writer<'_> {
         }
     }
 
-    /// Fails, with [`Self::outgrown`] set, if the commit should go into a larger file.
+    /// Fails, with [`Self::outgrown`] set, if the commit should go into a larger file. Before it
+    /// does anything about that, it calls `check` for any other reason to refuse the commit.
     #[inline(always)]
-    pub(super) fn require_not_outgrown(&mut self, demand: &Demand) -> Result<()> {
+    pub(super) fn require_not_outgrown(
+        &mut self,
+        demand: &Demand,
+        check: impl FnOnce(&Self) -> Result<()>,
+    ) -> Result<()> {
         match self.superblock.growth.is_some() && self.excess(&self.state(), demand).is_some() {
-            true => self.shed_or_outgrow(demand),
+            true => check(self).and_then(|()| self.shed_or_outgrow(demand)),
             false => Ok(()),
         }
     }
@@ -75,7 +80,15 @@ impl Writer<'_> {
         if self.excess(&State { largest: 0, ..self.state() }, demand).is_none() {
             self.narrow_largest();
         }
-        if let Some(end) = self.excess(&self.state(), demand).and_then(|it| self.end_of_expired(it))
+        // A commit that a limit of the cache's may still refuse must not evict anything first.
+        let state = self.state();
+        let is_sure = (state.ring_grows
+            || state.live.bytes + demand.bytes <= state.most_beside_reserve(demand))
+            && (state.index_grows
+                || state.live.entries + demand.added.entries <= state.max_entries);
+        if is_sure
+            && let Some(end) =
+                self.excess(&self.state(), demand).and_then(|it| self.end_of_expired(it))
         {
             self.require_writable(end - self.header.tail())?;
             let mut steps = self.engine().scan_ahead(self.header.tail(), end);

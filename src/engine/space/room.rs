@@ -5,6 +5,7 @@
 //! rehearsed, which changes no entry, and they have their say on all of it.
 
 use super::demand::{DirtyVictim, Subject};
+use super::growth::Content;
 use super::outsized::Outsized;
 use super::plan::{self, Approach, Demand, Plan, Refusal, State};
 use super::policy::Jury;
@@ -153,6 +154,7 @@ impl Writer<'_> {
         self.pass_garbage_for_reserve();
         let mut is_recounted = false;
         loop {
+            self.outgrown = None;
             let (state, outsized) = self.survey_for(errand.subject);
             let mut state = State { policy, ..state };
             let Some(plan) = self.decide_on_facts(&mut state, errand.subject, &decide)? else {
@@ -253,7 +255,16 @@ impl Writer<'_> {
             !errand.subject.discards(live.record.hash) && !self.hook_allows(&live.record, *reason)
         });
         match vetoed {
-            Some(victim) if victim.is_needed => return Err(ErrorKind::Vetoed.into()),
+            Some(victim) if victim.is_needed => {
+                // Below its limit a cache refuses nothing, and a new file has no expired entries.
+                if victim.reason == EvictionReason::Expired
+                    && errand.bytes > 0
+                    && self.state().ring_grows
+                {
+                    self.outgrown = Some(Content { bytes: errand.bytes, ..Content::default() });
+                }
+                return Err(ErrorKind::Vetoed.into());
+            }
             Some(victim) => end = victim.live.record.position,
             None => {}
         }
