@@ -220,3 +220,19 @@ fn a_backup_that_does_not_fit_leaves_nothing() {
         });
     }
 }
+
+#[test]
+#[ignore = "needs the right to mount"]
+fn a_cache_takes_what_disk_there_is_and_then_evicts_even_if_it_is_sparse() {
+    for sparse in [false, true] {
+        on_a_small_disk(|scratch| {
+            mount_tmpfs(scratch, MsFlags::MS_REMOUNT, "size=24m");
+            let cache = scratch.create(growing(Policy::Lru).sparse(sparse));
+            (0..5000).for_each(|key| put(&cache, key).unwrap());
+            assert!(cache.stats().unwrap().live_bytes() > 11 << 20);
+            assert_eq!(growth_error(&cache), Some(std::io::ErrorKind::StorageFull));
+            cache.clear().unwrap();
+            assert!(cache.stats().unwrap().capacity() == 1 << 20 && growth_error(&cache).is_none());
+        });
+    }
+}

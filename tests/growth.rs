@@ -260,3 +260,67 @@ fn a_cache_with_no_path_cannot_be_made_to_grow() {
     let made = growing(1 << 30).create_volatile(std::env::temp_dir());
     assert!(refusal(made, |it| matches!(it, ErrorKind::Unsupported(_))).contains("no path"));
 }
+
+#[test]
+fn fixing_the_size_for_a_while_makes_no_entry_limit() {
+    let scratch = Scratch::in_memory();
+    let cache = scratch.create(growing(1 << 30));
+    fill(&cache, 0..10_000, 16);
+    cache.set_max_capacity(None).and_then(|()| cache.set_max_capacity(1 << 30)).unwrap();
+    fill(&cache, 10_000..60_000, 16);
+    assert_eq!(evictions(&cache), 0);
+}
+
+#[test]
+fn a_transaction_that_only_overwrites_does_not_count_as_new_entries() {
+    for keys in [1500u64, 2000, 2500, 3000, 3500] {
+        let scratch = Scratch::in_memory();
+        let cache = scratch.create(growing(1 << 30));
+        for _ in 0..3 {
+            let mut batch = cache.transaction();
+            (0..keys).for_each(|key| batch.put(key.to_le_bytes(), [0; 1000]).unwrap());
+            batch.commit().unwrap();
+        }
+        assert!(disk_bytes(&cache) < cache.stats().unwrap().live_bytes() * 9 / 2, "{keys}");
+    }
+}
+
+#[test]
+fn growth_does_not_undo_a_restore() {
+    let writes: [fn(&Cache); 2] = [
+        |cache| cache.put("large", vec![0; 2 * MIB as usize]).unwrap(),
+        |cache| drop(cache.lock().unwrap().put("large", vec![0; 2 * MIB as usize])),
+    ];
+    for write in writes {
+        let scratch = Scratch::in_memory();
+        let (cache, backup) =
+            (scratch.create(growing(1 << 30)), scratch.path.with_extension("old"));
+        cache.put("state", "good").and_then(|()| cache.backup(&backup)).unwrap();
+        cache.put("state", "bad").unwrap();
+        std::fs::rename(backup, &scratch.path).unwrap();
+        write(&cache);
+        assert_eq!(text(&cache, "state").unwrap(), "good");
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn another_user_who_shares_the_cache_can_grow_it() {
+    use nix::unistd::{Gid, Uid, setgid, setuid};
+    use std::os::unix::fs::{PermissionsExt, chown};
+    for (mode, group) in [(0o660, 5000), (0o666, 5002)] {
+        let scratch = Scratch::in_memory();
+        std::fs::set_permissions(&scratch.directory, PermissionsExt::from_mode(0o777)).unwrap();
+        drop(scratch.create(growing(1 << 30).mode(mode)));
+        chown(&scratch.path, Some(5001), Some(5000)).unwrap();
+        common::process::spawn(|| {
+            setgid(Gid::from_raw(group)).and_then(|()| setuid(Uid::from_raw(5002))).unwrap();
+            let cache = Cache::open(&scratch.path).unwrap();
+            fill(&cache, 0..3000, 1000);
+            assert_holds(&cache, 0..3000);
+        })
+        .join();
+        let grown = scratch.path.metadata().unwrap();
+        assert_eq!((grown.mode() & 0o777, grown.gid()), (mode, group));
+    }
+}

@@ -6,7 +6,8 @@ use super::rewrite::Purpose;
 use super::{Cache, Current};
 use crate::engine::{Content, Engine, EntryLock, Hold, Holding, WhenToGrow, Writer, size_for};
 use crate::error::{Error, ErrorKind, Limit, Result};
-use crate::format::{Growth, Identity, Size, Superblock, default_max_entries};
+use crate::format::{Growth, Identity, Size, Superblock};
+use crate::sys::file;
 
 /// Rivals may fill each new file first, but it is larger each time.
 const MOST_GROWTHS: usize = 64;
@@ -49,15 +50,13 @@ impl Cache {
             let least = |bytes| old.growth.map(|it| it.least_capacity.min(bytes));
             let new = bytes.map(|bytes| Growth::new(least(bytes), bytes, old.chosen_max_entries()));
             let new = new.transpose()?;
-            let size = match new {
-                _ if new == old.growth => return Ok(None),
-                Some(limits) => size_for(&limits, engine.content()?, 0),
-                None => {
-                    let default = default_max_entries(old.capacity).max(old.max_entries);
-                    Size { max_entries: old.chosen_max_entries().unwrap_or(default), ..old.size() }
-                }
-            };
-            old.with(size, new).map(Some)
+            match new {
+                _ if new == old.growth => Ok(None),
+                Some(limits) => old
+                    .with(size_for(&limits, engine.content()?, Content::default()), new)
+                    .map(Some),
+                None => old.fixed().map(Some),
+            }
         };
         self.named(|| self.rewrite(Purpose::Resize, &shape))
     }
@@ -126,7 +125,7 @@ impl Cache {
             match engine.try_lock_copier()? {
                 Some(lock) => {
                     let shape = |engine: &Engine| outgrown.larger(engine);
-                    return self.try_rewrite(&engine, &lock, Purpose::Refit, &shape).map(|_| true);
+                    return self.try_rewrite(&engine, lock, Purpose::Refit, &shape).map(|_| true);
                 }
                 None if wait => deadline.pause("the growth of the cache")?,
                 None => return Ok(false),
@@ -195,16 +194,33 @@ impl Outgrown {
     fn larger(&self, engine: &Engine) -> Result<Option<Superblock>> {
         let old = &engine.superblock;
         let Some(limits) = old.growth else { return Ok(None) };
-        let mut size = size_for(&limits, engine.content()?.and(self.demand), old.capacity);
-        size.max_entries = size.max_entries.max(old.max_entries);
-        old.with(size, old.growth).map(Some)
+        let content = engine.content()?;
+        let up_to = |capacity| {
+            let most = Size { capacity, ..limits.most };
+            let size =
+                size_for(&Growth { least_capacity: old.capacity, most }, content, self.demand);
+            old.with(
+                Size { max_entries: size.max_entries.max(old.max_entries), ..size },
+                old.growth,
+            )
+        };
+        // If the disk cannot take a whole step, a part of one is better than none.
+        let (wanted, free) =
+            (up_to(limits.most.capacity)?, file::free_space(&engine.file).ok().flatten());
+        let fitting =
+            free.map_or(u64::MAX, |free| (free / 8 * 7).saturating_sub(wanted.ring_offset().0));
+        let is_worthwhile = (old.capacity / 4 * 5..wanted.capacity).contains(&fitting);
+        if is_worthwhile && free < Some(wanted.file_len()) { up_to(fitting) } else { Ok(wanted) }
+            .map(Some)
     }
 }
 
 fn smaller(engine: &Engine) -> Result<Option<Superblock>> {
     let old = &engine.superblock;
     let new = match old.growth {
-        Some(limits) => old.with(size_for(&limits, engine.content()?, 0), old.growth)?,
+        Some(limits) => {
+            old.with(size_for(&limits, engine.content()?, Content::default()), old.growth)?
+        }
         None => *old,
     };
     Ok(if new.file_len() < old.file_len() { Some(new) } else { old.is_sparse().then_some(*old) })

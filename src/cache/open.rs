@@ -231,7 +231,7 @@ impl Options {
         let growth = self.max_capacity.map(|it| Growth::new(self.capacity, it, self.max_entries));
         let (growth, capacity) = (growth.transpose()?, self.capacity.unwrap_or(DEFAULT_CAPACITY));
         let size = match growth {
-            Some(limits) => size_for(&limits, Content::default(), 0),
+            Some(limits) => size_for(&limits, Content::default(), Content::default()),
             None => Size {
                 capacity,
                 max_entries: self.max_entries.unwrap_or(default_max_entries(capacity)),

@@ -107,7 +107,8 @@ impl Cache {
             Some((found.record, engine.ring.key(&found.record), read(&engine, &found.record)?))
         }) {
             if choose(&key, item) {
-                removed += u64::from(self.write(1, |writer| writer.remove_entry(&key, &record))?);
+                removed +=
+                    u64::from(self.write(1, |writer| writer.remove_entry(&key, &record, &engine))?);
             }
         }
         Ok(removed)

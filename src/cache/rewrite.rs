@@ -49,9 +49,15 @@ impl<'a> Copy<'a> {
         let (policy, start) = (source.header.policy(), Copier::start_after(source));
         let (file, target) =
             build_beside(path, superblock, policy, 0o600, start, source.residence)?;
-        match is_replacement {
-            true => file.take_owner_from(&old).context("keep the file's owner and mode")?,
-            false => file.file().set_permissions(old.permissions()).context("set the mode")?,
+        let owned = file.take_owner_from(&old).context("keep the file's owner and mode");
+        match owned {
+            Err(_)
+                if !is_replacement
+                    || source.superblock.growth.is_some() && file.shares_group_of(&old) =>
+            {
+                file.file().set_permissions(old.permissions()).context("set the mode")?;
+            }
+            owned => owned?,
         }
         // While that is quick. From here on the file opens, whatever else reaches the disk.
         target.file.sync_all().context("sync the new file")?;
@@ -93,14 +99,15 @@ impl Cache {
     /// Replaces the file with one of the geometry that `shape` gives.
     pub(super) fn rewrite(&self, purpose: Purpose, shape: Shape<'_>) -> Result<()> {
         self.real_path()?;
-        self.follow(self.last_engine())?;
         let deadline = &mut self.deadline();
         loop {
             let engine = self.engine()?.share();
-            match engine.try_lock_copier()? {
-                Some(lock) if self.try_rewrite(&engine, &lock, purpose, shape)? => return Ok(()),
-                Some(_) => {}
-                None => deadline.pause("a resize of the cache")?,
+            let Some(lock) = engine.try_lock_copier()? else {
+                deadline.pause("a resize of the cache")?;
+                continue;
+            };
+            if self.try_rewrite(&engine, lock, purpose, shape)? {
+                return Ok(());
             }
         }
     }
@@ -109,10 +116,11 @@ impl Cache {
     pub(super) fn try_rewrite(
         &self,
         engine: &Engine,
-        _: &CopierLock,
+        copier_lock: CopierLock,
         purpose: Purpose,
         shape: Shape<'_>,
     ) -> Result<bool> {
+        self.follow(self.last_engine())?;
         // Taking the lock also mends words that the copier could not go by.
         if self.lock_word(&mut self.deadline())?.engine().identity != engine.identity {
             return Ok(false);
@@ -126,6 +134,9 @@ impl Cache {
         // Calls to a backing store are ordered by locks on this file, so none may outlast it. Those
         // of a cache that grows hold beacons instead, since it may have to grow inside one.
         let keeps_growing = engine.superblock.growth.is_some() && superblock.growth.is_some();
+        // The holder of the store lock may be waiting to grow the cache.
+        let _copier_lock =
+            (keeps_growing || engine.superblock.growth.is_none()).then_some(copier_lock);
         let store = (!keeps_growing).then(|| self.lock_store(StoreAccess::Exclusive, deadline));
         let store = store.transpose()?;
         let mut lock = self.lock_entries(self.engine()?, deadline)?;
@@ -133,9 +144,15 @@ impl Cache {
             return Ok(false);
         }
         let holding = engine.holding(Hold::Exclusive);
-        let new = self.replace_under_lock(&lock.last_writer(None)?, ahead, purpose, shape)?;
-        drop((new, holding, lock, store));
+        let replaced =
+            self.replace_under_lock(&lock.last_writer(None)?, ahead, purpose, shape).map(drop);
+        drop((holding, lock, store));
+        let old = engine;
         let engine = self.engine()?;
+        match replaced {
+            Err(_) if engine.identity != old.identity => return Ok(false),
+            replaced => replaced?,
+        }
         if purpose != Purpose::Refit {
             sync_name(&engine, &self.real_path()?)?;
         }
@@ -196,10 +213,8 @@ impl Cache {
         path: &Path,
         purpose: Purpose,
     ) -> Result<EntryLock<Current>> {
-        let may_lack_a_write = copier.require_no_lost_write().is_err()
-            || copier.target().header.dirty_entries() < old.header.dirty_entries();
         // A copy leaves the damage behind, and with it all word of the loss.
-        if may_lack_a_write
+        if copier.require_no_lost_write().is_err()
             && purpose != Purpose::Repair
             && let Err(lost) = old.require_no_lost_write(old.header.head())
         {
@@ -213,6 +228,11 @@ impl Cache {
         let lock =
             Lock::acquire(Current::of(Arc::new(new)), deadline)?.exclude_readers(deadline)?;
         lock.bookkeeper()?.inherit_flights(old);
+        // A stranger may have moved a file here meanwhile, perhaps to restore a backup.
+        if !path.metadata().is_ok_and(|found| old.is_file(&found)) {
+            old.announce_change();
+            return Err(Error::unsupported("another file has taken the cache's place"));
+        }
         rename(file, path, Some(old)).map(|()| lock)
     }
 

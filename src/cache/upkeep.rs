@@ -2,7 +2,7 @@
 
 use super::Cache;
 use super::rewrite::Purpose;
-use crate::engine::{Engine, size_for};
+use crate::engine::{Content, Engine, size_for};
 use crate::error::{ErrorKind, Result};
 use crate::format::{Growth, Size, default_max_entries};
 use crate::types::{Inspection, Policy, Report};
@@ -35,7 +35,8 @@ impl Cache {
             }
             let limits =
                 Growth::new(Some(capacity), old.limit().capacity.max(capacity), max_entries)?;
-            old.with(size_for(&limits, engine.content()?, 0), Some(limits)).map(Some)
+            old.with(size_for(&limits, engine.content()?, Content::default()), Some(limits))
+                .map(Some)
         };
         self.named(|| self.rewrite(Purpose::Resize, &shape))
     }

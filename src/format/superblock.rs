@@ -21,6 +21,8 @@ const MAX_ENTRIES: u64 = 1 << 35;
 const SPARSE: u64 = 1;
 /// A writer feature: a full file is replaced by a larger one, and nothing is evicted.
 const GROWS: u64 = 2;
+/// An optional feature: the entry limit is one that growth arrived at, and not the user's choice.
+const LIMIT_NOT_CHOSEN: u64 = 1;
 
 /// What a growing cache starts with, unless it is told.
 const FIRST_CAPACITY: u64 = 1 << 20;
@@ -74,6 +76,7 @@ pub(crate) struct Superblock {
     pub seed: u64,
     pub growth: Option<Growth>,
     writer_features: u64,
+    optional_features: u64,
 }
 
 impl Superblock {
@@ -89,12 +92,21 @@ impl Superblock {
             seed,
             growth,
             writer_features: (u64::from(sparse) * SPARSE) | (u64::from(growth.is_some()) * GROWS),
+            optional_features: 0,
         })
     }
 
     /// For a file that will take this one's entries. It keeps the seed, since flights go by hash.
     pub fn with(&self, size: Size, growth: Option<Growth>) -> Result<Self> {
         Self::new(size, growth, self.is_sparse(), self.seed)
+    }
+
+    /// The same for a file of this capacity that grows no more.
+    pub fn fixed(&self) -> Result<Self> {
+        let (chosen, default) = (self.chosen_max_entries(), default_max_entries(self.capacity));
+        let max_entries = chosen.unwrap_or(self.max_entries.max(default));
+        let optional_features = u64::from(chosen.is_none()) * LIMIT_NOT_CHOSEN;
+        Ok(Self { optional_features, ..self.with(Size { max_entries, ..self.size() }, None)? })
     }
 
     pub fn size(&self) -> Size {
@@ -114,11 +126,12 @@ impl Superblock {
             Some(_) => capacity / Header::SMALLEST_RECORD,
             None => default_max_entries(capacity),
         };
-        (max_entries != default).then_some(max_entries)
+        (max_entries != default && self.optional_features & LIMIT_NOT_CHOSEN == 0)
+            .then_some(max_entries)
     }
 
     pub fn encode(&self) -> [u8; SUPERBLOCK_LEN] {
-        let (reader_features, optional_features) = (0, 0);
+        let reader_features = 0;
         let [least, capacity, max_entries] = self
             .growth
             .map_or([0; 3], |it| [it.least_capacity, it.most.capacity, it.most.max_entries]);
@@ -127,7 +140,7 @@ impl Superblock {
             VERSION,
             reader_features,
             self.writer_features,
-            optional_features,
+            self.optional_features,
             self.capacity,
             self.max_entries,
             self.buckets,
@@ -146,7 +159,8 @@ impl Superblock {
         let ours = || copies.iter().filter(|copy| words_of(*copy) == [MAGIC]);
         let copy = ours().find(|copy| is_sealed(*copy)).or(ours().next());
         let copy = copy.ok_or(ErrorKind::NotACache)?;
-        let [_, version, reader_features, writer_features, _, rest @ ..] = words_of::<12>(copy);
+        let [_, version, reader_features, writer_features, optional_features, rest @ ..] =
+            words_of::<12>(copy);
         let [capacity, max_entries, buckets, seed, least_capacity, most @ ..] = rest;
         let (size, most) =
             (Size { capacity, max_entries }, Size { capacity: most[0], max_entries: most[1] });
@@ -166,7 +180,15 @@ impl Superblock {
             return Err(ErrorKind::HeaderDamaged.into());
         }
         require_known(reader_features)?;
-        Ok(Self { capacity, max_entries, buckets, seed, growth, writer_features })
+        Ok(Self {
+            capacity,
+            max_entries,
+            buckets,
+            seed,
+            growth,
+            writer_features,
+            optional_features,
+        })
     }
 
     pub fn require_writable(&self) -> Result<()> {

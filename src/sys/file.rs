@@ -180,6 +180,13 @@ impl Unpublished {
         self.file.set_permissions(old.permissions())
     }
 
+    /// Whether the old owner can do without owning this file: everybody has the owner's rights, or
+    /// the group has, which this then takes over.
+    pub fn shares_group_of(&self, old: &Metadata) -> bool {
+        let has_rights = |shift: u32| old.mode() >> 6 & !(old.mode() >> shift) & 0o6 == 0;
+        has_rights(3) && (fchown(&self.file, None, Some(old.gid())).is_ok() || has_rights(0))
+    }
+
     /// Fails with `AlreadyExists` if something has that name.
     pub fn link(self, path: &Path) -> io::Result<()> {
         match self.temporary_name {

@@ -294,3 +294,71 @@ fn a_loader_may_grow_the_cache_while_a_write_through_waits_for_its_key() {
     assert_eq!(store.durable("key").unwrap(), b"written");
     assert_eq!(text(&cache, "key").unwrap(), "written");
 }
+
+/// Holds `replace` between its copy and its last stretch, by a call to the store, until `meanwhile`
+/// calls its argument. That call then returns once the file has been replaced.
+fn during_a_replacement(
+    cache: &Cache,
+    replace: impl FnOnce() + Send,
+    meanwhile: impl FnOnce(&mut dyn FnMut()),
+) {
+    let store = Watched::new();
+    let through = Backed::options(Mode::WriteThrough).attach(cache.clone(), store.clone()).unwrap();
+    thread::scope(|scope| {
+        let gate = store.gate.write().unwrap();
+        scope.spawn(|| through.put("held", vec![0; 300_000]).unwrap());
+        eventually(|| store.calls.load(SeqCst) == 1);
+        let mut held = Some((gate, scope.spawn(replace)));
+        (0..5).for_each(|_| linger());
+        meanwhile(&mut || {
+            if let Some((gate, replacement)) = held.take() {
+                drop(gate);
+                replacement.join().unwrap();
+            }
+        });
+    });
+}
+
+#[test]
+fn remove_where_removes_an_entry_that_a_resize_has_carried_over() {
+    let scratch = Scratch::in_memory();
+    let cache = scratch.create(Cache::options().capacity(2 << 20));
+    cache.put("key", "old").unwrap();
+    during_a_replacement(
+        &cache,
+        || cache.resize(4 << 20, None).unwrap(),
+        |finish| {
+            cache.put("key", "new").unwrap();
+            let chosen = cache.remove_where(|entry| {
+                finish();
+                entry.key() == b"key"
+            });
+            assert_eq!((chosen.unwrap(), text(&cache, "key")), (1, None));
+        },
+    );
+}
+
+#[test]
+fn overwrites_during_a_resize_to_a_smaller_file_evict_nothing_that_fits() {
+    let scratch = Scratch::in_memory();
+    let cache = scratch.create(Cache::options().capacity(16 << 20));
+    let put = |key: u32| cache.put(key.to_le_bytes(), [0; 1000]).unwrap();
+    (0..2400).for_each(put);
+    during_a_replacement(
+        &cache,
+        || cache.resize(4 << 20, None).unwrap(),
+        |finish| {
+            (100..2400).for_each(put);
+            finish();
+        },
+    );
+    assert_eq!(cache.len().unwrap(), 2401);
+}
+
+#[test]
+fn fixing_the_size_lets_a_write_through_grow_the_cache_first() {
+    let scratch = Scratch::in_memory();
+    let cache = growing(&scratch, Policy::Lru).with_lock_timeout(Duration::from_secs(10));
+    during_a_replacement(&cache, || cache.set_max_capacity(None).unwrap(), |finish| finish());
+    assert!(cache.contains("held").unwrap());
+}

@@ -147,7 +147,10 @@ fn a_write_whose_slot_is_damaged_is_reported_by_write_back_and_restored_by_repai
         damage_the_slot(&scratch, damage);
 
         assert!(!backed.cache().check().unwrap().is_sound());
-        refusal(backed.write_back(), |kind| matches!(kind, ErrorKind::Damaged(_)));
+        let backup = backed.cache().backup(scratch.path.with_extension("backup"));
+        for result in [backup, backed.write_back()] {
+            refusal(result, |kind| matches!(kind, ErrorKind::Damaged(_)));
+        }
         backed.cache().repair().unwrap();
         assert_eq!(backed.get("a").unwrap().unwrap(), b"fresh");
         backed.drain().unwrap();

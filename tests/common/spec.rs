@@ -13,6 +13,7 @@ pub struct File<'a> {
     pub max_entries: u64,
     pub sparse: bool,
     pub growth: Option<Growth>,
+    pub is_limit_unchosen: bool,
     buckets: u64,
     seed: u64,
     ring: usize,
@@ -80,7 +81,19 @@ impl<'a> File<'a> {
             let [least_capacity, capacity, max_entries] = [9, 10, 11].map(|n| word(block, 8 * n));
             Growth { least_capacity, capacity, max_entries }
         });
-        Self { bytes, capacity, max_entries, sparse, growth, buckets, seed, ring, ring_len }
+        let is_limit_unchosen = word(block, 32) & 1 == 1;
+        Self {
+            bytes,
+            capacity,
+            max_entries,
+            sparse,
+            growth,
+            is_limit_unchosen,
+            buckets,
+            seed,
+            ring,
+            ring_len,
+        }
     }
 
     pub fn shared_word(&self, offset: usize) -> u64 {

@@ -215,7 +215,11 @@ impl Outcome<'_> {
             Step::Resize { .. } | Step::SetMaxCapacity(_) => {}
             Step::Shrink | Step::Direct(Op::Clear) if new.0 <= old.0 => {}
             Step::Shrink => panic!("a shrink took the size from {old:?} to {new:?}"),
-            _ if self.has_refitted() => assert!(new.0 >= old.0 && new.1 >= old.1 && new != old),
+            // A file of the same size is of use only if it leaves expired entries behind.
+            _ if self.has_refitted() => {
+                let has_expired = before.entries.iter().any(|it| it.has_expired());
+                assert!(new.0 >= old.0 && new.1 >= old.1 && (new != old || has_expired));
+            }
             _ => assert_eq!(new, old),
         }
     }
@@ -233,7 +237,14 @@ impl Outcome<'_> {
             Step::SetMaxCapacity(None) => (self.before.size().0, entries),
             Step::SetMaxCapacity(Some(bytes)) => {
                 let default = if grows { limit / SMALLEST_RECORD } else { (limit / 128).max(16) };
-                (bytes, if entries == default { bytes / SMALLEST_RECORD } else { entries })
+                (
+                    bytes,
+                    if entries == default || self.before.is_limit_unchosen {
+                        bytes / SMALLEST_RECORD
+                    } else {
+                        entries
+                    },
+                )
             }
             _ => (limit, entries),
         }

@@ -37,11 +37,15 @@ impl Record {
     /// An ordinal settles that. With none, a value that was put and moved since could pass for the
     /// earlier one if their sums collide.
     pub fn is_same_entry(&self, earlier: &Self) -> bool {
+        let may_be_a_move = self.header.kind() == Kind::PutOne || self.header.ordinal() != 0;
+        (self.position == earlier.position || may_be_a_move) && self.has_content_of(earlier)
+    }
+
+    /// All that can be told of a record in another file.
+    pub fn has_content_of(&self, other: &Self) -> bool {
         let content =
             |it: &Header| (it.ordinal(), it.value_len(), it.value_sum(), it.expiry(), it.stamp());
-        let may_be_a_move = self.header.kind() == Kind::PutOne;
-        (self.position == earlier.position || may_be_a_move)
-            && content(&self.header) == content(&earlier.header)
+        content(&self.header) == content(&other.header)
     }
 }
 

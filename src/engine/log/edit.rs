@@ -3,9 +3,9 @@
 use super::draft::{Draft, Parts};
 use crate::engine::header::Tally;
 use crate::engine::index::read::{Found, has_expired};
-use crate::engine::{Bookkeeper, Writer};
+use crate::engine::{Bookkeeper, Engine, Writer};
 use crate::error::{ErrorKind, Result};
-use crate::format::{KeyHash, Record};
+use crate::format::{KeyHash, Record, Word};
 use crate::types::EvictionReason;
 
 impl Bookkeeper<'_> {
@@ -31,13 +31,18 @@ impl Writer<'_> {
         let values =
             self.read_all(key, hash, |record| self.ring.is_intact(record).then_some(*record));
         let Some((record, _)) = values.get(n) else { return Ok(false) };
-        self.remove_entry(key, record)
+        self.remove_entry(key, record, self.engine())
     }
 
     /// Removes the entry that `seen` held, unless it has changed since.
-    pub fn remove_entry(&mut self, key: &[u8], seen: &Record) -> Result<bool> {
+    pub fn remove_entry(&mut self, key: &[u8], seen: &Record, seen_in: &Engine) -> Result<bool> {
         let hash = self.hash(key);
-        let unchanged = self.indexed(key, hash).any(|live| live.record.is_same_entry(seen));
+        let is_same = if seen_in.identity == self.identity {
+            Record::is_same_entry
+        } else {
+            Record::has_content_of
+        };
+        let unchanged = self.indexed(key, hash).any(|live| is_same(&live.record, seen));
         if unchanged {
             self.commit_one(&Draft::remove(key)?.only(seen.header.ordinal()), hash)?;
         }
@@ -49,6 +54,9 @@ impl Writer<'_> {
         let values = self.values(key, hash);
         if values.iter().any(|found| found.is_dirty()) {
             return Err(ErrorKind::Dirty.into());
+        }
+        if !values.is_empty() {
+            self.require_no_growth_for(&Draft::remove(key)?.header)?;
         }
         if !values.iter().all(|found| self.hook_allows(&found.record, EvictionReason::Requested)) {
             return Err(ErrorKind::Vetoed.into());
@@ -93,6 +101,8 @@ impl Writer<'_> {
     }
 
     pub fn clear(&mut self) -> Result<()> {
-        self.commit_one(&Draft::clear(), self.hash(&[]))
+        self.commit_one(&Draft::clear(), self.hash(&[]))?;
+        self.header.set(Word::GROWTH_ERROR, 0);
+        Ok(())
     }
 }

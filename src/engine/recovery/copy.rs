@@ -121,14 +121,28 @@ impl<'a> Copier<'a> {
     /// Follows [`Self::catch_up`], and brings the target to the very state that the source has now.
     /// False if writers got in the way.
     pub fn catch_up_exactly(&mut self) -> Result<bool> {
-        let header = &self.progress.source.header;
-        let snapshot = (0..SNAPSHOT_ATTEMPTS).find_map(|_| {
-            let (head, tail) = (header.head(), header.tail());
-            (header.head() == head).then_some((head, tail))
+        let (source, header) = (self.progress.source, &self.progress.source.header);
+        let snapshots = (0..SNAPSHOT_ATTEMPTS).filter_map(|_| {
+            let head = header.head();
+            // The tally is the log's only between two writes.
+            let dirty =
+                (header.indexed() == head && source.is_settled()).then(|| header.dirty_entries());
+            let tail = header.tail();
+            (header.head() == head).then_some((head, tail, dirty))
         });
-        let Some((head, tail)) = snapshot else { return Ok(false) };
+        let mut snapshot = None;
+        for taken @ (.., dirty) in snapshots {
+            snapshot = Some(taken);
+            if dirty.is_some() {
+                break;
+            }
+        }
+        let Some((head, tail, dirty)) = snapshot else { return Ok(false) };
         self.copy(head, Some(tail))?;
-        Ok(self.progress.position == head && !self.is_void())
+        let is_exact = self.progress.position == head && !self.is_void();
+        self.progress.has_lost_a_write |=
+            is_exact && Some(self.target.header.dirty_entries()) < dirty;
+        Ok(is_exact)
     }
 
     fn copy(&mut self, end: Position, exact_tail: Option<Position>) -> Result<()> {
@@ -214,7 +228,7 @@ impl Round<'_, '_, '_> {
             if group[0].is_none() && !source.has_passed(start) {
                 self.skip_gap(end);
             }
-            if source.has_passed(self.progress.position) {
+            if self.progress.position < end && source.has_passed(self.progress.position) {
                 if self.exact_tail.is_some() {
                     return Ok(());
                 }
@@ -277,7 +291,7 @@ impl Round<'_, '_, '_> {
                 return Ok(());
             }
             let is_known = is_news && self.writer.indexed(key, record.hash).next().is_some();
-            // Otherwise it is written as a move, which those who hold the original take for it.
+            // Otherwise it is written as a move, and leaves the key's other values alone.
             let replaces = is_known && record.header.kind() == Kind::Put;
             let header = record.header.for_copy(dirty);
             let header = if replaces { header.with_kind(Kind::Put) } else { header };
@@ -384,12 +398,15 @@ impl Round<'_, '_, '_> {
         Ok(self.writer.place(header, original.hash, self.writer.header.head()))
     }
 
-    /// Whether a record fits with no need of a reserve, or with the source's.
+    /// Whether a record fits with no plan. A target as large as the source has that one's reserve,
+    /// and a smaller one needs none while it has nothing pinned and no garbage to win back.
     #[inline]
     fn has_plain_room(&self, header: &Header) -> bool {
         let (source, target) = (self.progress.source, &*self.writer);
         let may_fill = target.superblock.capacity >= source.superblock.capacity
-            || !source.holds_pinned()
+            || target.superblock.growth.is_none()
+                && target.dead_bytes() == 0
+                && !source.holds_pinned()
                 && !target.holds_pinned()
                 && !header.is_dirty()
                 && source.header.live_bytes() <= target.superblock.capacity;

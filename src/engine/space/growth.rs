@@ -15,6 +15,11 @@ const STEP: (u64, u64) = (4, 11);
 /// A new capacity is between these percentages of the bytes that it is for.
 const LEAST_PERCENT: u64 = 200;
 const MOST_PERCENT: u64 = 390;
+/// With its index, which counts for much where entries are tiny, it is at most this percentage.
+const MOST_WITH_INDEX_PERCENT: u64 = 440;
+const INDEX_BYTES_PER_ENTRY: u64 = 14;
+/// It is at least this percentage of those and the commit's, so that the commit finds it roomy.
+const PEAK_PERCENT: u64 = 150;
 /// It is at least this percentage of the largest entry, which may take a quarter.
 const LARGEST_PERCENT: u64 = 450;
 /// The index has a slot for at most this many bytes of ring, in case the entries get smaller.
@@ -73,20 +78,30 @@ pub(super) fn excess(state: &State, demand: &Demand, when: WhenToGrow) -> Option
     (excess != Tally::default()).then_some(excess)
 }
 
-/// A size that leaves `content` room to double, as far as the limits allow.
-pub(crate) fn size_for(limits: &Growth, content: Content, at_least: u64) -> Size {
-    let Content { bytes, largest, .. } = content;
-    let entries = content.entries.min(bytes / Header::SMALLEST_RECORD);
+/// A size that leaves `content` room to double, and takes a commit of `demand`, as far as the limits
+/// allow. The commit may replace as much as it adds, so it gets no more room than it needs.
+pub(crate) fn size_for(limits: &Growth, content: Content, demand: Content) -> Size {
+    let Content { bytes, entries, largest } = content.and(demand);
+    let entries = entries.min(bytes / Header::SMALLEST_RECORD);
     let mut step = limits.most.capacity;
-    while step > bytes * MOST_PERCENT / 100 {
+    let mean_len = bytes.checked_div(entries);
+    let with_index =
+        mean_len.map(|len| MOST_WITH_INDEX_PERCENT * len / (len + INDEX_BYTES_PER_ENTRY));
+    while step > content.bytes * with_index.unwrap_or(0).min(MOST_PERCENT) / 100 {
         step = step * STEP.0 / STEP.1;
     }
-    let wanted = step.max(bytes * LEAST_PERCENT / 100).max(largest * LARGEST_PERCENT / 100);
-    let least = at_least.max(limits.least_capacity);
+    let needs = [
+        content.bytes * LEAST_PERCENT / 100,
+        bytes * PEAK_PERCENT / 100,
+        largest * LARGEST_PERCENT / 100,
+        // The reserve, room for a removal, and the slack.
+        (bytes + 2 * largest) / 15 * 16,
+    ];
+    let (wanted, least) = (needs.into_iter().fold(step, u64::max), limits.least_capacity);
     let capacity = if wanted > least { wanted.next_multiple_of(SECTION_ALIGN) } else { least };
     let capacity = capacity.min(limits.most.capacity);
     // Enough that entries like the present ones fill the ring before the index is crowded.
-    let max_entries = match bytes.checked_div(entries) {
+    let max_entries = match mean_len {
         Some(mean_len) => {
             (capacity / mean_len.min(MOST_BYTES_PER_SLOT) * 9 / 8).max(entries * 3 / 2)
         }
