@@ -236,3 +236,14 @@ fn a_cache_takes_what_disk_there_is_and_then_evicts_even_if_it_is_sparse() {
         });
     }
 }
+
+#[test]
+#[ignore = "needs the right to mount"]
+fn a_value_that_the_disk_cannot_take_does_not_grow_the_cache_part_of_the_way() {
+    on_a_small_disk(|scratch| {
+        mount_tmpfs(scratch, MsFlags::MS_REMOUNT, "size=24m");
+        let cache = scratch.create(growing(Policy::Lru));
+        assert_full(cache.put("large", vec![0; 7 << 20]).unwrap_err());
+        assert_stunted(scratch);
+    });
+}

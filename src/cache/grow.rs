@@ -2,10 +2,12 @@
 
 use std::io;
 
+use nix::libc::ENOSPC;
+
 use super::rewrite::Purpose;
 use super::{Cache, Current};
 use crate::engine::{Content, Engine, EntryLock, Hold, Holding, WhenToGrow, Writer, size_for};
-use crate::error::{Error, ErrorKind, Limit, Result};
+use crate::error::{Context, Error, ErrorKind, Limit, Result};
 use crate::format::{Growth, Identity, Size, Superblock};
 use crate::sys::file;
 
@@ -142,6 +144,7 @@ impl Cache {
     ) -> Result<()> {
         let shape =
             |engine: &Engine| outgrown.map_or_else(|| smaller(engine), |it| it.larger(engine));
+        file::remove_leftover(&self.real_path()?);
         let new =
             self.replace_under_lock(&lock.last_writer(None)?, None, Purpose::Refit, &shape)?;
         if let Some(new) = new {
@@ -204,14 +207,19 @@ impl Outgrown {
                 old.growth,
             )
         };
-        // If the disk cannot take a whole step, a part of one is better than none.
-        let (wanted, free) =
-            (up_to(limits.most.capacity)?, file::free_space(&engine.file).ok().flatten());
-        let fitting =
-            free.map_or(u64::MAX, |free| (free / 8 * 7).saturating_sub(wanted.ring_offset().0));
-        let is_worthwhile = (old.capacity / 4 * 5..wanted.capacity).contains(&fitting);
-        if is_worthwhile && free < Some(wanted.file_len()) { up_to(fitting) } else { Ok(wanted) }
-            .map(Some)
+        // Even a sparse file must fit, or it could neither evict on a full disk nor go back.
+        let wanted = up_to(limits.most.capacity)?;
+        let available = file::available_space(&engine.file).context("examine the file system")?;
+        let Some(available) = available.filter(|&it| it < wanted.file_len()) else {
+            return Ok(Some(wanted));
+        };
+        // A part of a step is better than none.
+        let fitting = (available / 8 * 7).saturating_sub(wanted.ring_offset().0);
+        let least = (old.capacity / 4 * 5).max(content.and(self.demand).least_capacity());
+        match fitting >= least {
+            true => up_to(fitting).map(Some),
+            false => Err(io::Error::from_raw_os_error(ENOSPC)).context("allocate a larger file"),
+        }
     }
 }
 

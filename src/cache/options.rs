@@ -140,7 +140,8 @@ impl Options {
     ///
     /// The hook runs under the writer lock, so keep it short. It may read the cache, where the
     /// entry still is; a write from it fails with [`ErrorKind::Deadlock`]. It is asked about all of a
-    /// write's victims before any goes, so after a veto or a kill it may see an entry again.
+    /// write's victims before any goes, so after a veto, a kill or growth it may see an entry
+    /// again.
     ///
     /// ```
     /// use ringcache::{Cache, Verdict};

@@ -11,7 +11,7 @@ use crate::engine::{
 };
 use crate::error::{Context, Error, Result};
 use crate::format::Superblock;
-use crate::sys::file::Unpublished;
+use crate::sys::file::{self, Unpublished};
 
 /// So much log is quick to copy and sync while writers wait.
 const LAST_STRETCH: u64 = 4 << 20;
@@ -53,7 +53,7 @@ impl<'a> Copy<'a> {
         match owned {
             Err(_)
                 if !is_replacement
-                    || source.superblock.growth.is_some() && file.shares_group_of(&old) =>
+                    || source.superblock.growth.is_some() && file.can_change_hands(path, &old) =>
             {
                 file.file().set_permissions(old.permissions()).context("set the mode")?;
             }
@@ -122,9 +122,12 @@ impl Cache {
     ) -> Result<bool> {
         self.follow(self.last_engine())?;
         // Taking the lock also mends words that the copier could not go by.
-        if self.lock_word(&mut self.deadline())?.engine().identity != engine.identity {
+        let lock = self.lock_word(&mut self.deadline())?;
+        if lock.engine().identity != engine.identity {
             return Ok(false);
         }
+        file::remove_leftover(&self.real_path()?);
+        drop(lock);
         let Some(superblock) = shape(engine)? else { return Ok(true) };
         let start = Instant::now();
         let ahead = self.copy_ahead(engine, superblock, purpose)?;

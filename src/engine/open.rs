@@ -65,12 +65,8 @@ impl Engine {
         access: Access,
         residence: Residence,
     ) -> Result<Self> {
-        // A cache that grew past its disk could neither evict nor go back.
-        let needed = if superblock.is_sparse() && superblock.growth.is_none() {
-            superblock.ring_offset().0
-        } else {
-            superblock.file_len()
-        };
+        let needed =
+            if superblock.is_sparse() { superblock.ring_offset().0 } else { superblock.file_len() };
         // A doomed allocation would fill the disk for everyone before it failed.
         if file::free_space(&file)
             .context("examine the file system")?

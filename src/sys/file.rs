@@ -111,6 +111,12 @@ pub(crate) fn free_space(file: &File) -> io::Result<Option<u64>> {
     Ok((stats.blocks() > 0).then(|| stats.blocks_free().saturating_mul(stats.fragment_size())))
 }
 
+/// The same without what is kept for root.
+pub(crate) fn available_space(file: &File) -> io::Result<Option<u64>> {
+    let stats = fstatvfs(file)?;
+    Ok((stats.blocks() > 0).then(|| stats.blocks_available().saturating_mul(stats.fragment_size())))
+}
+
 /// The name of the file's file system, if other machines may have it mounted too.
 pub(crate) fn network_file_system(file: &File) -> io::Result<Option<&'static str>> {
     Ok(match fstatfs(file)?.filesystem_type().0 as u32 {
@@ -180,11 +186,17 @@ impl Unpublished {
         self.file.set_permissions(old.permissions())
     }
 
-    /// Whether the old owner can do without owning this file: everybody has the owner's rights, or
-    /// the group has, which this then takes over.
-    pub fn shares_group_of(&self, old: &Metadata) -> bool {
+    /// Whether this file can replace the one at `path` under another owner. The directory must allow
+    /// that, and the old owner must keep its rights: as anybody, or through the group, which this
+    /// then takes over.
+    pub fn can_change_hands(&self, path: &Path, old: &Metadata) -> bool {
         let has_rights = |shift: u32| old.mode() >> 6 & !(old.mode() >> shift) & 0o6 == 0;
-        has_rights(3) && (fchown(&self.file, None, Some(old.gid())).is_ok() || has_rights(0))
+        let allows = |it: Metadata| {
+            it.mode() & 0o1000 == 0 || self.file.metadata().is_ok_and(|new| new.uid() == it.uid())
+        };
+        directory_of(path).metadata().is_ok_and(allows)
+            && has_rights(3)
+            && (fchown(&self.file, None, Some(old.gid())).is_ok() || has_rights(0))
     }
 
     /// Fails with `AlreadyExists` if something has that name.
@@ -196,13 +208,11 @@ impl Unpublished {
     }
 
     /// A kill can leave the file under the name that it has on the way. A caller who `is_alone` in
-    /// replacing `path` uses the same name each time, and so removes what an earlier one left.
+    /// replacing `path` uses the same name each time, so that [`remove_leftover`] finds it.
     pub fn rename_over(self, path: &Path, is_alone: bool) -> io::Result<()> {
         let (directory, link) = (directory_of(path), |name: &Path| link(&self.file, name));
         let usual_name = || {
-            let hash = KeyHash::of(path.file_name()?.as_bytes(), 0).0;
-            let name = directory.join(format!(".ringcache-{hash:016x}"));
-            let _ = fs::remove_file(&name);
+            let name = passing_name(path);
             link(&name).ok().and_then(|()| TempPath::try_from_path(name).ok())
         };
         let name = match self.temporary_name.or_else(|| is_alone.then(usual_name).flatten()) {
@@ -211,6 +221,16 @@ impl Unpublished {
         };
         Ok(name.persist(path)?)
     }
+}
+
+/// For a caller who is alone in replacing `path`: frees what one who was killed has left.
+pub(crate) fn remove_leftover(path: &Path) {
+    let _ = fs::remove_file(passing_name(path));
+}
+
+fn passing_name(path: &Path) -> PathBuf {
+    let hash = KeyHash::of(path.file_name().unwrap_or_default().as_bytes(), 0).0;
+    directory_of(path).join(format!(".ringcache-{hash:016x}"))
 }
 
 fn link(file: &File, path: &Path) -> io::Result<()> {

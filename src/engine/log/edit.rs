@@ -55,9 +55,6 @@ impl Writer<'_> {
         if values.iter().any(|found| found.is_dirty()) {
             return Err(ErrorKind::Dirty.into());
         }
-        if !values.is_empty() {
-            self.require_no_growth_for(&Draft::remove(key)?.header)?;
-        }
         if !values.iter().all(|found| self.hook_allows(&found.record, EvictionReason::Requested)) {
             return Err(ErrorKind::Vetoed.into());
         }

@@ -143,7 +143,7 @@ impl Writer<'_> {
     /// The same for an entry from another file, which has passed that file's limits.
     pub(in crate::engine) fn admit_copy(&mut self, header: &Header) -> Result<()> {
         let demand = Demand::default().and(header);
-        self.require_no_growth_for(header)?;
+        self.require_not_outgrown(&demand, |_| Ok(()))?;
         self.make_room(&demand, Subject::Nothing, DirtyVictim::IsKept)?;
         self.prepare_to_write(demand.bytes)
     }

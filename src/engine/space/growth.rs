@@ -45,6 +45,11 @@ pub(crate) struct Content {
 }
 
 impl Content {
+    /// The least ring that takes it, with the reserve, room for a removal, and the slack.
+    pub fn least_capacity(self) -> u64 {
+        (self.largest * LARGEST_PERCENT / 100).max((self.bytes + 2 * self.largest) / 15 * 16)
+    }
+
     pub fn and(self, other: Self) -> Self {
         Self {
             bytes: self.bytes + other.bytes,
@@ -81,7 +86,7 @@ pub(super) fn excess(state: &State, demand: &Demand, when: WhenToGrow) -> Option
 /// A size that leaves `content` room to double, and takes a commit of `demand`, as far as the limits
 /// allow. The commit may replace as much as it adds, so it gets no more room than it needs.
 pub(crate) fn size_for(limits: &Growth, content: Content, demand: Content) -> Size {
-    let Content { bytes, entries, largest } = content.and(demand);
+    let peak @ Content { bytes, entries, .. } = content.and(demand);
     let entries = entries.min(bytes / Header::SMALLEST_RECORD);
     let mut step = limits.most.capacity;
     let mean_len = bytes.checked_div(entries);
@@ -90,13 +95,8 @@ pub(crate) fn size_for(limits: &Growth, content: Content, demand: Content) -> Si
     while step > content.bytes * with_index.unwrap_or(0).min(MOST_PERCENT) / 100 {
         step = step * STEP.0 / STEP.1;
     }
-    let needs = [
-        content.bytes * LEAST_PERCENT / 100,
-        bytes * PEAK_PERCENT / 100,
-        largest * LARGEST_PERCENT / 100,
-        // The reserve, room for a removal, and the slack.
-        (bytes + 2 * largest) / 15 * 16,
-    ];
+    let needs =
+        [content.bytes * LEAST_PERCENT / 100, bytes * PEAK_PERCENT / 100, peak.least_capacity()];
     let (wanted, least) = (needs.into_iter().fold(step, u64::max), limits.least_capacity);
     let capacity = if wanted > least { wanted.next_multiple_of(SECTION_ALIGN) } else { least };
     let capacity = capacity.min(limits.most.capacity);

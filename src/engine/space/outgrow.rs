@@ -7,7 +7,7 @@ use super::plan::{COPY_FACTOR, Demand, State};
 use crate::engine::header::Tally;
 use crate::engine::{Cursor, Engine, Writer, has_expired};
 use crate::error::{Error, ErrorKind, Result};
-use crate::format::{Header, Position, Word};
+use crate::format::{Position, Word};
 use crate::sys::clock;
 
 /// How far to look for the first expired entry.
@@ -68,11 +68,6 @@ impl Writer<'_> {
             true => check(self).and_then(|()| self.shed_or_outgrow(demand)),
             false => Ok(()),
         }
-    }
-
-    /// The same for one record that has passed those checks.
-    pub(in crate::engine) fn require_no_growth_for(&mut self, header: &Header) -> Result<()> {
-        self.require_not_outgrown(&Demand::default().and(header), |_| Ok(()))
     }
 
     #[inline(always)]

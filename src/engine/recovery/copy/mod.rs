@@ -1,0 +1,202 @@
+//! The one copier, which fills a new file for a resize, a repair, growth or a backup.
+//!
+//! It needs no lock. It reads the source's log from the tail, copying what is live, and goes on to
+//! repeat whatever writers have appended since. Evictions have no record, so it notes where in the
+//! source each entry came from, and drops the entry once the source's tail has passed that place.
+//! If writers lap it, that drops everything, and it carries on from the tail.
+//!
+//! The copies form one transaction, so a power cut never leaves a part of them.
+
+mod round;
+
+use round::Round;
+
+use super::loss::LOST_WRITE;
+use crate::engine::{Engine, EvictionHook, WhenToGrow, Writer};
+use crate::error::{Context, Error, Result};
+use crate::format::{FileOffset, Position, Record, WORD_LEN, Word};
+use crate::sys::mapping::Words;
+use crate::types::Policy;
+
+/// How often to try to read the head and the tail with no write in between.
+const SNAPSHOT_ATTEMPTS: usize = 1000;
+const WORDS_PER_PAGE: u64 = 512;
+
+pub(crate) struct Copier<'a> {
+    /// A file that nobody else can reach yet.
+    target: Engine,
+    hook: Option<&'a EvictionHook>,
+    progress: Progress<'a>,
+    /// The target's ring is on disk up to here, and its index too if it has not changed since.
+    flushed: Position,
+    flushed_whole: Option<(Position, Position)>,
+}
+
+struct Progress<'a> {
+    source: &'a Engine,
+    /// The source's, when the copy began. A rebuild or a change of policy makes it void.
+    epoch: u64,
+    policy: Policy,
+    /// The source's log is copied up to `position`. From `news` on it may undo what was copied.
+    position: Position,
+    news: Position,
+    /// For each slot of the target, the position in the source that its entry came from.
+    origins: Words,
+    /// The record that ends the transaction so far.
+    last: Option<Record>,
+    /// The target has made room by its own policy, so its order is no longer the source's.
+    is_shuffled: bool,
+    /// The source's tail when the whole target was last searched for entries that it has passed.
+    searched: Position,
+    /// A removal may have been missed, or the target is too small after all.
+    is_void: bool,
+    has_lost_a_write: bool,
+}
+
+impl<'a> Copier<'a> {
+    /// Where a copy's log must start. Ordinals are positions, so it must stay ahead of the source.
+    pub fn start_after(source: &Engine) -> Position {
+        source.header.head() + (4 * source.superblock.capacity).max(1 << 32)
+    }
+
+    /// If the target is smaller and the entries do not fit, its policy picks which stay, and `hook`
+    /// is asked.
+    pub fn new(source: &'a Engine, target: Engine, hook: Option<&'a EvictionHook>) -> Result<Self> {
+        let origins = Words::anonymous(target.index.end() as u64 * WORD_LEN)
+            .context("allocate memory for a copy")?;
+        // Where most of it will be used anyway, that spares each entry a TLB miss.
+        if source.header.entries() >= target.index.end() as u64 / WORDS_PER_PAGE {
+            origins.prefer_huge_pages(FileOffset(0));
+        }
+        let progress = Progress {
+            source,
+            epoch: source.header.get(Word::EPOCH),
+            policy: target.header.policy(),
+            position: source.header.tail(),
+            news: source.header.indexed(),
+            origins,
+            last: None,
+            is_shuffled: false,
+            searched: source.header.tail(),
+            is_void: false,
+            has_lost_a_write: false,
+        };
+        Ok(Self { flushed: target.header.head(), flushed_whole: None, target, hook, progress })
+    }
+
+    pub fn target(&self) -> &Engine {
+        &self.target
+    }
+
+    /// The bytes of the source's log that are yet to be read.
+    pub fn backlog(&self) -> u64 {
+        let Progress { source, position, .. } = self.progress;
+        source.header.head() - position.max(source.header.tail())
+    }
+
+    /// Whether this copy must be thrown away, and made again under the lock.
+    pub fn is_void(&self) -> bool {
+        let Progress { source, epoch, policy, is_void, .. } = self.progress;
+        is_void
+            || source.header.get(Word::EPOCH) != epoch
+            || source.header.policy() != policy
+            || source.header.head() > self.target.header.head()
+    }
+
+    /// Fails if the copier has seen that damage cost the source a dirty entry.
+    pub fn require_no_lost_write(&self) -> Result<()> {
+        let Progress { source, has_lost_a_write, .. } = self.progress;
+        match has_lost_a_write || source.header.get(Word::DIRTY_LOST) != 0 {
+            true => Err(Error::damaged(LOST_WRITE)),
+            false => Ok(()),
+        }
+    }
+
+    /// Copies what is live in the log so far. The target may then lack keys that were rewritten
+    /// meanwhile.
+    pub fn catch_up(&mut self) -> Result<()> {
+        let end = self.progress.source.header.indexed();
+        self.copy(end, None)
+    }
+
+    /// Follows [`Self::catch_up`], and brings the target to the very state that the source has now.
+    /// False if writers got in the way.
+    pub fn catch_up_exactly(&mut self) -> Result<bool> {
+        let (source, header) = (self.progress.source, &self.progress.source.header);
+        let snapshots = (0..SNAPSHOT_ATTEMPTS).filter_map(|_| {
+            let head = header.head();
+            // The tally is the log's only between two writes.
+            let dirty =
+                (header.indexed() == head && source.is_settled()).then(|| header.dirty_entries());
+            let tail = header.tail();
+            (header.head() == head).then_some((head, tail, dirty))
+        });
+        let mut snapshot = None;
+        for taken @ (.., dirty) in snapshots {
+            snapshot = Some(taken);
+            if dirty.is_some() {
+                break;
+            }
+        }
+        let Some((head, tail, dirty)) = snapshot else { return Ok(false) };
+        self.copy(head, Some(tail))?;
+        let is_exact = self.progress.position == head && !self.is_void();
+        self.progress.has_lost_a_write |=
+            is_exact && Some(self.target.header.dirty_entries()) < dirty;
+        Ok(is_exact)
+    }
+
+    fn copy(&mut self, end: Position, exact_tail: Option<Position>) -> Result<()> {
+        let Self { target, hook, progress, .. } = self;
+        target.header.set(Word::CLOCK, progress.source.header.get(Word::CLOCK));
+        let mut writer = Writer::of_unshared(target, *hook).growing(WhenToGrow::Late);
+        let copied = Round { writer: &mut writer, progress, exact_tail }.run(end);
+        progress.is_void |= writer.outgrown().is_some();
+        if progress.is_void { Ok(()) } else { copied }
+    }
+
+    /// Writes the target's ring to disk, and with `index_too` all of it, so that little is left.
+    pub fn flush(&mut self, index_too: bool) -> Result<()> {
+        let (target, (tail, head)) = (&self.target, self.extent());
+        target.to_disk(|| target.ring.sync(self.flushed.max(tail), head))?;
+        self.flushed = head;
+        if index_too {
+            target.to_disk(|| target.index.words.sync())?;
+            self.flushed_whole = Some((tail, head));
+        }
+        Ok(())
+    }
+
+    /// Gives up the target, synced unless `may_skip_sync` and recovery would find all of it or none.
+    pub fn finish(mut self, may_skip_sync: bool) -> Result<Engine> {
+        let Progress { source, last, is_shuffled, .. } = self.progress;
+        let is_flushed = self.flushed_whole == Some(self.extent());
+        let writer = Writer::of_unshared(&mut self.target, None);
+        for word in Word::counters() {
+            writer.header.add(word, source.header.get(word));
+        }
+        source.label().map(|label| writer.set_label(label)).transpose()?;
+
+        let (tail, head, mark) = (writer.header.tail(), writer.header.head(), writer.mark());
+        let last = last.filter(|last| last.position >= tail);
+        if let Some(last) = last {
+            let header = last.header.in_transaction(last.header.follows(), false);
+            writer.ring.write_header(&writer.place(header, last.hash, last.position));
+            self.flushed = self.flushed.min(last.position);
+        }
+        let is_one_transaction = !is_shuffled
+            && head - mark.tail <= writer.superblock.capacity
+            && last.map_or(mark.tail, |last| last.end()) == head;
+        if !(may_skip_sync && is_one_transaction) {
+            writer.sync_from(self.flushed, mark)?;
+        }
+        if is_flushed {
+            writer.checkpoint()?;
+        }
+        Ok(self.target)
+    }
+
+    fn extent(&self) -> (Position, Position) {
+        (self.target.header.tail(), self.target.header.head())
+    }
+}
