@@ -9,7 +9,7 @@ use crate::format::{KeyHash, Record, Word};
 use crate::types::{Entry, Metadata};
 
 /// How many keys of a batch have their memory misses in flight together.
-const BATCH: usize = 32;
+const BATCH: usize = 64;
 
 /// The outcome of [`Cache::get_range`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -148,10 +148,9 @@ impl Circle {
         Ok(Self { map, len: len as usize, writable })
     }
 
-    /// Makes a fault read its own page and no more.
-    pub fn without_read_ahead(self) -> Self {
-        let _ = self.map.advise(Advice::Random);
-        self
+    /// Says whether a fault reads the pages around its own too.
+    pub fn set_read_ahead(&self, reads_ahead: bool) {
+        let _ = self.map.advise(if reads_ahead { Advice::Normal } else { Advice::Random });
     }
 
     /// The memory from the word-aligned `position`, taken modulo the length, onwards.

@@ -4,7 +4,7 @@
 //! passed it afterwards, which is for the caller to check.
 
 use std::io;
-use std::sync::atomic::{AtomicU64, Ordering, fence};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering, fence};
 
 use super::draft::Draft;
 use crate::engine::paging::is_slow;
@@ -32,6 +32,8 @@ pub(crate) struct Ring {
     capacity: u64,
     seed: u64,
     is_on_disk: bool,
+    /// A pass over the whole log has turned read-ahead on for a while.
+    reads_ahead: AtomicBool,
 }
 
 /// What a scan of the log meets.
@@ -77,14 +79,35 @@ impl Ring {
     ) -> io::Result<Self> {
         let (offset, len) = (layout.ring_offset(), layout.ring_len());
         let circle = Circle::map(file, offset, len, layout.longest_record(), writable)?;
-        let circle = if is_on_disk { circle.without_read_ahead() } else { circle };
-        Ok(Self { circle, capacity: layout.capacity, seed: layout.seed, is_on_disk })
+        if is_on_disk {
+            circle.set_read_ahead(false);
+        }
+        Ok(Self {
+            circle,
+            capacity: layout.capacity,
+            seed: layout.seed,
+            is_on_disk,
+            reads_ahead: false.into(),
+        })
     }
 
     /// Whether pages have to be asked for, since a fault reads only its own.
     #[inline(always)]
     pub(in crate::engine) fn is_on_disk(&self) -> bool {
         self.is_on_disk
+    }
+
+    /// Runs a pass over the whole log with the kernel's read-ahead, which is the fastest way. Other
+    /// threads' gets read more than they need meanwhile.
+    pub(in crate::engine) fn with_read_ahead<T>(&self, pass: impl FnOnce() -> T) -> T {
+        if !self.is_on_disk || self.reads_ahead.swap(true, Ordering::Relaxed) {
+            return pass();
+        }
+        self.circle.set_read_ahead(true);
+        let result = pass();
+        self.circle.set_read_ahead(false);
+        self.reads_ahead.store(false, Ordering::Relaxed);
+        result
     }
 
     pub(in crate::engine) fn ask_for(&self, position: Position, len: u64) {
@@ -100,7 +123,10 @@ impl Ring {
     /// The window of a record that is about to be read whole.
     #[inline(always)]
     pub(in crate::engine) fn whole(&self, record: &Record) -> Window<'_> {
-        if self.is_on_disk && record.len() > LONGEST_FAULTED {
+        if self.is_on_disk
+            && record.len() > LONGEST_FAULTED
+            && !self.reads_ahead.load(Ordering::Relaxed)
+        {
             self.ask_if_cold(record);
         }
         self.window(record.position)

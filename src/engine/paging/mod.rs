@@ -7,7 +7,7 @@
 //! | File | Use |
 //! |---|---|
 //! | `lookup` | A key's bucket and record |
-//! | `scan` | A run through the log |
+//! | `scan` | A run through the log that may stop at any point |
 //! | `ends` | The tail's next records, and the space that the head is about to overwrite |
 
 mod ends;

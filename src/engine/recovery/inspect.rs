@@ -2,7 +2,6 @@
 
 use crate::engine::Engine;
 use crate::engine::log::ring::Step;
-use crate::engine::paging::ReadAhead;
 use crate::error::Result;
 use crate::format::{LockByte, Position};
 use crate::types::{Inspection, Span};
@@ -13,18 +12,19 @@ impl Engine {
     pub(super) fn scan_unlocked<T>(&self, read: impl Fn(Step) -> T, mut keep: impl FnMut(T)) {
         let mut position = self.header.tail();
         let end = self.header.head().min(position + self.superblock.capacity);
-        let mut read_ahead = ReadAhead::new(self, position, end);
-        while position < end {
-            read_ahead.reach(self, position);
-            let step = self.ring.step(position, end);
-            let result = read(step);
-            if self.has_passed(position) {
-                position = self.header.tail();
-            } else {
-                keep(result);
-                position = step.end();
+        self.index.ask_for_all();
+        self.ring.with_read_ahead(|| {
+            while position < end {
+                let step = self.ring.step(position, end);
+                let result = read(step);
+                if self.has_passed(position) {
+                    position = self.header.tail();
+                } else {
+                    keep(result);
+                    position = step.end();
+                }
             }
-        }
+        });
     }
 
     pub fn inspect(&self, spans: usize) -> Result<Inspection> {

@@ -12,7 +12,9 @@ impl Writer<'_> {
     /// pinned entry is kept even so.
     pub fn salvage(&self) -> Result<Engine> {
         let (start, head) = (self.oldest_indexed(), self.header.head());
-        let mut run = self.survey(start, head, head, self.header.get(Word::EPOCH));
+        let mut run = self
+            .ring
+            .with_read_ahead(|| self.survey(start, head, head, self.header.get(Word::EPOCH)));
         let (tail, last_gap) = (run.tail, run.whole_from);
         // The records may have been told of a damaged tail, so the index has the last word.
         if start < self.header.tail() {

@@ -1,7 +1,6 @@
 //! Finding the stretch of the ring that is a log, when the header's words may not say.
 
 use crate::engine::Engine;
-use crate::engine::paging::ReadAhead;
 use crate::format::{Header, Mark, Position, Word};
 use crate::types::Policy;
 
@@ -36,10 +35,7 @@ impl Engine {
         let mut run = Run { tail, head: tail, whole_from: tail, torn: Vec::new() };
         let mut position = tail;
         let mut previous: Option<Header> = None;
-        let mut read_ahead =
-            ReadAhead::new(self, tail, reached.max(tail + self.superblock.capacity));
         loop {
-            read_ahead.reach(self, position);
             let belongs = |header: &Header| match previous {
                 _ if position < synced => true,
                 Some(previous) if previous.continues() => {
@@ -75,11 +71,15 @@ impl Engine {
     /// The run that the header's words describe, when they can be believed.
     pub(in crate::engine) fn current_run(&self) -> Run {
         let (tail, head) = (self.header.tail(), self.header.head());
-        self.survey(tail, head, head, self.header.get(Word::EPOCH))
+        self.ring.with_read_ahead(|| self.survey(tail, head, head, self.header.get(Word::EPOCH)))
     }
 
     /// The run that a file holds after a power cut, when only `mark` can be believed.
     pub(in crate::engine) fn surviving_run(&self, mark: &Mark) -> Run {
+        self.ring.with_read_ahead(|| self.best_run_from(mark))
+    }
+
+    fn best_run_from(&self, mark: &Mark) -> Run {
         // With both marks damaged, the header's words are all there is to go by.
         if self.header.mark(self.superblock.capacity).is_none() && self.is_plausible() {
             return self.current_run();
