@@ -1,10 +1,12 @@
-//! Asking for the log ahead of a scan, and further ahead the longer it runs.
+//! Getting the log ahead of a scan that may stop at any point, and more of it the longer it runs.
 
 use crate::engine::Engine;
 use crate::format::Position;
+use crate::sys::mapping::page_size;
 
 const LEAST_AHEAD: u64 = 128 << 10;
-const MOST_AHEAD: u64 = 16 << 20;
+/// A scan that has come this far leaves the reading to the kernel, and keeps this far behind it.
+const LONG_SCAN: u64 = 2 << 20;
 /// Reading this much of the index in order costs about as much as one fault in it.
 const INDEX_BYTES_PER_FAULT: u64 = 256 << 10;
 
@@ -44,11 +46,17 @@ impl ReadAhead {
             2.. => self.until_index -= 1,
             _ => self.turn_to_index(engine),
         }
-        let (from, ahead) =
-            (self.asked.max(position), 4 * (position - self.start).min(MOST_AHEAD / 4));
-        if (position + ahead) - from >= LEAST_AHEAD && from < self.end {
-            self.asked = self.end.min(position + ahead);
+        let (from, travelled) = (self.asked.max(position), position - self.start);
+        if from >= self.end {
+            return;
+        }
+        if travelled < LONG_SCAN && (position + travelled) - from >= LEAST_AHEAD {
+            self.asked = self.end.min(position + travelled);
             engine.ring.ask_for(from, self.asked - from);
+        } else if travelled >= LONG_SCAN && (position + LONG_SCAN) - from >= LEAST_AHEAD {
+            self.asked = self.end.min(position + LONG_SCAN);
+            let offsets = (0..self.asked - from).step_by(page_size() as usize);
+            engine.ring.with_read_ahead(|| offsets.for_each(|it| engine.ring.touch(from + it)));
         }
     }
 }
