@@ -24,8 +24,8 @@ use crate::types::Residence;
 
 /// A smaller file is soon read whole, and is faster for it.
 const LEAST_ON_DISK: u64 = 1 << 30;
-/// An access that takes this long has probably waited for the disk.
-const SLOW: Duration = Duration::from_micros(30);
+/// An access that takes this long has probably waited for the disk. A fast one answers in 20 µs.
+const SLOW: Duration = Duration::from_micros(10);
 
 pub(super) fn is_on_disk(residence: Residence, layout: &Superblock, is_in_memory: bool) -> bool {
     match residence {
