@@ -202,6 +202,10 @@ impl Cache {
         mut change: impl FnMut(&mut Writer<'_>) -> Result<T>,
     ) -> Result<T> {
         let mut lock = self.lock_entries(engine, &mut self.deadline())?;
+        // Being ready to repeat the write would cost a put into a fixed cache a fifth of its time.
+        if lock.engine().superblock.growth.is_none() {
+            return self.synced_if_due(&mut lock.writer(self.eviction_hook())?, writes, change);
+        }
         let attempt = self.attempt(&mut lock, WhenToGrow::Early, writes, &mut change);
         drop(lock);
         attempt.unwrap_or_else(|outgrown| {

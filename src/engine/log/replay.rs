@@ -107,15 +107,18 @@ impl Bookkeeper<'_> {
     ) -> impl Iterator<Item = Live> {
         let mut matches = self.index.matches(hash);
         let mut exhausted = false;
-        std::iter::from_fn(move || {
-            if exhausted {
-                return None;
-            }
-            let (record, at) =
-                self.next_indexed(&mut matches, key, hash, self.header.tail()).ok()??;
-            exhausted = !at.slot.is_one_of_several();
-            Some(Live { record, at })
-        })
+        std::iter::from_fn(
+            #[inline(always)]
+            move || {
+                if exhausted {
+                    return None;
+                }
+                let (record, at) =
+                    self.next_indexed(&mut matches, key, hash, self.header.tail()).ok()??;
+                exhausted = !at.slot.is_one_of_several();
+                Some(Live { record, at })
+            },
+        )
     }
 }
 

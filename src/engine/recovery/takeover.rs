@@ -29,7 +29,7 @@ impl Bookkeeper<'_> {
 
 impl Writer<'_> {
     /// Brings the file to a whole state for a new holder of the lock.
-    #[inline]
+    #[inline(always)]
     pub(in crate::engine) fn settle(&self, holder_died: bool) -> Result<()> {
         if !self.is_plausible() {
             return self.rebuild();
