@@ -9,7 +9,7 @@ use super::{Cache, Current};
 use crate::engine::{Content, Engine, EntryLock, Hold, Holding, WhenToGrow, Writer, size_for};
 use crate::error::{Context, Error, ErrorKind, Limit, Result};
 use crate::format::{Growth, Identity, Size, Superblock};
-use crate::sys::file;
+use crate::sys::file::{self, Space};
 
 /// Rivals may fill each new file first, but it is larger each time.
 const MOST_GROWTHS: usize = 64;
@@ -209,8 +209,9 @@ impl Outgrown {
         };
         // Even a sparse file must fit, or it could neither evict on a full disk nor go back.
         let wanted = up_to(limits.most.capacity)?;
-        let available = file::available_space(&engine.file).context("examine the file system")?;
-        let Some(available) = available.filter(|&it| it < wanted.file_len()) else {
+        let space = file::space(&engine.file).context("examine the file system")?;
+        let Some(Space { available, .. }) = space.filter(|it| it.available < wanted.file_len())
+        else {
             return Ok(Some(wanted));
         };
         // A part of a step is better than none.

@@ -161,7 +161,12 @@ impl Cache {
                 draft = draft.appending();
             }
             engine.page_in_to_write(hashed.hash, draft.header.record_len());
-            self.change(engine, 1, |writer| writer.commit_one(&draft, hashed.in_file_of(writer)))
+            self.change(
+                engine,
+                1,
+                #[inline(always)]
+                |writer| writer.commit_one(&draft, hashed.in_file_of(writer)),
+            )
         })
     }
 
@@ -202,18 +207,21 @@ impl Cache {
         mut change: impl FnMut(&mut Writer<'_>) -> Result<T>,
     ) -> Result<T> {
         let mut lock = self.lock_entries(engine, &mut self.deadline())?;
-        // Being ready to repeat the write would cost a put into a fixed cache a fifth of its time.
-        if lock.engine().superblock.growth.is_none() {
-            return self.synced_if_due(&mut lock.writer(self.eviction_hook())?, writes, change);
-        }
-        let attempt = self.attempt(&mut lock, WhenToGrow::Early, writes, &mut change);
+        let attempt = self.attempt(
+            &mut lock,
+            WhenToGrow::Early,
+            writes,
+            #[inline(always)]
+            |writer| change(writer),
+        );
         drop(lock);
-        attempt.unwrap_or_else(|outgrown| {
-            self.grow_and_repeat(
-                outgrown,
-                &mut Unguarded { cache: self, writes, change: &mut change },
-            )
-        })
+        match attempt {
+            Ok(result) => result,
+            Err(outgrown) => {
+                let write = &mut Unguarded { cache: self, writes, change: &mut change };
+                self.grow_and_repeat(outgrown, write)
+            }
+        }
     }
 
     #[inline]

@@ -68,10 +68,8 @@ impl Engine {
         let needed =
             if superblock.is_sparse() { superblock.ring_offset().0 } else { superblock.file_len() };
         // A doomed allocation would fill the disk for everyone before it failed.
-        if file::free_space(&file)
-            .context("examine the file system")?
-            .is_some_and(|free| free < needed)
-        {
+        let space = file::space(&file).context("examine the file system")?;
+        if space.is_some_and(|space| space.free < needed) {
             return Err(io::Error::from_raw_os_error(nix::libc::ENOSPC))
                 .context("allocate the file");
         }

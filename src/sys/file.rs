@@ -105,16 +105,19 @@ pub(crate) fn shares_pages_with_mappings(file: &File) -> io::Result<bool> {
     Ok(known.contains(&fstatfs(file)?.filesystem_type()))
 }
 
-/// The free bytes of the file's file system, if it keeps count.
-pub(crate) fn free_space(file: &File) -> io::Result<Option<u64>> {
-    let stats = fstatvfs(file)?;
-    Ok((stats.blocks() > 0).then(|| stats.blocks_free().saturating_mul(stats.fragment_size())))
+/// The bytes that a file system has left.
+pub(crate) struct Space {
+    pub free: u64,
+    /// The same without what is kept for root.
+    pub available: u64,
 }
 
-/// The same without what is kept for root.
-pub(crate) fn available_space(file: &File) -> io::Result<Option<u64>> {
+/// `None` if the file's file system keeps no count.
+pub(crate) fn space(file: &File) -> io::Result<Option<Space>> {
     let stats = fstatvfs(file)?;
-    Ok((stats.blocks() > 0).then(|| stats.blocks_available().saturating_mul(stats.fragment_size())))
+    let bytes = |blocks: u64| blocks.saturating_mul(stats.fragment_size());
+    let (free, available) = (bytes(stats.blocks_free()), bytes(stats.blocks_available()));
+    Ok((stats.blocks() > 0).then_some(Space { free, available }))
 }
 
 /// The name of the file's file system, if other machines may have it mounted too.

@@ -98,9 +98,15 @@ impl Index {
     pub fn note_usage(&self, seen: Occupied, usage: Usage) {
         let noted = seen.slot.with_usage(usage);
         if noted != seen.slot {
-            let word = &self.words.get()[seen.number.0];
-            let _ = word.compare_exchange(seen.slot.0, noted.0, Relaxed, Relaxed);
+            self.replace(seen, noted);
         }
+    }
+
+    /// Does nothing if the slot has changed since it was seen.
+    #[inline]
+    pub fn replace(&self, seen: Occupied, slot: Slot) {
+        let word = &self.words.get()[seen.number.0];
+        let _ = word.compare_exchange(seen.slot.0, slot.0, Relaxed, Relaxed);
     }
 
     /// The occupied slots from `first` on.

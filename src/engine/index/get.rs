@@ -86,6 +86,15 @@ impl Engine {
         result
     }
 
+    /// Writes to the key's likely slot without changing it, if a hit would change it.
+    pub(in crate::engine) fn prepare_to_note_use(&self, hash: KeyHash) {
+        if let Some(at) = self.index.matches(hash).next().filter(|_| self.is_writable())
+            && self.is_changed_by_use(at.slot.usage())
+        {
+            self.index.replace(at, at.slot);
+        }
+    }
+
     #[inline]
     pub fn prefetch_bucket(&self, hash: KeyHash) {
         self.index.prefetch(hash);

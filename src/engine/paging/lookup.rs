@@ -74,6 +74,8 @@ impl Engine {
             has_waited |= is_slow(|| position = self.likely_position(key));
             position.inspect(|&position| self.ring.ask_for(position, len));
         }
+        // The fault that makes a bucket's page writable costs nothing while the disk is at work.
+        keys.iter().for_each(|&key| self.prepare_to_note_use(key));
         keys.iter().fold(has_waited, |slow, &key| slow | is_slow(|| self.touch_record(key)))
     }
 

@@ -57,7 +57,7 @@ pub(super) fn advance(engine: &Engine, len: u64) {
 }
 
 #[inline]
-fn is_exact(engine: &Engine) -> bool {
+pub(super) fn is_exact(engine: &Engine) -> bool {
     engine.superblock.max_entries <= FEW_ENTRIES
 }
 

@@ -34,6 +34,11 @@ impl Engine {
         }
     }
 
+    /// A guess that counts as no use. An exact clock is not asked, since asking moves it.
+    pub(in crate::engine) fn is_changed_by_use(&self, usage: Usage) -> bool {
+        !lru::is_exact(self) && self.used(Some(usage)) != usage
+    }
+
     /// The higher, the more the entry is worth keeping.
     #[inline]
     pub(super) fn score(&self, live: &Live) -> u64 {
