@@ -79,7 +79,13 @@ impl Index {
     /// Every occupied slot.
     pub fn occupied(&self) -> impl Iterator<Item = Occupied> {
         self.ask_for_all();
-        self.occupied_from(0)
+        let is_used = |&bucket: &u64| {
+            self.bucket(bucket).iter().fold(0, |bits, word| bits | word.load(Relaxed)) != 0
+        };
+        (0..self.buckets).filter(is_used).flat_map(|bucket| {
+            let first = bucket as usize * BUCKET_WORDS;
+            self.occupied_in(first..first + SLOTS_PER_BUCKET)
+        })
     }
 
     #[inline]

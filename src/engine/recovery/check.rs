@@ -12,6 +12,9 @@ use crate::format::{
 };
 use crate::types::{Problem, Report};
 
+/// Records lie in no order of their slots, so each is prefetched this many slots before its turn.
+const SLOTS_AHEAD: usize = 8;
+
 impl Engine {
     pub fn check(&self) -> Result<Report> {
         let mut report = Report::default();
@@ -94,7 +97,9 @@ impl Engine {
     fn check_index(&self, report: &mut Report) -> Tally {
         let mut counted = Tally::default();
         let mut tail: Position = self.header.tail();
+        let mut ahead = self.index.occupied().skip(SLOTS_AHEAD);
         for at in self.index.occupied() {
+            ahead.next().inspect(|next| self.ring.prefetch(next.slot.position(tail)));
             let record = self.pointed_at(at, std::mem::replace(&mut tail, self.header.tail()));
             let detail = match record {
                 Err(Overtaken) => continue,
