@@ -174,6 +174,21 @@ fn clear_and_shrink_give_the_disk_back() {
 }
 
 #[test]
+fn a_large_file_is_let_go_once_its_last_user_has_followed_to_the_next() {
+    let scratch = Scratch::new();
+    let cache = Cache::options().capacity(64 * MIB).sparse(true).create(&scratch.path).unwrap();
+    let late = Cache::open(&scratch.path).unwrap();
+    let old = format!(" {} ", scratch.path.metadata().unwrap().ino());
+    let is_mapped = || std::fs::read_to_string("/proc/self/maps").unwrap().contains(&old);
+    // Held open, so that no other test's file gets its number.
+    let _old = std::fs::File::open(&scratch.path).unwrap();
+    cache.resize(128 * MIB, None).unwrap();
+    assert!(is_mapped());
+    late.put("key", "value").unwrap();
+    common::eventually(|| !is_mapped());
+}
+
+#[test]
 fn shrink_gives_back_the_garbage_of_a_sparse_cache() {
     let scratch = Scratch::in_memory();
     let cache = scratch.create(Cache::options().capacity(16 * MIB).max_entries(100).sparse(true));

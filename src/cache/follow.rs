@@ -195,6 +195,9 @@ impl Cache {
     }
 
     fn switch(&self, old: &Current, new: Engine) {
+        if new.identity != old.identity {
+            old.retire();
+        }
         self.shared.engine.compare_and_swap(&*old.0, Arc::new(new));
     }
 

@@ -236,6 +236,9 @@ impl Cache {
             old.announce_change();
             return Err(Error::unsupported("another file has taken the cache's place"));
         }
+        if lock.engine().superblock.file_len() <= old.superblock.file_len() {
+            old.free_in_foreground();
+        }
         rename(file, path, Some(old)).map(|()| lock)
     }
 

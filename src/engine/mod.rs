@@ -18,6 +18,7 @@ mod log;
 mod open;
 mod paging;
 mod recovery;
+mod retire;
 mod space;
 
 use std::fs::{File, Metadata};
@@ -55,6 +56,7 @@ pub(crate) struct Engine {
     owner: locks::word::OwnerCell,
     clock_rate: space::policy::ClockRate,
     hints: Hints,
+    retirement: retire::Retirement,
 }
 
 /// Places that this handle remembers for the sake of speed. Any value is safe.

@@ -150,6 +150,7 @@ impl Engine {
             clock_rate: ClockRate::new(&superblock),
             owner: Default::default(),
             hints: Default::default(),
+            retirement: Default::default(),
             file,
             superblock,
             access,
