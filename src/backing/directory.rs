@@ -1,11 +1,12 @@
 use std::fmt::Write as _;
-use std::fs::{self, File};
-use std::io::{self, Read, Write};
+use std::fs;
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use super::Store;
 use crate::error::{ErrorKind, Result};
-use crate::sys::file::{self, Unpublished};
+use crate::sys::unpublished::Unpublished;
+use crate::sys::{descriptor, file, host};
 
 /// Longer names are replaced by a hash. Every Linux file system allows this many bytes.
 const MAX_NAME_LEN: usize = 200;
@@ -37,7 +38,7 @@ impl DirectoryStore {
         let directory = std::path::absolute(directory).map_err(ErrorKind::Store)?;
         if !directory.is_dir() {
             fs::create_dir_all(&directory)
-                .and_then(|()| file::sync_directory_of(&directory))
+                .and_then(|()| file::sync_directory(file::directory_of(&directory)))
                 .map_err(|error| ErrorKind::Store(naming(&directory, error)))?;
         }
         Ok(Self { directory, mode: 0o600, direct: false })
@@ -72,7 +73,7 @@ impl DirectoryStore {
     }
 
     fn read(&self, path: &Path) -> io::Result<Option<Vec<u8>>> {
-        let mut file = match File::open(path) {
+        let mut file = match descriptor::open(path, false) {
             Err(error) if error.kind() == io::ErrorKind::NotFound && self.directory.is_dir() => {
                 return Ok(None);
             }
@@ -82,7 +83,7 @@ impl DirectoryStore {
         if !self.direct {
             return file.read_to_end(&mut content).map(|_| Some(content));
         }
-        file::bypass_page_cache(&file)?;
+        host::bypass_page_cache(&file)?;
         let len = file.metadata()?.len() as usize;
         let (buffer, mut filled) = (aligned(&mut content, len), 0);
         while filled < len {
@@ -96,21 +97,21 @@ impl DirectoryStore {
 
     fn write(&self, place: &Place, value: &[u8]) -> io::Result<()> {
         let new = Unpublished::beside(&place.path, self.mode)?;
-        let (mut file, len) = (new.file(), place.preamble.len() + value.len());
+        let (file, len) = (new.file().get()?, place.preamble.len() + value.len());
         if self.direct {
             let mut storage = Vec::new();
             let buffer = aligned(&mut storage, len);
             buffer[..place.preamble.len()].copy_from_slice(&place.preamble);
             buffer[place.preamble.len()..len].copy_from_slice(value);
-            file::bypass_page_cache(file)?;
-            file.write_all(buffer)?;
+            host::bypass_page_cache(&file)?;
+            file::write_at(&file, 0, buffer)?;
             file.set_len(len as u64)?;
         } else {
-            file.write_all(&place.preamble)?;
-            file.write_all(value)?;
+            file::write_at(&file, 0, &place.preamble)?;
+            file::write_at(&file, place.preamble.len() as u64, value)?;
         }
         file.sync_data()?;
-        new.rename_over(&place.path, false)
+        new.rename_over(&place.path)
     }
 
     /// Whether the place holds another key whose hash is the same.
@@ -152,8 +153,7 @@ impl Store for DirectoryStore {
     }
 
     fn sync(&self) -> io::Result<()> {
-        let synced = File::open(&self.directory).and_then(|directory| directory.sync_all());
-        synced.map_err(|error| naming(&self.directory, error))
+        file::sync_directory(&self.directory).map_err(|error| naming(&self.directory, error))
     }
 }
 

@@ -6,6 +6,8 @@ use redis::{Client, Connection, RedisError, RedisResult};
 
 use super::{Change, Store};
 use crate::error::{Error, Result};
+use crate::sys::connection::ThisProcess;
+use crate::sys::streams;
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -18,8 +20,8 @@ pub struct RedisStore {
     client: Client,
     prefix: Vec<u8>,
     timeout: Duration,
-    /// Each with the process that made it. Never waited for, as a fork may have caught it locked.
-    idle: Mutex<Vec<(u32, Connection)>>,
+    /// Never waited for, as a fork may have caught it locked.
+    idle: Mutex<Vec<ThisProcess<Connection>>>,
 }
 
 impl RedisStore {
@@ -51,7 +53,7 @@ impl RedisStore {
         let attempt = |mut connection: Connection| {
             let reply = request(&mut connection)?;
             if let Ok(mut idle) = self.idle.try_lock() {
-                idle.push((std::process::id(), connection));
+                idle.push(ThisProcess::new(connection));
             }
             Ok(reply)
         };
@@ -76,12 +78,12 @@ impl RedisStore {
 
     fn take_idle(&self) -> Option<Connection> {
         let mut idle = self.idle.try_lock().ok()?;
-        idle.retain(|(process, _)| *process == std::process::id());
-        idle.pop().map(|(_, connection)| connection)
+        std::iter::from_fn(|| idle.pop()).find_map(ThisProcess::into_inner)
     }
 
     fn connect(&self) -> RedisResult<Connection> {
-        let connection = self.client.get_connection_with_timeout(self.timeout)?;
+        let connection =
+            streams::avoiding(|| self.client.get_connection_with_timeout(self.timeout))?;
         connection.set_read_timeout(Some(self.timeout))?;
         connection.set_write_timeout(Some(self.timeout))?;
         Ok(connection)

@@ -62,6 +62,7 @@ impl Layer {
             if began {
                 break key_lock;
             }
+            deadline.allow_retry()?;
             engine = self.cache.engine()?.share();
         };
         self.cache.sync()?;

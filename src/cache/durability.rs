@@ -6,6 +6,7 @@ use std::sync::{Arc, Weak};
 use std::thread;
 use std::time::Duration;
 
+use super::location::Sight;
 use super::publish::sync_name;
 use super::{Cache, Chore, Location, Shared};
 use crate::engine::{Bookkeeper, Deadline, Engine, Lock, Writer};
@@ -46,6 +47,7 @@ impl Cache {
         self.named(|| {
             self.engine()?.write_ahead()?;
             let lock = self.lock_word(&mut self.deadline())?;
+            lock.engine().touch_if_written();
             self.sync_through(&lock.bookkeeper()?)
         })
     }
@@ -54,7 +56,10 @@ impl Cache {
     /// a copy, has nothing to rebuild. Call it before a planned shutdown.
     pub fn checkpoint(&self) -> Result<()> {
         self.named(|| self.engine()?.write_ahead())?;
-        self.write(0, |writer| self.shared.sync_name(writer).and_then(|()| writer.checkpoint()))
+        self.write(0, |writer| {
+            writer.touch_if_written();
+            self.shared.sync_name(writer).and_then(|()| writer.checkpoint())
+        })
     }
 
     /// Syncs unless the log of `engine` is on disk up to `position` already.
@@ -132,26 +137,24 @@ impl Shared {
 
     /// Follows no path: a replacement that this crate made is on disk already.
     fn sync_in_background(&self) -> Result<()> {
-        let mut engine = self.engine.load_full();
+        let (mut engine, mut deadline) =
+            (self.engine.load_full(), Deadline::after(self.options.timeout));
         loop {
+            engine.doubt_owner();
             let written = engine.write_ahead();
-            let lock = Lock::acquire(engine, &mut Deadline::after(self.options.timeout))?;
+            let lock = Lock::acquire(engine, &mut deadline)?;
             engine = match self.replacement_of(lock.engine())? {
                 Some(replacement) => Arc::new(replacement),
                 None => return self.sync(&lock.bookkeeper()?).and(written),
             };
+            deadline.allow_retry()?;
         }
     }
 
     /// The file that has taken the entries of `old`. If the cache has grown, they may be unsynced.
     fn replacement_of(&self, old: &Engine) -> Result<Option<Engine>> {
-        match &self.location {
-            Location::Named { absolute, .. }
-                if old.header.get(Word::REPLACED) != 0
-                    && absolute.metadata().is_ok_and(|found| !old.is_file(&found)) =>
-            {
-                self.options.open_engine(absolute).map(Some)
-            }
+        match (old.header.get(Word::REPLACED) != 0).then(|| self.location.look_for(old)) {
+            Some(Sight::Other(path)) => self.options.open_engine(path).map(Some),
             _ => Ok(None),
         }
     }

@@ -12,11 +12,12 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use arc_swap::Guard;
 
-use super::{Cache, Location};
+use super::Cache;
+use super::location::Sight;
 use crate::engine::{Deadline, Engine, EntryLock, KeyLock, Lock, StoreAccess, StoreLock};
 use crate::error::{Context, Error, Result};
 use crate::format::Word;
-use crate::sys::clock;
+use crate::sys::{clock, host};
 
 /// An engine, kept mapped for as long as this lives.
 pub(crate) struct Current(Guard<Arc<Engine>>);
@@ -71,6 +72,7 @@ impl Cache {
         read: &mut dyn FnMut(&Current) -> Result<T>,
     ) -> Result<T> {
         drop(stale);
+        let mut deadline = self.deadline();
         loop {
             let engine = self.engine()?;
             let result = read(&engine);
@@ -78,6 +80,7 @@ impl Cache {
             if !engine.is_private() || engine.is_current() {
                 return result;
             }
+            deadline.allow_retry()?;
         }
     }
 
@@ -89,6 +92,8 @@ impl Cache {
             if lock.engine().is_current() {
                 return Ok(lock);
             }
+            drop(lock);
+            deadline.allow_retry()?;
         }
     }
 
@@ -115,12 +120,13 @@ impl Cache {
     ) -> Result<(StoreLock, Arc<Engine>)> {
         loop {
             let engine = self.engine()?;
-            let lock = engine.lock_store(access, self.absolute_path(), deadline)?;
+            let lock = engine.lock_store(access, self.shared.location.path(), deadline)?;
             if engine.is_current() {
                 return Ok((lock, engine.share()));
             }
             // The generation may be odd from a dead replacement, which the next holder clears.
             drop(self.lock_word(deadline)?);
+            deadline.allow_retry()?;
         }
     }
 
@@ -131,14 +137,7 @@ impl Cache {
         key: &[u8],
         deadline: &mut Deadline,
     ) -> Result<KeyLock> {
-        engine.lock_key(engine.hash(key), self.absolute_path(), deadline)
-    }
-
-    fn absolute_path(&self) -> Option<&Path> {
-        match &self.shared.location {
-            Location::Named { absolute, .. } => Some(absolute),
-            Location::Unnamed(_) => None,
-        }
+        engine.lock_key(engine.hash(key), self.shared.location.path(), deadline)
     }
 
     /// An engine whose head and tail can be believed. It takes the lock only to mend them.
@@ -164,16 +163,20 @@ impl Cache {
             }
             if engine.is_writer_at_work()? {
                 deadline.pause("the holder of the writer lock")?;
-            } else if engine.is_writable() {
+                continue;
+            }
+            if engine.is_writable() {
                 Lock::acquire(engine, &mut deadline)?;
             } else if !engine.is_settled() {
                 self.switch(&engine, engine.recovered_in_private()?);
             }
+            deadline.allow_retry()?;
         }
     }
 
     #[cold]
     pub(super) fn follow(&self, mut engine: Current) -> Result<Current> {
+        let mut deadline = self.deadline();
         loop {
             let (generation, second) =
                 (engine.live_header().get(Word::GENERATION), clock::second());
@@ -182,6 +185,7 @@ impl Cache {
                 if generation & 1 == 0 && !engine.is_private() {
                     engine.freshness.generation.store(generation, Relaxed);
                 }
+                engine.doubt_owner();
                 engine.freshness.looked_at.store(second, Relaxed);
                 return Ok(engine);
             };
@@ -190,6 +194,7 @@ impl Cache {
                 engine.header.atomic(Word::GENERATION).fetch_add(2, Relaxed);
             }
             self.switch(&engine, successor);
+            deadline.allow_retry()?;
             engine = self.last_engine();
         }
     }
@@ -201,40 +206,55 @@ impl Cache {
         self.shared.engine.compare_and_swap(&*old.0, Arc::new(new));
     }
 
+    /// The engine to use in place of this one, if any.
     fn successor(&self, engine: &Engine) -> Result<Option<Engine>> {
-        if let Location::Named { absolute, .. } = &self.shared.location
-            && let Some(successor) = self.other_file_at(absolute, engine)?
-        {
-            return Ok(Some(successor));
-        }
-        if self.path().is_none()
-            && engine.live_header().get(Word::REPLACED) != 0
-            && !has_a_name(engine)
-        {
-            let cause =
-                "the file was replaced, and this handle has no path to follow; open it again";
-            return Err(Error::unsupported(cause));
-        }
-        if !engine.is_private() || engine.is_current() {
-            return Ok(None);
-        }
-        let file = engine.file.try_clone().context("duplicate the file descriptor")?;
-        self.shared.options.open_engine_in(file).map(Some)
-    }
-
-    fn other_file_at(&self, path: &Path, engine: &Engine) -> Result<Option<Engine>> {
-        match path.metadata() {
-            Ok(found) if engine.is_file(&found) => return Ok(None),
-            // The process may have lost sight of the path, by giving up rights.
-            Err(error) if error.kind() != io::ErrorKind::NotFound && has_a_name(engine) => {
-                return Ok(None);
+        let options = &self.shared.options;
+        let was_replaced = || engine.live_header().get(Word::REPLACED) != 0;
+        let has_gone = || engine.file.metadata().map_or(was_replaced(), |it| it.nlink() == 0);
+        let abandon = || (!engine.is_abandoned()).then(|| engine.abandoned()).transpose();
+        match self.shared.location.look_for(engine) {
+            Sight::Same(path, found) if found.nlink() == 0 && host::is_mount_point(path) => {
+                let cause = "the file was replaced or deleted outside this mount, which has the \
+                             file alone; mount its directory instead";
+                return Err(Error::unsupported(cause));
             }
+            Sight::Other(path) => return self.engine_after(engine, path).map(Some),
+            Sight::Nothing(path) => match self.engine_after(engine, path) {
+                // There is no file and none can be made, so nobody else is using another. But if
+                // there has been one, the entries here are stale.
+                Err(_) if !path.exists() && was_replaced() && has_gone() => return abandon(),
+                Err(_) if !path.exists() => {}
+                opened => return opened.map(Some),
+            },
+            Sight::Hidden | Sight::NoPath if was_replaced() && has_gone() => {
+                let cause = "the file was replaced, and this handle has no path that it can \
+                             follow; open it again";
+                return Err(Error::unsupported(cause));
+            }
+            // Others may have made a new file there.
+            Sight::Hidden if has_gone() => return abandon(),
             _ => {}
         }
-        match self.shared.options.shaped_like(engine)?.open_or_create_engine(path) {
-            // There is no file and none can be made, so nobody else can be using another.
-            Err(error) if error.io_kind() == io::ErrorKind::NotFound => Ok(None),
-            opened => opened.map(Some),
+        let file = if engine.was_copied_up() {
+            Arc::new(engine.file.reopen().context("open the file in the overlay's upper layer")?)
+        } else if engine.is_private() && !engine.is_current() {
+            Arc::clone(&engine.file)
+        } else {
+            return Ok(None);
+        };
+        options.open_engine_in(file).map(Some)
+    }
+
+    /// Opens the file at `path`, or makes one like the old.
+    fn engine_after(&self, old: &Engine, path: &Path) -> Result<Engine> {
+        let options = &self.shared.options;
+        match options.open_descriptor(path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                options.shaped_like(old)?.open_or_create_engine(path)
+            }
+            file => {
+                options.open_engine_in(file.context("open the file that has replaced this one")?)
+            }
         }
     }
 }
@@ -243,8 +263,4 @@ impl Cache {
 #[inline(always)]
 fn is_fresh(engine: &Engine) -> bool {
     engine.is_current() && clock::second() == engine.freshness.looked_at.load(Relaxed)
-}
-
-fn has_a_name(engine: &Engine) -> bool {
-    engine.file.metadata().is_ok_and(|metadata| metadata.nlink() > 0)
 }

@@ -144,11 +144,12 @@ impl Cache {
     ) -> Result<()> {
         let shape =
             |engine: &Engine| outgrown.map_or_else(|| smaller(engine), |it| it.larger(engine));
-        file::remove_leftover(&self.real_path()?);
         let new =
             self.replace_under_lock(&lock.last_writer(None)?, None, Purpose::Refit, &shape)?;
         if let Some(new) = new {
             (*holding, *lock) = (new.engine().holding(Hold::Exclusive), new);
+            // While the new file is in use, and so needs no adopting.
+            let _ = self.engine();
         }
         Ok(())
     }
@@ -209,7 +210,8 @@ impl Outgrown {
         };
         // Even a sparse file must fit, or it could neither evict on a full disk nor go back.
         let wanted = up_to(limits.most.capacity)?;
-        let space = file::space(&engine.file).context("examine the file system")?;
+        let space = engine.file.get().and_then(|file| file::space(&file));
+        let space = space.context("examine the file system")?;
         let Some(Space { available, .. }) = space.filter(|it| it.available < wanted.file_len())
         else {
             return Ok(Some(wanted));
@@ -219,7 +221,8 @@ impl Outgrown {
         let least = (old.capacity / 4 * 5).max(content.and(self.demand).least_capacity());
         match fitting >= least {
             true => up_to(fitting).map(Some),
-            false => Err(io::Error::from_raw_os_error(ENOSPC)).context("allocate a larger file"),
+            false => Err(io::Error::from_raw_os_error(ENOSPC))
+                .needing(wanted.file_len(), "allocate a larger file"),
         }
     }
 }

@@ -40,7 +40,9 @@ impl Cache {
     /// ```
     pub fn lock(&self) -> Result<ExclusiveGuard> {
         self.named(|| {
-            let mut lock = self.lock_entries(self.engine()?, &mut self.deadline())?;
+            let engine = self.engine()?;
+            engine.doubt_owner();
+            let mut lock = self.lock_entries(engine, &mut self.deadline())?;
             lock.writer(None)?;
             let holding = lock.engine().holding(Hold::Exclusive);
             Ok(ExclusiveGuard(View { held: Held::Exclusive(lock, holding), cache: self.clone() }))
@@ -59,6 +61,8 @@ impl Cache {
                 if engine.is_current() {
                     return Ok(SharedGuard(View { held: Held::Shared(lock), cache: self.clone() }));
                 }
+                drop(lock);
+                deadline.allow_retry()?;
             }
         })
     }

@@ -93,6 +93,7 @@ impl Cache {
             let key_lock = self.named(|| self.lock_key(&engine, key, deadline))?;
             let lock = self.named(|| self.lock_word(deadline))?;
             if lock.engine().identity != engine.identity {
+                self.named(|| deadline.allow_retry())?;
                 continue;
             }
             let (books, hash) = (lock.bookkeeper()?, engine.hash(key));

@@ -18,6 +18,7 @@ mod upkeep;
 
 mod chore;
 mod iter;
+mod location;
 mod options;
 mod publish;
 mod reader;
@@ -28,7 +29,7 @@ mod value;
 
 use std::fmt;
 use std::panic::{RefUnwindSafe, UnwindSafe};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -40,6 +41,7 @@ pub(crate) use follow::Current;
 pub use guard::{ExclusiveGuard, SharedGuard, View, Walk};
 pub use iter::Iter;
 pub(crate) use load::is_not_storable;
+use location::Location;
 pub use options::Options;
 pub use read::Excerpt;
 pub use reader::ValueReader;
@@ -49,7 +51,6 @@ pub use value::{AsValue, Expiry, Slices, Value};
 
 use crate::engine::{Deadline, Engine};
 use crate::error::Result;
-use crate::sys::file;
 use crate::types::Autosync;
 
 /// An open cache.
@@ -72,24 +73,6 @@ struct Shared {
     location: Location,
     options: Options,
     unsynced: Unsynced,
-}
-
-enum Location {
-    Named {
-        given: Arc<Path>,
-        absolute: PathBuf,
-    },
-    /// With a directory for temporary files.
-    Unnamed(PathBuf),
-}
-
-impl Location {
-    fn given(&self) -> Option<&Arc<Path>> {
-        match self {
-            Self::Named { given, .. } => Some(given),
-            Self::Unnamed(_) => None,
-        }
-    }
 }
 
 impl Cache {
@@ -120,10 +103,7 @@ impl Cache {
     }
 
     pub(crate) fn directory(&self) -> &Path {
-        match &self.shared.location {
-            Location::Named { absolute, .. } => file::directory_of(absolute),
-            Location::Unnamed(directory) => directory,
-        }
+        self.shared.location.directory()
     }
 
     #[inline]

@@ -4,14 +4,17 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
+use std::sync::Arc;
 
 use super::options::Options;
-use super::publish::{build_beside, link, rename, sync_name};
+use super::publish::{build_beside, link, rename, require_replaceable, sync_name};
 use super::{Cache, Location};
 use crate::engine::{Access, Bookkeeper, Content, Deadline, Engine, Lock, StoreAccess, size_for};
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::format::{Growth, Position, Size, Superblock, default_max_entries};
-use crate::sys::file::{self, Unpublished};
+use crate::sys::descriptor::{self, Descriptor};
+use crate::sys::unpublished::{Unpublished, remove_leftovers};
+use crate::sys::{file, host};
 
 const DEFAULT_CAPACITY: u64 = 64 << 20;
 /// Opening and creating can each lose a race to the other only so often.
@@ -64,7 +67,12 @@ impl Options {
     /// Opens the cache in a file that is already open. With no path to follow, the handle cannot
     /// resize or repair it.
     pub fn open_file(&self, file: File) -> Result<Cache> {
-        Cache::new(self.open_engine_in(file)?, Location::Unnamed(std::env::temp_dir()), self)
+        let file = Descriptor::of_caller(file, !self.read_only).context("examine the file")?;
+        Cache::new(
+            self.open_engine_in(Arc::new(file))?,
+            Location::Unnamed(std::env::temp_dir()),
+            self,
+        )
     }
 
     /// Creates a cache in an empty file that is open for reading and writing.
@@ -72,8 +80,9 @@ impl Options {
         if file.metadata().context("examine the file")?.len() != 0 {
             return Err(Error::unsupported("a cache can be created only in an empty file"));
         }
-        let ours = file.try_clone().context("duplicate the file descriptor")?;
-        let engine = self.format(ours, Access::ReadWrite).inspect_err(|_| drop(file.set_len(0)))?;
+        let file = Arc::new(Descriptor::of_caller(file, true).context("examine the file")?);
+        let empty = |_: &Error| drop(file.get().and_then(|it| it.set_len(0)));
+        let engine = self.format(Arc::clone(&file), Access::ReadWrite).inspect_err(empty)?;
         file.sync_all().context("sync the new file")?;
         Cache::new(engine, Location::Unnamed(std::env::temp_dir()), self)
     }
@@ -82,8 +91,8 @@ impl Options {
     /// children share it, and it vanishes with the last of them. Syncing it does nothing.
     pub fn create_volatile(&self, directory: impl AsRef<Path>) -> Result<Cache> {
         let directory = directory.as_ref();
-        let file = tempfile::tempfile_in(directory).context("create an unnamed file");
-        file.and_then(|file| self.format(file, Access::Volatile))
+        let file = Descriptor::unnamed_in(directory).context("create an unnamed file");
+        file.and_then(|file| self.format(Arc::new(file), Access::Volatile))
             .and_then(|engine| Cache::new(engine, Location::Unnamed(directory.to_owned()), self))
             .map_err(|error| error.in_file(Some(directory)))
     }
@@ -96,7 +105,7 @@ impl Options {
         let open = || {
             let absolute = std::path::absolute(path).context("resolve the path")?;
             let engine = engine(self, &absolute)?;
-            Cache::new(engine, Location::Named { given: path.into(), absolute }, self)
+            Cache::new(engine, Location::named(path, absolute), self)
         };
         open().map_err(|error| error.in_file(Some(path)))
     }
@@ -116,11 +125,15 @@ impl Options {
     }
 
     pub(super) fn open_engine(&self, path: &Path) -> Result<Engine> {
-        self.open_engine_in(file::open(path, !self.read_only).context("open the file")?)
+        self.open_engine_in(self.open_descriptor(path).context("open the file")?)
     }
 
-    pub(super) fn open_engine_in(&self, file: File) -> Result<Engine> {
-        self.check_file_system(&file)?;
+    pub(super) fn open_descriptor(&self, path: &Path) -> io::Result<Arc<Descriptor>> {
+        Descriptor::open(path, !self.read_only).map(Arc::new)
+    }
+
+    pub(super) fn open_engine_in(&self, file: Arc<Descriptor>) -> Result<Engine> {
+        self.check_file_system(&*file.get().context("use the file")?)?;
         let access = if self.read_only { Access::ReadOnly } else { Access::ReadWrite };
         Engine::open(file, access, self.residence, &mut Deadline::after(self.timeout))
     }
@@ -134,7 +147,7 @@ impl Options {
             }
             match self.create_engine(path) {
                 // A rival won, and may have taken the last of the disk in doing so.
-                Err(_) if path.symlink_metadata().is_ok() => {}
+                Err(_) if path.exists() => {}
                 created => return created,
             }
         }
@@ -143,9 +156,10 @@ impl Options {
 
     fn create_engine(&self, path: &Path) -> Result<Engine> {
         self.superblock()?;
-        if path.symlink_metadata().is_ok() {
+        if path.exists() {
             return Err(ErrorKind::AlreadyExists.into());
         }
+        let path = &file::end_of_links(path).context("follow the link")?;
         let (new, engine) = self.build_beside(path)?;
         engine.file.sync_all().context("sync the new file")?;
         link(new, &engine, path)?;
@@ -159,6 +173,8 @@ impl Options {
         if !metadata.is_file() {
             return Err(Error::unsupported("only a regular file can be replaced"));
         }
+        require_replaceable(path)?;
+        remove_leftovers(path);
         let (new, engine) = self.build_beside(path)?;
         new.take_owner_from(&metadata).context("keep the file's owner and mode")?;
         engine.file.sync_all().context("sync the new file")?;
@@ -185,6 +201,7 @@ impl Options {
             if path.metadata().is_ok_and(|found| old.is_file(&found)) {
                 return publish(Some(&lock.bookkeeper()?)).map(|()| engine);
             }
+            deadline.allow_retry()?;
         }
     }
 
@@ -194,7 +211,7 @@ impl Options {
             return Err(ErrorKind::ReadOnly.into());
         }
         // Before any space is taken there. The file itself may be on another, as under an overlay.
-        if let Ok(directory) = file::open(file::directory_of(path), false) {
+        if let Ok(directory) = descriptor::open(file::directory_of(path), false) {
             self.check_file_system(&directory)?;
         }
         let (new, engine) = build_beside(
@@ -205,18 +222,22 @@ impl Options {
             Position::default(),
             self.residence,
         )?;
-        self.check_file_system(&engine.file).map(|()| (new, engine))
+        if new.has_hidden_name() {
+            remove_leftovers(path);
+        }
+        self.check_file_system(&*engine.file.get().context("use the file")?)?;
+        Ok((new, engine))
     }
 
     /// Formats a file that has no path.
-    fn format(&self, file: File, access: Access) -> Result<Engine> {
+    fn format(&self, file: Arc<Descriptor>, access: Access) -> Result<Engine> {
         if self.read_only {
             return Err(ErrorKind::ReadOnly.into());
         }
         if self.max_capacity.is_some() {
             return Err(Error::unsupported("a cache with no path cannot grow; give it a capacity"));
         }
-        self.check_file_system(&file)?;
+        self.check_file_system(&*file.get().context("use the file")?)?;
         Engine::format(
             file,
             self.superblock()?,
@@ -241,10 +262,8 @@ impl Options {
     }
 
     fn check_file_system(&self, file: &File) -> Result<()> {
-        match file::network_file_system(file).context("examine the file system")? {
-            Some(name) if !self.allow_network => {
-                Err(ErrorKind::NetworkFileSystem(name.into()).into())
-            }
+        match host::network_file_system(file).context("examine the file system")? {
+            Some(name) if !self.allow_network => Err(ErrorKind::NetworkFileSystem(name).into()),
             _ => Ok(()),
         }
     }

@@ -1,11 +1,14 @@
 //! Building a file with no name, and giving it one.
 
+use std::io;
 use std::path::Path;
+use std::sync::Arc;
 
 use crate::engine::{Access, Bookkeeper, Engine};
-use crate::error::{Context, ErrorKind, Result};
+use crate::error::{Context, Error, ErrorKind, Result};
 use crate::format::{Position, Superblock, Word};
-use crate::sys::file::{self, Unpublished};
+use crate::sys::unpublished::Unpublished;
+use crate::sys::{descriptor, file, host};
 use crate::types::{Policy, Residence};
 
 /// An empty cache that has no name yet, in the directory of `path`.
@@ -18,7 +21,7 @@ pub(super) fn build_beside(
     residence: Residence,
 ) -> Result<(Unpublished, Engine)> {
     let new = Unpublished::beside(path, mode).context("create the file")?;
-    let file = new.file().try_clone().context("duplicate the file descriptor")?;
+    let file = Arc::clone(new.file());
     let start = Position::from_word(not_before.to_word().next_multiple_of(superblock.ring_len()));
     let engine = Engine::format(file, superblock, policy, start, Access::ReadWrite, residence)?;
     // A power cut can take the name away until the directory is synced. If this process dies
@@ -30,11 +33,17 @@ pub(super) fn build_beside(
 /// Gives a finished file a name that nothing has, durably.
 pub(super) fn link(new: Unpublished, engine: &Engine, path: &Path) -> Result<()> {
     match new.link(path) {
-        Err(error) if error.kind() == std::io::ErrorKind::AlreadyExists => {
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
             Err(ErrorKind::AlreadyExists.into())
         }
         linked => linked.context("name the new file").and_then(|()| sync_name(engine, path)),
     }
+}
+
+/// Fails, before any work is done, if nothing could be renamed over `path`.
+pub(super) fn require_replaceable(path: &Path) -> Result<()> {
+    let cause = "a file that is mounted alone cannot be replaced; mount its directory instead";
+    if host::is_mount_point(path) { Err(Error::unsupported(cause)) } else { Ok(()) }
 }
 
 /// Renames a finished file over `path`, and sends the users of `old` to it.
@@ -45,7 +54,7 @@ pub(super) fn rename(new: Unpublished, path: &Path, old: Option<&Bookkeeper<'_>>
         old.header.set(Word::REPLACED, 1);
         old.header.set(Word::GENERATION, old.header.get(Word::GENERATION) | 1);
     }
-    let renamed = new.rename_over(path, old.is_some()).context("rename the new file");
+    let renamed = new.rename_over(path).context("rename the new file");
     old.inspect(|old| old.announce_change());
     renamed
 }
@@ -53,8 +62,14 @@ pub(super) fn rename(new: Unpublished, path: &Path, old: Option<&Bookkeeper<'_>>
 /// Makes sure that the file's name is on disk.
 pub(super) fn sync_name(engine: &Engine, path: &Path) -> Result<()> {
     if engine.header.get(Word::NAME_UNSYNCED) != 0 {
-        let real = path.canonicalize();
-        file::sync_directory_of(real.as_deref().unwrap_or(path)).context("sync the directory")?;
+        let real = path.canonicalize().ok();
+        let real = real.filter(|it| it.metadata().is_ok_and(|found| engine.is_file(&found)));
+        match real.map(|it| descriptor::open(file::directory_of(&it), false)) {
+            Some(Ok(directory)) => directory.sync_all(),
+            // The process may have given up its rights or its root directory.
+            _ => engine.file.get().and_then(|file| host::sync_file_system(&file)),
+        }
+        .context("sync the directory")?;
         engine.header.set(Word::NAME_UNSYNCED, 0);
     }
     Ok(())

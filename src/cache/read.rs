@@ -177,6 +177,7 @@ impl Cache {
     /// there the count may be off by the entries that changed meanwhile.
     pub fn len(&self) -> Result<u64> {
         self.named(|| {
+            let mut deadline = self.deadline();
             loop {
                 let engine = self.settled()?;
                 let replay = engine.header.get(Word::REPLAY);
@@ -187,6 +188,7 @@ impl Cache {
                 if replay & 1 == 0 && engine.header.get(Word::REPLAY) == replay {
                     return Ok(entries);
                 }
+                deadline.allow_retry()?;
             }
         })
     }

@@ -4,14 +4,14 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::publish::{build_beside, rename, sync_name};
-use super::{Cache, Current, Location};
+use super::publish::{build_beside, rename, require_replaceable, sync_name};
+use super::{Cache, Current};
 use crate::engine::{
     Copier, CopierLock, Deadline, Engine, EntryLock, EvictionHook, Hold, Lock, StoreAccess, Writer,
 };
 use crate::error::{Context, Error, Result};
 use crate::format::Superblock;
-use crate::sys::file::{self, Unpublished};
+use crate::sys::unpublished::{Unpublished, remove_leftovers};
 
 /// So much log is quick to copy and sync while writers wait.
 const LAST_STRETCH: u64 = 4 << 20;
@@ -45,6 +45,10 @@ impl<'a> Copy<'a> {
         hook: Option<&'a EvictionHook>,
         is_replacement: bool,
     ) -> Result<Self> {
+        if is_replacement {
+            require_replaceable(path)?;
+        }
+        remove_leftovers(path);
         let old = source.file.metadata().context("examine the file")?;
         let (policy, start) = (source.header.policy(), Copier::start_after(source));
         let (file, target) =
@@ -55,7 +59,7 @@ impl<'a> Copy<'a> {
                 if !is_replacement
                     || source.superblock.growth.is_some() && file.can_change_hands(path, &old) =>
             {
-                file.file().set_permissions(old.permissions()).context("set the mode")?;
+                file.take_mode_from(&old).context("set the mode")?;
             }
             owned => owned?,
         }
@@ -109,6 +113,7 @@ impl Cache {
             if self.try_rewrite(&engine, lock, purpose, shape)? {
                 return Ok(());
             }
+            deadline.allow_retry()?;
         }
     }
 
@@ -126,7 +131,6 @@ impl Cache {
         if lock.engine().identity != engine.identity {
             return Ok(false);
         }
-        file::remove_leftover(&self.real_path()?);
         drop(lock);
         let Some(superblock) = shape(engine)? else { return Ok(true) };
         let start = Instant::now();
@@ -147,14 +151,15 @@ impl Cache {
             return Ok(false);
         }
         let holding = engine.holding(Hold::Exclusive);
-        let replaced =
-            self.replace_under_lock(&lock.last_writer(None)?, ahead, purpose, shape).map(drop);
+        // The new file stays in use until this handle has opened it, and so needs no adopting.
+        let replaced = self.replace_under_lock(&lock.last_writer(None)?, ahead, purpose, shape);
+        let replaced = replaced.map(|new| new.map(|lock| lock.handle().share()));
         drop((holding, lock, store));
         let old = engine;
         let engine = self.engine()?;
         match replaced {
             Err(_) if engine.identity != old.identity => return Ok(false),
-            replaced => replaced?,
+            replaced => drop(replaced?),
         }
         if purpose != Purpose::Refit {
             sync_name(&engine, &self.real_path()?)?;
@@ -244,12 +249,9 @@ impl Cache {
 
     /// The path with its links followed, which is what a replacement is renamed to.
     pub(super) fn real_path(&self) -> Result<PathBuf> {
-        match &self.shared.location {
-            Location::Named { absolute, .. } => absolute.canonicalize().context("resolve the path"),
-            Location::Unnamed(_) => {
-                Err(Error::unsupported("a cache with no path cannot be replaced"))
-            }
-        }
+        let cause = "a cache with no path that this process can see cannot be replaced";
+        let path = self.shared.location.path().ok_or_else(|| Error::unsupported(cause))?;
+        path.canonicalize().context("resolve the path")
     }
 }
 

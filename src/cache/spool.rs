@@ -1,14 +1,13 @@
 //! Bytes gathered before the lock is taken: in memory while few, then in an unnamed file.
 
-use std::fs::File;
-use std::os::unix::fs::FileExt;
 use std::path::Path;
-use std::{fmt, io};
+use std::{env, fmt, io, iter};
 
 use memmap2::Mmap;
 
 use crate::error::{Context, Result};
-use crate::sys::{fork, mapping};
+use crate::sys::descriptor::Descriptor;
+use crate::sys::{file, fork, mapping};
 
 const MEMORY_LIMIT: usize = 4 << 20;
 
@@ -21,20 +20,25 @@ pub(crate) struct Spool {
 /// Holds what came before the buffer.
 #[derive(Debug)]
 struct Overflow {
-    file: File,
+    file: Descriptor,
     len: u64,
     fork_generation: u32,
 }
 
 impl Overflow {
     /// Adds all of the parts or none.
-    fn append<'a>(&mut self, parts: impl IntoIterator<Item = &'a [u8]>) -> io::Result<()> {
-        if self.fork_generation != fork::generation() {
-            return Err(io::Error::other("a large transaction does not cross a fork"));
-        }
-        self.len = parts.into_iter().try_fold(self.len, |offset, part| {
-            self.file.write_all_at(part, offset).map(|()| offset + part.len() as u64)
-        })?;
+    fn append<'a>(&mut self, parts: impl Iterator<Item = &'a [u8]> + Clone) -> Result<()> {
+        let end = self.len + parts.clone().map(|part| part.len() as u64).sum::<u64>();
+        let write = || {
+            if self.fork_generation != fork::generation() {
+                return Err(io::Error::other("a large transaction does not cross a fork"));
+            }
+            let file = self.file.get()?;
+            parts.into_iter().try_fold(self.len, |offset, part| {
+                file::write_at(&file, offset, part).map(|()| offset + part.len() as u64)
+            })
+        };
+        self.len = write().needing(end, "write a temporary file")?;
         Ok(())
     }
 }
@@ -57,23 +61,25 @@ impl Spool {
         let overflow = match &mut self.overflow {
             Some(overflow) => overflow,
             none => {
-                let file = tempfile::tempfile_in(directory).or_else(|_| tempfile::tempfile());
+                let file = Descriptor::unnamed_in(directory)
+                    .or_else(|_| Descriptor::unnamed_in(&env::temp_dir()));
                 let file = file.context("create a temporary file")?;
                 none.insert(Overflow { file, len: 0, fork_generation: fork::generation() })
             }
         };
-        overflow.append([&self.buffer[..]]).context("write a temporary file")?;
+        overflow.append(iter::once(&self.buffer[..]))?;
         self.buffer.clear();
-        overflow.append(parts).context("write a temporary file")
+        overflow.append(parts)
     }
 
     pub fn finish(self) -> Result<Spooled> {
         let Some(mut overflow) = self.overflow else {
             return Ok(Spooled(Bytes::Memory(self.buffer)));
         };
-        overflow.append([&self.buffer[..]]).context("write a temporary file")?;
-        overflow.file.set_len(overflow.len).context("write a temporary file")?;
-        let map = mapping::map_finished(overflow.file).context("map a temporary file")?;
+        overflow.append(iter::once(&self.buffer[..]))?;
+        let Overflow { file, len, .. } = overflow;
+        file.get().and_then(|it| it.set_len(len)).context("write a temporary file")?;
+        let map = mapping::map_finished(file).needing(len, "map a temporary file")?;
         Ok(Spooled(Bytes::Mapped(map)))
     }
 }

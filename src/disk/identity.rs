@@ -10,11 +10,12 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 use std::{io, thread};
 
-use nix::sys::stat::{major, minor};
+use nix::libc;
 use nix::sys::statvfs::fstatvfs;
 use twox_hash::XxHash3_64;
 
 use crate::sys::clock::unix_nanos;
+use crate::sys::streams;
 
 /// Longer than a tick of the clock that stamps files.
 const TICK: Duration = Duration::from_millis(20);
@@ -53,7 +54,8 @@ impl Identity {
     }
 
     fn of_device(number: u64) -> Self {
-        let own = PathBuf::from(format!("/sys/dev/block/{}:{}", major(number), minor(number)));
+        let (major, minor) = (libc::major(number as _), libc::minor(number as _));
+        let own = PathBuf::from(format!("/sys/dev/block/{major}:{minor}"));
         // A partition has no name of its own, so it goes by its disk's and by where it starts.
         let start = attribute(&own, "start");
         let disk = if start.is_some() { own.join("..") } else { own };
@@ -71,6 +73,6 @@ impl Identity {
 }
 
 fn attribute(device: &Path, name: &str) -> Option<Vec<u8>> {
-    let text = fs::read(device.join(name)).ok()?;
+    let text = streams::avoiding(|| fs::read(device.join(name))).ok()?;
     Some(text.trim_ascii().to_vec()).filter(|text| !text.is_empty())
 }

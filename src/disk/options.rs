@@ -1,4 +1,3 @@
-use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
@@ -14,7 +13,7 @@ use crate::backing::{Backed, BackedOptions, Mode};
 use crate::cache::Cache;
 use crate::engine::entry_limit;
 use crate::error::{Error, ErrorKind, Limit, Result};
-use crate::sys::file;
+use crate::sys::descriptor::{self, Descriptor};
 use crate::types::{Autosync, Policy};
 
 const DEFAULT_BLOCK_SIZE: u32 = 4096;
@@ -121,8 +120,8 @@ impl DiskOptions {
 }
 
 /// Opens the origin, and finds its length and identity.
-fn examine(cache: &Cache, path: &Path) -> io::Result<(File, u64, Identity)> {
-    let mut file = file::open(path, true)?;
+fn examine(cache: &Cache, path: &Path) -> io::Result<(Arc<Descriptor>, u64, Identity)> {
+    let mut file = descriptor::open(path, true)?;
     let metadata = file.metadata()?;
     let refuse = |cause| Err(io::Error::new(io::ErrorKind::InvalidInput, cause));
     if !metadata.is_file() && !metadata.file_type().is_block_device() {
@@ -134,5 +133,6 @@ fn examine(cache: &Cache, path: &Path) -> io::Result<(File, u64, Identity)> {
     // A device's metadata gives no length.
     let size = file.seek(SeekFrom::End(0))?;
     let identity = Identity::of(&file, &metadata)?;
-    Ok((file, size, identity))
+    let file = Descriptor::new(file, vec![std::path::absolute(path)?], true)?;
+    Ok((Arc::new(file), size, identity))
 }

@@ -1,16 +1,17 @@
 //! The origin, as a store of blocks.
 
-use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::sync::{PoisonError, RwLock};
+use std::sync::{Arc, PoisonError, RwLock};
 
 use super::geometry::{BlockNumber, Extent, Geometry};
 use crate::backing::{Change, Store};
+use crate::sys::descriptor::Descriptor;
+use crate::sys::file;
 
 pub(super) struct Origin {
-    file: File,
+    file: Arc<Descriptor>,
     path: PathBuf,
     geometry: Geometry,
     /// Read-locked for the length of a batch. The write-back thread can outlive the disk by one
@@ -19,7 +20,7 @@ pub(super) struct Origin {
 }
 
 impl Origin {
-    pub fn new(file: File, path: &Path, geometry: Geometry) -> Self {
+    pub fn new(file: Arc<Descriptor>, path: &Path, geometry: Geometry) -> Self {
         Self { file, path: path.to_owned(), geometry, closed: RwLock::new(false) }
     }
 
@@ -32,7 +33,8 @@ impl Origin {
     }
 
     pub fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        self.file.read_exact_at(buffer, offset).map_err(naming(&self.path, "read"))
+        let read = self.file.get().and_then(|file| file.read_exact_at(buffer, offset));
+        read.map_err(naming(&self.path, "read"))
     }
 
     /// Waits for the batch being written, and refuses any later one.
@@ -45,19 +47,26 @@ impl Origin {
         if *closed {
             return Err(io::Error::other("the disk is closed"));
         }
+        let file = self.file.get()?;
+        // A limit on file sizes does not hold for devices.
+        let is_device = !file.metadata()?.is_file();
+        let write = |run: &[u8], start| match is_device {
+            true => file.write_all_at(run, start),
+            false => file::write_at(&file, start, run),
+        };
         let (mut run, mut start) = (Vec::new(), 0);
         for change in changes {
             let (offset, block) = self.locate(change).ok_or_else(|| {
                 io::Error::new(io::ErrorKind::InvalidData, "a dirty entry is not one of its blocks")
             })?;
             if offset != start + run.len() as u64 {
-                self.file.write_all_at(&run, start)?;
+                write(&run, start)?;
                 run.clear();
                 start = offset;
             }
             run.extend_from_slice(block);
         }
-        self.file.write_all_at(&run, start)
+        write(&run, start)
     }
 
     /// The cache file is not trusted to keep a write inside its block, or inside the origin.
@@ -84,7 +93,7 @@ impl Store for Origin {
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.file.sync_data().map_err(naming(&self.path, "sync"))
+        self.file.get().and_then(|file| file.sync_data()).map_err(naming(&self.path, "sync"))
     }
 
     fn write_batch(&self, changes: &[Change<'_>]) -> io::Result<()> {

@@ -9,7 +9,9 @@
 //! An [`Engine`] can read. A [`Bookkeeper`] holds the lock word, and can also sync. A [`Writer`]
 //! has waited for the shared guards too, and can change entries.
 
+mod adopt;
 mod dirty;
+mod freshness;
 mod header;
 mod index;
 mod label;
@@ -20,10 +22,11 @@ mod paging;
 mod recovery;
 mod retire;
 mod space;
+mod touch;
 
-use std::fs::{File, Metadata};
-use std::os::unix::fs::MetadataExt;
-use std::sync::atomic::AtomicU64;
+use std::fs::Metadata;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 pub(crate) use index::read::has_expired;
 pub(crate) use index::walk::Cursor;
@@ -39,23 +42,34 @@ pub(crate) use open::Access;
 pub(crate) use recovery::copy::Copier;
 pub(crate) use space::{Content, DirtyVictim, WhenToGrow, entry_limit, size_for};
 
+use crate::error::{Context, Error, ErrorKind, Result};
 use crate::format::{Identity, KeyHash, Superblock};
+use crate::sys::descriptor::{Descriptor, Opened, id_of};
+use crate::sys::host::FileSystem;
+use crate::sys::lock::LockFile;
 use crate::types::Residence;
 
 pub(crate) struct Engine {
-    pub file: File,
+    pub file: Arc<Descriptor>,
     pub superblock: Superblock,
     pub identity: Identity,
     pub header: header::SharedHeader,
     pub ring: log::ring::Ring,
-    pub freshness: open::Freshness,
+    pub freshness: freshness::Freshness,
     index: index::buckets::Index,
     access: Access,
+    file_system: FileSystem,
+    boot: Option<u128>,
+    /// Whether this engine has found the file adopted, which it then stays.
+    is_adopted: AtomicBool,
+    /// `None` unless it is writable.
+    locks: Option<LockFile>,
     /// As it was asked for, which a copy of the file inherits.
     pub residence: Residence,
-    owner: locks::word::OwnerCell,
+    owner: locks::owner::OwnerCell,
     clock_rate: space::policy::ClockRate,
     hints: Hints,
+    touched: touch::Touched,
     retirement: retire::Retirement,
 }
 
@@ -83,12 +97,27 @@ impl Engine {
     }
 
     pub fn is_file(&self, metadata: &Metadata) -> bool {
-        (metadata.dev(), metadata.ino()) == self.identity.file()
+        id_of(metadata) == self.identity.file()
     }
 
     /// Whether this handle may change the file's bytes.
     #[inline]
     pub fn is_writable(&self) -> bool {
         matches!(self.access, Access::ReadWrite | Access::Volatile)
+    }
+
+    /// Why it may not.
+    #[cold]
+    fn refusal_to_write(&self) -> Error {
+        let cause = "the file was deleted, and this process cannot make or open another there";
+        match self.access {
+            Access::Abandoned => Error::unsupported(cause),
+            _ => ErrorKind::ReadOnly.into(),
+        }
+    }
+
+    /// The file, for a system call that is made at once.
+    fn opened(&self) -> Result<Arc<Opened>> {
+        self.file.get().context("use the file")
     }
 }

@@ -28,7 +28,8 @@ impl Engine {
     /// Says that another file has taken this one's place.
     pub fn retire(&self) {
         if self.superblock.file_len() >= LEAST_LEN {
-            let mapping = Words::map(&self.file, FileOffset(0), HEADER_LEN, false);
+            let mapping =
+                self.file.get().and_then(|it| Words::map(&it, FileOffset(0), HEADER_LEN, false));
             self.retirement.last_mapping.store(mapping.ok().map(Arc::new));
         }
     }

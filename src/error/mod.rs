@@ -31,13 +31,15 @@ pub struct Error(Box<(Option<PathBuf>, ErrorKind)>);
 #[non_exhaustive]
 pub enum ErrorKind {
     /// The operating system, or a reader or writer of the caller's, failed.
-    #[error("cannot {action}: {source}")]
+    #[error("cannot {action}: {source}{}", shortfall(source, *needed))]
     #[non_exhaustive]
     Io {
         /// What was being done.
         action: &'static str,
         /// The failure.
         source: io::Error,
+        /// The bytes of disk, address space or file size that it needed, if those were lacking.
+        needed: Option<u64>,
     },
     /// Creating would replace a file.
     #[error("the file already exists; open it, or ask for it to be replaced")]
@@ -76,7 +78,10 @@ pub enum ErrorKind {
     #[error("the cache is damaged: {0}; run `ringcache check --repair`")]
     Damaged(String),
     /// The file is on a network file system.
-    #[error("a cache on {0} is not safe to share between machines; use a local disk")]
+    #[error(
+        "a cache on {0} is not safe to share between machines; use a local disk or, if only one \
+         machine uses the file, set `allow_network_file_system` (`--allow-network` in the tool)"
+    )]
     NetworkFileSystem(String),
     /// A size or count is outside its limits. Nothing was changed.
     #[error("{}", limit.describe(*actual, *bound))]
@@ -115,8 +120,8 @@ pub enum ErrorKind {
     /// The handle is read-only.
     #[error("the cache was opened read-only")]
     ReadOnly,
-    /// A lock stayed held, by a live process, for the whole timeout.
-    #[error("gave up after {waited:?} waiting for {holder}, which is alive but slow or stopped")]
+    /// A live process held a lock, or kept changing the file, for the whole timeout.
+    #[error("gave up after {waited:?} waiting for {holder}{}", state_of(holder))]
     #[non_exhaustive]
     Timeout {
         /// The timeout that ran out.
@@ -148,6 +153,28 @@ pub enum ErrorKind {
     /// The call makes no sense for this file or handle.
     #[error("{0}")]
     Unsupported(String),
+}
+
+/// The `holder` of a timeout that no lock caused.
+pub(crate) const CHANGES: &str = "other processes to stop changing or replacing the file";
+
+fn state_of(holder: &str) -> &'static str {
+    if holder == CHANGES { "" } else { ", which is alive but slow or stopped" }
+}
+
+/// What the error says that there was too little of.
+fn lack(error: &io::Error) -> Option<&'static str> {
+    match error.kind() {
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Some("of disk"),
+        io::ErrorKind::OutOfMemory => Some("of address space (see `ulimit -v`)"),
+        io::ErrorKind::FileTooLarge => Some("in one file (see `ulimit -f`)"),
+        _ => None,
+    }
+}
+
+fn shortfall(error: &io::Error, needed: Option<u64>) -> String {
+    let describe = |(bytes, what)| format!("; it needs {bytes} bytes {what}");
+    needed.zip(lack(error)).map(describe).unwrap_or_default()
 }
 
 impl Error {
@@ -255,11 +282,20 @@ impl From<Error> for io::Error {
 /// Says what an I/O call was for.
 pub(crate) trait Context<T> {
     fn context(self, action: &'static str) -> Result<T>;
+
+    /// The same for a call that takes so many bytes of disk or address space.
+    fn needing(self, bytes: u64, action: &'static str) -> Result<T>;
 }
 
 impl<T> Context<T> for io::Result<T> {
     #[inline]
     fn context(self, action: &'static str) -> Result<T> {
-        self.map_err(|source| ErrorKind::Io { action, source }.into())
+        self.map_err(|source| ErrorKind::Io { action, source, needed: None }.into())
+    }
+
+    fn needing(self, bytes: u64, action: &'static str) -> Result<T> {
+        self.map_err(|source| {
+            ErrorKind::Io { action, needed: lack(&source).map(|_| bytes), source }.into()
+        })
     }
 }

@@ -10,10 +10,9 @@ pub(crate) const MARK_OFFSETS: [FileOffset; 2] = [FileOffset(4096), FileOffset(2
 const CLEAN: u64 = 1;
 const PROTECTED: u64 = 2;
 
-/// Names one file during one boot. While it holds, the page cache has every write.
+/// Tells a file from its copies and its replacements.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Identity {
-    pub boot: u128,
     pub device: u64,
     pub inode: u64,
     /// Tells apart files that were given the same inode number in turn.
@@ -40,6 +39,8 @@ pub(crate) struct Mark {
     /// The synced stretch holds entries that may not be lost, so nothing overwrites it.
     pub protected: bool,
     pub identity: Identity,
+    /// While this boot lasts, the page cache has every write. Zero if it is not known.
+    pub boot: u128,
 }
 
 impl Mark {
@@ -51,8 +52,8 @@ impl Mark {
             self.epoch,
             self.policy.to_word(),
             (u64::from(self.clean) * CLEAN) | (u64::from(self.protected) * PROTECTED),
-            self.identity.boot as u64,
-            (self.identity.boot >> 64) as u64,
+            self.boot as u64,
+            (self.boot >> 64) as u64,
             self.identity.device,
             self.identity.inode,
             self.identity.birth_nanos,
@@ -71,7 +72,8 @@ impl Mark {
             policy: Policy::from_word(policy)?,
             clean: flags & CLEAN != 0,
             protected: flags & PROTECTED != 0,
-            identity: Identity { boot, device, inode, birth_nanos },
+            identity: Identity { device, inode, birth_nanos },
+            boot,
         };
         let in_range = mark.synced.is_reachable()
             && mark.tail <= mark.synced

@@ -101,6 +101,8 @@ impl Word {
     pub const DIRTY_LOST: Self = Self::at(8808);
     /// The `errno` of the latest failure to grow from this file, or zero.
     pub const GROWTH_ERROR: Self = Self::at(8816);
+    /// Always zero. Writing that to it moves the file's modification time.
+    pub const SPARE: Self = Self::at(8824);
 
     const OUTSIZED_TABLE: Self = Self::at(9216);
     const FLIGHT_TABLE: Self = Self::at(12288);
@@ -162,6 +164,8 @@ impl LockByte {
     pub const STORE_QUEUE: Self = Self(Self::SHARED.0 - 4);
     /// Held while building the file's replacement.
     pub const COPIER: Self = Self(Self::SHARED.0 - 6);
+    /// A read lock here says that the file is being built, or has been adopted in this boot.
+    pub const IN_USE: Self = Self(Self::SHARED.0 - 8);
 
     /// A writing process holds a write lock here for as long as it lives.
     pub fn owner(id: u32) -> Self {

@@ -2,7 +2,7 @@
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use nix::time::ClockId;
+use super::host::COARSE_CLOCK;
 
 /// The wall clock's whole seconds. No clock is cheaper to read.
 #[inline]
@@ -14,7 +14,7 @@ pub(crate) fn second() -> u64 {
 /// Milliseconds on a clock that never steps. It lags by up to a scheduler tick.
 pub(crate) fn coarse_millis() -> u64 {
     // The call fails only for a clock that the kernel lacks, and every kernel has this one.
-    ClockId::CLOCK_MONOTONIC_COARSE
+    COARSE_CLOCK
         .now()
         .map_or(0, |now| now.tv_sec() as u64 * 1000 + u64::from(now.tv_nsec() as u32 / 1_000_000))
 }

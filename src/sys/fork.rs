@@ -1,20 +1,18 @@
-//! Descriptors that a forked child does not inherit.
-//!
-//! An open-file-description lock lasts until the last copy of its descriptor closes. A child
-//! that kept a copy would make a dead parent look alive, so a fork handler closes them all.
+//! Noticing a fork, and giving the child locks of its own.
 
-use std::cell::{Cell, UnsafeCell};
-use std::fs::File;
+use std::cell::Cell;
 use std::io;
-use std::os::fd::{BorrowedFd, IntoRawFd, RawFd};
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::mem::ManuallyDrop;
+use std::sync::MutexGuard;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicUsize};
 
 use nix::libc;
 
+use super::lock::{self, Table};
+use super::streams;
+
 static GENERATION: AtomicU32 = AtomicU32::new(1);
-static REGISTRY: Registry =
-    Registry { busy: AtomicBool::new(false), descriptors: UnsafeCell::new(Vec::new()) };
 
 /// Differs between a process and any descendant forked after a cache was opened. Never zero.
 #[inline]
@@ -22,12 +20,15 @@ pub(crate) fn generation() -> u32 {
     GENERATION.load(Relaxed)
 }
 
-/// A small number that concurrent threads, of any process, are unlikely to share.
+/// A number whose low bits concurrent threads, of any process, are unlikely to share.
 #[inline]
 pub(crate) fn thread_number() -> usize {
+    static THREADS: AtomicUsize = AtomicUsize::new(0);
     thread_local!(static KNOWN: Cell<(u32, usize)> = const { Cell::new((0, 0)) });
     if KNOWN.get().0 != generation() {
-        KNOWN.set((generation(), nix::unistd::gettid().as_raw() as usize));
+        // The workers of a server have neighbouring IDs, so the threads of each are set apart.
+        let number = std::process::id() as usize + 23 * THREADS.fetch_add(1, Relaxed);
+        KNOWN.set((generation(), number));
     }
     KNOWN.get().1
 }
@@ -37,24 +38,31 @@ pub(crate) fn watch() -> io::Result<()> {
     static mut ONCE: libc::pthread_once_t = libc::PTHREAD_ONCE_INIT;
     static ERROR: AtomicU32 = AtomicU32::new(0);
 
+    // The library's two mutexes are held across a fork, so that no other thread has either.
+    type Held = ManuallyDrop<(MutexGuard<'static, Table>, MutexGuard<'static, ()>)>;
+    thread_local!(static HELD: Cell<Option<Held>> = const { Cell::new(None) });
+
     extern "C" fn install() {
         // SAFETY: the handlers are plain functions that do not unwind.
         let status = unsafe { libc::pthread_atfork(Some(before), Some(in_parent), Some(in_child)) };
         ERROR.store(status as u32, Relaxed);
     }
     extern "C" fn before() {
-        REGISTRY.acquire();
+        // A fork in the middle of `install` has the child install the handlers a second time.
+        let held = HELD.take();
+        HELD.set(held.or_else(|| Some(ManuallyDrop::new((lock::table(), streams::turn())))));
     }
     extern "C" fn in_parent() {
-        REGISTRY.release();
+        drop(HELD.take().map(ManuallyDrop::into_inner));
     }
     extern "C" fn in_child() {
-        // SAFETY: `before` took the registry, and the child has no other thread.
-        for descriptor in unsafe { &mut *REGISTRY.descriptors.get() }.drain(..) {
-            close(descriptor);
+        if let Some((mut table, turn)) = HELD.take().map(ManuallyDrop::into_inner) {
+            let errno = nix::errno::Errno::last_raw();
+            GENERATION.fetch_add(1, Relaxed);
+            drop(turn);
+            table.part_from_parent();
+            nix::errno::Errno::set_raw(errno);
         }
-        GENERATION.fetch_add(1, Relaxed);
-        REGISTRY.release();
     }
 
     // SAFETY: only `pthread_once` touches `ONCE`. Unlike `std::sync::Once`, it copes with a
@@ -63,75 +71,5 @@ pub(crate) fn watch() -> io::Result<()> {
     match ERROR.load(Relaxed) {
         0 => Ok(()),
         errno => Err(io::Error::from_raw_os_error(errno as i32)),
-    }
-}
-
-/// A descriptor of this process alone.
-#[derive(Debug)]
-pub(crate) struct Uninherited {
-    descriptor: RawFd,
-    generation: u32,
-}
-
-impl Uninherited {
-    pub fn open(open: impl FnOnce() -> io::Result<File>) -> io::Result<Self> {
-        // Opening inside the registry keeps a fork from slipping in before the entry exists.
-        REGISTRY.with(|descriptors| {
-            let descriptor = open()?.into_raw_fd();
-            descriptors.push(descriptor);
-            Ok(Self { descriptor, generation: generation() })
-        })
-    }
-
-    /// The descriptor, or `None` in a child, where it is closed.
-    pub fn get(&self) -> Option<BorrowedFd<'_>> {
-        // SAFETY: within its generation the descriptor stays open until `self` is dropped.
-        (self.generation == generation())
-            .then(|| unsafe { BorrowedFd::borrow_raw(self.descriptor) })
-    }
-}
-
-impl Drop for Uninherited {
-    fn drop(&mut self) {
-        if self.generation == generation() {
-            REGISTRY.with(|descriptors| {
-                descriptors.retain(|&other| other != self.descriptor);
-                close(self.descriptor);
-            });
-        }
-    }
-}
-
-fn close(descriptor: RawFd) {
-    // SAFETY: the registry owns the descriptor, and each caller has just removed it.
-    unsafe { libc::close(descriptor) };
-}
-
-/// A list behind a lock that one fork handler can take and another release, as `Mutex` cannot.
-struct Registry {
-    busy: AtomicBool,
-    descriptors: UnsafeCell<Vec<RawFd>>,
-}
-
-// SAFETY: `descriptors` is touched only between `acquire` and `release`.
-unsafe impl Sync for Registry {}
-
-impl Registry {
-    fn acquire(&self) {
-        while self.busy.swap(true, Acquire) {
-            std::thread::sleep(std::time::Duration::from_micros(10));
-        }
-    }
-
-    fn release(&self) {
-        self.busy.store(false, Release);
-    }
-
-    fn with<T>(&self, action: impl FnOnce(&mut Vec<RawFd>) -> T) -> T {
-        self.acquire();
-        // SAFETY: the lock is held, and no action in this module re-enters it.
-        let result = action(unsafe { &mut *self.descriptors.get() });
-        self.release();
-        result
     }
 }

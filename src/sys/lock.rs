@@ -1,111 +1,271 @@
-//! Byte locks on open file descriptions, and futexes.
+//! fcntl locks of one byte, which end when they are dropped or their process dies.
+//!
+//! A process takes all of its locks on a file through one description, the *keeper*, and keeps its
+//! own holders apart in a table. The keeper is opened ahead of need, and anew in a forked child,
+//! so that a process can then give up its rights or its root directory.
+//!
+//! A child that was forked without the right to open the file has no keeper. It takes classic
+//! locks, which belong to the process. Those are *fragile*: closing any descriptor of the file ends
+//! them all. So while one is held, the library puts off closing its own.
 
+use std::collections::HashMap;
 use std::fs::File;
+use std::hash::{BuildHasherDefault, DefaultHasher};
 use std::io;
-use std::path::Path;
-use std::ptr;
-use std::sync::atomic::AtomicU64;
-use std::time::Duration;
+use std::os::fd::AsRawFd;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use nix::errno::Errno;
-use nix::fcntl::{FcntlArg, fcntl};
 use nix::libc;
-use nix::sys::time::TimeSpec;
 
-use super::fork::Uninherited;
+use super::descriptor::{Descriptor, FileId, Opened, id_of};
+use super::fork;
 use crate::format::LockByte;
 
-/// A description of a file that exists to hold locks, and is never mapped.
-///
-/// Its locks end when it is dropped or its process dies, and at no other time. A classic fcntl
-/// lock would end whenever the process closed any descriptor of the file.
-#[derive(Debug)]
-pub(crate) struct LockFile(Uninherited);
+type Map<K, V> = HashMap<K, V, BuildHasherDefault<DefaultHasher>>;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Kind {
+    Shared = libc::F_RDLCK as isize,
+    Exclusive = libc::F_WRLCK as isize,
+    Unlocked = libc::F_UNLCK as isize,
+}
+
+/// What this process holds, on each file that it may lock.
+pub(super) struct Table(Map<FileId, Entry>);
+
+#[derive(Default)]
+struct Entry {
+    users: usize,
+    names: Vec<PathBuf>,
+    /// Whether a child opens its keeper at once.
+    is_inherited: bool,
+    keeper: Option<Opened>,
+    is_fragile: bool,
+    /// Each byte's kind of lock, and its number of holders.
+    held: Map<u64, (Kind, usize)>,
+    /// Changes when all that was held is gone.
+    era: u64,
+    unclosed: Vec<Arc<Opened>>,
+}
+
+pub(super) fn table() -> MutexGuard<'static, Table> {
+    static TABLE: Mutex<Table> = Mutex::new(Table(Map::with_hasher(BuildHasherDefault::new())));
+    let _ = fork::watch();
+    TABLE.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Table {
+    /// For a new child. Its copy of a keeper would make a dead parent look alive.
+    pub(super) fn part_from_parent(&mut self) {
+        for (&id, entry) in &mut self.0 {
+            let inherited = entry.forget_locks().filter(Opened::is_ours);
+            if entry.is_inherited {
+                entry.keeper = Opened::again(id, inherited.as_ref(), &entry.names, true).ok();
+            }
+        }
+    }
+
+    fn entry(&mut self, file: &LockFile) -> &mut Entry {
+        let entry = self.0.entry(file.0.id).or_default();
+        if entry.keeper.as_ref().is_some_and(|keeper| !keeper.is_ours()) {
+            entry.forget_locks();
+        }
+        entry
+    }
+}
+
+impl Entry {
+    fn forget_locks(&mut self) -> Option<Opened> {
+        self.held.clear();
+        (self.era, self.is_fragile) = (self.era + 1, false);
+        self.keeper.take()
+    }
+
+    fn open_keeper(&mut self, user: &User) -> io::Result<()> {
+        if self.keeper.is_none() && (!self.is_fragile || self.held.is_empty()) {
+            let file = user.file.as_ref().map(|file| file.get()).transpose()?;
+            let keeper = Opened::again(user.id, file.as_deref(), &self.names, file.is_some());
+            self.is_fragile = keeper.is_err() && file.is_some();
+            self.keeper = if self.is_fragile { None } else { Some(keeper?) };
+        }
+        Ok(())
+    }
+
+    fn close_if_unlocked(&mut self) {
+        if self.held.is_empty() {
+            self.unclosed.clear();
+        }
+    }
+
+    fn set(&self, user: &User, kind: Kind, byte: LockByte) -> io::Result<bool> {
+        match (&self.keeper, &user.file) {
+            (Some(keeper), _) => set(keeper, libc::F_OFD_SETLK, kind, byte),
+            (None, Some(file)) => set(&*file.get()?, libc::F_SETLK, kind, byte),
+            (None, None) => Err(Errno::EBADF.into()),
+        }
+    }
+}
+
+/// Closes a descriptor, but not while that would end a lock.
+pub(super) fn close(id: FileId, file: Arc<Opened>) {
+    if let Some(entry) = table().0.get_mut(&id).filter(|entry| entry.is_fragile) {
+        entry.unclosed.push(file);
+        entry.close_if_unlocked();
+    }
+}
+
+/// A file on which locks can be taken. It costs no descriptor if the process has one already.
+#[derive(Clone)]
+pub(crate) struct LockFile(Arc<User>);
+
+struct User {
+    id: FileId,
+    /// None for a directory.
+    file: Option<Arc<Descriptor>>,
+}
 
 impl LockFile {
-    pub fn open(file: &File) -> io::Result<Self> {
-        Uninherited::open(|| super::file::reopen(file, true)).map(Self)
+    /// `file` must be writable.
+    pub fn of(file: &Arc<Descriptor>, is_inherited: bool) -> io::Result<Self> {
+        Self::new(User { id: file.id, file: Some(Arc::clone(file)) }, &file.names, is_inherited)
     }
 
     /// A directory takes shared locks only.
-    pub fn open_directory(path: &Path) -> io::Result<Self> {
-        Uninherited::open(|| super::file::open(path, false)).map(Self)
+    pub fn of_directory(path: &Path) -> io::Result<Self> {
+        Self::new(User { id: id_of(&path.metadata()?), file: None }, &[path.to_owned()], false)
     }
 
-    /// Whether another description has locked this byte and no more. A wider lock is some other
-    /// program's, which anyone who can read a directory may take.
-    pub fn is_byte_taken(&self, byte: LockByte) -> bool {
-        let mut lock = request(libc::F_WRLCK, byte);
-        self.0.get().is_some_and(|it| fcntl(it, FcntlArg::F_OFD_GETLK(&mut lock)).is_ok())
-            && i32::from(lock.l_type) != libc::F_UNLCK
-            && lock.l_len == 1
+    fn new(user: User, names: &[PathBuf], is_inherited: bool) -> io::Result<Self> {
+        let this = Self(Arc::new(user));
+        let opened = {
+            let mut table = table();
+            let entry = table.entry(&this);
+            entry.users += 1;
+            entry.is_inherited |= is_inherited;
+            entry.names.retain(|name| !names.contains(name));
+            entry.names.extend_from_slice(names);
+            entry.open_keeper(&this.0)
+        };
+        opened.map(|()| this)
     }
 
-    pub fn try_exclusive(&self, byte: LockByte) -> io::Result<bool> {
-        self.set(libc::F_WRLCK, byte)
+    pub fn try_exclusive(&self, byte: LockByte) -> io::Result<Option<ByteLock>> {
+        self.try_lock(Kind::Exclusive, byte)
     }
 
-    pub fn try_shared(&self, byte: LockByte) -> io::Result<bool> {
-        self.set(libc::F_RDLCK, byte)
+    pub fn try_shared(&self, byte: LockByte) -> io::Result<Option<ByteLock>> {
+        self.try_lock(Kind::Shared, byte)
     }
 
-    pub fn unlock(&self, byte: LockByte) -> io::Result<()> {
-        self.set(libc::F_UNLCK, byte).map(drop)
-    }
-
-    /// False in a forked child, which holds none of the locks.
-    pub fn is_ours(&self) -> bool {
-        self.0.get().is_some()
-    }
-
-    fn set(&self, kind: i32, byte: LockByte) -> io::Result<bool> {
-        let descriptor = self.0.get().ok_or(Errno::EBADF)?;
-        match fcntl(descriptor, FcntlArg::F_OFD_SETLK(&request(kind, byte))) {
-            Ok(_) => Ok(true),
-            Err(Errno::EAGAIN | Errno::EACCES) => Ok(false),
-            Err(errno) => Err(errno.into()),
+    fn try_lock(&self, kind: Kind, byte: LockByte) -> io::Result<Option<ByteLock>> {
+        let mut table = table();
+        let entry = table.entry(self);
+        if !entry.is_fragile {
+            entry.open_keeper(&self.0)?;
         }
+        let is_ours = match entry.held.get(&byte.0) {
+            Some(&(held, _)) => held == Kind::Shared && kind == Kind::Shared,
+            None => entry.set(&self.0, kind, byte)?,
+        };
+        Ok(is_ours.then(|| {
+            entry.held.entry(byte.0).or_insert((kind, 0)).1 += 1;
+            ByteLock { file: self.clone(), byte, era: entry.era, is_fragile: entry.is_fragile }
+        }))
+    }
+
+    /// Whether anyone shares this byte of a directory.
+    pub fn is_shared(&self, byte: LockByte) -> bool {
+        let mut table = table();
+        let entry = table.entry(self);
+        entry.held.contains_key(&byte.0)
+            || entry.keeper.as_ref().is_some_and(|keeper| is_shared(keeper, byte))
     }
 }
 
-impl Drop for LockFile {
+impl Drop for User {
     fn drop(&mut self) {
-        // A child between `vfork` and `exec` still has a copy, so closing is not enough.
-        if let Some(descriptor) = self.0.get() {
-            let everything = libc::flock { l_len: 0, ..request(libc::F_UNLCK, LockByte(0)) };
-            let _ = fcntl(descriptor, FcntlArg::F_OFD_SETLK(&everything));
+        let mut table = table();
+        if let Some(entry) = table.0.get_mut(&self.id) {
+            entry.users -= 1;
+            if entry.users == 0 {
+                table.0.remove(&self.id);
+            }
         }
     }
 }
 
-/// Whether any other description holds a lock on `byte`. Needs no write permission.
-pub(crate) fn is_locked(file: &File, byte: LockByte) -> io::Result<bool> {
-    let mut lock = request(libc::F_WRLCK, byte);
-    fcntl(file, FcntlArg::F_OFD_GETLK(&mut lock))?;
-    Ok(i32::from(lock.l_type) != libc::F_UNLCK)
+/// A lock, held. In a forked child it is the parent's, and dropping it does nothing.
+pub(crate) struct ByteLock {
+    file: LockFile,
+    byte: LockByte,
+    era: u64,
+    is_fragile: bool,
 }
 
-fn request(kind: i32, byte: LockByte) -> libc::flock {
-    libc::flock {
-        l_type: kind as i16,
-        l_whence: libc::SEEK_SET as i16,
-        l_start: byte.0 as i64,
-        l_len: 1,
-        l_pid: 0,
+impl ByteLock {
+    /// False in a forked child, and once the program has closed the keeper.
+    pub fn is_held(&self) -> bool {
+        table().entry(&self.file).era == self.era
+    }
+
+    /// Whether it should be held no longer than it must.
+    pub fn is_fragile(&self) -> bool {
+        self.is_fragile
     }
 }
 
-/// Sleeps for at most `timeout` if the low half of `word` equals that of `expected`.
-pub(crate) fn wait_on(word: &AtomicU64, expected: u64, timeout: Duration) {
-    futex(word, libc::FUTEX_WAIT, expected as u32, TimeSpec::from(timeout).as_ref());
+impl Drop for ByteLock {
+    fn drop(&mut self) {
+        let mut table = table();
+        let entry = table.entry(&self.file);
+        let is_held = entry.era == self.era;
+        let Some((_, holders)) = entry.held.get_mut(&self.byte.0).filter(|_| is_held) else {
+            return;
+        };
+        *holders -= 1;
+        if *holders == 0 {
+            entry.held.remove(&self.byte.0);
+            let _ = entry.set(&self.file.0, Kind::Unlocked, self.byte);
+        }
+        entry.close_if_unlocked();
+    }
 }
 
-pub(crate) fn wake_one(word: &AtomicU64) {
-    futex(word, libc::FUTEX_WAKE, 1, ptr::null());
+/// Takes a shared lock on `file`'s own description. It lasts while any process has that open.
+pub(crate) fn share_for_good(file: &File, byte: LockByte) -> io::Result<bool> {
+    set(file, libc::F_OFD_SETLK, Kind::Shared, byte)
 }
 
-/// Every outcome means "look at the word again", so none is returned.
-fn futex(word: &AtomicU64, operation: i32, value: u32, timeout: *const libc::timespec) {
-    // SAFETY: the kernel only reads the word and the timeout, both of which outlive the call.
-    unsafe { libc::syscall(libc::SYS_futex, word.as_ptr(), operation, value, timeout) };
+/// The same with an exclusive lock.
+pub(super) fn take_for_good(file: &File, byte: LockByte) -> io::Result<bool> {
+    set(file, libc::F_OFD_SETLK, Kind::Exclusive, byte)
+}
+
+/// Whether anyone holds a lock on `byte`, but through this description. Needs no write permission.
+pub(crate) fn is_locked(file: &File, byte: LockByte) -> io::Result<bool> {
+    let found = fcntl(file, libc::F_OFD_GETLK, Kind::Exclusive, byte)?;
+    Ok(found.l_type != Kind::Unlocked as i16)
+}
+
+/// The same for a shared lock on this byte and no more. A wider one is some other program's.
+pub(crate) fn is_shared(file: &File, byte: LockByte) -> bool {
+    fcntl(file, libc::F_OFD_GETLK, Kind::Exclusive, byte)
+        .is_ok_and(|found| found.l_type == Kind::Shared as i16 && found.l_len == 1)
+}
+
+fn set(file: &File, command: i32, kind: Kind, byte: LockByte) -> io::Result<bool> {
+    match fcntl(file, command, kind, byte) {
+        Ok(_) => Ok(true),
+        Err(Errno::EAGAIN | Errno::EACCES) => Ok(false),
+        Err(errno) => Err(errno.into()),
+    }
+}
+
+fn fcntl(file: &File, command: i32, kind: Kind, byte: LockByte) -> nix::Result<libc::flock> {
+    let (l_type, l_whence) = (kind as i16, libc::SEEK_SET as i16);
+    let mut lock = libc::flock { l_type, l_whence, l_start: byte.0 as i64, l_len: 1, l_pid: 0 };
+    // SAFETY: each of this module's commands takes a pointer to a `flock`.
+    Errno::result(unsafe { libc::fcntl(file.as_raw_fd(), command, &raw mut lock) }).map(|_| lock)
 }

@@ -14,6 +14,8 @@ use memmap2::{Advice, Mmap, MmapMut, MmapOptions, MmapRaw};
 use nix::sys::mman::{MapFlags, MsFlags, ProtFlags, mmap, msync};
 
 use super::cpu::prefetch;
+use super::descriptor::Descriptor;
+use super::host;
 use crate::format::{FileOffset, SECTION_ALIGN};
 
 pub(crate) const HUGE_PAGE: u64 = 2 << 20;
@@ -84,13 +86,12 @@ impl Words {
         ask_for(&self.0, first * 8, count * 8);
     }
 
-    /// Asks for huge pages wherever a whole one fits, given the mapping's offset in its file. A
-    /// kernel or file system that has none just goes without.
+    /// Asks for huge pages wherever a whole one fits, given the mapping's offset in its file.
     pub fn prefer_huge_pages(&self, offset: FileOffset) {
         let (offset, huge) = (offset.0 as usize, HUGE_PAGE as usize);
         let (start, end) = (offset.next_multiple_of(huge), (offset + self.0.len()) / huge * huge);
         if start < end {
-            let _ = self.0.advise_range(Advice::HugePage, start - offset, end - start);
+            host::prefer_huge_pages(&self.0, start - offset, end - start);
         }
     }
 
@@ -252,8 +253,9 @@ impl<'a> Window<'a> {
         let mut pages = [0u8; HUGE_PAGE as usize / 4096];
         let count = len.div_ceil(page_size() as usize);
         assert!(count <= pages.len());
+        let start = self.at(0, len).cast();
         // SAFETY: the stretch is mapped, and `pages` has a byte for each of its pages.
-        let failed = unsafe { nix::libc::mincore(self.at(0, len).cast(), len, pages.as_mut_ptr()) };
+        let failed = unsafe { nix::libc::mincore(start, len, pages.as_mut_ptr().cast()) };
         failed != 0 || pages[..count].iter().all(|page| page & 1 == 1)
     }
 
@@ -268,7 +270,8 @@ impl<'a> Window<'a> {
 }
 
 /// Maps an unnamed file that this process has finished writing.
-pub(crate) fn map_finished(file: File) -> io::Result<Mmap> {
+pub(crate) fn map_finished(file: Descriptor) -> io::Result<Mmap> {
+    let file = file.get()?;
     // SAFETY: the file has no name and its only descriptor is consumed here.
-    unsafe { Mmap::map(&file) }
+    unsafe { Mmap::map(&**file) }
 }

@@ -7,6 +7,8 @@ use std::{fmt, mem, process};
 use super::server::check_len;
 use super::wire::{Answer, Session};
 use super::{BlockType, MAX_BLOCK_LEN, Score, Server};
+use crate::sys::connection::ThisProcess;
+use crate::sys::streams;
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 /// The protocol has no error codes, so a miss is known only by its wording.
@@ -26,11 +28,17 @@ pub struct Client {
 
 #[derive(Default)]
 struct State {
-    session: Option<Session<Timed>>,
+    session: Option<ThisProcess<Session<Timed>>>,
     /// The process that the rest is true of.
     process: u32,
     has_unsynced_writes: bool,
     may_have_lost_writes: bool,
+}
+
+impl State {
+    fn take_session(&mut self) -> Option<Session<Timed>> {
+        self.session.take()?.into_inner()
+    }
 }
 
 impl Client {
@@ -105,11 +113,12 @@ impl Client {
         state: &mut State,
         request: impl Fn(&mut Session<Timed>) -> io::Result<T>,
     ) -> io::Result<T> {
-        let mut session = state.session.take().map_or_else(|| self.connect(), Ok)?;
+        let mut session =
+            state.take_session().map_or_else(|| streams::avoiding(|| self.connect()), Ok)?;
         session.stream.started = Instant::now();
         let result = request(&mut session);
         match result {
-            Ok(_) => state.session = Some(session),
+            Ok(_) => state.session = Some(ThisProcess::new(session)),
             Err(_) => state.may_have_lost_writes |= state.has_unsynced_writes,
         }
         result
@@ -164,7 +173,7 @@ impl Drop for Client {
     fn drop(&mut self) {
         let state = self.state.get_mut().unwrap_or_else(PoisonError::into_inner);
         // A forked child must not end its parent's session.
-        if let Some(mut session) = state.session.take().filter(|_| state.process == process::id()) {
+        if let Some(mut session) = state.take_session() {
             session.stream.started = Instant::now();
             let _ = session.goodbye();
         }

@@ -15,6 +15,7 @@ mod units;
 use std::process::ExitCode;
 
 use clap::Parser;
+use nix::sys::signal::{SigHandler, Signal, signal};
 
 use commands::Command;
 
@@ -47,7 +48,16 @@ struct Cli {
     command: Command,
 }
 
+/// Makes a write past the limit on file sizes fail, where it would end the process. Ignoring the
+/// signal would do that too, but the commands that `run` starts would inherit it.
+fn survive_size_limit() {
+    extern "C" fn do_nothing(_: i32) {}
+    // SAFETY: the handler does nothing.
+    let _ = unsafe { signal(Signal::SIGXFSZ, SigHandler::Handler(do_nothing)) };
+}
+
 fn main() -> ExitCode {
+    survive_size_limit();
     match Cli::parse().command.run() {
         Ok(status) => status,
         // The reader has all that it wants, as `head` does.

@@ -13,7 +13,7 @@ use crate::engine::Engine;
 use crate::error::Result;
 use crate::format::{KeyHash, LockByte};
 use crate::sys::file;
-use crate::sys::lock::LockFile;
+use crate::sys::lock::{ByteLock, LockFile};
 
 /// The directory in which a replacement of a cache would be made.
 pub(super) struct Directory {
@@ -22,7 +22,7 @@ pub(super) struct Directory {
 }
 
 pub(super) struct Beacon {
-    _file: LockFile,
+    _lock: ByteLock,
     _holding: Holding,
 }
 
@@ -31,13 +31,13 @@ impl Directory {
         let real = path.is_symlink().then(|| path.canonicalize().ok()).flatten();
         let path = real.as_deref().unwrap_or(path);
         let name = path.file_name().ok_or(io::ErrorKind::InvalidInput)?.as_bytes().into();
-        Ok(Self { file: LockFile::open_directory(file::directory_of(path))?, name })
+        Ok(Self { file: LockFile::of_directory(file::directory_of(path))?, name })
     }
 
     /// Whether the beacon for `subject` is held. It fails if this thread holds it.
     pub fn is_lit(&self, engine: &Engine, subject: u64) -> Result<bool> {
         let byte = self.byte(subject);
-        match self.file.is_byte_taken(byte) {
+        match self.file.is_shared(byte) {
             true => engine.refuse_if_holding(&[Hold::Beacon(byte)]).map(|()| true),
             false => Ok(false),
         }
@@ -45,10 +45,8 @@ impl Directory {
 
     pub fn light(self, engine: &Engine, subject: u64) -> io::Result<Beacon> {
         let byte = self.byte(subject);
-        match self.file.try_shared(byte)? {
-            true => Ok(Beacon { _file: self.file, _holding: engine.holding(Hold::Beacon(byte)) }),
-            false => Err(io::ErrorKind::WouldBlock.into()),
-        }
+        let lock = self.file.try_shared(byte)?.ok_or(io::ErrorKind::WouldBlock)?;
+        Ok(Beacon { _lock: lock, _holding: engine.holding(Hold::Beacon(byte)) })
     }
 
     fn byte(&self, subject: u64) -> LockByte {

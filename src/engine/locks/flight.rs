@@ -11,14 +11,14 @@ use std::path::Path;
 use super::beacon::{Beacon, Directory};
 use super::wait::{Deadline, Hold, Holding};
 use crate::engine::{Bookkeeper, Engine};
-use crate::error::{Context, Result};
+use crate::error::Result;
 use crate::format::{FLIGHT_SETS, FLIGHT_WAYS, Identity, KeyHash, LockByte, Word};
-use crate::sys::lock::LockFile;
+use crate::sys::lock::ByteLock;
 
 pub(crate) struct KeyLock {
     /// Dropped first, so that whoever gets the key's lock next has no need to wait for it.
     beacon: Option<Beacon>,
-    _file: LockFile,
+    _lock: ByteLock,
     _holding: Holding,
     hash: KeyHash,
     identity: Identity,
@@ -35,15 +35,16 @@ impl Engine {
         // The key's present loader could never store its result past this thread's guard.
         self.refuse_if_holding(&[Hold::Key(hash), Hold::Exclusive, Hold::Shared])?;
         // Without the right to read the directory, a loader goes without a beacon.
-        let (file, directory) = (self.lock_file()?, path.and_then(|it| Directory::of(it).ok()));
-        while directory.as_ref().map_or(Ok(false), |it| it.is_lit(self, hash.0))?
-            || !file.try_exclusive(LockByte::key(hash)).context("lock the key")?
-        {
-            deadline.pause("the loader of this key")?;
-        }
+        let directory = path.and_then(|it| Directory::of(it).ok());
+        let lock = deadline.wait_for("the loader of this key", || {
+            match directory.as_ref().map_or(Ok(false), |it| it.is_lit(self, hash.0))? {
+                true => Ok(None),
+                false => self.try_exclusive(LockByte::key(hash)),
+            }
+        })?;
         Ok(KeyLock {
             beacon: directory.and_then(|directory| directory.light(self, hash.0).ok()),
-            _file: file,
+            _lock: lock,
             _holding: self.holding(Hold::Key(hash)),
             hash,
             identity: self.identity,

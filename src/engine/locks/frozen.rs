@@ -7,10 +7,10 @@ use super::wait::{Deadline, Hold, Holding};
 use super::word::{Lock, PASSING, require_same_process};
 use crate::engine::log::ring::value_offset;
 use crate::engine::{Bookkeeper, Engine};
-use crate::error::{Context, ErrorKind, Result};
+use crate::error::{ErrorKind, Result};
 use crate::format::{LockByte, Record, Word, value_sum};
 use crate::sys::fork;
-use crate::sys::lock::LockFile;
+use crate::sys::lock::ByteLock;
 
 /// An engine whose live records nobody overwrites for `'a`.
 #[derive(Clone, Copy)]
@@ -48,7 +48,7 @@ impl<'a> Frozen<'a> {
 
 /// An fcntl read lock that holds writers off.
 pub(crate) struct SharedLock {
-    _file: LockFile,
+    _lock: ByteLock,
     _holding: Holding,
     engine: Arc<Engine>,
     fork_generation: u32,
@@ -56,7 +56,6 @@ pub(crate) struct SharedLock {
 
 impl SharedLock {
     pub fn acquire(engine: Arc<Engine>, deadline: &mut Deadline) -> Result<Self> {
-        let file = engine.lock_file()?;
         // Passing through the writer lock queues new guards behind a waiting writer. A thread that
         // has a guard already can neither queue, as that writer waits for it, nor jump the queue.
         let passing = match engine.this_thread_holds(Hold::Shared) {
@@ -68,13 +67,12 @@ impl SharedLock {
             true => None,
             false => Some(Lock::acquire_as(&*engine, PASSING, deadline)?),
         };
-        while !file.try_shared(LockByte::SHARED).context("lock the file")? {
-            deadline.pause("another program's lock on the file")?;
-        }
+        let holder = "another program's lock on the file";
+        let lock = deadline.wait_for(holder, || engine.try_shared(LockByte::SHARED))?;
         engine.header.set(Word::SHARED, 1);
         drop(passing);
         let holding = engine.holding(Hold::Shared);
-        Ok(Self { _file: file, _holding: holding, engine, fork_generation: fork::generation() })
+        Ok(Self { _lock: lock, _holding: holding, engine, fork_generation: fork::generation() })
     }
 
     pub fn frozen(&self) -> Result<Frozen<'_>> {

@@ -5,12 +5,14 @@ use std::marker::PhantomData;
 use std::time::{Duration, Instant};
 
 use crate::engine::Engine;
-use crate::error::{ErrorKind, Result};
+use crate::error::{CHANGES, ErrorKind, Result};
 use crate::format::{KeyHash, LockByte};
 use crate::sys::fork;
 
 const FIRST_PAUSE: Duration = Duration::from_micros(50);
 const LONGEST_PAUSE: Duration = Duration::from_millis(4);
+/// Even a caller that will not wait for a lock must get to follow the file.
+const LEAST_FOR_RETRIES: Duration = Duration::from_secs(1);
 
 /// Paces a polling wait. It reads no clock until there is something to wait for.
 #[derive(Clone, Copy, Debug)]
@@ -48,6 +50,31 @@ impl Deadline {
 
     pub fn pause(&mut self, holder: &'static str) -> Result<()> {
         self.next_pause(holder).map(std::thread::sleep)
+    }
+
+    /// Repeats `attempt` until it gives something.
+    pub fn wait_for<T>(
+        &mut self,
+        holder: &'static str,
+        mut attempt: impl FnMut() -> Result<Option<T>>,
+    ) -> Result<T> {
+        loop {
+            match attempt()? {
+                Some(got) => return Ok(got),
+                None => self.pause(holder)?,
+            }
+        }
+    }
+
+    /// Comes before starting again because the file has changed.
+    #[cold]
+    pub fn allow_retry(&mut self) -> Result<()> {
+        match self.timeout.map(|timeout| timeout.max(LEAST_FOR_RETRIES)) {
+            Some(waited) if self.waited() >= waited => {
+                Err(ErrorKind::Timeout { waited, holder: CHANGES }.into())
+            }
+            _ => Ok(()),
+        }
     }
 }
 

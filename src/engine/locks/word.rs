@@ -9,27 +9,24 @@
 //! holder then leaves the word as `HANDED_OVER`, which only a thread that has slept may take.
 
 use std::ops::Deref;
-use std::sync::Arc;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::time::Duration;
 
-use arc_swap::ArcSwapOption;
-
+use super::owner::Loan;
 use super::wait::{Deadline, Hold};
 use crate::engine::Engine;
-use crate::error::{Context, Error, ErrorKind, Result};
+use crate::error::{ErrorKind, Result};
 use crate::format::{LockByte, Word};
 use crate::sys::fork;
-use crate::sys::lock::{LockFile, is_locked, wait_on, wake_one};
+use crate::sys::host::{wait_on, wake_one};
 use crate::types::LockHolder;
 
 const FREE: u64 = 0;
-const HANDED_OVER: u64 = 1;
+pub(super) const HANDED_OVER: u64 = 1;
 /// Beside the owner's number: the holder is only passing through, to take a shared lock.
 pub(super) const PASSING: u64 = 1 << 32;
 /// Above that, the holder's process ID, only so that people can be told.
-const PID_SHIFT: u32 = 40;
+pub(super) const PID_SHIFT: u32 = 40;
 
 /// The pauses, in spins, between tries before a waiter sleeps. The first outlast one put. The rest
 /// are long on purpose: a writer that keeps the lock for a run keeps the header's cache lines too.
@@ -37,64 +34,8 @@ const SPINS: [u32; 7] = [24, 24, 32, 256, 512, 1024, 1024];
 const HUNGRY_AFTER: Duration = Duration::from_millis(2);
 /// Even a caller that will not wait waits this long for a holder that is only passing.
 const PASSING_GRACE: Duration = Duration::from_secs(1);
-const OWNER_ATTEMPTS: u32 = 1 << 16;
-
-/// This handle's owner byte in this process, claimed on first use and again after a fork.
-#[derive(Default)]
-pub(in crate::engine) struct OwnerCell {
-    /// What to put in the lock word, valid in `fork_generation`.
-    word: AtomicU64,
-    fork_generation: AtomicU32,
-    owner: ArcSwapOption<(u32, LockFile)>,
-}
 
 impl Engine {
-    #[inline]
-    fn owner_word(&self) -> Result<u64> {
-        if self.owner.fork_generation.load(Acquire) == fork::generation() {
-            return Ok(self.owner.word.load(Relaxed));
-        }
-        self.claim_owner()
-    }
-
-    #[cold]
-    fn claim_owner(&self) -> Result<u64> {
-        loop {
-            let current = self.owner.owner.load_full();
-            if let Some((id, _)) = current.as_deref().filter(|(_, file)| file.is_ours()) {
-                let word = u64::from(std::process::id()) << PID_SHIFT | u64::from(*id);
-                self.owner.word.store(word, Relaxed);
-                self.owner.fork_generation.store(fork::generation(), Release);
-                return Ok(word);
-            }
-            self.owner.owner.compare_and_swap(&current, Some(Arc::new(self.lock_owner_byte()?)));
-        }
-    }
-
-    /// Numbers are not reused, so a byte once seen unlocked stays so while a waiter takes over.
-    fn lock_owner_byte(&self) -> Result<(u32, LockFile)> {
-        let file = self.lock_file()?;
-        for _ in 0..OWNER_ATTEMPTS {
-            let id = self.header.atomic(Word::NEXT_OWNER).fetch_add(1, Relaxed) as u32;
-            let usable = u64::from(id) > HANDED_OVER && id != self.header.get(Word::LOCK) as u32;
-            if usable && file.try_exclusive(LockByte::owner(id)).context("lock the file")? {
-                return Ok((id, file));
-            }
-        }
-        Err(Error::unsupported("another program holds an fcntl lock on the whole file"))
-    }
-
-    pub(in crate::engine) fn lock_file(&self) -> Result<LockFile> {
-        if !self.is_writable() {
-            return Err(ErrorKind::ReadOnly.into());
-        }
-        LockFile::open(&self.file).context("reopen the file through /proc/self/fd to lock it")
-    }
-
-    pub(in crate::engine) fn is_locked(&self, byte: LockByte) -> Result<bool> {
-        is_locked(&self.file, byte).context("test a lock on the file")
-    }
-
     pub fn is_writer_at_work(&self) -> Result<bool> {
         Ok(self.lock_holder()?.is_some_and(|holder| holder.is_alive))
     }
@@ -161,6 +102,7 @@ impl Engine {
 pub(crate) struct Lock<E: Deref<Target = Engine>> {
     engine: E,
     fork_generation: u32,
+    _loan: Loan,
 }
 
 impl<E: Deref<Target = Engine>> Lock<E> {
@@ -184,11 +126,11 @@ impl<E: Deref<Target = Engine>> Lock<E> {
         flags: u64,
         deadline: &mut Deadline,
     ) -> Result<(Self, bool)> {
-        let ours = engine.owner_word()? | flags;
+        let (ours, loan) = engine.owner_word(flags)?;
         let word = engine.header.atomic(Word::LOCK);
         let holder_died = word.compare_exchange(FREE, ours, Acquire, Relaxed).is_err()
             && engine.contend(ours, deadline)?;
-        Ok((Self { engine, fork_generation: fork::generation() }, holder_died))
+        Ok((Self { engine, fork_generation: fork::generation(), _loan: loan }, holder_died))
     }
 
     #[inline]

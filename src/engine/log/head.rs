@@ -8,7 +8,7 @@ use super::draft::Draft;
 use crate::engine::Writer;
 use crate::error::{Context, Result};
 use crate::format::{Header, Kind, MAX_KEY_LEN, Position, Record, Word};
-use crate::sys::file;
+use crate::sys::{file, host};
 
 /// `ALLOCATED` once the whole ring has disk space.
 const ALL_ALLOCATED: u64 = u64::MAX;
@@ -70,15 +70,15 @@ impl Writer<'_> {
         let (layout, head) = (&self.superblock, self.header.head());
         let lap_start = head.back(head.to_word() % layout.ring_len());
         let done = self.header.position(Word::ALLOCATED) - lap_start;
-        let unit = file::allocation_unit(&self.file).context("examine the file system")?;
+        let unit = self.file_system.allocation_unit();
         let ring_start = layout.ring_offset().0;
         let wanted = (ring_start + (end - lap_start)).next_multiple_of(unit) - ring_start;
         let (from, to, allocated) = match layout.is_sparse() && wanted < layout.ring_len() {
             true => (done, wanted, (lap_start + wanted).to_word()),
             false => (0, layout.ring_len(), ALL_ALLOCATED),
         };
-        file::allocate(&self.file, layout.ring_offset() + from, to - from)
-            .context("allocate disk space for the ring")?;
+        host::allocate(&*self.opened()?, layout.ring_offset() + from, to - from)
+            .needing(to - from, "allocate disk space for the ring")?;
         self.header.set(Word::ALLOCATED, allocated);
         Ok(())
     }
@@ -116,9 +116,10 @@ impl Writer<'_> {
         let mut body = draft.key.to_vec();
         draft.value.slices().for_each(|part| body.extend_from_slice(part));
         body.resize((record.len() - header_len) as usize, 0);
+        let file = self.file.get()?;
         // The order and the fence are those of `Ring::write`.
         fence(Release);
-        file::overwrite(&self.file, start + header_len, &body)?;
-        file::overwrite(&self.file, start, &record.header.to_bytes()[..header_len as usize])
+        file::overwrite(&file, start + header_len, &body)?;
+        file::overwrite(&file, start, &record.header.to_bytes()[..header_len as usize])
     }
 }

@@ -10,7 +10,7 @@ use super::ring::Ring;
 use crate::engine::{Access, Bookkeeper, Engine};
 use crate::error::{ErrorKind, Result};
 use crate::format::{Identity, Mark, Position, Record, Word};
-use crate::sys::file;
+use crate::sys::host;
 
 /// More unsynced bytes than this are written once without the lock, to keep writers moving.
 const LONG_STRETCH: u64 = 1 << 20;
@@ -28,6 +28,7 @@ impl Engine {
             clean: false,
             protected: false,
             identity: Identity::default(),
+            boot: 0,
         })
     }
 
@@ -51,7 +52,7 @@ impl Engine {
         let (from, to) = (self.mark().synced.max(self.header.tail()), self.header.head());
         // The kernel reports a failure once to each description. Using the engine's own could hide
         // one from a thread that is syncing under the lock.
-        let reopen = || Ring::map(&file::reopen(&self.file, true)?, &self.superblock, true, false);
+        let reopen = || Ring::map(&*self.file.reopen()?.get()?, &self.superblock, true, false);
         match (self.access == Access::ReadWrite && to - from > LONG_STRETCH).then(reopen) {
             Some(Ok(ring)) => self.to_disk(|| ring.sync(from, to)),
             _ => Ok(()),
@@ -68,10 +69,10 @@ impl Engine {
         match self.access {
             Access::ReadWrite => {}
             Access::Volatile => return Ok(()),
-            Access::ReadOnly => return Err(ErrorKind::ReadOnly.into()),
+            Access::ReadOnly | Access::Abandoned => return Err(self.refusal_to_write()),
         }
         let error = match self.header.get(Word::SYNC_ERROR) {
-            0 => match sync() {
+            0 => match sync().and_then(|()| host::flush_drive(&self.file)) {
                 Ok(()) => return Ok(()),
                 Err(error) => error,
             },
@@ -143,8 +144,8 @@ impl Bookkeeper<'_> {
         let (tail, head) = (self.header.tail(), self.header.head());
         self.to_disk(|| self.ring.sync(from.max(tail), head))?;
         let protected = self.needs_protection();
-        let (policy, identity) = (self.header.policy(), self.identity);
-        self.write_mark(Mark { tail, synced: head, policy, protected, identity, ..mark })
+        let policy = self.header.policy();
+        self.write_mark(Mark { tail, synced: head, policy, protected, ..self.signed(mark) })
     }
 
     fn write_mark(&self, mark: Mark) -> Result<()> {
@@ -169,7 +170,7 @@ impl Bookkeeper<'_> {
 
     #[cold]
     fn write_open_mark(&self) -> Result<()> {
-        self.write_mark(Mark { clean: false, identity: self.identity, ..self.mark() })?;
+        self.write_mark(Mark { clean: false, ..self.signed(self.mark()) })?;
         self.header.set(Word::CLEAN, 0);
         Ok(())
     }

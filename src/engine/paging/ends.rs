@@ -117,7 +117,7 @@ impl Writer<'_> {
             return Ok(());
         }
         self.hints.blanked.store(to, Relaxed);
-        if !file::shares_pages_with_mappings(&self.file)? {
+        if !self.file_system.writes_to_mapped_pages() {
             self.hints.blanked.store(u64::MAX, Relaxed);
             return Ok(());
         }
@@ -127,7 +127,11 @@ impl Writer<'_> {
             if !self.ring.window(position).is_in_memory(len as usize) {
                 // As in `Ring::window_for_writing`.
                 fence(Release);
-                file::overwrite_with_zeros(&self.file, self.superblock.offset_of(position), len)?;
+                file::overwrite_with_zeros(
+                    &*self.file.get()?,
+                    self.superblock.offset_of(position),
+                    len,
+                )?;
             }
             from += len;
         }

@@ -27,7 +27,7 @@ impl Writer<'_> {
         self.reindex_after_cut(&run, &mark);
         self.header.add(Word::RECOVERIES, 1);
         self.allocate_for(0)?;
-        if mark.identity != self.identity {
+        if !self.is_own(&mark) {
             self.header.set(Word::DURABLE_MARK, 0);
         }
         // A copy of a file may be wholly unsynced, so the old mark's word on that is not taken.
@@ -35,8 +35,8 @@ impl Writer<'_> {
             // Every later sync reports the failure, and the file must open for a repair to clear
             // it. The disk may keep the old mark, so the next rebuild may take that epoch again.
             epoch = clock::now_nanos().max(1);
-            let (tail, synced, identity) = (run.tail, run.head, self.identity);
-            let unsynced = Mark { tail, synced, epoch, identity, clean: false, ..mark };
+            let (tail, synced) = (run.tail, run.head);
+            let unsynced = Mark { tail, synced, epoch, clean: false, ..self.signed(mark) };
             self.header.set_mark(unsynced, self.superblock.capacity);
         }
         self.header.set(Word::CLEAN, 0);

@@ -1,6 +1,6 @@
 //! A thread for each client.
 
-use std::io;
+use std::io::{self, PipeReader};
 use std::net::Shutdown;
 use std::os::fd::AsFd;
 use std::os::unix::net::{UnixListener, UnixStream};
@@ -10,7 +10,6 @@ use std::thread::{self, Scope, ScopedJoinHandle};
 use anyhow::{Context, Result};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use nix::sys::signalfd::SignalFd;
 use ringcache::disk::Disk;
 
 use crate::output;
@@ -30,8 +29,8 @@ impl Drop for Connection<'_> {
     }
 }
 
-/// Returns once a signal has come and every thread has ended.
-pub fn serve_until(stop: &SignalFd, listener: &UnixListener, disk: &Disk) -> Result<()> {
+/// Returns once `stop` has ended, and every thread has ended.
+pub fn serve_until(stop: &PipeReader, listener: &UnixListener, disk: &Disk) -> Result<()> {
     thread::scope(|scope| {
         let mut connections: Vec<Connection<'_>> = Vec::new();
         while let Some(stream) = next_client(stop, listener).context("cannot accept a client")? {
@@ -49,7 +48,7 @@ pub fn serve_until(stop: &SignalFd, listener: &UnixListener, disk: &Disk) -> Res
     })
 }
 
-fn next_client(stop: &SignalFd, listener: &UnixListener) -> io::Result<Option<UnixStream>> {
+fn next_client(stop: &PipeReader, listener: &UnixListener) -> io::Result<Option<UnixStream>> {
     let mut watched = [stop.as_fd(), listener.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
     while let Err(errno) = poll(&mut watched, PollTimeout::NONE) {
         if errno != Errno::EINTR {
@@ -57,8 +56,6 @@ fn next_client(stop: &SignalFd, listener: &UnixListener) -> io::Result<Option<Un
         }
     }
     if watched[0].any() == Some(true) {
-        // Taken, so that it is not delivered when signals are unblocked.
-        stop.read_signal()?;
         return Ok(None);
     }
     listener.accept().map(|(stream, _)| Some(stream))

@@ -1,14 +1,15 @@
 mod connections;
 mod socket;
 
+use std::io::{self, PipeReader};
 use std::path::PathBuf;
+use std::thread;
 use std::time::Duration;
 
 use anyhow::Context;
 use clap::builder::RangedU64ValueParser;
 use clap::{ValueHint, value_parser};
 use nix::sys::signal::{SigSet, Signal};
-use nix::sys::signalfd::SignalFd;
 use ringcache::disk::{Disk, DiskOptions};
 use ringcache::{Autosync, Policy};
 
@@ -68,7 +69,7 @@ pub fn run(args: Args) -> Outcome {
     // Before any thread starts, so that all inherit the mask and none is killed by these.
     let stop_signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM]);
     stop_signals.thread_block()?;
-    let stop = SignalFd::new(&stop_signals).context("cannot watch for signals")?;
+    let stop = closed_by(stop_signals).context("cannot watch for signals")?;
 
     // A mistyped origin should leave no new cache behind.
     let origin_name = origin.path.display();
@@ -94,6 +95,13 @@ pub fn run(args: Args) -> Outcome {
     let dirty = units::count(cache.stats()?.dirty_entries(), "dirty block", "dirty blocks");
     output::note(format_args!("stopped, with {dirty} in {file}"));
     DONE
+}
+
+/// A pipe that ends when one of these blocked signals comes.
+fn closed_by(signals: SigSet) -> io::Result<PipeReader> {
+    let (reader, writer) = io::pipe()?;
+    thread::Builder::new().spawn(move || drop((signals.wait(), writer)))?;
+    Ok(reader)
 }
 
 impl Args {

@@ -1,0 +1,100 @@
+//! Whether the index can be believed, and making it so in a copy or after a reboot.
+//!
+//! A file is *adopted* once a writer has done that. From then until the machine stops, the page
+//! cache has every write. The mark names the file and the boot in which that happened. A container
+//! may see another boot ID or none, so each writer also holds [`LockByte::IN_USE`]: no lock
+//! outlasts a reboot.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::locks::word::Lock;
+use super::{Deadline, Engine};
+use crate::error::{Context, Result};
+use crate::format::{FileOffset, LockByte, Mark, Word};
+use crate::sys::host::{self, FileSystem};
+use crate::sys::lock;
+
+impl Engine {
+    /// Whether `mark` was written in this file, since the machine last started.
+    pub(super) fn is_own(&self, mark: &Mark) -> bool {
+        let is_in_use = || self.file.get().is_ok_and(|it| lock::is_shared(&it, LockByte::IN_USE));
+        mark.identity == self.identity && Some(mark.boot) == self.boot
+            || mark.identity.file() == self.identity.file()
+                && (self.is_adopted.load(Relaxed) || is_in_use())
+    }
+
+    /// `mark` as this file's, in this boot.
+    pub(super) fn signed(&self, mark: Mark) -> Mark {
+        // Another's ID for this boot is better than none.
+        let boot = self.boot.or(self.is_adopted.load(Relaxed).then_some(mark.boot));
+        Mark { identity: self.identity, boot: boot.unwrap_or(0), ..mark }
+    }
+
+    /// The mark, if the index and the header's words can be believed.
+    pub(super) fn trusted_mark(&self) -> Option<Mark> {
+        let mark = self.header.mark(self.superblock.capacity)?;
+        let head = self.header.head();
+        let current = match mark.clean {
+            true => head == mark.synced && self.header.tail() == mark.tail,
+            false => head >= mark.synced && self.is_own(&mark),
+        };
+        (current && self.is_plausible() && self.header.get(Word::EPOCH) == mark.epoch)
+            .then_some(mark)
+    }
+
+    /// Joins the users of an adopted file.
+    pub(super) fn join(&self) -> Result<()> {
+        // A copy made since then shares its blocks, so that the next store to each needs disk.
+        if self.file_system == FileSystem::Xfs && host::shares_blocks(&*self.opened()?) {
+            self.allocate_tables()?;
+            self.header.set(Word::ALLOCATED, 0);
+        }
+        self.vouch();
+        Ok(())
+    }
+
+    /// Tells others that the file is adopted, for as long as it is mapped. If another program's lock
+    /// is in the way, the worst that follows is a rebuild.
+    pub(super) fn vouch(&self) {
+        self.is_adopted.store(true, Relaxed);
+        let _ = self.file.get().and_then(|file| lock::share_for_good(&file, LockByte::IN_USE));
+    }
+
+    /// Makes a file from another boot, or a copy, this boot's own.
+    pub(super) fn adopt(&self, deadline: &mut Deadline) -> Result<()> {
+        // A copy may have holes anywhere, and even the lock word is a write.
+        self.allocate_tables()?;
+        let (lock, holder_died) = Lock::seize(self, 0, deadline)?;
+        let mark = self.trusted_mark();
+        if mark.is_some_and(|mark| self.is_own(&mark)) {
+            self.vouch();
+            return lock.settle(holder_died);
+        }
+        let mut lock = lock.exclude_readers(deadline)?;
+        let writer = lock.rebuilder();
+        self.header.set(Word::ALLOCATED, 0);
+        if !self.is_own(&self.mark()) {
+            self.header.set(Word::SYNC_ERROR, 0);
+        }
+        let Some(mark) = mark else { return writer.rebuild().map(|()| self.vouch()) };
+        writer.allocate_for(0)?;
+        // The mark says that everything is on disk, which of a copy is not yet true. A failure is
+        // kept in the file for the next write to report, and opening goes on, so a repair can.
+        let file = self.opened()?;
+        let _ = self.to_disk(|| file.sync_data());
+        self.header.set(Word::CLEAN, 1);
+        self.header.set(Word::PROTECTED_LIMIT, writer.protected_limit(&mark));
+        self.header.set(Word::DURABLE_MARK, 0);
+        self.header.set_mark(self.signed(mark), self.superblock.capacity);
+        self.vouch();
+        Ok(())
+    }
+
+    pub(super) fn allocate_tables(&self) -> Result<()> {
+        let unit = self.file_system.allocation_unit();
+        let len = self.superblock.ring_offset().0.next_multiple_of(unit);
+        let len = len.min(self.superblock.file_len());
+        host::allocate(&*self.opened()?, FileOffset(0), len)
+            .needing(len, "allocate disk space for the index")
+    }
+}

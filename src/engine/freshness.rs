@@ -1,0 +1,116 @@
+//! Telling whether an engine still shows the cache, and views that stand in for the file.
+
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::header::SharedHeader;
+use super::{Access, Engine, Writer};
+use crate::error::{Context, Result};
+use crate::format::{HEADER_LEN, Word};
+use crate::sys::host::FileSystem;
+use crate::sys::mapping::Words;
+
+/// What a handle knows of whether its engine is still the one to use.
+pub(crate) struct Freshness {
+    /// The even `GENERATION` at which the path last led to this file.
+    pub generation: AtomicU64,
+    /// The [`second`](crate::sys::clock::second) of the last look at the path.
+    pub looked_at: AtomicU64,
+    /// For an engine whose header and index are a private copy: the file's real header, and the
+    /// head that it had. Any writer makes the copy stale.
+    original: Option<(SharedHeader, u64)>,
+}
+
+impl Default for Freshness {
+    /// Its generation is no even one, so that the first use looks at the path.
+    fn default() -> Self {
+        Self { generation: u64::MAX.into(), looked_at: 0.into(), original: None }
+    }
+}
+
+impl Engine {
+    /// A read-only engine over the same ring, with an empty index and a copy of the header in
+    /// this process's own memory.
+    pub(super) fn private_copy(&self) -> Result<Self> {
+        let file = Arc::clone(&self.file);
+        let mut copy = Self::map(file, self.superblock, Access::ReadOnly, self.residence)?;
+        let anonymous = |len| Words::anonymous(len).needing(len, "allocate memory for an index");
+        copy.index.words = anonymous(self.superblock.index_len())?;
+        let original =
+            std::mem::replace(&mut copy.header, SharedHeader::new(anonymous(HEADER_LEN)?));
+        copy.freshness.generation.store(original.get(Word::GENERATION), Relaxed);
+        let head = original.get(Word::HEAD);
+        for word in (0..original.0.get().len()).map(Word) {
+            copy.header.set(word, original.get(word));
+        }
+        copy.freshness.original = Some((original, head));
+        Ok(copy)
+    }
+
+    /// What a writer's recovery would give, without changing the file.
+    pub fn recovered_in_private(&self) -> Result<Self> {
+        let mut copy = self.private_copy()?;
+        let mark = copy.mark();
+        let run = if self.trusted_mark().is_some() {
+            copy.current_run()
+        } else {
+            copy.surviving_run(&mark)
+        };
+        Writer::of_unshared(&mut copy, None).reindex_after_cut(&run, &mark);
+        Ok(copy)
+    }
+
+    /// An empty cache that takes no writes, for a handle whose entries may have gone stale.
+    pub fn abandoned(&self) -> Result<Self> {
+        let mut empty = self.private_copy()?;
+        (empty.access, empty.freshness) = (Access::Abandoned, Freshness::default());
+        let head = empty.header.head();
+        Writer::of_unshared(&mut empty, None).reset(head, head);
+        for (word, value) in [(Word::LOCK, 0), (Word::GENERATION, 0), (Word::EPOCH, 1)] {
+            empty.header.set(word, value);
+        }
+        Ok(empty)
+    }
+
+    pub fn is_abandoned(&self) -> bool {
+        self.access == Access::Abandoned
+    }
+
+    #[inline]
+    pub fn is_private(&self) -> bool {
+        self.freshness.original.is_some()
+    }
+
+    /// The header that other processes see.
+    #[inline]
+    pub fn live_header(&self) -> &SharedHeader {
+        self.freshness.original.as_ref().map_or(&self.header, |(header, _)| header)
+    }
+
+    /// Whether the file is known to be neither replaced nor, under a private copy, changed.
+    #[inline]
+    pub fn is_current(&self) -> bool {
+        let seen = self.freshness.generation.load(Relaxed);
+        match &self.freshness.original {
+            None => self.header.get(Word::GENERATION) == seen,
+            Some((header, head)) => {
+                header.get(Word::GENERATION) == seen && header.get(Word::HEAD) == *head
+            }
+        }
+    }
+
+    /// Whether an overlay has moved the file to its upper layer, and left the mappings behind.
+    /// A read does follow, and the first writer there has changed this word.
+    pub fn was_copied_up(&self) -> bool {
+        if self.file_system != FileSystem::Overlay || self.access != Access::ReadOnly {
+            return false;
+        }
+        let (word, mut bytes) = (Word::NEXT_OWNER, [0; 8]);
+        let before = self.live_header().get(word);
+        self.file.get().and_then(|file| file.read_exact_at(&mut bytes, word.offset().0)).is_ok()
+            && u64::from_le_bytes(bytes) != before
+            && self.live_header().get(word) == before
+    }
+}

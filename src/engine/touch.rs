@@ -1,0 +1,44 @@
+//! Moving the modification time, which stores through a mapping may not.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Engine;
+use crate::format::Word;
+use crate::sys::{clock, file};
+
+/// When this handle last did, or zeros.
+#[derive(Default)]
+pub(super) struct Touched {
+    second: AtomicU64,
+    head: AtomicU64,
+}
+
+impl Engine {
+    /// Comes before a write.
+    pub(super) fn touch_once_a_second(&self) {
+        if self.touched.second.load(Relaxed) != clock::second() {
+            self.touch();
+        }
+    }
+
+    /// Covers the writes since then, when a sync or a close says that a copy may be due.
+    pub fn touch_if_written(&self) {
+        let Touched { second, head } = &self.touched;
+        if second.load(Relaxed) != 0 && head.load(Relaxed) != self.header.head().to_word() {
+            self.touch();
+        }
+    }
+
+    fn touch(&self) {
+        self.touched.second.store(clock::second(), Relaxed);
+        self.touched.head.store(self.header.head().to_word(), Relaxed);
+        let _ = self.file.get().and_then(|file| file::touch(&file, Word::SPARE.offset()));
+    }
+}
+
+impl Drop for Engine {
+    fn drop(&mut self) {
+        self.touch_if_written();
+    }
+}

@@ -1,0 +1,69 @@
+//! macOS's form of each call that every system has its own form of. See its `fcntl(2)`.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::MetadataExt;
+use std::{mem, ptr};
+
+use nix::errno::Errno;
+use nix::fcntl::{FcntlArg, fcntl};
+use nix::libc;
+
+use super::FileSystem;
+use crate::format::FileOffset;
+use crate::sys::descriptor::Descriptor;
+
+/// Differs after each reboot. A sandbox may hide it.
+pub(crate) fn boot_id() -> Option<u128> {
+    let (name, mut text) = (c"kern.bootsessionuuid", [0u8; 64]);
+    let (into, mut len) = (text.as_mut_ptr().cast(), text.len());
+    // SAFETY: the name ends with a NUL, and the kernel writes at most `len` bytes.
+    let status = unsafe { libc::sysctlbyname(name.as_ptr(), into, &mut len, ptr::null_mut(), 0) };
+    super::parse_uuid(text.get(..len).filter(|_| status == 0)?)
+}
+
+pub(crate) fn file_system(_: &File) -> io::Result<FileSystem> {
+    Ok(FileSystem::Other)
+}
+
+/// The name of the file's file system, if other machines may have it mounted too.
+pub(crate) fn network_file_system(file: &File) -> io::Result<Option<String>> {
+    // SAFETY: all zeros are a valid `statfs`, which the call then fills.
+    let stats = unsafe {
+        let mut stats: libc::statfs = mem::zeroed();
+        Errno::result(libc::fstatfs(file.as_raw_fd(), &mut stats)).map(|_| stats)
+    }?;
+    let name = stats.f_fstypename.iter().take_while(|&&it| it != 0).map(|&it| it as u8 as char);
+    Ok((stats.f_flags & libc::MNT_LOCAL as u32 == 0).then(|| name.collect()))
+}
+
+/// Gives the file blocks up to the end of this stretch. They can only be added at its end.
+pub(crate) fn allocate(file: &File, offset: FileOffset, len: u64) -> io::Result<()> {
+    let missing = (offset.0 + len).saturating_sub(file.metadata()?.blocks() * 512);
+    let mut request = libc::fstore_t {
+        fst_flags: libc::F_ALLOCATEALL,
+        fst_posmode: libc::F_PEOFPOSMODE,
+        fst_offset: 0,
+        fst_length: missing as i64,
+        fst_bytesalloc: 0,
+    };
+    match (missing > 0).then(|| fcntl(file, FcntlArg::F_PREALLOCATE(&mut request))) {
+        None | Some(Ok(_) | Err(Errno::ENOTSUP)) => Ok(()),
+        Some(Err(errno)) => Err(errno.into()),
+    }
+}
+
+/// Follows `msync`, which here leaves the data in the drive's cache.
+pub(crate) fn flush_drive(file: &Descriptor) -> io::Result<()> {
+    match fcntl(&**file.get()?, FcntlArg::F_FULLFSYNC) {
+        // Some file systems have no way to ask the drive.
+        Ok(_) | Err(Errno::ENOTSUP | Errno::ENOTTY | Errno::EINVAL) => Ok(()),
+        Err(errno) => Err(errno.into()),
+    }
+}
+
+pub(crate) fn bypass_page_cache(file: &File) -> io::Result<()> {
+    // SAFETY: this command takes an integer.
+    Ok(Errno::result(unsafe { libc::fcntl(file.as_raw_fd(), libc::F_NOCACHE, 1) }).map(drop)?)
+}

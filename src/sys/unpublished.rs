@@ -1,0 +1,128 @@
+//! Building a file that nobody else sees until it is given its name.
+//!
+//! It has no name at all if the host allows that. Otherwise, and on its way to replacing a file,
+//! it has a hidden one, which a kill leaves behind for [`remove_leftovers`].
+
+use std::fs::{self, Metadata, Permissions};
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
+use std::path::Path;
+use std::sync::Arc;
+
+use tempfile::TempPath;
+
+use super::descriptor::Descriptor;
+use super::file::directory_of;
+use super::{host, lock, streams};
+use crate::format::{KeyHash, LockByte};
+
+pub(crate) struct Unpublished {
+    file: Arc<Descriptor>,
+    hidden_name: Option<TempPath>,
+}
+
+impl Unpublished {
+    pub fn beside(path: &Path, mode: u32) -> io::Result<Self> {
+        let (directory, path) = (directory_of(path), std::path::absolute(path)?);
+        loop {
+            let (file, hidden_name) =
+                streams::avoiding(|| match host::create_unnamed(directory)? {
+                    Some(file) => Ok((file, None)),
+                    None => with_hidden_names(&path, |names| names.tempfile_in(directory))
+                        .map(|file| file.into_parts())
+                        .map(|(file, name)| (file, Some(name))),
+                })?;
+            let names = hidden_name.iter().map(|name| name.to_path_buf()).chain([path.clone()]);
+            let file = Arc::new(Descriptor::new(file, names.collect(), true)?);
+            // Until it is locked it looks like a leftover, and may have been removed as one.
+            let is_locked = lock::share_for_good(&*file.get()?, LockByte::IN_USE).unwrap_or(true);
+            if is_locked && hidden_name.as_ref().is_none_or(|name| name.exists()) {
+                file.get()?.set_permissions(Permissions::from_mode(mode))?;
+                return Ok(Self { file, hidden_name });
+            }
+        }
+    }
+
+    pub fn file(&self) -> &Arc<Descriptor> {
+        &self.file
+    }
+
+    /// Whether a kill would leave it behind.
+    pub fn has_hidden_name(&self) -> bool {
+        self.hidden_name.is_some()
+    }
+
+    pub fn take_owner_from(&self, old: &Metadata) -> io::Result<()> {
+        let new = self.file.metadata()?;
+        if (new.uid(), new.gid()) != (old.uid(), old.gid()) {
+            fchown(&**self.file.get()?, Some(old.uid()), Some(old.gid()))?;
+        }
+        self.take_mode_from(old)
+    }
+
+    pub fn take_mode_from(&self, old: &Metadata) -> io::Result<()> {
+        self.file.get()?.set_permissions(old.permissions())
+    }
+
+    /// Whether this file can replace the one at `path` under another owner. The directory must allow
+    /// that, and the old owner must keep its rights: as anybody, or through the group, which this
+    /// then takes over.
+    pub fn can_change_hands(&self, path: &Path, old: &Metadata) -> bool {
+        let has_rights = |shift: u32| old.mode() >> 6 & !(old.mode() >> shift) & 0o6 == 0;
+        let allows = |it: Metadata| {
+            it.mode() & 0o1000 == 0 || self.file.metadata().is_ok_and(|new| new.uid() == it.uid())
+        };
+        let take_group = || fchown(&**self.file.get()?, None, Some(old.gid()));
+        directory_of(path).metadata().is_ok_and(allows)
+            && has_rights(3)
+            && (take_group().is_ok() || has_rights(0))
+    }
+
+    /// Fails with `AlreadyExists` if something has that name.
+    pub fn link(self, path: &Path) -> io::Result<()> {
+        match self.hidden_name {
+            Some(name) => Ok(name.persist_noclobber(path)?),
+            None => host::link_unnamed(&*self.file.get()?, path),
+        }
+    }
+
+    pub fn rename_over(self, path: &Path) -> io::Result<()> {
+        let link = |name: &Path| host::link_unnamed(&*self.file.get()?, name);
+        let name = match self.hidden_name {
+            Some(name) => name,
+            None => with_hidden_names(path, |names| names.make_in(directory_of(path), link))?
+                .into_temp_path(),
+        };
+        Ok(name.persist(path)?)
+    }
+}
+
+/// Frees the files that killed processes were building for `path`.
+pub(crate) fn remove_leftovers(path: &Path) {
+    let prefix = hidden_prefix(path);
+    let remove = |leftover: &Path| {
+        let file = Descriptor::open(leftover, true)?;
+        match lock::take_for_good(&*file.get()?, LockByte::IN_USE)? {
+            true => fs::remove_file(leftover),
+            false => Ok(()),
+        }
+    };
+    let entries = streams::avoiding(|| directory_of(path).read_dir());
+    for entry in entries.into_iter().flatten().flatten() {
+        if entry.file_name().as_bytes().starts_with(prefix.as_bytes())
+            && entry.file_type().is_ok_and(|kind| kind.is_file())
+        {
+            let _ = remove(&entry.path());
+        }
+    }
+}
+
+fn hidden_prefix(path: &Path) -> String {
+    let hash = KeyHash::of(path.file_name().unwrap_or_default().as_bytes(), 0).0;
+    format!(".ringcache-{hash:016x}")
+}
+
+fn with_hidden_names<T>(path: &Path, make: impl FnOnce(&tempfile::Builder<'_, '_>) -> T) -> T {
+    make(tempfile::Builder::new().prefix(&hidden_prefix(path)))
+}

@@ -1,0 +1,155 @@
+//! Workers that give up their rights or their root directory.
+
+use std::fs;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use nix::unistd::chroot;
+use ringcache::{Cache, ErrorKind};
+
+use crate::common::process::{idle, shared_words, spawn};
+use crate::common::{Scratch, assert_sound, eventually, refusal, text};
+use crate::{assert_guard_holds, become_nobody, public_scratch, small, use_fully, wait_a_second};
+
+#[test]
+#[ignore = "needs root"]
+fn a_worker_that_drops_its_rights_or_enters_a_chroot_keeps_working() {
+    for scratch in [public_scratch(), Scratch::new()] {
+        let cache = scratch.create(small());
+        let enter_chroot = || chroot(scratch.directory.path()).unwrap();
+        let changes: [&dyn Fn(); 3] =
+            [&become_nobody, &enter_chroot, &|| (enter_chroot(), become_nobody()).0];
+        for change in changes {
+            spawn(|| {
+                change();
+                use_fully(&cache);
+                // Its own child has never had the right to open the file.
+                spawn(|| use_fully(&cache)).join();
+                wait_a_second();
+                use_fully(&cache);
+            })
+            .join();
+            assert_guard_holds(&cache, change);
+        }
+        assert_sound(&cache);
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn workers_forked_without_rights_exclude_each_other_and_their_own_threads() {
+    let scratch = public_scratch();
+    let cache = scratch.create(small());
+    let count = || {
+        for _ in 0..500 {
+            let mut guard = cache.lock().unwrap();
+            let count = guard.get("count").unwrap().map_or(0, <[u8]>::len);
+            guard.put("count", vec![0; count + 1]).unwrap();
+        }
+    };
+    spawn(|| {
+        become_nobody();
+        let work = || std::thread::scope(|scope| drop([scope.spawn(count), scope.spawn(count)]));
+        [spawn(work), spawn(work)].into_iter().for_each(|worker| worker.join());
+        assert_guard_holds(&cache, || {});
+    })
+    .join();
+    assert_eq!(cache.get("count").unwrap().unwrap().len(), 2000);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn the_loader_of_a_worker_without_rights_is_waited_for_until_it_dies() {
+    let scratch = public_scratch();
+    let (cache, is_loading) = (scratch.create(small()), &shared_words(1)[0]);
+    let worker = spawn(|| {
+        become_nobody();
+        let load = || -> &str {
+            is_loading.store(1, SeqCst);
+            idle()
+        };
+        cache.get_or_insert_with("key", load).unwrap();
+    });
+    eventually(|| is_loading.load(SeqCst) == 1);
+    let hurried = cache.with_lock_timeout(Duration::from_millis(20));
+    refusal(hurried.get_or_insert_with("key", || "early"), |kind| {
+        matches!(kind, ErrorKind::Timeout { .. })
+    });
+    worker.kill();
+    assert_eq!(cache.get_or_insert_with("key", || "late").unwrap(), b"late");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn in_a_chroot_the_same_path_is_a_strangers_and_is_left_alone() {
+    let (scratch, jail) = (Scratch::new(), Scratch::new());
+    let cache = scratch.create(small());
+    let twin = jail.directory.path().join(scratch.path.strip_prefix("/").unwrap());
+    fs::create_dir_all(twin.parent().unwrap()).unwrap();
+    let work = || {
+        chroot(jail.directory.path()).unwrap();
+        wait_a_second();
+        use_fully(&cache);
+        refusal(cache.resize(2 << 20, None), |kind| matches!(kind, ErrorKind::Unsupported(_)));
+    };
+    spawn(work).join();
+    assert!(!twin.exists());
+    let stranger = small().create(&twin).unwrap();
+    spawn(work).join();
+    assert!(stranger.is_empty().unwrap());
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_worker_that_cannot_follow_a_replacement_fails_and_serves_nothing_stale() {
+    for scratch in [public_scratch(), Scratch::new()] {
+        let cache = scratch.create(small());
+        cache.put("key", "old").unwrap();
+        let other = Cache::open(&scratch.path).unwrap();
+        other.resize(2 << 20, None).unwrap();
+        other.put("key", "new").unwrap();
+        spawn(|| {
+            become_nobody();
+            assert!(cache.get("key").unwrap_err().to_string().contains("replaced"));
+        })
+        .join();
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_deleted_file_that_cannot_be_made_again_goes_on_until_another_can_be_opened() {
+    let scratch = public_scratch();
+    let cache = scratch.create(small());
+    cache.put("key", "value").unwrap();
+    fs::remove_file(&scratch.path).unwrap();
+    let step = &shared_words(1)[0];
+    let worker = spawn(|| {
+        become_nobody();
+        wait_a_second();
+        assert_eq!(text(&cache, "key").unwrap(), "value");
+        cache.put("key", "other").unwrap();
+        step.store(1, SeqCst);
+        eventually(|| cache.get("key").is_ok_and(|value| value.is_none()));
+    });
+    eventually(|| step.load(SeqCst) == 1);
+    scratch.create(small().mode(0o666));
+    worker.join();
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_worker_that_cannot_see_what_follows_its_deleted_file_misses() {
+    let scratch = Scratch::new();
+    let cache = scratch.create(small());
+    cache.put("key", "value").unwrap();
+    fs::remove_file(&scratch.path).unwrap();
+    spawn(|| {
+        chroot(scratch.directory.path()).unwrap();
+        wait_a_second();
+        assert_eq!((text(&cache, "key"), cache.len().unwrap()), (None, 0));
+        assert_eq!(cache.get_or_insert_with("key", || "loaded").unwrap(), b"loaded");
+        assert!(cache.put("key", "other").unwrap_err().to_string().contains("was deleted"));
+    })
+    .join();
+}
