@@ -7,7 +7,13 @@ HEADER ?= include/ringcache.h
 BUILT := $(CARGO_TARGET_DIR)/release/libringcache_c
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' ../Cargo.toml)
 # The same as in build.rs.
+ifeq ($(shell uname -s),Darwin)
+SHARED := dylib
+SONAME := libringcache.0.dylib
+else
+SHARED := so
 SONAME := libringcache.so.0
+endif
 
 .PHONY: all install header
 
@@ -16,11 +22,11 @@ all:
 
 # It builds nothing, so that `sudo make install` needs no Rust.
 install:
-	install -D -m 644 include/ringcache.h "$(DESTDIR)$(INCLUDEDIR)/ringcache.h"
-	install -D -m 644 "$(BUILT).a" "$(DESTDIR)$(LIBDIR)/libringcache.a"
-	install -D -m 755 "$(BUILT).so" "$(DESTDIR)$(LIBDIR)/$(SONAME)"
-	ln -sf $(SONAME) "$(DESTDIR)$(LIBDIR)/libringcache.so"
-	install -d "$(DESTDIR)$(LIBDIR)/pkgconfig"
+	install -d "$(DESTDIR)$(INCLUDEDIR)" "$(DESTDIR)$(LIBDIR)/pkgconfig"
+	install -m 644 include/ringcache.h "$(DESTDIR)$(INCLUDEDIR)/ringcache.h"
+	install -m 644 "$(BUILT).a" "$(DESTDIR)$(LIBDIR)/libringcache.a"
+	install -m 755 "$(BUILT).$(SHARED)" "$(DESTDIR)$(LIBDIR)/$(SONAME)"
+	ln -sf $(SONAME) "$(DESTDIR)$(LIBDIR)/libringcache.$(SHARED)"
 	sed -e 's|@PREFIX@|$(PREFIX)|' -e 's|@LIBDIR@|$(LIBDIR)|' \
 	    -e 's|@INCLUDEDIR@|$(INCLUDEDIR)|' -e 's|@VERSION@|$(VERSION)|' \
 	    ringcache.pc.in > "$(DESTDIR)$(LIBDIR)/pkgconfig/ringcache.pc"

@@ -187,8 +187,10 @@ typedef struct ringcache_options {
   uint64_t max_capacity;
   // A ringcache_residence.
   uint64_t residence;
+  // If it is 1, accept a network file system. That is safe only if one machine uses the file.
+  uint64_t allow_network_file_system;
   // Room for later releases. Must be zero.
-  uint64_t reserved[2];
+  uint64_t reserved[1];
 } ringcache_options;
 
 // Is lent one entry until it returns, and returns false to stop. It may use the cache.

@@ -94,14 +94,19 @@ pub struct Options {
     pub max_capacity: u64,
     /// A ringcache_residence.
     pub residence: u64,
+    /// If it is 1, accept a network file system. That is safe only if one machine uses the file.
+    pub allow_network_file_system: u64,
     /// Room for later releases. Must be zero.
-    pub reserved: [u64; 2],
+    pub reserved: [u64; 1],
 }
 
 impl Options {
     fn convert(&self) -> Result<ringcache::Options> {
-        if self.reserved != [0; 2] {
+        if self.reserved != [0; 1] {
             return Err(Failure::invalid("`options->reserved` must be zero"));
+        }
+        if self.allow_network_file_system > 1 {
+            return Err(Failure::invalid("`options->allow_network_file_system` must be 0 or 1"));
         }
         let known = POLICIES.iter().find(|(policy, _)| *policy as u32 == self.policy);
         let (_, policy) = known.ok_or_else(|| Failure::invalid("`options->policy` is unknown"))?;
@@ -110,6 +115,7 @@ impl Options {
             known.ok_or_else(|| Failure::invalid("`options->residence` is unknown"))?;
         let mut options = ringcache::Cache::options()
             .residence(*residence)
+            .allow_network_file_system(self.allow_network_file_system == 1)
             .policy(*policy)
             .sparse(self.sparse)
             .read_only(self.read_only)

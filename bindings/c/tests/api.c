@@ -336,6 +336,9 @@ static void *cache_grows_up_to_its_limit_and_shrinks_back(void *unused) {
     unlink(PATH);
     CHECK(ringcache_open_or_create(PATH, &options, &cache) == RINGCACHE_INVALID);
     options.residence = RINGCACHE_RESIDENCE_DISK;
+    options.allow_network_file_system = 2;
+    CHECK(ringcache_open_or_create(PATH, &options, &cache) == RINGCACHE_INVALID);
+    options.allow_network_file_system = 1;
     OK(ringcache_open_or_create(PATH, &options, &cache));
     CHECK(stats_of(cache).capacity == 1 << 20);
     OK(ringcache_close(cache));

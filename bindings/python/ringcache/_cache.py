@@ -56,6 +56,8 @@ class Cache(NativeCache, MutableMapping[str | bytes, Any]):
     read_only: never create or change the file.
     residence: "memory" or "disk", where the file's pages are expected to be. By default, on disk
         for a capacity of 1 GiB or more.
+    allow_network_file_system: accept a file on NFS, sshfs or the like. That is safe only if one
+        machine uses it.
     timeout: the seconds that a call waits for a lock, or None for no limit.
     codec: stores every value but bytes, str and 64-bit int. With `pickle`, whoever can write to
         the file can run code in this process.
@@ -76,6 +78,7 @@ class Cache(NativeCache, MutableMapping[str | bytes, Any]):
         sparse: bool = False,
         read_only: bool = False,
         residence: str | None = None,
+        allow_network_file_system: bool = False,
         timeout: float | None = 30.0,
         codec: Codec | None = None,
     ) -> Self:
@@ -90,6 +93,7 @@ class Cache(NativeCache, MutableMapping[str | bytes, Any]):
             "sparse": sparse,
             "read_only": read_only,
             "residence": residence,
+            "allow_network_file_system": allow_network_file_system,
             "timeout": timeout,
             "codec": codec,
         }
@@ -197,8 +201,8 @@ class Cache(NativeCache, MutableMapping[str | bytes, Any]):
     def __reduce__(self) -> tuple[Any, ...]:
         settings = dict(self._settings)
         # What was not asked for is left out, since a subclass need not take every option.
-        for name in ("capacity", "max_capacity", "residence"):
-            if settings[name] is None:
+        for name in ("capacity", "max_capacity", "residence", "allow_network_file_system"):
+            if settings[name] is None or settings[name] is False:
                 del settings[name]
         # A module cannot be pickled, so its name goes instead.
         if isinstance(settings["codec"], ModuleType):

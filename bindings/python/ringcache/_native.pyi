@@ -50,6 +50,7 @@ class NativeCache:
         sparse: bool,
         read_only: bool,
         residence: str | None,
+        allow_network_file_system: bool,
         timeout: float | None,
         codec: Codec | None,
     ) -> Self: ...

@@ -56,6 +56,7 @@ impl NativeCache {
         sparse: bool,
         read_only: bool,
         residence: Option<&str>,
+        allow_network_file_system: bool,
         timeout: Option<f64>,
         codec: Option<Py<PyAny>>,
     ) -> PyResult<Self> {
@@ -71,6 +72,7 @@ impl NativeCache {
         };
         let mut options = Cache::options()
             .residence(residence)
+            .allow_network_file_system(allow_network_file_system)
             .policy(policy.parse().map_err(exception)?)
             .mode(mode)
             .sparse(sparse)
