@@ -11,6 +11,7 @@ use crate::sys::{clock, file};
 #[derive(Default)]
 pub(super) struct Touched {
     second: AtomicU64,
+    millis: AtomicU64,
     head: AtomicU64,
 }
 
@@ -24,14 +25,16 @@ impl Engine {
 
     /// Covers the writes since then, when a sync or a close says that a copy may be due.
     pub fn touch_if_written(&self) {
-        let Touched { second, head } = &self.touched;
-        if second.load(Relaxed) != 0 && head.load(Relaxed) != self.header.head().to_word() {
+        let (head, millis) = (self.touched.head.load(Relaxed), self.touched.millis.load(Relaxed));
+        // Files are stamped by the coarse clock, so a second touch in its tick would do nothing.
+        if millis != 0 && head != self.header.head().to_word() && millis != clock::coarse_millis() {
             self.touch();
         }
     }
 
     fn touch(&self) {
         self.touched.second.store(clock::second(), Relaxed);
+        self.touched.millis.store(clock::coarse_millis(), Relaxed);
         self.touched.head.store(self.header.head().to_word(), Relaxed);
         let _ = self.file.get().and_then(|file| file::touch(&file, Word::SPARE.offset()));
     }

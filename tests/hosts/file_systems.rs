@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::symlink;
 use std::path::Path;
 use std::process::Command;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use ringcache::{Cache, ErrorKind, Options};
 
@@ -52,6 +52,7 @@ fn a_link_that_another_user_has_planted_in_a_public_directory_is_not_followed() 
 /// Whether `action` moves the file's modification time.
 fn touches(path: &Path, action: impl FnOnce()) -> bool {
     File::open(path).unwrap().set_modified(SystemTime::UNIX_EPOCH).unwrap();
+    std::thread::sleep(Duration::from_millis(25));
     action();
     path.metadata().unwrap().modified().unwrap() != SystemTime::UNIX_EPOCH
 }

@@ -8,6 +8,7 @@
 //! Waiters poll, so unlocking is one plain store. One that has waited long raises `HUNGRY`; the
 //! holder then leaves the word as `HANDED_OVER`, which only a thread that has slept may take.
 
+use std::mem::ManuallyDrop;
 use std::ops::Deref;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::time::Duration;
@@ -60,6 +61,18 @@ impl Engine {
         Ok(())
     }
 
+    /// In a forked child the lock is still the parent's. The loan ends after the word is free.
+    #[cold]
+    fn unlock_slowly(&self, is_ours: bool, _loan: Loan) {
+        if is_ours && self.header.get(Word::HUNGRY) == 0 {
+            self.header.set(Word::LOCK, FREE);
+        } else if is_ours {
+            self.header.set(Word::HUNGRY, 0);
+            self.header.set(Word::LOCK, HANDED_OVER);
+            wake_one(self.header.atomic(Word::LOCK));
+        }
+    }
+
     /// Puts `ours` in the lock word. Returns whether it was taken from a dead holder.
     #[cold]
     fn contend(&self, ours: u64, deadline: &mut Deadline) -> Result<bool> {
@@ -102,7 +115,8 @@ impl Engine {
 pub(crate) struct Lock<E: Deref<Target = Engine>> {
     engine: E,
     fork_generation: u32,
-    _loan: Loan,
+    /// Dropped by hand and out of line, which keeps the usual unlock short.
+    loan: ManuallyDrop<Loan>,
 }
 
 impl<E: Deref<Target = Engine>> Lock<E> {
@@ -130,7 +144,10 @@ impl<E: Deref<Target = Engine>> Lock<E> {
         let word = engine.header.atomic(Word::LOCK);
         let holder_died = word.compare_exchange(FREE, ours, Acquire, Relaxed).is_err()
             && engine.contend(ours, deadline)?;
-        Ok((Self { engine, fork_generation: fork::generation(), _loan: loan }, holder_died))
+        Ok((
+            Self { engine, fork_generation: fork::generation(), loan: ManuallyDrop::new(loan) },
+            holder_died,
+        ))
     }
 
     #[inline]
@@ -149,19 +166,14 @@ impl<E: Deref<Target = Engine>> Lock<E> {
 }
 
 impl<E: Deref<Target = Engine>> Drop for Lock<E> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
-        // In a forked child the lock is still the parent's.
-        if self.fork_generation != fork::generation() {
-            return;
-        }
         let header = &self.engine.header;
-        if header.get(Word::HUNGRY) == 0 {
+        let is_ours = self.fork_generation == fork::generation();
+        if is_ours && header.get(Word::HUNGRY) == 0 && self.loan.is_none() {
             header.set(Word::LOCK, FREE);
         } else {
-            header.set(Word::HUNGRY, 0);
-            header.set(Word::LOCK, HANDED_OVER);
-            wake_one(header.atomic(Word::LOCK));
+            self.engine.unlock_slowly(is_ours, self.loan.take());
         }
     }
 }
