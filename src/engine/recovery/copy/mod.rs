@@ -18,6 +18,9 @@ use crate::format::{FileOffset, Position, Record, WORD_LEN, Word};
 use crate::sys::mapping::Words;
 use crate::types::Policy;
 
+/// More at once fills the disk's queue, and a writer that needs one page then waits for seconds.
+const LONGEST_FLUSH: u64 = 32 << 20;
+
 /// How often to try to read the head and the tail with no write in between.
 const SNAPSHOT_ATTEMPTS: usize = 1000;
 const WORDS_PER_PAGE: u64 = 512;
@@ -158,7 +161,12 @@ impl<'a> Copier<'a> {
     /// Writes the target's ring to disk, and with `index_too` all of it, so that little is left.
     pub fn flush(&mut self, index_too: bool) -> Result<()> {
         let (target, (tail, head)) = (&self.target, self.extent());
-        target.to_disk(|| target.ring.sync(self.flushed.max(tail), head))?;
+        let mut from = self.flushed.max(tail);
+        while from < head {
+            let to = head.min(from + LONGEST_FLUSH);
+            target.to_disk(|| target.ring.sync(from, to))?;
+            from = to;
+        }
         self.flushed = head;
         if index_too {
             target.to_disk(|| target.index.words.sync())?;
