@@ -8,7 +8,7 @@ use std::ops::Deref;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use arc_swap::Guard;
 
@@ -191,7 +191,8 @@ impl Cache {
             };
             // If a stranger replaced the file, its other users have not heard yet.
             if engine.is_writable() {
-                engine.header.atomic(Word::GENERATION).fetch_add(2, Relaxed);
+                engine.note_leaving();
+                engine.header.atomic(Word::GENERATION).fetch_add(2, Release);
             }
             self.switch(&engine, successor);
             deadline.allow_retry()?;
@@ -209,11 +210,20 @@ impl Cache {
     /// The engine to use in place of this one, if any.
     fn successor(&self, engine: &Engine) -> Result<Option<Engine>> {
         let options = &self.shared.options;
-        let was_replaced = || engine.live_header().get(Word::REPLACED) != 0;
-        let has_gone = || engine.file.metadata().map_or(was_replaced(), |it| it.nlink() == 0);
+        let (was_replaced, is_left) =
+            (engine.live_header().get(Word::REPLACED) != 0, engine.have_others_left());
+        // Without a descriptor there is no telling.
+        let may_have_gone = || !engine.file.metadata().is_ok_and(|it| it.nlink() > 0);
         let abandon = || (!engine.is_abandoned()).then(|| engine.abandoned()).transpose();
+        let unfollowable = || {
+            let cause = "the file was replaced, and this handle has no path that it can follow; \
+                         open it again";
+            Err(Error::unsupported(cause))
+        };
         match self.shared.location.look_for(engine) {
-            Sight::Same(path, found) if found.nlink() == 0 && host::is_mount_point(path) => {
+            Sight::Same(path, found)
+                if (is_left || found.nlink() == 0) && host::is_mount_point(path) =>
+            {
                 let cause = "the file was replaced or deleted outside this mount, which has the \
                              file alone; mount its directory instead";
                 return Err(Error::unsupported(cause));
@@ -222,17 +232,17 @@ impl Cache {
             Sight::Nothing(path) => match self.engine_after(engine, path) {
                 // There is no file and none can be made, so nobody else is using another. But if
                 // there has been one, the entries here are stale.
-                Err(_) if !path.exists() && was_replaced() && has_gone() => return abandon(),
+                Err(_) if !path.exists() && (is_left || was_replaced && may_have_gone()) => {
+                    return abandon();
+                }
                 Err(_) if !path.exists() => {}
                 opened => return opened.map(Some),
             },
-            Sight::Hidden | Sight::NoPath if was_replaced() && has_gone() => {
-                let cause = "the file was replaced, and this handle has no path that it can \
-                             follow; open it again";
-                return Err(Error::unsupported(cause));
-            }
+            Sight::NoPath if was_replaced && may_have_gone() => return unfollowable(),
             // Others may have made a new file there.
-            Sight::Hidden if has_gone() => return abandon(),
+            Sight::Hidden if is_left || may_have_gone() => {
+                return if was_replaced { unfollowable() } else { abandon() };
+            }
             _ => {}
         }
         let file = if engine.was_copied_up() {
@@ -250,7 +260,7 @@ impl Cache {
         let options = &self.shared.options;
         match options.open_descriptor(path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                options.shaped_like(old)?.open_or_create_engine(path)
+                options.shaped_like(old).open_or_create_engine(path)
             }
             file => {
                 options.open_engine_in(file.context("open the file that has replaced this one")?)

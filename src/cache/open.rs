@@ -2,7 +2,6 @@
 
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -111,17 +110,17 @@ impl Options {
     }
 
     /// These options, but creating a file like the one that `engine` has.
-    pub(super) fn shaped_like(&self, engine: &Engine) -> Result<Self> {
+    pub(super) fn shaped_like(&self, engine: &Engine) -> Self {
         let old = &engine.superblock;
-        Ok(Self {
+        Self {
             capacity: Some(old.growth.map_or(old.capacity, |growth| growth.least_capacity)),
             max_capacity: old.growth.map(|growth| growth.most.capacity),
             max_entries: Some(old.limit().max_entries),
             policy: engine.header.policy(),
-            mode: engine.file.metadata().context("examine the file")?.mode() & 0o7777,
+            mode: engine.mode(),
             sparse: engine.superblock.is_sparse(),
             ..self.clone()
-        })
+        }
     }
 
     pub(super) fn open_engine(&self, path: &Path) -> Result<Engine> {

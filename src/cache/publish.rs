@@ -55,6 +55,7 @@ pub(super) fn rename(new: Unpublished, path: &Path, old: Option<&Bookkeeper<'_>>
         old.header.set(Word::GENERATION, old.header.get(Word::GENERATION) | 1);
     }
     let renamed = new.rename_over(path).context("rename the new file");
+    old.filter(|_| renamed.is_ok()).inspect(|old| old.note_leaving());
     old.inspect(|old| old.announce_change());
     renamed
 }

@@ -73,7 +73,9 @@ impl Engine {
         let mut lock = lock.exclude_readers(deadline)?;
         let writer = lock.rebuilder();
         self.header.set(Word::ALLOCATED, 0);
-        if !self.is_own(&self.mark()) {
+        // The pages of a failed sync are lost until a reboot, which an unknown boot does not prove.
+        let Mark { identity, boot, .. } = self.mark();
+        if identity != self.identity || boot != 0 && self.boot.is_some_and(|ours| ours != boot) {
             self.header.set(Word::SYNC_ERROR, 0);
         }
         let Some(mark) = mark else { return writer.rebuild().map(|()| self.vouch()) };

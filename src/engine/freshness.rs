@@ -21,12 +21,15 @@ pub(crate) struct Freshness {
     /// For an engine whose header and index are a private copy: the file's real header, and the
     /// head that it had. Any writer makes the copy stale.
     original: Option<(SharedHeader, u64)>,
+    /// `LEAVERS` when the file was opened.
+    leavers: u64,
 }
 
-impl Default for Freshness {
+impl Freshness {
     /// Its generation is no even one, so that the first use looks at the path.
-    fn default() -> Self {
-        Self { generation: u64::MAX.into(), looked_at: 0.into(), original: None }
+    pub(super) fn of(header: &SharedHeader) -> Self {
+        let leavers = header.get(Word::LEAVERS);
+        Self { generation: u64::MAX.into(), looked_at: 0.into(), original: None, leavers }
     }
 }
 
@@ -65,13 +68,22 @@ impl Engine {
     /// An empty cache that takes no writes, for a handle whose entries may have gone stale.
     pub fn abandoned(&self) -> Result<Self> {
         let mut empty = self.private_copy()?;
-        (empty.access, empty.freshness) = (Access::Abandoned, Freshness::default());
+        (empty.access, empty.freshness) = (Access::Abandoned, Freshness::of(&empty.header));
         let head = empty.header.head();
         Writer::of_unshared(&mut empty, None).reset(head, head);
         for (word, value) in [(Word::LOCK, 0), (Word::GENERATION, 0), (Word::EPOCH, 1)] {
             empty.header.set(word, value);
         }
         Ok(empty)
+    }
+
+    /// Tells the handles that cannot see the path that it now leads to another file.
+    pub fn note_leaving(&self) {
+        self.header.atomic(Word::LEAVERS).fetch_add(1, Relaxed);
+    }
+
+    pub fn have_others_left(&self) -> bool {
+        self.live_header().get(Word::LEAVERS) != self.freshness.leavers
     }
 
     pub fn is_abandoned(&self) -> bool {

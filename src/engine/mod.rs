@@ -25,6 +25,7 @@ mod space;
 mod touch;
 
 use std::fs::Metadata;
+use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
@@ -59,6 +60,7 @@ pub(crate) struct Engine {
     index: index::buckets::Index,
     access: Access,
     file_system: FileSystem,
+    first_mode: u32,
     boot: Option<u128>,
     /// Whether this engine has found the file adopted, which it then stays.
     is_adopted: AtomicBool,
@@ -100,6 +102,11 @@ impl Engine {
         id_of(metadata) == self.identity.file()
     }
 
+    /// The file's permission bits, as they are or else as they were.
+    pub fn mode(&self) -> u32 {
+        self.file.metadata().map_or(self.first_mode, |metadata| metadata.mode()) & 0o7777
+    }
+
     /// Whether this handle may change the file's bytes.
     #[inline]
     pub fn is_writable(&self) -> bool {
@@ -109,7 +116,8 @@ impl Engine {
     /// Why it may not.
     #[cold]
     fn refusal_to_write(&self) -> Error {
-        let cause = "the file was deleted, and this process cannot make or open another there";
+        let cause =
+            "the file was deleted or moved, and this process cannot make or open another there";
         match self.access {
             Access::Abandoned => Error::unsupported(cause),
             _ => ErrorKind::ReadOnly.into(),

@@ -3,9 +3,10 @@
 use std::fs::File;
 use std::hash::{BuildHasher, RandomState};
 use std::io;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::Arc;
 
+use super::freshness::Freshness;
 use super::header::SharedHeader;
 use super::index::buckets::Index;
 use super::log::ring::Ring;
@@ -131,16 +132,19 @@ impl Engine {
         }
         fork::watch().context("install fork handlers")?;
         let locks = writable.then(|| LockFile::of(&file, true)).transpose();
+        let (metadata, header) =
+            (opened.metadata().context("examine the file")?, SharedHeader::new(header));
         Ok(Self {
-            identity: file::identity(&opened.metadata().context("examine the file")?),
-            boot: host::boot_id(),
+            identity: file::identity(&metadata),
+            first_mode: metadata.mode(),
+            boot: host::boot_id().context("read the boot ID")?,
             is_adopted: false.into(),
             locks: locks.context("open the file again to lock it")?,
-            header: SharedHeader::new(header),
             index: Index { words: index, buckets: superblock.buckets, is_on_disk },
             ring: Ring::map(&opened, &superblock, writable, is_on_disk)
                 .needing(needed, "map the file")?,
-            freshness: Default::default(),
+            freshness: Freshness::of(&header),
+            header,
             clock_rate: ClockRate::new(&superblock),
             owner: Default::default(),
             hints: Default::default(),

@@ -103,6 +103,8 @@ impl Word {
     pub const GROWTH_ERROR: Self = Self::at(8816);
     /// Always zero. Writing that to it moves the file's modification time.
     pub const SPARE: Self = Self::at(8824);
+    /// Rises when a writer leaves for another file that has taken this one's name.
+    pub const LEAVERS: Self = Self::at(8832);
 
     const OUTSIZED_TABLE: Self = Self::at(9216);
     const FLIGHT_TABLE: Self = Self::at(12288);
@@ -170,6 +172,10 @@ impl LockByte {
     /// A writing process holds a write lock here for as long as it lives.
     pub fn owner(id: u32) -> Self {
         Self(Self::SHARED.0 + 1 + u64::from(id))
+    }
+
+    pub fn is_owner(self) -> bool {
+        (Self::owner(0).0..=Self::owner(u32::MAX).0).contains(&self.0)
     }
 
     /// The loader of a key holds a write lock here.

@@ -19,6 +19,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use arc_swap::ArcSwap;
 use nix::errno::Errno;
 use nix::fcntl::OFlag;
+use nix::libc;
 use nix::sys::stat::Mode;
 
 use super::{host, lock, streams};
@@ -30,6 +31,11 @@ pub(crate) type FileId = (u64, u64);
 
 pub(crate) fn id_of(metadata: &Metadata) -> FileId {
     (metadata.dev(), metadata.ino())
+}
+
+/// Whether opening failed for lack of descriptors or memory, which says nothing about the file.
+pub(crate) fn is_shortage(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM))
 }
 
 /// Opens without waiting, even if `path` turns out to be a FIFO. It allocates nothing for a path
@@ -80,7 +86,8 @@ impl Opened {
         };
         let first = other.and_then(|other| host::with_path_of(other, by_path));
         let first = first.unwrap_or(Err(Errno::EBADF.into()));
-        names.iter().fold(first, |opened, name| opened.or_else(|_| by_path(name)))
+        let next = |error, name| if is_shortage(&error) { Err(error) } else { by_path(name) };
+        names.iter().fold(first, |opened, name| opened.or_else(|error| next(error, name)))
     }
 
     /// Whether the number is still this description's.

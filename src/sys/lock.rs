@@ -4,6 +4,8 @@
 //! own holders apart in a table. The keeper is opened ahead of need, and anew in a forked child,
 //! so that a process can then give up its rights or its root directory.
 //!
+//! The keeper is mapped too. So if the program closes it, its locks last until that is noticed.
+//!
 //! A child that was forked without the right to open the file has no keeper. It takes classic
 //! locks, which belong to the process. Those are *fragile*: closing any descriptor of the file ends
 //! them all. So while one is held, the library puts off closing its own.
@@ -16,10 +18,11 @@ use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use memmap2::{MmapOptions, MmapRaw};
 use nix::errno::Errno;
 use nix::libc;
 
-use super::descriptor::{Descriptor, FileId, Opened, id_of};
+use super::descriptor::{Descriptor, FileId, Opened, id_of, is_shortage};
 use super::fork;
 use crate::format::LockByte;
 
@@ -42,6 +45,8 @@ struct Entry {
     /// Whether a child opens its keeper at once.
     is_inherited: bool,
     keeper: Option<Opened>,
+    /// A mapping of the keeper, after those of any earlier ones.
+    pins: Vec<Option<MmapRaw>>,
     is_fragile: bool,
     /// Each byte's kind of lock, and its number of holders.
     held: Map<u64, (Kind, usize)>,
@@ -61,8 +66,10 @@ impl Table {
     pub(super) fn part_from_parent(&mut self) {
         for (&id, entry) in &mut self.0 {
             let inherited = entry.forget_locks().filter(Opened::is_ours);
+            entry.pins.clear();
             if entry.is_inherited {
-                entry.keeper = Opened::again(id, inherited.as_ref(), &entry.names, true).ok();
+                let _ = Opened::again(id, inherited.as_ref(), &entry.names, true)
+                    .map(|it| entry.keep(it));
             }
         }
     }
@@ -70,6 +77,10 @@ impl Table {
     fn entry(&mut self, file: &LockFile) -> &mut Entry {
         let entry = self.0.entry(file.0.id).or_default();
         if entry.keeper.as_ref().is_some_and(|keeper| !keeper.is_ours()) {
+            // Writers may be relying on owner bytes, which are in nobody's way. Others must end.
+            if !entry.held.keys().all(|&byte| LockByte(byte).is_owner()) {
+                entry.pins.pop();
+            }
             entry.forget_locks();
         }
         entry
@@ -83,12 +94,19 @@ impl Entry {
         self.keeper.take()
     }
 
+    fn keep(&mut self, keeper: Opened) {
+        self.pins.push(MmapOptions::new().len(1).map_raw_read_only(&*keeper).ok());
+        (self.keeper, self.is_fragile) = (Some(keeper), false);
+    }
+
     fn open_keeper(&mut self, user: &User) -> io::Result<()> {
         if self.keeper.is_none() && (!self.is_fragile || self.held.is_empty()) {
             let file = user.file.as_ref().map(|file| file.get()).transpose()?;
-            let keeper = Opened::again(user.id, file.as_deref(), &self.names, file.is_some());
-            self.is_fragile = keeper.is_err() && file.is_some();
-            self.keeper = if self.is_fragile { None } else { Some(keeper?) };
+            match Opened::again(user.id, file.as_deref(), &self.names, file.is_some()) {
+                Ok(keeper) => self.keep(keeper),
+                Err(error) if file.is_none() || is_shortage(&error) => return Err(error),
+                Err(_) => self.is_fragile = true,
+            }
         }
         Ok(())
     }

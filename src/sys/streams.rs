@@ -5,32 +5,58 @@
 
 use std::fs::File;
 use std::io;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, IntoRawFd};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use nix::libc;
 
+use super::descriptor::{FileId, id_of};
 use super::fork;
 
 const STREAMS: [i32; 3] = [0, 1, 2];
 
-/// Held while any stream is plugged, so that nobody else takes a plug for an open stream.
-pub(super) fn turn() -> MutexGuard<'static, ()> {
-    static TURN: Mutex<()> = Mutex::new(());
-    let _ = fork::watch();
-    TURN.lock().unwrap_or_else(PoisonError::into_inner)
+/// What has the numbers of closed streams, for as long as any thread is opening something.
+pub(super) struct Plugs {
+    users: usize,
+    files: Vec<(FileId, File)>,
 }
 
-/// Runs `open` with the number of each closed stream taken by something that cannot be written.
+pub(super) fn plugs() -> MutexGuard<'static, Plugs> {
+    static PLUGS: Mutex<Plugs> = Mutex::new(Plugs { users: 0, files: Vec::new() });
+    let _ = fork::watch();
+    PLUGS.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Plugs {
+    /// A directory takes no writes, and is nothing that a program would make a stream of.
+    fn insert(&mut self) {
+        // SAFETY: this only asks whether the number is in use.
+        let is_closed = |&stream: &i32| unsafe { libc::fcntl(stream, libc::F_GETFD) } == -1;
+        let plug = |_| File::open("/").and_then(|file| Ok((id_of(&file.metadata()?), file))).ok();
+        self.files.extend(STREAMS.into_iter().filter(is_closed).filter_map(plug));
+        self.users += 1;
+    }
+
+    pub(super) fn remove(&mut self) {
+        self.users = 0;
+        for (id, file) in self.files.drain(..) {
+            // The program may have put a stream there meanwhile.
+            if !file.metadata().is_ok_and(|found| id_of(&found) == id) {
+                let _ = file.into_raw_fd();
+            }
+        }
+    }
+}
+
+/// Runs `open` with the number of each closed stream taken.
 pub(crate) fn avoiding<T>(open: impl FnOnce() -> T) -> T {
-    let turn = turn();
-    // SAFETY: this only asks whether the number is in use.
-    let is_closed = |&stream: &i32| unsafe { libc::fcntl(stream, libc::F_GETFD) } == -1;
-    let closed = STREAMS.iter().filter(|stream| is_closed(stream)).count();
-    let _turn = (closed > 0).then_some(turn);
-    let plug = || File::open("/dev/null").or_else(|_| File::open("/"));
-    let _plugs: [_; 3] = std::array::from_fn(|i| (i < closed).then(plug));
-    open()
+    plugs().insert();
+    let opened = open();
+    match &mut *plugs() {
+        Plugs { users: users @ 2.., .. } => *users -= 1,
+        last => last.remove(),
+    }
+    opened
 }
 
 /// Moves a file that has a stream's number all the same.

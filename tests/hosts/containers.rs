@@ -13,6 +13,7 @@ use crate::{
 };
 
 const GENERATION: u64 = 8208;
+const SYNC_ERROR: u64 = 8560;
 
 fn fake_boot_id(scratch: &Scratch) {
     let id = scratch.path.with_extension("id");
@@ -157,4 +158,18 @@ fn a_file_that_is_mounted_alone_works_until_it_is_replaced_and_then_says_what_to
         assert_advised(reader.get("plain").map(drop));
         assert_advised(Cache::open(&inside).map(drop));
     });
+}
+
+#[test]
+#[ignore = "needs the right to mount"]
+fn a_hidden_boot_id_does_not_pass_for_the_reboot_that_ends_a_failed_sync() {
+    let scratch = Scratch::new();
+    scratch.create(small()).put("key", "value").unwrap();
+    scratch.overwrite(SYNC_ERROR, &nix::libc::EIO.to_le_bytes());
+    let assert_fails = || {
+        let error = Cache::open(&scratch.path).unwrap().sync().unwrap_err();
+        assert!(matches!(error.kind(), ErrorKind::SyncFailed(_)), "{error}");
+    };
+    with_own_mounts(|| (hide_proc(), assert_fails()).0);
+    assert_fails();
 }

@@ -14,6 +14,7 @@ use crate::common::process::{exit_with, spawn};
 use crate::common::{Scratch, assert_sound, eventually, text};
 use crate::{assert_guard_holds, small, use_fully, wait_a_second};
 
+const FIRST_OWNER_BYTE: i64 = (1 << 60) + 1;
 static LEDGER: [u8; 200_000] = [b'.'; 200_000];
 
 fn close(numbers: std::ops::Range<i32>) {
@@ -182,4 +183,64 @@ fn a_cache_works_after_the_main_thread_has_exited() {
     })
     .join();
     assert_eq!(Cache::open(&scratch.path).unwrap().stats().unwrap().capacity(), 2 << 20);
+}
+
+#[test]
+fn a_writer_does_not_look_dead_between_the_closing_and_its_next_look() {
+    let scratch = Scratch::in_memory();
+    spawn(|| {
+        let cache = scratch.create(small());
+        cache.put("key", "value").unwrap();
+        close(3..1024);
+        let is_alive = || {
+            // SAFETY: all zeros are a valid `flock`, and reach to the last byte.
+            let mut lock: libc::flock = unsafe { std::mem::zeroed() };
+            (lock.l_type, lock.l_start) = (libc::F_WRLCK as i16, FIRST_OWNER_BYTE);
+            fcntl(File::open(&scratch.path).unwrap(), FcntlArg::F_OFD_GETLK(&mut lock)).unwrap();
+            lock.l_type != libc::F_UNLCK as i16
+        };
+        assert!(is_alive());
+        // Another handle notices first.
+        let other = Cache::open(&scratch.path).unwrap();
+        assert!(is_alive());
+        drop((cache, other));
+        assert!(!is_alive());
+    })
+    .join();
+}
+
+#[test]
+fn a_daemon_that_only_reads_follows_a_deletion() {
+    let scratch = Scratch::new();
+    let cache = scratch.create(small().mode(0o640));
+    cache.put("key", "value").unwrap();
+    spawn(|| {
+        close(3..1024);
+        fs::remove_file(&scratch.path).unwrap();
+        wait_a_second();
+        assert_eq!(text(&cache, "key"), None);
+    })
+    .join();
+    assert_eq!(std::os::unix::fs::MetadataExt::mode(&scratch.path.metadata().unwrap()), 0o100_640);
+}
+
+#[test]
+fn an_open_that_is_short_of_descriptors_fails_and_does_not_make_do() {
+    let scratch = Scratch::new();
+    scratch.create(small()).put("key", "value").unwrap();
+    spawn(|| {
+        close(3..1024);
+        let open_with = |limit| {
+            nix::sys::resource::setrlimit(nix::sys::resource::Resource::RLIMIT_NOFILE, limit, 64)
+                .unwrap();
+            Cache::open(&scratch.path)
+                .inspect_err(|it| assert_eq!(it.raw_os_error(), Some(libc::EMFILE)))
+        };
+        let cache = (3..10).find_map(|limit| open_with(limit).ok()).unwrap();
+        assert_eq!(cache.stats().unwrap().recoveries(), 0);
+        let _guard = cache.lock().unwrap();
+        drop(File::open(&scratch.path).unwrap());
+        spawn(|| assert!(cache.try_lock().unwrap().is_none())).join();
+    })
+    .join();
 }

@@ -153,3 +153,25 @@ fn a_worker_that_cannot_see_what_follows_its_deleted_file_misses() {
     })
     .join();
 }
+
+#[test]
+#[ignore = "needs root"]
+fn such_a_worker_learns_that_the_others_have_left_a_file_that_still_has_a_name() {
+    for is_moved in [true, false] {
+        let scratch = Scratch::new();
+        let (cache, other) = (scratch.create(small()), Cache::open(&scratch.path).unwrap());
+        cache.put("key", "old").unwrap();
+        fs::hard_link(&scratch.path, scratch.path.with_extension("old")).unwrap();
+        match is_moved {
+            true => (fs::remove_file(&scratch.path).unwrap(), wait_a_second()).0,
+            false => other.resize(2 << 20, None).unwrap(),
+        }
+        other.put("key", "new").unwrap();
+        spawn(|| {
+            chroot(scratch.directory.path()).unwrap();
+            assert_eq!(cache.get("key").ok(), is_moved.then_some(None));
+            assert!(cache.put("key", "lost").is_err());
+        })
+        .join();
+    }
+}

@@ -19,12 +19,13 @@ const LEAST_FOR_RETRIES: Duration = Duration::from_secs(1);
 pub(crate) struct Deadline {
     timeout: Option<Duration>,
     started: Option<Instant>,
+    has_retried: bool,
 }
 
 impl Deadline {
     #[inline]
     pub fn after(timeout: Option<Duration>) -> Self {
-        Self { timeout, started: None }
+        Self { timeout, started: None, has_retried: false }
     }
 
     pub(super) fn waited(&mut self) -> Duration {
@@ -66,11 +67,13 @@ impl Deadline {
         }
     }
 
-    /// Comes before starting again because the file has changed.
+    /// Comes before starting again because the file has changed. The first time is always allowed,
+    /// since the change may be the caller's own recovery of the file.
     #[cold]
     pub fn allow_retry(&mut self) -> Result<()> {
+        let has_retried = std::mem::replace(&mut self.has_retried, true);
         match self.timeout.map(|timeout| timeout.max(LEAST_FOR_RETRIES)) {
-            Some(waited) if self.waited() >= waited => {
+            Some(waited) if self.waited() >= waited && has_retried => {
                 Err(ErrorKind::Timeout { waited, holder: CHANGES }.into())
             }
             _ => Ok(()),

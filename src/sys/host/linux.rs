@@ -15,13 +15,17 @@ use crate::sys::descriptor::{self, Descriptor};
 use crate::sys::file;
 
 /// Differs after each reboot. A container may hide it, or have its own.
-pub(crate) fn boot_id() -> Option<u128> {
-    super::parse_uuid(&read_whole("/proc/sys/kernel/random/boot_id")?)
+pub(crate) fn boot_id() -> io::Result<Option<u128>> {
+    read_if_shown("/proc/sys/kernel/random/boot_id").map(|text| super::parse_uuid(&text))
 }
 
-pub(super) fn read_whole(path: &str) -> Option<Vec<u8>> {
+/// Empty if the file is hidden.
+pub(super) fn read_if_shown(path: &str) -> io::Result<Vec<u8>> {
     let mut text = Vec::new();
-    descriptor::open(Path::new(path), false).ok()?.read_to_end(&mut text).ok().map(|_| text)
+    match descriptor::open(Path::new(path), false).and_then(|mut it| it.read_to_end(&mut text)) {
+        Err(error) if descriptor::is_shortage(&error) => Err(error),
+        _ => Ok(text),
+    }
 }
 
 pub(super) fn magic(file: &File) -> io::Result<u32> {

@@ -15,12 +15,12 @@ use crate::format::FileOffset;
 use crate::sys::descriptor::Descriptor;
 
 /// Differs after each reboot. A sandbox may hide it.
-pub(crate) fn boot_id() -> Option<u128> {
+pub(crate) fn boot_id() -> io::Result<Option<u128>> {
     let (name, mut text) = (c"kern.bootsessionuuid", [0u8; 64]);
     let (into, mut len) = (text.as_mut_ptr().cast(), text.len());
     // SAFETY: the name ends with a NUL, and the kernel writes at most `len` bytes.
     let status = unsafe { libc::sysctlbyname(name.as_ptr(), into, &mut len, ptr::null_mut(), 0) };
-    super::parse_uuid(text.get(..len).filter(|_| status == 0)?)
+    Ok(text.get(..len).filter(|_| status == 0).and_then(super::parse_uuid))
 }
 
 pub(crate) fn file_system(_: &File) -> io::Result<FileSystem> {
