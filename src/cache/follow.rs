@@ -125,7 +125,7 @@ impl Cache {
                 return Ok((lock, engine.share()));
             }
             // The generation may be odd from a dead replacement, which the next holder clears.
-            drop(self.lock_word(deadline)?);
+            drop(self.lock_word(&mut deadline.clone())?);
             deadline.allow_retry()?;
         }
     }
@@ -191,7 +191,9 @@ impl Cache {
             };
             // If a stranger replaced the file, its other users have not heard yet.
             if engine.is_writable() {
-                engine.note_leaving();
+                if !successor.is_abandoned() {
+                    engine.note_leaving();
+                }
                 engine.header.atomic(Word::GENERATION).fetch_add(2, Release);
             }
             self.switch(&engine, successor);
@@ -210,8 +212,10 @@ impl Cache {
     /// The engine to use in place of this one, if any.
     fn successor(&self, engine: &Engine) -> Result<Option<Engine>> {
         let options = &self.shared.options;
+        let [replaced, leavers] =
+            [Word::REPLACED, Word::LEAVERS].map(|it| engine.live_header().get(it));
         let (was_replaced, is_left) =
-            (engine.live_header().get(Word::REPLACED) != 0, engine.have_others_left());
+            (replaced != 0, leavers != engine.freshness.leavers.load(Relaxed));
         // Without a descriptor there is no telling.
         let may_have_gone = || !engine.file.metadata().is_ok_and(|it| it.nlink() > 0);
         let abandon = || (!engine.is_abandoned()).then(|| engine.abandoned()).transpose();
@@ -228,7 +232,12 @@ impl Cache {
                              file alone; mount its directory instead";
                 return Err(Error::unsupported(cause));
             }
-            Sight::Other(path) => return self.engine_after(engine, path).map(Some),
+            Sight::Same(..) if !engine.is_abandoned() => {
+                engine.freshness.leavers.store(leavers, Relaxed)
+            }
+            Sight::Same(path, _) | Sight::Other(path) => {
+                return self.engine_after(engine, path).map(Some);
+            }
             Sight::Nothing(path) => match self.engine_after(engine, path) {
                 // There is no file and none can be made, so nobody else is using another. But if
                 // there has been one, the entries here are stale.
@@ -238,7 +247,7 @@ impl Cache {
                 Err(_) if !path.exists() => {}
                 opened => return opened.map(Some),
             },
-            Sight::NoPath if was_replaced && may_have_gone() => return unfollowable(),
+            Sight::NoPath if was_replaced && (is_left || may_have_gone()) => return unfollowable(),
             // Others may have made a new file there.
             Sight::Hidden if is_left || may_have_gone() => {
                 return if was_replaced { unfollowable() } else { abandon() };

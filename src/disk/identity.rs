@@ -4,7 +4,7 @@
 //! Where the kernel offers nothing better they are used all the same, because a wrong refusal can
 //! be overridden and a wrong match destroys data.
 
-use std::fs::{self, File, Metadata};
+use std::fs::{File, Metadata};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -15,7 +15,7 @@ use nix::sys::statvfs::fstatvfs;
 use twox_hash::XxHash3_64;
 
 use crate::sys::clock::unix_nanos;
-use crate::sys::streams;
+use crate::sys::file;
 
 /// Longer than a tick of the clock that stamps files.
 const TICK: Duration = Duration::from_millis(20);
@@ -40,7 +40,7 @@ pub(super) struct Identity(pub [u64; 3]);
 impl Identity {
     pub fn of(file: &File, metadata: &Metadata) -> io::Result<Self> {
         if metadata.file_type().is_block_device() {
-            return Ok(Self::of_device(metadata.rdev()));
+            return Self::of_device(metadata.rdev());
         }
         let Ok(birth) = metadata.created() else {
             let file_system = fstatvfs(file)?.filesystem_id();
@@ -53,18 +53,19 @@ impl Identity {
         Ok(Self::new(Scheme::InodeAndBirth, metadata.ino(), unix_nanos(birth)))
     }
 
-    fn of_device(number: u64) -> Self {
+    fn of_device(number: u64) -> io::Result<Self> {
         let (major, minor) = (libc::major(number as _), libc::minor(number as _));
         let own = PathBuf::from(format!("/sys/dev/block/{major}:{minor}"));
         // A partition has no name of its own, so it goes by its disk's and by where it starts.
-        let start = attribute(&own, "start");
+        let start = attribute(&own, "start")?;
         let disk = if start.is_some() { own.join("..") } else { own };
-        let Some(name) = DEVICE_NAMES.iter().find_map(|name| attribute(&disk, name)) else {
-            return Self::new(Scheme::DeviceNumber, number, 0);
+        let name = DEVICE_NAMES.iter().find_map(|name| attribute(&disk, name).transpose());
+        let Some(name) = name.transpose()? else {
+            return Ok(Self::new(Scheme::DeviceNumber, number, 0));
         };
-        let place = [start, attribute(&disk, "loop/offset")].map(Option::unwrap_or_default);
+        let place = [start, attribute(&disk, "loop/offset")?].map(Option::unwrap_or_default);
         let [name, place] = [name, place.join(&b' ')].map(|text| XxHash3_64::oneshot(&text));
-        Self::new(Scheme::DeviceName, name, place)
+        Ok(Self::new(Scheme::DeviceName, name, place))
     }
 
     fn new(scheme: Scheme, first: u64, second: u64) -> Self {
@@ -72,7 +73,7 @@ impl Identity {
     }
 }
 
-fn attribute(device: &Path, name: &str) -> Option<Vec<u8>> {
-    let text = streams::avoiding(|| fs::read(device.join(name))).ok()?;
-    Some(text.trim_ascii().to_vec()).filter(|text| !text.is_empty())
+fn attribute(device: &Path, name: &str) -> io::Result<Option<Vec<u8>>> {
+    let text = file::read_if_shown(&device.join(name))?;
+    Ok(Some(text.trim_ascii().to_vec()).filter(|text| !text.is_empty()))
 }

@@ -132,7 +132,6 @@ fn examine(cache: &Cache, path: &Path) -> io::Result<(Arc<Descriptor>, u64, Iden
     }
     // A device's metadata gives no length.
     let size = file.seek(SeekFrom::End(0))?;
-    file.rewind()?;
     let identity = Identity::of(&file, &metadata)?;
     let file = Descriptor::new(file, vec![std::path::absolute(path)?], true)?;
     Ok((Arc::new(file), size, identity))

@@ -21,14 +21,14 @@ pub(crate) struct Freshness {
     /// For an engine whose header and index are a private copy: the file's real header, and the
     /// head that it had. Any writer makes the copy stale.
     original: Option<(SharedHeader, u64)>,
-    /// `LEAVERS` when the file was opened.
-    leavers: u64,
+    /// `LEAVERS` when the path was last seen to lead to this file.
+    pub leavers: AtomicU64,
 }
 
 impl Freshness {
     /// Its generation is no even one, so that the first use looks at the path.
     pub(super) fn of(header: &SharedHeader) -> Self {
-        let leavers = header.get(Word::LEAVERS);
+        let leavers = header.get(Word::LEAVERS).into();
         Self { generation: u64::MAX.into(), looked_at: 0.into(), original: None, leavers }
     }
 }
@@ -80,10 +80,6 @@ impl Engine {
     /// Tells the handles that cannot see the path that it now leads to another file.
     pub fn note_leaving(&self) {
         self.header.atomic(Word::LEAVERS).fetch_add(1, Relaxed);
-    }
-
-    pub fn have_others_left(&self) -> bool {
-        self.live_header().get(Word::LEAVERS) != self.freshness.leavers
     }
 
     pub fn is_abandoned(&self) -> bool {

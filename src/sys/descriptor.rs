@@ -60,6 +60,8 @@ pub(crate) struct Opened {
     file: Option<File>,
     id: FileId,
     tag: Option<u64>,
+    /// Without a tag, the offset that it came with, which may look like one.
+    first_offset: Option<u64>,
 }
 
 impl Opened {
@@ -68,7 +70,8 @@ impl Opened {
         let metadata = file.metadata()?;
         let tag = (may_seek && metadata.is_file()).then(next_tag);
         let tag = tag.filter(|&tag| file.seek(SeekFrom::Start(tag)).is_ok_and(|it| it == tag));
-        Ok(Self { file: Some(file), id: id_of(&metadata), tag })
+        let first_offset = tag.is_none().then(|| file.stream_position().ok()).flatten();
+        Ok(Self { file: Some(file), id: id_of(&metadata), tag, first_offset })
     }
 
     /// A new description of the file `id`, found through another one or by one of its names.
@@ -96,8 +99,9 @@ impl Opened {
         match self.tag {
             Some(_) => offset == self.tag,
             None => {
-                offset.is_none_or(|offset| !TAGS.contains(&offset))
-                    && self.metadata().is_ok_and(|found| id_of(&found) == self.id)
+                offset.is_none_or(|offset| {
+                    !TAGS.contains(&offset) || Some(offset) == self.first_offset
+                }) && self.metadata().is_ok_and(|found| id_of(&found) == self.id)
             }
         }
     }

@@ -1,7 +1,7 @@
 //! Sizing, writing and syncing files, with an error wherever the kernel would send a signal.
 
 use std::fs::{File, Metadata};
-use std::io::{self, IoSlice};
+use std::io::{self, IoSlice, Read};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
@@ -82,6 +82,15 @@ pub(crate) fn space(file: &File) -> io::Result<Option<Space>> {
     let bytes = |blocks| u64::from(blocks).saturating_mul(stats.fragment_size());
     let (free, available) = (bytes(stats.blocks_free()), bytes(stats.blocks_available()));
     Ok((stats.blocks() > 0).then_some(Space { free, available }))
+}
+
+/// What the kernel says in a file of `/proc` or `/sys`. Empty if that is missing or hidden.
+pub(crate) fn read_if_shown(path: &Path) -> io::Result<Vec<u8>> {
+    let mut text = Vec::new();
+    match descriptor::open(path, false).and_then(|mut file| file.read_to_end(&mut text)) {
+        Err(error) if descriptor::is_shortage(&error) => Err(error),
+        _ => Ok(text),
+    }
 }
 
 pub(crate) fn directory_of(path: &Path) -> &Path {

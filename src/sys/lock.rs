@@ -4,7 +4,7 @@
 //! own holders apart in a table. The keeper is opened ahead of need, and anew in a forked child,
 //! so that a process can then give up its rights or its root directory.
 //!
-//! The keeper is mapped too. So if the program closes it, its locks last until that is noticed.
+//! Where it can be, the keeper is pinned. If the program then closes it, its locks last.
 //!
 //! A child that was forked without the right to open the file has no keeper. It takes classic
 //! locks, which belong to the process. Those are *fragile*: closing any descriptor of the file ends
@@ -14,16 +14,19 @@ use std::collections::HashMap;
 use std::fs::File;
 use std::hash::{BuildHasherDefault, DefaultHasher};
 use std::io;
+use std::mem;
 use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use memmap2::{MmapOptions, MmapRaw};
+use memmap2::MmapRaw;
 use nix::errno::Errno;
 use nix::libc;
 
 use super::descriptor::{Descriptor, FileId, Opened, id_of, is_shortage};
-use super::fork;
+use super::{fork, host};
 use crate::format::LockByte;
 
 type Map<K, V> = HashMap<K, V, BuildHasherDefault<DefaultHasher>>;
@@ -45,7 +48,7 @@ struct Entry {
     /// Whether a child opens its keeper at once.
     is_inherited: bool,
     keeper: Option<Opened>,
-    /// A mapping of the keeper, after those of any earlier ones.
+    /// The keeper's pin, after those of any earlier ones.
     pins: Vec<Option<MmapRaw>>,
     is_fragile: bool,
     /// Each byte's kind of lock, and its number of holders.
@@ -61,15 +64,28 @@ pub(super) fn table() -> MutexGuard<'static, Table> {
     TABLE.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
+static LOSSES: AtomicU32 = AtomicU32::new(1);
+
+/// Changes whenever this process is found to have lost locks, as a forked child has. Never zero.
+#[inline]
+pub(crate) fn losses() -> u32 {
+    LOSSES.load(Relaxed)
+}
+
 impl Table {
     /// For a new child. Its copy of a keeper would make a dead parent look alive.
     pub(super) fn part_from_parent(&mut self) {
         for (&id, entry) in &mut self.0 {
             let inherited = entry.forget_locks().filter(Opened::is_ours);
-            entry.pins.clear();
+            // They were not inherited, and their addresses may be in use again.
+            entry.pins.drain(..).for_each(mem::forget);
             if entry.is_inherited {
-                let _ = Opened::again(id, inherited.as_ref(), &entry.names, true)
-                    .map(|it| entry.keep(it));
+                // At the limit on descriptors, the inherited one has to go first.
+                let again =
+                    |other: Option<Opened>| Opened::again(id, other.as_ref(), &entry.names, true);
+                if let Ok(keeper) = again(inherited).or_else(|_| again(None)) {
+                    entry.keep(keeper);
+                }
             }
         }
     }
@@ -89,13 +105,14 @@ impl Table {
 
 impl Entry {
     fn forget_locks(&mut self) -> Option<Opened> {
+        LOSSES.fetch_add(1, Relaxed);
         self.held.clear();
         (self.era, self.is_fragile) = (self.era + 1, false);
         self.keeper.take()
     }
 
     fn keep(&mut self, keeper: Opened) {
-        self.pins.push(MmapOptions::new().len(1).map_raw_read_only(&*keeper).ok());
+        self.pins.push(host::pin(&keeper));
         (self.keeper, self.is_fragile) = (Some(keeper), false);
     }
 

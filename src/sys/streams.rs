@@ -32,7 +32,8 @@ impl Plugs {
     fn insert(&mut self) {
         // SAFETY: this only asks whether the number is in use.
         let is_closed = |&stream: &i32| unsafe { libc::fcntl(stream, libc::F_GETFD) } == -1;
-        let plug = |_| File::open("/").and_then(|file| Ok((id_of(&file.metadata()?), file))).ok();
+        let open = || File::open("/").or_else(|_| File::open("/dev/null"));
+        let plug = |_| open().and_then(|file| Ok((id_of(&file.metadata()?), file))).ok();
         self.files.extend(STREAMS.into_iter().filter(is_closed).filter_map(plug));
         self.users += 1;
     }

@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::os::fd::AsRawFd;
 use std::sync::Barrier;
+use std::sync::atomic::Ordering::SeqCst;
 use std::thread;
 
 use nix::fcntl::{FcntlArg, fcntl};
@@ -14,7 +15,6 @@ use crate::common::process::{exit_with, spawn};
 use crate::common::{Scratch, assert_sound, eventually, text};
 use crate::{assert_guard_holds, small, use_fully, wait_a_second};
 
-const FIRST_OWNER_BYTE: i64 = (1 << 60) + 1;
 static LEDGER: [u8; 200_000] = [b'.'; 200_000];
 
 fn close(numbers: std::ops::Range<i32>) {
@@ -186,7 +186,9 @@ fn a_cache_works_after_the_main_thread_has_exited() {
 }
 
 #[test]
+#[cfg(not(portable))]
 fn a_writer_does_not_look_dead_between_the_closing_and_its_next_look() {
+    const FIRST_OWNER_BYTE: i64 = (1 << 60) + 1;
     let scratch = Scratch::in_memory();
     spawn(|| {
         let cache = scratch.create(small());
@@ -243,4 +245,26 @@ fn an_open_that_is_short_of_descriptors_fails_and_does_not_make_do() {
         spawn(|| assert!(cache.try_lock().unwrap().is_none())).join();
     })
     .join();
+}
+
+#[test]
+fn a_child_that_ran_no_fork_handlers_and_closed_all_keeps_no_lock_of_its_dead_parent() {
+    let scratch = Scratch::new();
+    let [is_closed, is_done] = crate::common::process::shared_words(2) else { unreachable!() };
+    let parent = spawn(|| {
+        let cache = scratch.create(small());
+        let _guard = cache.lock().unwrap();
+        // SAFETY: the child makes only system calls, and ends without returning.
+        if unsafe { libc::syscall(libc::SYS_clone, libc::SIGCHLD, 0, 0, 0, 0) } == 0 {
+            close(3..1024);
+            is_closed.store(1, SeqCst);
+            exit_with(|| eventually(|| is_done.load(SeqCst) == 1));
+        }
+        crate::common::process::idle();
+    });
+    eventually(|| is_closed.load(SeqCst) == 1);
+    parent.kill();
+    let put = small().open(&scratch.path).and_then(|cache| cache.put("key", "value"));
+    is_done.store(1, SeqCst);
+    put.unwrap();
 }

@@ -130,3 +130,13 @@ fn a_reflinked_copy_and_its_original_both_work_on_a_full_disk() {
         assert!(error.is_none_or(|it| it.io_kind() == std::io::ErrorKind::StorageFull));
     });
 }
+
+#[test]
+fn a_handle_with_no_path_notices_a_replacement_though_its_file_has_another_link() {
+    let scratch = Scratch::new();
+    let named = scratch.create(small());
+    let unnamed = small().read_only(true).open_file(File::open(&scratch.path).unwrap()).unwrap();
+    fs::hard_link(&scratch.path, scratch.path.with_extension("link")).unwrap();
+    named.resize(2 << 20, None).unwrap();
+    assert!(unnamed.get("key").unwrap_err().to_string().contains("was replaced"));
+}

@@ -175,3 +175,18 @@ fn such_a_worker_learns_that_the_others_have_left_a_file_that_still_has_a_name()
         .join();
     }
 }
+
+#[test]
+#[ignore = "needs root"]
+fn a_user_who_leaves_by_another_name_does_not_disable_later_workers() {
+    let scratch = Scratch::new();
+    let (cache, link) = (scratch.create(small()), scratch.path.with_extension("link"));
+    fs::hard_link(&scratch.path, &link).unwrap();
+    let other = Cache::open(&link).unwrap();
+    fs::remove_file(link).unwrap();
+    wait_a_second();
+    other.put("key", "elsewhere").unwrap();
+    cache.put("key", "here").unwrap();
+    spawn(|| (chroot(scratch.directory.path()).unwrap(), wait_a_second(), use_fully(&cache)).0)
+        .join();
+}

@@ -11,8 +11,9 @@ use std::path::Path;
 use super::beacon::{Beacon, Directory};
 use super::wait::{Deadline, Hold, Holding};
 use crate::engine::{Bookkeeper, Engine};
-use crate::error::Result;
+use crate::error::{Context, Result};
 use crate::format::{FLIGHT_SETS, FLIGHT_WAYS, Identity, KeyHash, LockByte, Word};
+use crate::sys::descriptor::is_shortage;
 use crate::sys::lock::ByteLock;
 
 pub(crate) struct KeyLock {
@@ -35,7 +36,10 @@ impl Engine {
         // The key's present loader could never store its result past this thread's guard.
         self.refuse_if_holding(&[Hold::Key(hash), Hold::Exclusive, Hold::Shared])?;
         // Without the right to read the directory, a loader goes without a beacon.
-        let directory = path.and_then(|it| Directory::of(it).ok());
+        let directory = match path.map(Directory::of) {
+            Some(Err(error)) if is_shortage(&error) => Err(error).context("open the directory")?,
+            opened => opened.and_then(Result::ok),
+        };
         let lock = deadline.wait_for("the loader of this key", || {
             match directory.as_ref().map_or(Ok(false), |it| it.is_lit(self, hash.0))? {
                 true => Ok(None),

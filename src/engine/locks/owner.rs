@@ -10,7 +10,6 @@ use super::word::{HANDED_OVER, PASSING, PID_SHIFT};
 use crate::engine::Engine;
 use crate::error::{Context, Error, Result};
 use crate::format::{LockByte, Word};
-use crate::sys::fork;
 use crate::sys::lock::{self, ByteLock, LockFile};
 
 const ATTEMPTS: u32 = 1 << 16;
@@ -18,9 +17,9 @@ const ATTEMPTS: u32 = 1 << 16;
 /// This handle's owner byte in this process, claimed on first use and again once it is lost.
 #[derive(Default)]
 pub(in crate::engine) struct OwnerCell {
-    /// What to put in the lock word, valid in `fork_generation`.
+    /// What to put in the lock word, for as long as [`lock::losses`] gives `losses`.
     word: AtomicU64,
-    fork_generation: AtomicU32,
+    losses: AtomicU32,
     owner: ArcSwapOption<(u32, ByteLock)>,
 }
 
@@ -31,7 +30,7 @@ impl Engine {
     /// What to put in the lock word.
     #[inline]
     pub(super) fn owner_word(&self, flags: u64) -> Result<(u64, Loan)> {
-        if self.owner.fork_generation.load(Acquire) == fork::generation() {
+        if self.owner.losses.load(Acquire) == lock::losses() {
             return Ok((self.owner.word.load(Relaxed) | flags, None));
         }
         self.claim_owner(flags)
@@ -39,13 +38,14 @@ impl Engine {
 
     /// Has the next writer see that the program has not closed the byte's descriptor.
     pub fn doubt_owner(&self) {
-        self.owner.fork_generation.store(0, Relaxed);
+        self.owner.losses.store(0, Relaxed);
     }
 
     /// A handle that writes comes here at least once a second.
     #[cold]
     fn claim_owner(&self, flags: u64) -> Result<(u64, Loan)> {
         let word_of = |id: u32| u64::from(std::process::id()) << PID_SHIFT | u64::from(id);
+        let losses = lock::losses();
         let (word, loan) = loop {
             let current = self.owner.owner.load_full();
             if let Some((id, _)) = current.as_deref().filter(|(_, lock)| lock.is_held()) {
@@ -62,7 +62,7 @@ impl Engine {
             self.touch_once_a_second();
             if loan.is_none() {
                 self.owner.word.store(word, Relaxed);
-                self.owner.fork_generation.store(fork::generation(), Release);
+                self.owner.losses.store(losses, Release);
             }
         }
         Ok((word | flags, loan))

@@ -9,7 +9,7 @@ use std::ptr;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
-use memmap2::{Advice, MmapRaw};
+use memmap2::{Advice, MmapOptions, MmapRaw};
 use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, AtFlags, OFlag, OpenHow, ResolveFlag, openat2};
 use nix::libc;
@@ -45,6 +45,13 @@ pub(crate) fn create_unnamed(directory: &Path) -> io::Result<Option<File>> {
 pub(crate) fn link_unnamed(file: &File, name: &Path) -> io::Result<()> {
     let link = |path: &Path| linkat(AT_FDCWD, path, AT_FDCWD, name, AtFlags::AT_SYMLINK_FOLLOW);
     Ok(with_path_of(file, link).unwrap_or(Err(Errno::EBADF))?)
+}
+
+/// Keeps a description open, and so its locks held, whatever descriptors this process closes. No
+/// child inherits that, even one that runs no fork handlers.
+pub(crate) fn pin(file: &File) -> Option<MmapRaw> {
+    let map = MmapOptions::new().len(1).map_raw_read_only(file).ok()?;
+    map.advise(Advice::DontFork).is_ok().then_some(map)
 }
 
 /// Whether a file is mounted at `path`, apart from its directory.

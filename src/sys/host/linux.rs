@@ -1,7 +1,7 @@
 //! Linux's form of each call that every system has its own form of.
 
 use std::fs::File;
-use std::io::{self, Read};
+use std::io;
 use std::path::Path;
 
 use nix::errno::Errno;
@@ -11,21 +11,13 @@ use nix::sys::statfs::fstatfs;
 use super::FileSystem;
 pub(crate) use super::network::network_file_system;
 use crate::format::FileOffset;
-use crate::sys::descriptor::{self, Descriptor};
+use crate::sys::descriptor::Descriptor;
 use crate::sys::file;
 
 /// Differs after each reboot. A container may hide it, or have its own.
 pub(crate) fn boot_id() -> io::Result<Option<u128>> {
-    read_if_shown("/proc/sys/kernel/random/boot_id").map(|text| super::parse_uuid(&text))
-}
-
-/// Empty if the file is hidden.
-pub(super) fn read_if_shown(path: &str) -> io::Result<Vec<u8>> {
-    let mut text = Vec::new();
-    match descriptor::open(Path::new(path), false).and_then(|mut it| it.read_to_end(&mut text)) {
-        Err(error) if descriptor::is_shortage(&error) => Err(error),
-        _ => Ok(text),
-    }
+    file::read_if_shown(Path::new("/proc/sys/kernel/random/boot_id"))
+        .map(|text| super::parse_uuid(&text))
 }
 
 pub(super) fn magic(file: &File) -> io::Result<u32> {

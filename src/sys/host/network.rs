@@ -6,7 +6,8 @@ use std::os::unix::fs::MetadataExt;
 
 use nix::sys::stat::{major, minor};
 
-use super::own::{magic, read_if_shown};
+use super::own::magic;
+use crate::sys::file::read_if_shown;
 
 const FUSE: u32 = 0x6573_5546;
 
@@ -56,7 +57,7 @@ pub(crate) fn network_file_system(file: &File) -> io::Result<Option<String>> {
         FUSE => {
             let (device, mounts) = (file.metadata()?.dev(), "/proc/thread-self/mountinfo");
             let device = format!("{}:{}", major(device), minor(device));
-            let mounts = read_if_shown(mounts)?;
+            let mounts = read_if_shown(mounts.as_ref())?;
             return Ok(over_fuse(&String::from_utf8_lossy(&mounts), &device));
         }
         _ => return Ok(None),

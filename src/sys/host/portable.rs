@@ -28,6 +28,10 @@ pub(crate) fn link_unnamed(_: &File, _: &Path) -> io::Result<()> {
     Err(io::ErrorKind::Unsupported.into())
 }
 
+pub(crate) fn pin(_: &File) -> Option<MmapRaw> {
+    None
+}
+
 /// Only Linux mounts single files.
 pub(crate) fn is_mount_point(_: &Path) -> bool {
     false
