@@ -66,6 +66,8 @@ pub(crate) fn watch() -> io::Result<()> {
         }
     }
 
+    #[cfg(target_os = "macos")]
+    let install = Some(install as unsafe extern "C" fn());
     // SAFETY: only `pthread_once` touches `ONCE`. Unlike `std::sync::Once`, it copes with a
     // fork while another thread is inside it.
     unsafe { libc::pthread_once(&raw mut ONCE, install) };
