@@ -6,7 +6,8 @@ use super::Cache;
 use super::publish::link;
 use super::rewrite::Copy;
 use crate::engine::Engine;
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Context, Error, ErrorKind, Result};
+use crate::sys::file;
 
 /// How often to try for an instant before holding the writers off.
 const UNLOCKED_ATTEMPTS: usize = 3;
@@ -33,9 +34,10 @@ impl Cache {
     pub fn backup(&self, path: impl AsRef<Path>) -> Result<()> {
         let path = path.as_ref();
         let in_copy = |error: Error| error.in_file(Some(path));
-        if path.symlink_metadata().is_ok() {
+        if path.exists() {
             return Err(in_copy(ErrorKind::AlreadyExists.into()));
         }
+        let path = &file::end_of_links(path).context("follow the link").map_err(in_copy)?;
         let engine = self.named(|| self.plausible())?.share();
 
         let mut copy = begin(&engine, path).map_err(in_copy)?;

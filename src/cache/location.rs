@@ -2,6 +2,7 @@
 
 use std::fs::Metadata;
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -25,7 +26,8 @@ pub(super) enum Sight<'a> {
     Same(&'a Path, Metadata),
     Other(&'a Path),
     Nothing(&'a Path),
-    /// The process has given up its right to look, or entered a root where the path is another.
+    /// The process has given up its right to look, entered a root where the path is another, or
+    /// has a mount of a directory that has been deleted.
     Hidden,
     NoPath,
 }
@@ -62,7 +64,9 @@ impl Location {
             Ok(found) if engine.is_file(&found) => Sight::Same(absolute, found),
             _ if self.path().is_none() => Sight::Hidden,
             Ok(_) => Sight::Other(absolute),
-            Err(error) if is_absent(&error) => Sight::Nothing(absolute),
+            Err(error) if is_absent(&error) && !is_deleted(directory_of(absolute)) => {
+                Sight::Nothing(absolute)
+            }
             Err(_) => Sight::Hidden,
         }
     }
@@ -74,6 +78,10 @@ fn landmarks(absolute: &Path) -> [&Path; 2] {
 
 fn id_at(path: &Path) -> Option<FileId> {
     path.metadata().ok().map(|found| id_of(&found))
+}
+
+fn is_deleted(directory: &Path) -> bool {
+    directory.metadata().is_ok_and(|found| found.nlink() == 0)
 }
 
 fn is_absent(error: &io::Error) -> bool {

@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -111,13 +112,14 @@ impl Options {
 
     /// These options, but creating a file like the one that `engine` has.
     pub(super) fn shaped_like(&self, engine: &Engine) -> Self {
-        let old = &engine.superblock;
+        let (old, metadata) = (&engine.superblock, engine.file_metadata());
         Self {
             capacity: Some(old.growth.map_or(old.capacity, |growth| growth.least_capacity)),
             max_capacity: old.growth.map(|growth| growth.most.capacity),
             max_entries: Some(old.limit().max_entries),
             policy: engine.header.policy(),
-            mode: engine.mode(),
+            mode: metadata.mode() & 0o7777,
+            owner: Some((metadata.uid(), metadata.gid())),
             sparse: engine.superblock.is_sparse(),
             ..self.clone()
         }
@@ -221,6 +223,7 @@ impl Options {
             Position::default(),
             self.residence,
         )?;
+        self.owner.inspect(|&(user, group)| new.offer_to(user, group));
         if new.has_hidden_name() {
             remove_leftovers(path);
         }

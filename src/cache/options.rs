@@ -26,6 +26,8 @@ pub struct Options {
     pub(crate) max_entries: Option<u64>,
     pub(crate) policy: Policy,
     pub(crate) mode: u32,
+    /// The user and group to give a new file, if that is allowed.
+    pub(crate) owner: Option<(u32, u32)>,
     pub(crate) sparse: bool,
     pub(crate) residence: Residence,
     pub(crate) read_only: bool,
@@ -44,6 +46,7 @@ impl Default for Options {
             max_entries: None,
             policy: Policy::default(),
             mode: 0o600,
+            owner: None,
             sparse: false,
             residence: Residence::Auto,
             read_only: false,

@@ -25,7 +25,6 @@ mod space;
 mod touch;
 
 use std::fs::Metadata;
-use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
@@ -60,7 +59,7 @@ pub(crate) struct Engine {
     index: index::buckets::Index,
     access: Access,
     file_system: FileSystem,
-    first_mode: u32,
+    first_metadata: Metadata,
     boot: Option<u128>,
     /// Whether this engine has found the file adopted, which it then stays.
     is_adopted: AtomicBool,
@@ -102,9 +101,9 @@ impl Engine {
         id_of(metadata) == self.identity.file()
     }
 
-    /// The file's permission bits, as they are or else as they were.
-    pub fn mode(&self) -> u32 {
-        self.file.metadata().map_or(self.first_mode, |metadata| metadata.mode()) & 0o7777
+    /// As it is or, if the descriptor has been lost, as it was.
+    pub fn file_metadata(&self) -> Metadata {
+        self.file.metadata().unwrap_or_else(|_| self.first_metadata.clone())
     }
 
     /// Whether this handle may change the file's bytes.

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::hash::{BuildHasher, RandomState};
 use std::io;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use super::freshness::Freshness;
@@ -136,7 +136,7 @@ impl Engine {
             (opened.metadata().context("examine the file")?, SharedHeader::new(header));
         Ok(Self {
             identity: file::identity(&metadata),
-            first_mode: metadata.mode(),
+            first_metadata: metadata,
             boot: host::boot_id().context("read the boot ID")?,
             is_adopted: false.into(),
             locks: locks.context("open the file again to lock it")?,

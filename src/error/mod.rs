@@ -166,7 +166,7 @@ fn state_of(holder: &str) -> &'static str {
 fn lack(error: &io::Error) -> Option<&'static str> {
     match error.kind() {
         io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Some("of disk"),
-        io::ErrorKind::OutOfMemory => Some("of address space (see `ulimit -v`)"),
+        io::ErrorKind::OutOfMemory => Some("more of address space (see `ulimit -v`)"),
         io::ErrorKind::FileTooLarge => Some("in one file (see `ulimit -f`)"),
         _ => None,
     }

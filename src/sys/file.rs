@@ -116,6 +116,10 @@ pub(crate) fn end_of_links(path: &Path) -> io::Result<PathBuf> {
             return Err(io::Error::new(io::ErrorKind::PermissionDenied, cause));
         }
         path = directory_of(&path).join(path.read_link()?);
+        if !directory_of(&path).try_exists()? {
+            let cause = format!("it leads to {}, whose directory is missing", path.display());
+            return Err(io::Error::new(io::ErrorKind::NotFound, cause));
+        }
     }
     Err(Errno::ELOOP.into())
 }

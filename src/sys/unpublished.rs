@@ -61,6 +61,12 @@ impl Unpublished {
         self.take_mode_from(old)
     }
 
+    /// Hands it to the user, or at least to the group, as far as this process may.
+    pub fn offer_to(&self, user: u32, group: u32) {
+        let give = |user| fchown(&**self.file.get()?, user, Some(group));
+        let _ = give(Some(user)).or_else(|_| give(None));
+    }
+
     pub fn take_mode_from(&self, old: &Metadata) -> io::Result<()> {
         self.file.get()?.set_permissions(old.permissions())
     }

@@ -173,3 +173,20 @@ fn a_hidden_boot_id_does_not_pass_for_the_reboot_that_ends_a_failed_sync() {
     with_own_mounts(|| (hide_proc(), assert_fails()).0);
     assert_fails();
 }
+
+#[test]
+#[ignore = "needs the right to mount"]
+fn a_mount_of_a_directory_that_has_been_deleted_serves_nothing_stale() {
+    let scratch = Scratch::new();
+    let [outside, inside] = ["outside", "inside"].map(|name| scratch.directory.path().join(name));
+    fs::create_dir(&outside).and_then(|()| fs::create_dir(&inside)).unwrap();
+    with_own_mounts(|| {
+        bind(&outside, &inside);
+        let cache = small().create(inside.join("cache")).unwrap();
+        cache.put("key", "old").unwrap();
+        fs::remove_dir_all(&outside).unwrap();
+        wait_a_second();
+        assert_eq!(text(&cache, "key"), None);
+        assert!(cache.put("key", "lost").unwrap_err().to_string().contains("was deleted"));
+    });
+}

@@ -31,11 +31,15 @@ fn each_way_of_creating_makes_the_target_of_a_dangling_link() {
         assert!(scratch.path.is_symlink());
         fs::remove_file(&target).unwrap();
     }
-    let cache = scratch.create(small());
+    small().create_volatile(&scratch.directory).unwrap().backup(&scratch.path).unwrap();
+    let cache = Cache::open(&scratch.path).unwrap();
     fs::remove_file(&target).unwrap();
     wait_a_second();
     cache.put("key", "again").unwrap();
     assert_eq!(text(&Cache::open(&target).unwrap(), "key").unwrap(), "again");
+    fs::remove_file(&target).and_then(|()| symlink("wiped/cache", &target)).unwrap();
+    let message = small().open_or_create(&scratch.path).unwrap_err().to_string();
+    assert!(message.ends_with("wiped/cache, whose directory is missing"), "{message}");
 }
 
 #[test]

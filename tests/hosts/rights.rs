@@ -190,3 +190,15 @@ fn a_user_who_leaves_by_another_name_does_not_disable_later_workers() {
     spawn(|| (chroot(scratch.directory.path()).unwrap(), wait_a_second(), use_fully(&cache)).0)
         .join();
 }
+
+#[test]
+#[ignore = "needs root"]
+fn a_deleted_file_that_root_makes_again_keeps_its_owner() {
+    let scratch = public_scratch();
+    let cache = scratch.create(small());
+    std::os::unix::fs::chown(&scratch.path, Some(65534), Some(65534)).unwrap();
+    fs::remove_file(&scratch.path).unwrap();
+    wait_a_second();
+    cache.put("key", "value").unwrap();
+    spawn(|| (become_nobody(), use_fully(&Cache::open(&scratch.path).unwrap())).0).join();
+}

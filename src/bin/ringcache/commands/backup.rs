@@ -33,7 +33,7 @@ pub struct Args {
 pub fn run(Args { file, copy, force }: Args) -> Outcome {
     let cache = file.open_read_only()?;
     progress::during("copying", || {
-        if copy.symlink_metadata().is_err() {
+        if !copy.exists() {
             return write(&file, &cache, &copy).map_err(|error| explain(error, &copy, &copy));
         }
         require_replaceable(&file, &copy)?;
