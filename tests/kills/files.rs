@@ -21,14 +21,26 @@ pub fn at_each_system_call(mut attempt: impl FnMut(&mut dyn FnMut(Traced))) {
     }
 }
 
+/// Asserts the number of files that a kill has left. The portable forms build a file under a hidden
+/// name, so there one more may be left, but only until the file is built again.
+#[track_caller]
+pub fn assert_files(scratch: &Scratch, expected: usize, may_have_leftover: bool) {
+    let names = std::fs::read_dir(scratch.directory.path()).unwrap();
+    let (hidden, plain): (Vec<_>, Vec<_>) = names
+        .map(|entry| entry.unwrap().file_name().into_string().unwrap())
+        .partition(|name| name.starts_with(".ringcache-"));
+    assert_eq!(plain.len(), expected, "{plain:?}");
+    assert!(hidden.len() <= usize::from(cfg!(portable) && may_have_leftover), "{hidden:?}");
+}
+
 #[test]
 fn a_killed_create_leaves_a_whole_cache_or_nothing() {
     at_each_system_call(|kill| {
         let scratch = Scratch::in_memory();
         kill(traced(|| (), |()| drop(scratch.create(sized(4096, 16, Policy::Lru)))));
-        let names = std::fs::read_dir(scratch.directory.path()).unwrap().count();
-        assert_eq!(names, usize::from(scratch.path.exists()));
+        assert_files(&scratch, usize::from(scratch.path.exists()), true);
         let cache = sized(4096, 16, Policy::Lru).open_or_create(&scratch.path).unwrap();
+        assert_files(&scratch, 1, false);
         cache.put("key", "value").unwrap();
         assert_sound(&cache);
     });

@@ -10,7 +10,7 @@ use crate::common::model::{Op, State, Workload, Write};
 use crate::common::store::{Version, WordStore, in_one_thread, write};
 use crate::common::trace::traced;
 use crate::common::{Scratch, assert_sound, effort, seed, text};
-use crate::files::at_each_system_call;
+use crate::files::{assert_files, at_each_system_call};
 use crate::warmed;
 
 const LARGE: [u8; 5000] = [7; 5000];
@@ -133,11 +133,11 @@ fn a_killed_backup_leaves_a_whole_one_or_nothing() {
         kill(traced(|| warmed(&scratch), |cache| cache.backup(&path).unwrap()));
 
         was_made.push(path.exists());
-        let names = std::fs::read_dir(scratch.directory.path()).unwrap().count();
-        assert_eq!(names, 1 + usize::from(path.exists()));
+        assert_files(&scratch, 1 + usize::from(path.exists()), true);
         if !path.exists() {
             cache.backup(&path).unwrap();
         }
+        assert_files(&scratch, 2, false);
         assert_eq!(State::of(&cache), state);
         cache.put("later", "").unwrap();
         let backup = Cache::open(&path).unwrap();
