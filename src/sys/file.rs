@@ -20,7 +20,7 @@ use super::descriptor::{self, id_of};
 use crate::format::{FileOffset, Identity};
 
 /// As many as Linux follows.
-const MOST_LINKS: usize = 40;
+pub(crate) const MOST_LINKS: usize = 40;
 
 pub(crate) fn identity(metadata: &Metadata) -> Identity {
     let (device, inode) = id_of(metadata);
@@ -85,6 +85,7 @@ pub(crate) fn space(file: &File) -> io::Result<Option<Space>> {
 }
 
 /// What the kernel says in a file of `/proc` or `/sys`. Empty if that is missing or hidden.
+#[cfg_attr(not(any(target_os = "linux", feature = "disk")), expect(dead_code))]
 pub(crate) fn read_if_shown(path: &Path) -> io::Result<Vec<u8>> {
     let mut text = Vec::new();
     match descriptor::open(path, false).and_then(|mut file| file.read_to_end(&mut text)) {
