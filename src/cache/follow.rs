@@ -205,6 +205,8 @@ impl Cache {
     fn switch(&self, old: &Current, new: Engine) {
         if new.identity != old.identity {
             old.retire();
+        } else if !old.is_abandoned() && !new.is_abandoned() {
+            new.freshness.leavers.store(old.freshness.leavers.load(Relaxed), Relaxed);
         }
         self.shared.engine.compare_and_swap(&*old.0, Arc::new(new));
     }
@@ -226,16 +228,18 @@ impl Cache {
         };
         match self.shared.location.look_for(engine) {
             Sight::Same(path, found)
-                if (is_left || found.nlink() == 0) && host::is_mount_point(path) =>
+                if (is_left || found.nlink() == 0)
+                    && host::is_mount_point(path).context("examine the path")? =>
             {
                 let cause = "the file was replaced or deleted outside this mount, which has the \
                              file alone; mount its directory instead";
                 return Err(Error::unsupported(cause));
             }
-            Sight::Same(..) if !engine.is_abandoned() => {
-                engine.freshness.leavers.store(leavers, Relaxed)
+            Sight::Same(..) if engine.is_abandoned() => {
+                return options.open_engine_in(Arc::clone(&engine.file)).map(Some);
             }
-            Sight::Same(path, _) | Sight::Other(path) => {
+            Sight::Same(..) => engine.freshness.leavers.store(leavers, Relaxed),
+            Sight::Other(path) => {
                 return self.engine_after(engine, path).map(Some);
             }
             Sight::Nothing(path) => match self.engine_after(engine, path) {

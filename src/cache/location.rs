@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use crate::engine::Engine;
 use crate::sys::descriptor::{FileId, id_of};
-use crate::sys::file::directory_of;
+use crate::sys::file::{MOST_LINKS, directory_of};
 
 pub(super) enum Location {
     Named {
@@ -64,7 +64,7 @@ impl Location {
             Ok(found) if engine.is_file(&found) => Sight::Same(absolute, found),
             _ if self.path().is_none() => Sight::Hidden,
             Ok(_) => Sight::Other(absolute),
-            Err(error) if is_absent(&error) && !is_deleted(directory_of(absolute)) => {
+            Err(error) if is_absent(&error) && !ends_in_deleted_directory(absolute) => {
                 Sight::Nothing(absolute)
             }
             Err(_) => Sight::Hidden,
@@ -80,8 +80,12 @@ fn id_at(path: &Path) -> Option<FileId> {
     path.metadata().ok().map(|found| id_of(&found))
 }
 
-fn is_deleted(directory: &Path) -> bool {
-    directory.metadata().is_ok_and(|found| found.nlink() == 0)
+/// Of a path that leads nowhere: whether the last directory on the way has itself been deleted.
+fn ends_in_deleted_directory(path: &Path) -> bool {
+    let next = |link: &PathBuf| link.read_link().ok().map(|to| directory_of(link).join(to));
+    let end = std::iter::successors(Some(path.to_owned()), next).take(MOST_LINKS).last();
+    let last = end.and_then(|end| end.ancestors().find_map(|it| it.metadata().ok()));
+    last.is_some_and(|found| found.nlink() == 0)
 }
 
 fn is_absent(error: &io::Error) -> bool {

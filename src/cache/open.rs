@@ -160,8 +160,16 @@ impl Options {
         if path.exists() {
             return Err(ErrorKind::AlreadyExists.into());
         }
-        let path = &file::end_of_links(path).context("follow the link")?;
+        let (given, path) = (path, &file::end_of_links(path).context("follow the link")?);
         let (new, engine) = self.build_beside(path)?;
+        // A link must not win its maker a file in another's directory.
+        let owns_directory =
+            |user| file::directory_of(path).metadata().is_ok_and(|it| it.uid() == user);
+        if let Some((user, group)) =
+            self.owner.filter(|&(user, _)| given == path || owns_directory(user))
+        {
+            new.offer_to(user, group);
+        }
         engine.file.sync_all().context("sync the new file")?;
         link(new, &engine, path)?;
         // Tools such as `lsof` show a file that was opened with no name as deleted.
@@ -223,7 +231,6 @@ impl Options {
             Position::default(),
             self.residence,
         )?;
-        self.owner.inspect(|&(user, group)| new.offer_to(user, group));
         if new.has_hidden_name() {
             remove_leftovers(path);
         }

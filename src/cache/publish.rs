@@ -43,7 +43,8 @@ pub(super) fn link(new: Unpublished, engine: &Engine, path: &Path) -> Result<()>
 /// Fails, before any work is done, if nothing could be renamed over `path`.
 pub(super) fn require_replaceable(path: &Path) -> Result<()> {
     let cause = "a file that is mounted alone cannot be replaced; mount its directory instead";
-    if host::is_mount_point(path) { Err(Error::unsupported(cause)) } else { Ok(()) }
+    let is_mounted = host::is_mount_point(path).context("examine the path")?;
+    if is_mounted { Err(Error::unsupported(cause)) } else { Ok(()) }
 }
 
 /// Renames a finished file over `path`, and sends the users of `old` to it.

@@ -182,11 +182,16 @@ fn a_mount_of_a_directory_that_has_been_deleted_serves_nothing_stale() {
     fs::create_dir(&outside).and_then(|()| fs::create_dir(&inside)).unwrap();
     with_own_mounts(|| {
         bind(&outside, &inside);
-        let cache = small().create(inside.join("cache")).unwrap();
-        cache.put("key", "old").unwrap();
+        fs::create_dir(inside.join("deeper")).unwrap();
+        std::os::unix::fs::symlink(inside.join("linked"), &scratch.path).unwrap();
+        let paths = [inside.join("cache"), inside.join("deeper/cache"), scratch.path.clone()];
+        let caches = paths.map(|path| small().create(path).unwrap());
+        caches.iter().for_each(|cache| cache.put("key", "old").unwrap());
         fs::remove_dir_all(&outside).unwrap();
         wait_a_second();
-        assert_eq!(text(&cache, "key"), None);
-        assert!(cache.put("key", "lost").unwrap_err().to_string().contains("was deleted"));
+        for cache in caches {
+            assert_eq!(text(&cache, "key"), None);
+            assert!(cache.put("key", "lost").unwrap_err().to_string().contains("was deleted"));
+        }
     });
 }

@@ -17,6 +17,7 @@ use nix::sys::time::TimeSpec;
 use nix::time::ClockId;
 use nix::unistd::{linkat, syncfs};
 
+use crate::sys::descriptor::is_shortage;
 use crate::sys::file::directory_of;
 
 /// The cheapest clock that never steps.
@@ -51,11 +52,13 @@ pub(crate) fn link_unnamed(file: &File, name: &Path) -> io::Result<()> {
 /// child inherits that, even one that runs no fork handlers.
 pub(crate) fn pin(file: &File) -> Option<MmapRaw> {
     let map = MmapOptions::new().len(1).map_raw_read_only(file).ok()?;
-    map.advise(Advice::DontFork).is_ok().then_some(map)
+    // SAFETY: no kernel has this advice. An emulator that accepts it ignores the real one too.
+    let is_emulated = unsafe { libc::madvise(map.as_mut_ptr().cast(), 1, -1) } == 0;
+    (!is_emulated && map.advise(Advice::DontFork).is_ok()).then_some(map)
 }
 
 /// Whether a file is mounted at `path`, apart from its directory.
-pub(crate) fn is_mount_point(path: &Path) -> bool {
+pub(crate) fn is_mount_point(path: &Path) -> io::Result<bool> {
     let look = || {
         let path = path.canonicalize()?;
         let (directory, name) = (directory_of(&path), path.file_name().unwrap_or_default());
@@ -67,10 +70,11 @@ pub(crate) fn is_mount_point(path: &Path) -> bool {
             Err(Errno::ENOSYS | Errno::EPERM) => {
                 Ok(path.metadata()?.dev() != opened.metadata()?.dev())
             }
-            opened => io::Result::Ok(opened.is_err_and(|errno| errno == Errno::EXDEV)),
+            Err(Errno::EXDEV) => Ok(true),
+            opened => opened.map(|_| false).map_err(io::Error::from),
         }
     };
-    look().unwrap_or(false)
+    look().or_else(|error| if is_shortage(&error) { Err(error) } else { Ok(false) })
 }
 
 /// Whether any of the file's first extents belongs to a copy too.

@@ -33,8 +33,8 @@ pub(crate) fn pin(_: &File) -> Option<MmapRaw> {
 }
 
 /// Only Linux mounts single files.
-pub(crate) fn is_mount_point(_: &Path) -> bool {
-    false
+pub(crate) fn is_mount_point(_: &Path) -> io::Result<bool> {
+    Ok(false)
 }
 
 pub(crate) fn shares_blocks(_: &File) -> bool {
