@@ -3,10 +3,10 @@
 //! It has no name at all if the host allows that. Otherwise, and on its way to replacing a file,
 //! it has a hidden one, which a kill leaves behind for [`remove_leftovers`].
 
-use std::fs::{self, Metadata, Permissions};
+use std::fs::{self, File, Metadata, Permissions};
 use std::io;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -29,7 +29,7 @@ impl Unpublished {
             let (file, hidden_name) =
                 streams::avoiding(|| match host::create_unnamed(directory)? {
                     Some(file) => Ok((file, None)),
-                    None => with_hidden_names(&path, |names| names.tempfile_in(directory))
+                    None => with_hidden_names(&path, |names| names.make_in(directory, create_new))
                         .map(|file| file.into_parts())
                         .map(|(file, name)| (file, Some(name))),
                 })?;
@@ -122,6 +122,11 @@ pub(crate) fn remove_leftovers(path: &Path) {
             let _ = remove(&entry.path());
         }
     }
+}
+
+/// `tempfile`'s own way of creating a file would leave the error's number out.
+fn create_new(path: &Path) -> io::Result<File> {
+    File::options().read(true).write(true).create_new(true).mode(0o600).open(path)
 }
 
 fn hidden_prefix(path: &Path) -> String {
