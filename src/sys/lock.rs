@@ -10,9 +10,8 @@
 //! locks, which belong to the process. Those are *fragile*: closing any descriptor of the file ends
 //! them all. So while one is held, the library puts off closing its own.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::fs::File;
-use std::hash::{BuildHasherDefault, DefaultHasher};
 use std::io;
 use std::mem;
 use std::os::fd::AsRawFd;
@@ -29,8 +28,6 @@ use super::descriptor::{Descriptor, FileId, Opened, id_of, is_shortage};
 use super::{fork, host};
 use crate::format::LockByte;
 
-type Map<K, V> = HashMap<K, V, BuildHasherDefault<DefaultHasher>>;
-
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Kind {
     Shared = libc::F_RDLCK as isize,
@@ -39,7 +36,7 @@ enum Kind {
 }
 
 /// What this process holds, on each file that it may lock.
-pub(super) struct Table(Map<FileId, Entry>);
+pub(super) struct Table(BTreeMap<FileId, Entry>);
 
 #[derive(Default)]
 struct Entry {
@@ -52,14 +49,14 @@ struct Entry {
     pins: Vec<Option<MmapRaw>>,
     is_fragile: bool,
     /// Each byte's kind of lock, and its number of holders.
-    held: Map<u64, (Kind, usize)>,
+    held: BTreeMap<u64, (Kind, usize)>,
     /// Changes when all that was held is gone.
     era: u64,
     unclosed: Vec<Arc<Opened>>,
 }
 
 pub(super) fn table() -> MutexGuard<'static, Table> {
-    static TABLE: Mutex<Table> = Mutex::new(Table(Map::with_hasher(BuildHasherDefault::new())));
+    static TABLE: Mutex<Table> = Mutex::new(Table(BTreeMap::new()));
     let _ = fork::watch();
     TABLE.lock().unwrap_or_else(PoisonError::into_inner)
 }
