@@ -42,7 +42,7 @@ impl Cache {
 
         let mut copy = begin(&engine, path).map_err(in_copy)?;
         for _ in 0..UNLOCKED_ATTEMPTS {
-            copy.chase(|| false).map_err(in_copy)?;
+            copy.chase(|| true).map_err(in_copy)?;
             // A private view cannot tell that it was overtaken.
             if copy.copier.catch_up_exactly().map_err(in_copy)?
                 && (!engine.is_private() || engine.is_current())
@@ -66,7 +66,7 @@ impl Cache {
 
     fn keep_backup(&self, Copy { file, mut copier }: Copy<'_>, path: &Path) -> Result<()> {
         self.named(|| copier.require_no_lost_write())?;
-        let finished = copier.flush(true).and_then(|()| copier.finish(false));
+        let finished = copier.flush().and_then(|()| copier.finish(false));
         finished.and_then(|new| link(file, &new, path)).map_err(|error| error.in_file(Some(path)))
     }
 }

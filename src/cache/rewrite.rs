@@ -72,10 +72,7 @@ impl<'a> Copy<'a> {
     pub fn chase(&mut self, must_flush: impl Fn() -> bool) -> Result<()> {
         let (mut least, mut vain_rounds) = (u64::MAX, 0);
         while least > LAST_STRETCH && vain_rounds < VAIN_ROUNDS && !self.copier.is_void() {
-            self.copier.catch_up()?;
-            if must_flush() {
-                self.copier.flush(false)?;
-            }
+            self.copier.catch_up(must_flush())?;
             let backlog = self.copier.backlog();
             vain_rounds += usize::from(backlog > least / 8 * 7);
             least = least.min(backlog);
@@ -88,7 +85,7 @@ impl<'a> Copy<'a> {
         if self.copier.is_void() {
             return Ok(false);
         }
-        self.copier.catch_up()?;
+        self.copier.catch_up(false)?;
         self.copier.catch_up_exactly()
     }
 
@@ -182,7 +179,7 @@ impl Cache {
         let mut copy = Copy::begin(source, &self.real_path()?, superblock, None, true)?;
         copy.chase(|| must_sync(purpose, source))?;
         if purpose == Purpose::Resize && copy.copier.backlog() == 0 {
-            copy.copier.flush(true)?;
+            copy.copier.flush()?;
             copy.chase(|| true)?;
         }
         Ok(Some(copy))
@@ -209,7 +206,7 @@ impl Cache {
         let mut copy = Copy::begin(source, &path, superblock, self.eviction_hook(), true)?;
         copy.complete_afresh()?;
         if purpose != Purpose::Refit {
-            copy.copier.flush(true)?;
+            copy.copier.flush()?;
         }
         self.put_in_place(old, copy, &path, purpose).map(Some)
     }

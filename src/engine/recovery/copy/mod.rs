@@ -18,9 +18,6 @@ use crate::format::{FileOffset, Position, Record, WORD_LEN, Word};
 use crate::sys::mapping::Words;
 use crate::types::Policy;
 
-/// More at once fills the disk's queue, and a writer that needs one page then waits for seconds.
-const LONGEST_FLUSH: u64 = 32 << 20;
-
 /// How often to try to read the head and the tail with no write in between.
 const SNAPSHOT_ATTEMPTS: usize = 1000;
 const WORDS_PER_PAGE: u64 = 512;
@@ -30,8 +27,7 @@ pub(crate) struct Copier<'a> {
     target: Engine,
     hook: Option<&'a EvictionHook>,
     progress: Progress<'a>,
-    /// The target's ring is on disk up to here, and its index too if it has not changed since.
-    flushed: Position,
+    /// The target's tail and head when its index was last written to disk.
     flushed_whole: Option<(Position, Position)>,
 }
 
@@ -45,6 +41,8 @@ struct Progress<'a> {
     news: Position,
     /// For each slot of the target, the position in the source that its entry came from.
     origins: Words,
+    /// The target's ring is on disk up to here.
+    flushed: Position,
     /// The record that ends the transaction so far.
     last: Option<Record>,
     /// The target has made room by its own policy, so its order is no longer the source's.
@@ -54,6 +52,15 @@ struct Progress<'a> {
     /// A removal may have been missed, or the target is too small after all.
     is_void: bool,
     has_lost_a_write: bool,
+}
+
+impl Progress<'_> {
+    fn flush(&mut self, target: &Engine) -> Result<()> {
+        let (from, head) = (self.flushed.max(target.header.tail()), target.header.head());
+        target.to_disk(|| target.ring.sync(from, head))?;
+        self.flushed = head;
+        Ok(())
+    }
 }
 
 impl<'a> Copier<'a> {
@@ -78,13 +85,14 @@ impl<'a> Copier<'a> {
             position: source.header.tail(),
             news: source.header.indexed(),
             origins,
+            flushed: target.header.head(),
             last: None,
             is_shuffled: false,
             searched: source.header.tail(),
             is_void: false,
             has_lost_a_write: false,
         };
-        Ok(Self { flushed: target.header.head(), flushed_whole: None, target, hook, progress })
+        Ok(Self { flushed_whole: None, target, hook, progress })
     }
 
     pub fn target(&self) -> &Engine {
@@ -116,10 +124,11 @@ impl<'a> Copier<'a> {
     }
 
     /// Copies what is live in the log so far. The target may then lack keys that were rewritten
-    /// meanwhile.
-    pub fn catch_up(&mut self) -> Result<()> {
+    /// meanwhile. If `flushes`, it writes the target's ring to disk as it goes.
+    pub fn catch_up(&mut self, flushes: bool) -> Result<()> {
         let end = self.progress.source.header.indexed();
-        self.copy(end, None)
+        self.copy(end, None, flushes)?;
+        if flushes { self.progress.flush(&self.target) } else { Ok(()) }
     }
 
     /// Follows [`Self::catch_up`], and brings the target to the very state that the source has now.
@@ -142,42 +151,33 @@ impl<'a> Copier<'a> {
             }
         }
         let Some((head, tail, dirty)) = snapshot else { return Ok(false) };
-        self.copy(head, Some(tail))?;
+        self.copy(head, Some(tail), false)?;
         let is_exact = self.progress.position == head && !self.is_void();
         self.progress.has_lost_a_write |=
             is_exact && Some(self.target.header.dirty_entries()) < dirty;
         Ok(is_exact)
     }
 
-    fn copy(&mut self, end: Position, exact_tail: Option<Position>) -> Result<()> {
+    fn copy(&mut self, end: Position, exact_tail: Option<Position>, flushes: bool) -> Result<()> {
         let Self { target, hook, progress, .. } = self;
         target.header.set(Word::CLOCK, progress.source.header.get(Word::CLOCK));
         let mut writer = Writer::of_unshared(target, *hook).growing(WhenToGrow::Late);
-        let copied = Round { writer: &mut writer, progress, exact_tail }.run(end);
+        let copied = Round { writer: &mut writer, progress, exact_tail, flushes }.run(end);
         progress.is_void |= writer.outgrown().is_some();
         if progress.is_void { Ok(()) } else { copied }
     }
 
-    /// Writes the target's ring to disk, and with `index_too` all of it, so that little is left.
-    pub fn flush(&mut self, index_too: bool) -> Result<()> {
-        let (target, (tail, head)) = (&self.target, self.extent());
-        let mut from = self.flushed.max(tail);
-        while from < head {
-            let to = head.min(from + LONGEST_FLUSH);
-            target.to_disk(|| target.ring.sync(from, to))?;
-            from = to;
-        }
-        self.flushed = head;
-        if index_too {
-            target.to_disk(|| target.index.words.sync())?;
-            self.flushed_whole = Some((tail, head));
-        }
+    /// Writes all of the target to disk, so that it needs no rebuild after a power cut.
+    pub fn flush(&mut self) -> Result<()> {
+        self.progress.flush(&self.target)?;
+        self.target.to_disk(|| self.target.index.words.sync())?;
+        self.flushed_whole = Some(self.extent());
         Ok(())
     }
 
     /// Gives up the target, synced unless `may_skip_sync` and recovery would find all of it or none.
     pub fn finish(mut self, may_skip_sync: bool) -> Result<Engine> {
-        let Progress { source, last, is_shuffled, .. } = self.progress;
+        let Progress { source, mut flushed, last, is_shuffled, .. } = self.progress;
         let is_flushed = self.flushed_whole == Some(self.extent());
         let writer = Writer::of_unshared(&mut self.target, None);
         for word in Word::counters() {
@@ -190,13 +190,13 @@ impl<'a> Copier<'a> {
         if let Some(last) = last {
             let header = last.header.in_transaction(last.header.follows(), false);
             writer.ring.write_header(&writer.place(header, last.hash, last.position));
-            self.flushed = self.flushed.min(last.position);
+            flushed = flushed.min(last.position);
         }
         let is_one_transaction = !is_shuffled
             && head - mark.tail <= writer.superblock.capacity
             && last.map_or(mark.tail, |last| last.end()) == head;
         if !(may_skip_sync && is_one_transaction) {
-            writer.sync_from(self.flushed, mark)?;
+            writer.sync_from(flushed, mark)?;
         }
         if is_flushed {
             writer.checkpoint()?;

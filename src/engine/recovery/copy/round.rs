@@ -12,11 +12,15 @@ use crate::format::{BUCKET_WORDS, Header, Kind, Position, Record};
 use crate::sys::cpu::prefetch;
 use crate::types::{Eviction, EvictionReason, Verdict};
 
+/// More at once fills the disk's queue, and a writer that needs one page then waits for seconds.
+const LONGEST_FLUSH: u64 = 16 << 20;
+
 pub(super) struct Round<'r, 'w, 'a> {
     pub writer: &'r mut Writer<'w>,
     pub progress: &'r mut Progress<'a>,
     /// The tail of the state to reach. With one, every record is repeated, live or not.
     pub exact_tail: Option<Position>,
+    pub flushes: bool,
 }
 
 impl Round<'_, '_, '_> {
@@ -35,6 +39,9 @@ impl Round<'_, '_, '_> {
                     break;
                 }
                 self.progress.position = record.end();
+            }
+            if self.flushes && self.writer.header.head() - self.progress.flushed >= LONGEST_FLUSH {
+                self.progress.flush(self.writer)?;
             }
             if group[0].is_none() && !source.has_passed(start) {
                 self.skip_gap(end);
