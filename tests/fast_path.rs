@@ -56,24 +56,41 @@ fn nothing_is_allocated_once_warm() {
     }
 }
 
-#[test]
-fn the_only_system_call_is_a_look_at_the_path_once_a_second() {
-    let scratch = Scratch::new();
-    let cache = scratch.create(sized(1 << 20, 6000, Policy::Lru));
-    let count_calls = |rounds| {
+/// The system calls of `rounds` of `work`, and the number of seconds that it ran in.
+fn count_calls(rounds: u32, work: impl Fn(u32, &mut Vec<u8>)) -> (u64, u64) {
+    let count = |rounds| {
         let warm = || {
             let mut buffer = Vec::new();
-            work(&cache, 1, &mut buffer);
+            work(1, &mut buffer);
             std::cell::RefCell::new(buffer)
         };
-        let mut child = traced(warm, |buffer| work(&cache, rounds, &mut buffer.borrow_mut()));
+        let mut child = traced(warm, |buffer| work(rounds, &mut buffer.borrow_mut()));
         std::iter::from_fn(|| child.run_to_system_call().then_some(())).count() as u64 / 2
     };
-    let start = Instant::now();
-    let (harness, total) = (count_calls(0), count_calls(100_000));
-    // The look comes with a touch of the file and checks of its descriptors.
-    assert!(
-        total <= harness + 5 * (1 + start.elapsed().as_secs()),
-        "{total} calls, {harness} of them the test's"
-    );
+    let (harness, start) = (count(0), Instant::now());
+    (count(rounds).saturating_sub(harness), 1 + start.elapsed().as_secs())
+}
+
+#[test]
+fn the_only_system_call_of_gets_is_a_look_at_the_path_once_a_second() {
+    let scratch = Scratch::new();
+    let cache = scratch.create(sized(1 << 20, 6000, Policy::Lru));
+    cache.put("key", "value").unwrap();
+    let (calls, seconds) = count_calls(1100, |millis, buffer| {
+        let start = Instant::now();
+        while start.elapsed().as_millis() < millis.into() {
+            assert!(cache.get_into("key", buffer).unwrap());
+            assert!(!cache.get_into("absent", buffer).unwrap());
+        }
+    });
+    assert!(calls <= seconds, "{calls} calls in {seconds} s");
+}
+
+#[test]
+fn the_only_system_calls_of_puts_are_a_few_once_a_second() {
+    let scratch = Scratch::new();
+    let cache = scratch.create(sized(1 << 20, 6000, Policy::Lru));
+    let (calls, seconds) = count_calls(100_000, |rounds, buffer| work(&cache, rounds, buffer));
+    // The look at the path, a touch of the file, the process's ID, and a check of two descriptors.
+    assert!(calls <= 5 * seconds, "{calls} calls in {seconds} s");
 }
