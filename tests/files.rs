@@ -100,7 +100,7 @@ fn a_file_that_is_no_usable_cache_is_named_as_such_and_left_untouched() {
         bytes
     };
     let cases: [(&[u8], &str); 8] = [
-        (b"", "not a ringcache file"),
+        (b"\n", "not a ringcache file"),
         (&[b'x'; 200_000], "not a ringcache file"),
         (b"\0DCache\x81 and more", "ringcache import"),
         (&whole[..20], "cut short"),
@@ -335,4 +335,20 @@ fn removal_by_predicate_takes_nothing_from_a_file_that_replaces_the_one_judged()
     let replace = || small().replace(&scratch.path).and_then(|new| new.put("key", "new"));
     assert_eq!(cache.remove_where(|_| replace().is_ok()).unwrap(), 0);
     assert_eq!(text(&cache, "key").unwrap(), "new");
+}
+
+#[test]
+fn racers_to_an_empty_file_all_get_one_cache_with_its_mode() {
+    use std::os::unix::fs::PermissionsExt;
+    let directory = tempfile::tempdir().unwrap();
+    for round in 0..10 {
+        let path = &directory.path().join(round.to_string());
+        std::fs::write(path, "").unwrap();
+        std::fs::set_permissions(path, std::fs::Permissions::from_mode(0o640)).unwrap();
+        assert!(Cache::open(path).is_err());
+        let count = || Cache::options().capacity(4096).open_or_create(path)?.increment("n", 1);
+        std::thread::scope(|scope| (0..6).for_each(|_| drop(scope.spawn(|| count().unwrap()))));
+        assert_eq!(count().unwrap(), 7);
+        assert_eq!(path.metadata().unwrap().permissions().mode() & 0o777, 0o640);
+    }
 }

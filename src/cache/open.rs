@@ -11,8 +11,9 @@ use super::publish::{build_beside, link, rename, require_replaceable, sync_name}
 use super::{Cache, Location};
 use crate::engine::{Access, Bookkeeper, Content, Deadline, Engine, Lock, StoreAccess, size_for};
 use crate::error::{Context, Error, ErrorKind, Result};
-use crate::format::{Growth, Position, Size, Superblock, default_max_entries};
-use crate::sys::descriptor::{self, Descriptor};
+use crate::format::{Growth, LockByte, Position, Size, Superblock, default_max_entries};
+use crate::sys::descriptor::{self, Descriptor, id_of};
+use crate::sys::lock::LockFile;
 use crate::sys::unpublished::{Unpublished, remove_leftovers};
 use crate::sys::{file, host};
 
@@ -49,6 +50,8 @@ impl Options {
     }
 
     /// Opens the cache, or creates it if there is none. Any number of processes may race.
+    ///
+    /// An empty file is replaced by a cache with the same owner and mode.
     pub fn open_or_create(&self, path: impl AsRef<Path>) -> Result<Cache> {
         self.at(path.as_ref(), Self::open_or_create_engine)
     }
@@ -141,9 +144,14 @@ impl Options {
 
     pub(super) fn open_or_create_engine(&self, path: &Path) -> Result<Engine> {
         let is_missing = |error: &Error| error.io_kind() == io::ErrorKind::NotFound;
+        let is_no_cache = |error: &Error| error.io_kind() == io::ErrorKind::InvalidData;
         for _ in 0..OPEN_ATTEMPTS {
             match self.open_engine(path) {
-                Err(error) if is_missing(&error) && !self.read_only => {}
+                Err(error) if self.read_only => return Err(error),
+                Err(error) if is_missing(&error) => {}
+                Err(error) if is_no_cache(&error) && self.replace_if_empty(path)? => continue,
+                // A rival may have replaced an empty file meanwhile.
+                Err(error) if is_no_cache(&error) => break,
                 opened => return opened,
             }
             match self.create_engine(path) {
@@ -176,8 +184,26 @@ impl Options {
         Ok(self.open_engine(path).unwrap_or(engine))
     }
 
-    fn replace_engine(&self, path: &Path) -> Result<Engine> {
+    /// Says whether the file was empty. A lock on it keeps racers from replacing each other's cache.
+    fn replace_if_empty(&self, path: &Path) -> Result<bool> {
+        let file = self.open_descriptor(path).context("open the file")?;
+        let metadata = file.metadata().context("examine the file")?;
+        if !metadata.is_file() || metadata.len() != 0 {
+            return Ok(false);
+        }
+        let locks = LockFile::of(&file, false).context("lock the file")?;
+        let _lock = Deadline::after(self.timeout).wait_for("the creator of the cache", || {
+            locks.try_exclusive(LockByte::COPIER).context("lock the file")
+        })?;
         let path = &path.canonicalize().context("resolve the path")?;
+        if path.metadata().is_ok_and(|found| id_of(&found) == id_of(&metadata)) {
+            let (new, engine) = self.build_replacement(path)?;
+            rename(new, path, None).and_then(|()| sync_name(&engine, path))?;
+        }
+        Ok(true)
+    }
+
+    fn build_replacement(&self, path: &Path) -> Result<(Unpublished, Engine)> {
         let metadata = path.metadata().context("examine the file")?;
         if !metadata.is_file() {
             return Err(Error::unsupported("only a regular file can be replaced"));
@@ -187,6 +213,12 @@ impl Options {
         let (new, engine) = self.build_beside(path)?;
         new.take_owner_from(&metadata).context("keep the file's owner and mode")?;
         engine.file.sync_all().context("sync the new file")?;
+        Ok((new, engine))
+    }
+
+    fn replace_engine(&self, path: &Path) -> Result<Engine> {
+        let path = &path.canonicalize().context("resolve the path")?;
+        let (new, engine) = self.build_replacement(path)?;
         let publish = |old: Option<&Bookkeeper<'_>>| {
             rename(new, path, old).and_then(|()| sync_name(&engine, path))
         };
