@@ -34,7 +34,7 @@
 //! |---|---|
 //! | Create or open a cache | [`Options`] |
 //! | Read and write | [`Cache`], [`Value`] |
-//! | Compute a missing value once across processes | [`Cache::get_or_insert_with`] |
+//! | Compute a missing value once across processes | [`Cache::get_or_insert_with`], [`Cache::get_or_claim`] |
 //! | Change several keys as one | [`Transaction`], [`Cache::lock`] |
 //! | Read without copying | [`Cache::lock_shared`] |
 //! | Choose what is evicted | [`Policy`], [`Options::on_evict`] |
@@ -72,8 +72,8 @@ mod types;
 pub mod venti;
 
 pub use cache::{
-    AsValue, Cache, Excerpt, ExclusiveGuard, Expiry, Iter, Options, SharedGuard, Slices, Spooled,
-    Transaction, Value, ValueReader, View, Walk,
+    AsValue, Cache, Claim, Excerpt, ExclusiveGuard, Expiry, Flight, Iter, Options, SharedGuard,
+    Slices, Spooled, Transaction, Value, ValueReader, View, Walk,
 };
 pub use error::{Error, ErrorKind, Limit, Result};
 pub use types::{

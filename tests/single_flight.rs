@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use common::process::{idle, shared_words, spawn};
 use common::{Scratch, eventually, refusal, sized, text, volatile};
-use ringcache::{Cache, ErrorKind, Policy, Value};
+use ringcache::{Cache, Claim, ErrorKind, Flight, Policy, Value};
 
 fn small() -> Cache {
     volatile(sized(65_536, 100, Policy::Lru))
@@ -181,4 +181,71 @@ fn a_loader_that_reads_its_own_key_after_a_resize_gets_a_plain_miss() {
         "value"
     };
     cache.get_or_insert_with("key", loader).unwrap();
+}
+
+fn claim(cache: &Cache, key: &str) -> Claim {
+    match cache.get_or_claim(key).unwrap() {
+        Flight::Claimed(claim) => claim,
+        other => panic!("{other:?}"),
+    }
+}
+
+#[test]
+fn a_claim_belongs_to_no_thread_and_counts_as_no_get() {
+    let scratch = Scratch::new();
+    let cache = scratch.create(Cache::options().capacity(1 << 20));
+    let mut first = claim(&cache, "key");
+    assert!(matches!(cache.get_or_claim("key").unwrap(), Flight::Loading));
+    assert!(std::thread::spawn(move || first.complete("value")).join().unwrap().unwrap());
+    let Flight::Ready(entry) = cache.get_or_claim("key").unwrap() else { panic!() };
+    let stats = cache.stats().unwrap();
+    assert_eq!((entry.value(), stats.hits(), stats.misses()), (&b"value"[..], 0, 0));
+}
+
+#[test]
+fn a_dropped_claim_is_taken_over_and_a_write_cancels_one() {
+    let scratch = Scratch::new();
+    let cache = scratch.create(Cache::options().capacity(1 << 20));
+    drop(claim(&cache, "key"));
+    let mut second = claim(&cache, "key");
+    cache.remove("key").unwrap();
+    assert!(!second.complete("stale").unwrap());
+    assert!(claim(&cache, "key").complete("fresh").unwrap());
+    assert!(!second.complete("stale").unwrap());
+    assert_eq!(cache.get("key").unwrap().unwrap(), b"fresh");
+}
+
+#[test]
+fn a_claim_outlasts_a_failed_completion_and_a_resize() {
+    let scratch = Scratch::new();
+    let cache = scratch.create(Cache::options().capacity(1 << 20));
+    let mut claim = claim(&cache, "key");
+    assert!(claim.complete(vec![0; 1 << 20]).is_err());
+    cache.resize(8 << 20, None).unwrap();
+    assert!(matches!(cache.get_or_claim("key").unwrap(), Flight::Loading));
+    assert!(claim.complete(vec![0; 1 << 20]).unwrap());
+}
+
+#[test]
+fn a_stale_value_is_served_until_its_claim_is_completed() {
+    let scratch = Scratch::new();
+    let cache = scratch.create(Cache::options().capacity(1 << 20));
+    cache.put("key", "old").unwrap();
+    let refresh = || cache.get_or_claim_if("key", |entry| entry.value() == b"old").unwrap();
+    let Flight::Claimed(mut claim) = refresh() else { panic!() };
+    assert!(matches!(refresh(), Flight::Loading));
+    assert_eq!(cache.get("key").unwrap().unwrap(), b"old");
+    assert!(claim.complete("new").unwrap());
+    assert!(matches!(refresh(), Flight::Ready(entry) if entry.value() == b"new"));
+}
+
+#[test]
+fn claims_beyond_the_table_say_so_and_store_nothing() {
+    let scratch = Scratch::new();
+    let cache = scratch.create(Cache::options().capacity(1 << 20));
+    let mut claims = Vec::from_iter((0..600).map(|number| claim(&cache, &number.to_string())));
+    for claim in &mut claims {
+        assert_eq!(claim.is_watched(), claim.complete("value").unwrap());
+    }
+    assert!((400..=512).contains(&cache.len().unwrap()));
 }

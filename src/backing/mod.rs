@@ -31,6 +31,7 @@ mod write_back;
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 pub use directory::DirectoryStore;
 pub use options::{BackedOptions, Mode};
@@ -46,17 +47,22 @@ use crate::error::{Error, Result};
 ///
 /// Every process that attaches a store to one cache file must attach the same one.
 #[derive(Clone)]
-pub struct Backed(Arc<Owner>);
+pub struct Backed {
+    /// The owner's, or one like it with another lock timeout.
+    layer: Arc<Layer>,
+    owner: Arc<Owner>,
+}
 
 /// The users' share of the layer. The background thread holds only the layer itself, so that the
 /// last user's drop is seen here, in that user's thread.
 struct Owner(Arc<Layer>);
 
+#[derive(Clone)]
 struct Layer {
     cache: Cache,
-    store: Box<dyn Store>,
+    store: Arc<dyn Store>,
     options: BackedOptions,
-    progress: progress::Progress,
+    progress: Arc<progress::Progress>,
 }
 
 impl Backed {
@@ -65,15 +71,25 @@ impl Backed {
         BackedOptions::new(mode)
     }
 
-    fn new(cache: Cache, store: Box<dyn Store>, options: BackedOptions) -> Self {
-        let layer = Arc::new(Layer { cache, store, options, progress: progress::Progress::new() });
+    fn new(cache: Cache, store: Arc<dyn Store>, options: BackedOptions) -> Self {
+        let progress = Arc::new(progress::Progress::new());
+        let layer = Arc::new(Layer { cache, store, options, progress });
         layer.start_background_if_due();
-        Self(Arc::new(Owner(layer)))
+        Self { owner: Arc::new(Owner(Arc::clone(&layer))), layer }
+    }
+
+    /// A clone with another [lock timeout](crate::Options::lock_timeout). Write-back in the
+    /// background keeps the first one.
+    #[must_use]
+    pub fn with_lock_timeout(&self, timeout: impl Into<Option<Duration>>) -> Self {
+        let cache = self.layer.cache.with_lock_timeout(timeout);
+        let layer = Arc::new(Layer { cache, ..Layer::clone(&self.layer) });
+        Self { layer, owner: Arc::clone(&self.owner) }
     }
 
     /// The key's value, from the cache or else from the store.
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
-        self.layer().read_through(key.as_ref())
+        self.layer.read_through(key.as_ref())
     }
 
     /// Stores a value, as the [`Mode`] says.
@@ -92,7 +108,7 @@ impl Backed {
     /// If the store refuses some keys, it writes the rest and then gives the first error. It stops
     /// early if the store is out of reach, or takes nothing for a lock timeout.
     pub fn write_back(&self) -> Result<()> {
-        self.layer().write_back()
+        self.layer.write_back()
     }
 
     /// Writes back until nothing is dirty, then syncs the cache, after which it can be deleted.
@@ -100,36 +116,34 @@ impl Backed {
     /// It retries a failing store, and gives up after a lock timeout with no progress. Stop the
     /// other writers first.
     pub fn drain(&self) -> Result<()> {
-        self.layer().drain()
+        self.layer.drain()
     }
 
     /// How much is dirty, and how write-back is going.
     pub fn status(&self) -> Result<Status> {
-        self.layer().status()
+        self.layer.status()
     }
 
     /// The cache. Removing a clean key from it makes the next get fetch afresh, and
     /// [`Cache::sync`] makes dirty entries survive a power cut. What is put in it directly never
     /// reaches the store.
     pub fn cache(&self) -> &Cache {
-        &self.layer().cache
+        &self.layer.cache
     }
 
     /// The store.
     pub fn store(&self) -> &dyn Store {
-        &*self.layer().store
-    }
-
-    fn layer(&self) -> &Arc<Layer> {
-        &self.0.0
+        &*self.layer.store
     }
 
     fn write(&self, change: Change<'_>) -> Result<()> {
-        let layer = self.layer();
+        let layer = &self.layer;
         layer.cache.named(|| match layer.options.mode {
             Mode::ReadThrough => Err(Error::unsupported("a read-through cache takes no writes")),
             Mode::WriteThrough => layer.write_through(change),
-            Mode::WriteBack => layer.write_dirty(change).map(|()| layer.start_background_if_due()),
+            Mode::WriteBack => {
+                layer.write_dirty(change).map(|()| self.owner.0.start_background_if_due())
+            }
         })
     }
 }
@@ -146,7 +160,7 @@ impl Drop for Owner {
 
 impl fmt::Debug for Backed {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Layer { cache, options, .. } = &**self.layer();
+        let Layer { cache, options, .. } = &*self.layer;
         f.debug_struct("Backed")
             .field("cache", cache)
             .field("options", options)

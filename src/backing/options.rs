@@ -1,3 +1,4 @@
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Backed, Store};
@@ -108,6 +109,6 @@ impl BackedOptions {
             (Mode::WriteBack, Autosync::Off) => DEFAULT_AUTOSYNC,
             (_, own) => own,
         });
-        Ok(Backed::new(cache, Box::new(store), self.clone()))
+        Ok(Backed::new(cache, Arc::new(store), self.clone()))
     }
 }

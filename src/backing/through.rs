@@ -1,7 +1,7 @@
 //! Reading through and writing through. Both hold the key's lock while they call the store.
 
 use super::{Change, Layer};
-use crate::cache::{Expiry, Value, is_not_storable};
+use crate::cache::{Expiry, LOADER, Value, is_not_storable};
 use crate::engine::{Draft, Parts, StoreAccess};
 use crate::error::{ErrorKind, Result};
 use crate::format::Header;
@@ -48,14 +48,14 @@ impl Layer {
         Draft::check_key(key)?;
         let (_store, mut engine) = self.cache.lock_store(StoreAccess::Shared, deadline)?;
         let key_lock = loop {
-            let key_lock = self.cache.lock_key(&engine, key, deadline)?;
+            let key_lock = deadline.wait_for(LOADER, || self.cache.try_lock_key(&engine, key))?;
             // If the cache has grown meanwhile, another may have the key's lock in the new file.
             let began = self.cache.write_key(key, |writer, hash| {
                 match writer.identity == engine.identity {
                     true => writer
                         .uncache(key, hash)
                         .and_then(|()| writer.begin_flight(hash))
-                        .map(|()| true),
+                        .map(|_| true),
                     false => Ok(false),
                 }
             })?;
@@ -65,6 +65,7 @@ impl Layer {
             deadline.allow_retry()?;
             engine = self.cache.engine()?.share();
         };
+        let _holding = key_lock.holding(&engine);
         self.cache.sync()?;
 
         let expiry = self.expiry().to_nanos();

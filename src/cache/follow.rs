@@ -130,14 +130,9 @@ impl Cache {
         }
     }
 
-    /// Takes a key's lock in `engine`, which the caller must then see to be current.
-    pub(crate) fn lock_key(
-        &self,
-        engine: &Engine,
-        key: &[u8],
-        deadline: &mut Deadline,
-    ) -> Result<KeyLock> {
-        engine.lock_key(engine.hash(key), self.shared.location.path(), deadline)
+    /// Tries for a key's lock in `engine`, which the caller must then see to be current.
+    pub(crate) fn try_lock_key(&self, engine: &Engine, key: &[u8]) -> Result<Option<KeyLock>> {
+        engine.try_lock_key(engine.hash(key), self.shared.location.path())
     }
 
     /// An engine whose head and tail can be believed. It takes the lock only to mend them.

@@ -1,9 +1,13 @@
 //! Filling a miss, once for all who miss.
 
 use super::Cache;
+use super::claim::Flight;
 use super::value::{self, AsValue};
 use crate::engine::Hold;
 use crate::error::{Context, Error, ErrorKind, Result};
+
+/// Whom a wait for a key's lock is for.
+pub(crate) const LOADER: &str = "the loader of this key";
 
 impl Cache {
     /// Gets the key's value, or makes it with `loader` and stores it.
@@ -84,33 +88,17 @@ impl Cache {
         key: &[u8],
         loader: impl FnOnce() -> Result<Option<V>, E>,
     ) -> Result<Option<Vec<u8>>, E> {
-        if !self.last_engine().is_writable() {
-            return Ok(loader()?.map(|value| value::to_vec(&value)));
-        }
         let deadline = &mut self.deadline();
-        let key_lock = loop {
-            let engine = self.named(|| self.engine())?;
-            let key_lock = self.named(|| self.lock_key(&engine, key, deadline))?;
-            let lock = self.named(|| self.lock_word(deadline))?;
-            if lock.engine().identity != engine.identity {
-                self.named(|| deadline.allow_retry())?;
-                continue;
+        let mut claim = loop {
+            match self.named(|| self.try_claim(key, |_| false, deadline))? {
+                Flight::Ready(entry) => return Ok(Some(entry.into_pair().1)),
+                Flight::Claimed(claim) => break claim,
+                Flight::Loading => self.named(|| deadline.pause(LOADER))?,
             }
-            let (books, hash) = (lock.bookkeeper()?, engine.hash(key));
-            if let Some((value, _)) = books.peek(key, hash) {
-                return Ok(Some(value.to_vec()));
-            }
-            self.named(|| books.begin_flight(hash))?;
-            break key_lock;
         };
+        let _holding = claim.holding();
         let Some(loaded) = loader()? else { return Ok(None) };
-        let stored = self.named(|| value::draft(key, &loaded)).and_then(|draft| {
-            self.write_key(key, |writer, hash| match writer.may_land(&key_lock, hash)? {
-                true => writer.commit_one(&draft, hash),
-                false => Ok(()),
-            })
-        });
-        match stored {
+        match claim.land(&loaded) {
             Err(error) if !is_not_storable(&error) => Err(error.into()),
             _ => Ok(Some(value::to_vec(&loaded))),
         }

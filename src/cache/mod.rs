@@ -6,6 +6,8 @@ mod read;
 mod write;
 
 mod load;
+
+mod claim;
 mod remove;
 
 mod backup;
@@ -36,11 +38,12 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 
 pub(crate) use chore::Chore;
+pub use claim::{Claim, Flight};
 use durability::Unsynced;
 pub(crate) use follow::Current;
 pub use guard::{ExclusiveGuard, SharedGuard, View, Walk};
 pub use iter::Iter;
-pub(crate) use load::is_not_storable;
+pub(crate) use load::{LOADER, is_not_storable};
 use location::Location;
 pub use options::Options;
 pub use read::Excerpt;

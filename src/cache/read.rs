@@ -170,6 +170,15 @@ impl Cache {
         self.metadata(key).map(|metadata| metadata.is_some())
     }
 
+    /// The number of the key's values, found as [`metadata`](Self::metadata) finds them.
+    pub fn value_count(&self, key: impl AsRef<[u8]>) -> Result<usize> {
+        let key = key.as_ref();
+        self.read(|engine| {
+            Draft::check_key(key)?;
+            Ok(engine.read_all(key, engine.hash(key), |_| Some(())).len())
+        })
+    }
+
     /// The number of entries. Each value of a key counts.
     ///
     /// It takes constant time, unless some entry may have expired: then it walks the cache. If

@@ -39,7 +39,12 @@ impl Cache {
     /// It walks the whole cache, and each removal is a step of its own.
     pub fn remove_prefix(&self, prefix: impl AsRef<[u8]>) -> Result<u64> {
         let prefix = prefix.as_ref();
-        self.remove_chosen(|_, _| Some(()), |key, ()| key.starts_with(prefix))
+        self.remove_keys_where(|key| key.starts_with(prefix))
+    }
+
+    /// Like [`remove_where`](Self::remove_where), but it reads no value.
+    pub fn remove_keys_where(&self, mut predicate: impl FnMut(&[u8]) -> bool) -> Result<u64> {
+        self.remove_chosen(|_, _| Some(()), |key, ()| predicate(key))
     }
 
     /// Removes the entries that `predicate` picks, and counts them.

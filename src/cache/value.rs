@@ -138,7 +138,8 @@ impl<T: AsRef<[u8]>> Sealed for T {
 
 impl Sealed for Slices<'_> {
     fn content(&self) -> Content<'_> {
-        Content { first: &[], rest: self.0, expiry: Expiry::Never, stamp: 0 }
+        let (first, rest) = self.0.split_first().map_or((&[][..], self.0), |(it, rest)| (it, rest));
+        Content { first, rest, expiry: Expiry::Never, stamp: 0 }
     }
 }
 

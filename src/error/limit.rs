@@ -48,9 +48,11 @@ impl Limit {
             Self::MaxEntries => ("an entry limit", "entries", ""),
             Self::Key if actual == 0 => return "the key is empty; the minimum is 1 byte".into(),
             Self::Key => ("a key", "bytes", ""),
-            Self::Entry if bound < MAX_PAYLOAD_LEN => {
-                ("a key and value", "bytes", "; use a larger capacity")
-            }
+            Self::Entry if bound < MAX_PAYLOAD_LEN => (
+                "a key and value",
+                "bytes",
+                "; use a larger capacity: `resize` the cache, or raise its `max_capacity`",
+            ),
             Self::Entry => ("a key and value", "bytes", "; split the value"),
             Self::ValuesPerKey => ("a list", "values under one key", "; remove some first"),
             Self::TransactionBytes => {

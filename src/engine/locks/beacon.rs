@@ -23,7 +23,14 @@ pub(super) struct Directory {
 
 pub(super) struct Beacon {
     _lock: ByteLock,
-    _holding: Holding,
+    byte: LockByte,
+}
+
+impl Beacon {
+    /// Notes that this thread holds it.
+    pub fn holding(&self, engine: &Engine) -> Holding {
+        engine.holding(Hold::Beacon(self.byte))
+    }
 }
 
 impl Directory {
@@ -43,10 +50,10 @@ impl Directory {
         }
     }
 
-    pub fn light(self, engine: &Engine, subject: u64) -> io::Result<Beacon> {
+    pub fn light(self, subject: u64) -> io::Result<Beacon> {
         let byte = self.byte(subject);
         let lock = self.file.try_shared(byte)?.ok_or(io::ErrorKind::WouldBlock)?;
-        Ok(Beacon { _lock: lock, _holding: engine.holding(Hold::Beacon(byte)) })
+        Ok(Beacon { _lock: lock, byte })
     }
 
     fn byte(&self, subject: u64) -> LockByte {

@@ -9,30 +9,32 @@
 use std::path::Path;
 
 use super::beacon::{Beacon, Directory};
-use super::wait::{Deadline, Hold, Holding};
+use super::wait::{Hold, Holding};
 use crate::engine::{Bookkeeper, Engine};
 use crate::error::{Context, Result};
 use crate::format::{FLIGHT_SETS, FLIGHT_WAYS, Identity, KeyHash, LockByte, Word};
 use crate::sys::descriptor::is_shortage;
 use crate::sys::lock::ByteLock;
 
+/// It belongs to no thread, unless one [says so](Self::holding).
 pub(crate) struct KeyLock {
     /// Dropped first, so that whoever gets the key's lock next has no need to wait for it.
     beacon: Option<Beacon>,
-    _lock: ByteLock,
-    _holding: Holding,
+    lock: ByteLock,
     hash: KeyHash,
     identity: Identity,
 }
 
+impl KeyLock {
+    /// Notes that this thread holds it, so that the thread never waits for it.
+    pub fn holding(&self, engine: &Engine) -> (Holding, Option<Holding>) {
+        (engine.holding(Hold::Key(self.hash)), self.beacon.as_ref().map(|it| it.holding(engine)))
+    }
+}
+
 impl Engine {
-    /// Waits to be the key's one loader. The caller must then see that this file is still current.
-    pub fn lock_key(
-        &self,
-        hash: KeyHash,
-        path: Option<&Path>,
-        deadline: &mut Deadline,
-    ) -> Result<KeyLock> {
+    /// Tries to be the key's one loader. The caller must then see that this file is still current.
+    pub fn try_lock_key(&self, hash: KeyHash, path: Option<&Path>) -> Result<Option<KeyLock>> {
         // The key's present loader could never store its result past this thread's guard.
         self.refuse_if_holding(&[Hold::Key(hash), Hold::Exclusive, Hold::Shared])?;
         // Without the right to read the directory, a loader goes without a beacon.
@@ -40,19 +42,15 @@ impl Engine {
             Some(Err(error)) if is_shortage(&error) => Err(error).context("open the directory")?,
             opened => opened.and_then(Result::ok),
         };
-        let lock = deadline.wait_for("the loader of this key", || {
-            match directory.as_ref().map_or(Ok(false), |it| it.is_lit(self, hash.0))? {
-                true => Ok(None),
-                false => self.try_exclusive(LockByte::key(hash)),
-            }
-        })?;
-        Ok(KeyLock {
-            beacon: directory.and_then(|directory| directory.light(self, hash.0).ok()),
-            _lock: lock,
-            _holding: self.holding(Hold::Key(hash)),
+        if directory.as_ref().map_or(Ok(false), |it| it.is_lit(self, hash.0))? {
+            return Ok(None);
+        }
+        Ok(self.try_exclusive(LockByte::key(hash))?.map(|lock| KeyLock {
+            beacon: directory.and_then(|directory| directory.light(hash.0).ok()),
+            lock,
             hash,
             identity: self.identity,
-        })
+        }))
     }
 }
 
@@ -74,9 +72,9 @@ fn entry_of(hash: KeyHash) -> u64 {
 }
 
 impl Bookkeeper<'_> {
-    /// Enters a flight for a key whose [`KeyLock`] the caller holds. If the table has no room,
-    /// the flight is as good as cancelled: its result is returned, but not stored.
-    pub fn begin_flight(&self, hash: KeyHash) -> Result<()> {
+    /// Enters a flight for a key whose [`KeyLock`] the caller holds. False if the table has no
+    /// room: the flight is then as good as cancelled.
+    pub fn begin_flight(&self, hash: KeyHash) -> Result<bool> {
         self.cancel_flight(hash);
         let entry = |way| self.header.get(way);
         // One that seems dead may have come from an earlier file, so it goes only if it must.
@@ -90,7 +88,7 @@ impl Bookkeeper<'_> {
             self.header.set(Word::FLIGHTS, self.header.get(Word::FLIGHTS) | 1 << set_of(hash));
             self.header.set(way, entry_of(hash));
         }
-        Ok(())
+        Ok(free.is_some())
     }
 
     /// Whether a flight's result may be stored, which ends it. `hash` is the key's in this file.
@@ -100,7 +98,9 @@ impl Bookkeeper<'_> {
             || lock.beacon.is_some()
                 && lock.hash == hash
                 && !self.is_locked(LockByte::key(hash))?;
-        Ok(is_ours && ways_of(hash).any(|way| self.header.get(way) == entry_of(hash)))
+        let is_entered = ways_of(hash).any(|way| self.header.get(way) == entry_of(hash));
+        // In a forked child the lock is the parent's, and the entry may be a later loader's.
+        Ok(is_ours && is_entered && lock.lock.is_held())
     }
 
     /// Takes over the table of the file that this one will replace, which has the same seed.

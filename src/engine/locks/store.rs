@@ -17,7 +17,7 @@ pub(crate) enum StoreAccess {
 }
 
 pub(crate) struct StoreLock {
-    _beacon: Option<Beacon>,
+    _beacon: Option<(Holding, Beacon)>,
     _lock: ByteLock,
     _holding: Holding,
 }
@@ -53,7 +53,8 @@ impl Engine {
             {
                 deadline.pause(holder)?;
             }
-            beacon = Some(directory.light(self, access as u64).context("lock the directory")?);
+            let lit = directory.light(access as u64).context("lock the directory")?;
+            beacon = Some((lit.holding(self), lit));
         }
         // What a dead write-back left.
         self.header.set(Word::IN_FLIGHT, 0);
