@@ -1,4 +1,4 @@
-"""Times set and get in ringcache, diskcache and py-lmdb, and prints a Markdown table.
+"""Times ringcache beside its Python peers, and prints two Markdown tables.
 
 Each round gives every store a new directory, sets every key once, and gets and checks every key in
 another order. The stores take turns in a round, so that a slow spell falls on them all.
@@ -16,6 +16,7 @@ from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
 
+import objects
 from stores import STORES, Pairs
 
 KEY_LEN = 16
@@ -31,6 +32,8 @@ def micros_each(action: Callable[[Pairs], None], pairs: Pairs) -> float:
 def measure(name: str, writes: Pairs, reads: Pairs, parent: Path | None) -> tuple[float, float]:
     # Room to spare, so that nothing is evicted and every get must hit.
     size = max(64 << 20, 4 * sum(len(key) + len(value) + 32 for key, value in writes))
+    if name == "diskcache-rs":
+        writes, reads = ([(key.decode(), value) for key, value in it] for it in (writes, reads))
     with (
         tempfile.TemporaryDirectory(dir=parent) as directory,
         STORES[name](Path(directory), size) as store,
@@ -72,7 +75,8 @@ def main() -> None:
             sets[name].append(set_micros)
             gets[name].append(get_micros)
 
-    packages = ", ".join(f"{name} {version(name)}" for name in ("ringcache", "diskcache", "lmdb"))
+    peers = ("ringcache", "diskcache", "diskcache-rs", "lmdb", "warp-cache")
+    packages = ", ".join(f"{name} {version(name)}" for name in peers)
     print(f"Python {platform.python_version()}, {packages}.")
     print(f"{options.entries:,} keys of {KEY_LEN} bytes, values of {options.value_len} bytes.")
     print(f"Microseconds a call: the median of {options.rounds} rounds, and their range.\n")
@@ -81,6 +85,8 @@ def main() -> None:
     for name in names:
         set_cells = cells(sets[name], sets["ringcache"])
         print(f"| {name} | {set_cells} | {cells(gets[name], gets['ringcache'])} |")
+    print()
+    objects.compare(options.rounds, options.directory)
 
 
 if __name__ == "__main__":

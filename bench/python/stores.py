@@ -7,15 +7,18 @@ of them syncs on a write, and all keep a finished write if the process is killed
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import diskcache
+import diskcache_rs
 import lmdb
 
 import ringcache
 
-Pairs = Sequence[tuple[bytes, bytes]]
+# Each store gets its keys as the type that it takes.
+Pairs = Sequence[tuple[Any, bytes]]
 
 
 class WrongValue(Exception):
@@ -41,16 +44,30 @@ def _from_mapping(cache: Any) -> Store:
     return Store(set_each, get_each)
 
 
-@contextmanager
-def _ringcache(directory: Path, size: int) -> Iterator[Store]:
-    with ringcache.Cache(directory / "cache", capacity=size) as cache:
-        yield _from_mapping(cache)
+def _open_ringcache(directory: Path, size: int) -> Any:
+    return ringcache.Cache(directory / "cache", capacity=size)
 
 
-@contextmanager
-def _diskcache(directory: Path, size: int) -> Iterator[Store]:
+def _open_diskcache(directory: Path, size: int) -> Any:
     # Its defaults: a limit of 1 GiB, and a policy under which a get writes nothing.
-    with diskcache.Cache(directory, size_limit=max(size, 1 << 30)) as cache:
+    return diskcache.Cache(directory, size_limit=max(size, 1 << 30))
+
+
+def _open_diskcache_rs(directory: Path, size: int) -> Any:
+    return diskcache_rs.Cache(directory, size_limit=max(size, 1 << 30), count_limit=1 << 24)
+
+
+# Those that take any object, and can memoize.
+CACHES: dict[str, Callable[[Path, int], Any]] = {
+    "ringcache": _open_ringcache,
+    "diskcache": _open_diskcache,
+    "diskcache-rs": _open_diskcache_rs,
+}
+
+
+@contextmanager
+def _cache(name: str, directory: Path, size: int) -> Iterator[Store]:
+    with CACHES[name](directory, size) as cache:
         yield _from_mapping(cache)
 
 
@@ -98,8 +115,7 @@ def _lmdb_batched(directory: Path, size: int) -> Iterator[Store]:
 
 
 STORES: dict[str, Callable[[Path, int], AbstractContextManager[Store]]] = {
-    "ringcache": _ringcache,
-    "diskcache": _diskcache,
+    **{name: partial(_cache, name) for name in CACHES},
     "py-lmdb": _lmdb,
     "py-lmdb, one transaction": _lmdb_batched,
 }

@@ -1,13 +1,41 @@
-"""A persistent cache in one fixed-size file that many processes share.
+"""A persistent cache in one file that many processes share.
 
 import ringcache
 
-cache = ringcache.Cache("app.cache", capacity=64 << 20)
+cache = ringcache.Cache("app.cache", max_capacity="1G")
 cache.set("token", "c0ffee", expire=90)
 cache["token"]
 """
 
-from ._cache import Cache, Codec
-from ._native import CacheFullError, DeadlockError, FormatError, __version__
+from . import _arguments, _callers, _native, _values
+from ._backed import Backed, DirectoryStore, RedisStore, Store
+from ._cache import Cache
+from ._native import CacheFullError, DeadlockError, FormatError, StoreError, __version__
+from ._protocols import CacheWarning, Codec, Memoized, Stats
+from ._values import CborCodec
 
-__all__ = ["Cache", "CacheFullError", "Codec", "DeadlockError", "FormatError", "__version__"]
+__all__ = [
+    "Backed",
+    "Cache",
+    "CacheFullError",
+    "CacheWarning",
+    "CborCodec",
+    "Codec",
+    "DeadlockError",
+    "DirectoryStore",
+    "FormatError",
+    "Memoized",
+    "RedisStore",
+    "Stats",
+    "Store",
+    "StoreError",
+    "__version__",
+]
+
+_native.install(
+    _callers.caller,
+    _callers.yielder,
+    _arguments.seconds,
+    _values.take_key_apart,
+    _values.put_key_together,
+)

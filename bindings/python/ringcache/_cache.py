@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
-import importlib
-import os
+import io
 from collections.abc import Callable, ItemsView, Iterator, MutableMapping, ValuesView
-from types import ModuleType
-from typing import TYPE_CHECKING, Any, ParamSpec, Protocol, TypeVar, overload
+from typing import TYPE_CHECKING, Any, BinaryIO, ParamSpec, TypeVar, overload
 
-from ._native import NativeCache
+from . import _arguments
+from ._arguments import Duration, Path, Size
+from ._opening import Opening, reopen
+from ._protocols import Codec, Decorator, Memoized
+from ._reader import RawValue
+from ._transaction import Transaction
+from ._values import Listed
 
 if TYPE_CHECKING:
     from typing_extensions import Self
 
-    from ._memoize import Decorator, Memoized
+    from ._native import Key
 
 P = ParamSpec("P")
 R = TypeVar("R")
+Class = TypeVar("Class", bound=type)
 
 
 class _Default(int):
@@ -24,21 +29,18 @@ class _Default(int):
 
 
 _DEFAULT_CAPACITY = _Default(64 << 20)
+_MISSING: Any = object()
+
+# Pickles of release 0.1.0 name it so.
+_reopen = reopen
 
 
-class Codec(Protocol):
-    """Turns values into bytes and back. The `pickle` and `json` modules are both codecs."""
-
-    def dumps(self, value: Any, /) -> bytes | str: ...
-
-    def loads(self, data: bytes, /) -> Any: ...
-
-
-class Cache(NativeCache, MutableMapping[str | bytes, Any]):
+class Cache(Opening, MutableMapping[Any, Any]):
     """A cache in one file, opened or else created. Threads and processes may share it.
 
-    Keys are str or bytes, and a str is the same key as its UTF-8. Values are bytes, str, int,
-    float, bool, None, and lists and dicts that JSON holds exactly.
+    Keys are str, bytes, ints, and tuples of simple values. A value comes back as the type that
+    went in, or is refused. A size is a number or a str such as "256M", and a duration is seconds
+    or a timedelta.
 
     These shape a new file, and an existing one keeps its own:
 
@@ -58,32 +60,35 @@ class Cache(NativeCache, MutableMapping[str | bytes, Any]):
         for a capacity of 1 GiB or more.
     allow_network_file_system: accept a file on NFS, sshfs or the like. That is safe only if one
         machine uses it.
-    timeout: the seconds that a call waits for a lock, or None for no limit.
+    timeout: how long a call waits for a lock, or None for no limit.
+    autosync: sync each write within this time, or with True before it returns.
+    autosync_writes: sync whenever this many writes are unsynced.
+    types: your own classes that values may hold, or a dict of them by the names to store.
     codec: stores every value but bytes, str and 64-bit int. With `pickle`, whoever can write to
         the file can run code in this process.
     """
 
-    _path: str
-    _settings: dict[str, Any]
-
-    def __new__(
-        cls,
-        path: str | bytes | os.PathLike[str] | os.PathLike[bytes],
+    def __init__(
+        self,
+        path: Path = _MISSING,
         *,
-        capacity: int = _DEFAULT_CAPACITY,
-        max_capacity: int | None = None,
+        capacity: Size = _DEFAULT_CAPACITY,
+        max_capacity: Size | None = None,
         policy: str = "lru",
-        max_entries: int | None = None,
+        max_entries: Size | None = None,
         mode: int = 0o600,
         sparse: bool = False,
         read_only: bool = False,
         residence: str | None = None,
         allow_network_file_system: bool = False,
-        timeout: float | None = 30.0,
+        timeout: Duration | None = 30.0,
+        autosync: Duration | None = None,
+        autosync_writes: int | None = None,
+        types: Listed | None = None,
         codec: Codec | None = None,
-    ) -> Self:
-        if codec is not None and not (hasattr(codec, "dumps") and hasattr(codec, "loads")):
-            raise TypeError("a codec must have `dumps` and `loads`, as the pickle module does")
+    ) -> None:
+        if path is _MISSING:
+            return self._open_as_constructed()
         settings: dict[str, Any] = {
             "capacity": None if capacity is _DEFAULT_CAPACITY else capacity,
             "max_capacity": max_capacity,
@@ -95,14 +100,12 @@ class Cache(NativeCache, MutableMapping[str | bytes, Any]):
             "residence": residence,
             "allow_network_file_system": allow_network_file_system,
             "timeout": timeout,
+            "autosync": autosync,
+            "autosync_writes": autosync_writes,
+            "types": types,
             "codec": codec,
         }
-        # Absolute, because a process that unpickles this may be in another directory.
-        name = os.fsdecode(path)
-        absolute = name if os.path.isabs(name) else os.path.join(os.getcwd(), name)
-        self = super().__new__(cls, absolute, **settings)
-        self._path, self._settings = absolute, settings
-        return self
+        self._open_with(path, settings)
 
     @property
     def path(self) -> str:
@@ -115,16 +118,38 @@ class Cache(NativeCache, MutableMapping[str | bytes, Any]):
         timeout: float | None = self._settings["timeout"]
         return timeout
 
-    def decr(self, key: str | bytes, delta: int = 1, default: int | None = 0) -> int:
-        """Subtract `delta` from a counter, as `incr` adds."""
-        return self.incr(key, -delta, default)
+    def register(self, cls: Class, name: str | None = None) -> Class:
+        """Add a class to the cache's `types`. It returns the class, to serve as a decorator."""
+        self._types.add(cls, name)
+        return cls
 
-    def setdefault(self, key: str | bytes, default: Any = None) -> Any:
+    def decr(
+        self, key: Key, delta: int = 1, default: int | None = 0, *, expire: Duration | None = None
+    ) -> int:
+        """Subtract `delta` from a counter, as `incr` adds."""
+        return self.incr(key, -delta, default, expire=expire)
+
+    def setdefault(self, key: Key, default: Any = None) -> Any:
         """Return the key's value, first storing `default` if it has none, atomically."""
         with self.transact():
             return default if self.add(key, default) else self.get(key, default)
 
-    def popitem(self) -> tuple[str | bytes, Any]:
+    def compare_and_swap(
+        self, key: Key, expected: Any, value: Any, expire: Duration | None = None
+    ) -> bool:
+        """Store `value` if the key's value equals `expected`, and return whether it did.
+
+        A missing key equals nothing. To store only then, use `add`.
+        """
+        with self.transact():
+            current = self.get(key, _MISSING)
+            return (
+                current is not _MISSING
+                and bool(current == expected)
+                and self.set(key, value, expire)
+            )
+
+    def popitem(self) -> tuple[Any, Any]:
         """Remove the oldest entry and return its key and value, atomically."""
         with self.transact():
             for key in self:
@@ -132,15 +157,49 @@ class Cache(NativeCache, MutableMapping[str | bytes, Any]):
                     return key, self.pop(key)
         raise KeyError("the cache is empty")
 
-    def backup(self, path: str | bytes | os.PathLike[str] | os.PathLike[bytes]) -> None:
+    def reader(self, key: Key) -> BinaryIO:
+        """Return a file that reads the key's stored bytes, without holding them in memory.
+
+        A missing key raises KeyError. If the value is evicted or replaced and its space used
+        again, reading raises RuntimeError. It never gives other bytes.
+        """
+        found = self._reader(key)
+        return io.BytesIO(found) if isinstance(found, bytes) else io.BufferedReader(RawValue(found))
+
+    def transact(self) -> Transaction[Self]:
+        """Return a context manager that makes the caller's use of the cache one transaction.
+
+        Other writers wait until the block ends. Its writes then appear together, or not at all if
+        it raised. Blocks may be nested. A block belongs to its thread, greenlet or task.
+        """
+        return Transaction(self)
+
+    def resize(self, capacity: Size, max_entries: Size | None = None) -> None:
+        """Move the entries to a file of another size. Every process follows.
+
+        For a cache that grows, `capacity` is the size that it keeps at least.
+        """
+        entries = _arguments.optional_size(max_entries, "max_entries")
+        self._resize(_arguments.size(capacity, "capacity"), entries)
+
+    def set_max_capacity(self, max_capacity: Size | None) -> None:
+        """Change the capacity up to which the cache grows, for every process.
+
+        None fixes it at its present size. If the entries do not fit, the policy picks which stay.
+        """
+        self._set_max_capacity(_arguments.optional_size(max_capacity, "max_capacity"))
+
+    def backup(self, path: Path) -> None:
         """Copy the cache as it was at one instant to a new file, while others go on writing.
 
         The copy appears whole or not at all, and is on disk when this returns. If a file has that
         name, it raises FileExistsError.
         """
-        self._backup(os.fsdecode(path))
+        absolute = _arguments.absolute(path)
+        _arguments.make_parent(absolute)
+        self._backup(absolute)
 
-    def items(self) -> ItemsView[str | bytes, Any]:
+    def items(self) -> ItemsView[Any, Any]:
         """Return a view of the keys and values, oldest first."""
         return _Items(self)
 
@@ -149,14 +208,24 @@ class Cache(NativeCache, MutableMapping[str | bytes, Any]):
         return _Values(self)
 
     @overload
-    def memoize(self, function: Callable[P, R], /) -> Memoized[P, R]: ...
+    def memoize(
+        self,
+        function: Callable[P, R],
+        /,
+        *,
+        expire: Duration | None = None,
+        stale: Duration | None = None,
+        name: str | None = None,
+        key: Callable[..., object] | None = None,
+    ) -> Memoized[P, R]: ...
 
     @overload
     def memoize(
         self,
         /,
         *,
-        expire: float | None = None,
+        expire: Duration | None = None,
+        stale: Duration | None = None,
         name: str | None = None,
         key: Callable[..., object] | None = None,
     ) -> Decorator: ...
@@ -166,24 +235,26 @@ class Cache(NativeCache, MutableMapping[str | bytes, Any]):
         function: Callable[..., Any] | None = None,
         /,
         *,
-        expire: float | None = None,
+        expire: Duration | None = None,
+        stale: Duration | None = None,
         name: str | None = None,
         key: Callable[..., object] | None = None,
     ) -> Any:
         """Decorate a function or coroutine function so that its results are cached.
 
         Of all the tasks, threads and processes that miss the same call, one runs it while the
-        others wait. The decorated function's `cache_key(...)` gives the key of a call.
+        others wait. The decorated function has `cache_key(...)` and `cache_clear()`.
 
-        expire: the seconds that a result is kept.
+        expire: how long a result is fresh.
+        stale: how much longer it is given to others while one caller refreshes it.
         name: stands for the function in keys. Change it to disown earlier results.
         key: is given a call's arguments, and returns what stands for them in its key.
         """
-        # Imported here because asyncio and inspect take far longer to load than this package.
-        from ._memoize import Decorator
+        # Imported here because inspect takes far longer to load than this package.
+        from ._memoize import decorator
 
-        decorator = Decorator(self, expire, name, key)
-        return decorator if function is None else decorator(function)
+        decorate = decorator(self, expire, stale, name, key)
+        return decorate if function is None else decorate(function)
 
     def __enter__(self) -> Self:
         return self
@@ -196,31 +267,14 @@ class Cache(NativeCache, MutableMapping[str | bytes, Any]):
     __hash__ = object.__hash__
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self._path!r})"
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        settings = dict(self._settings)
-        # What was not asked for is left out, since a subclass need not take every option.
-        for name in ("capacity", "max_capacity", "residence", "allow_network_file_system"):
-            if settings[name] is None or settings[name] is False:
-                del settings[name]
-        # A module cannot be pickled, so its name goes instead.
-        if isinstance(settings["codec"], ModuleType):
-            settings["codec"] = settings["codec"].__name__
-        return _reopen, (type(self), self._path, settings)
-
-
-def _reopen(cls: type[Cache], path: str, settings: dict[str, Any]) -> Cache:
-    if isinstance(settings["codec"], str):
-        settings = {**settings, "codec": importlib.import_module(settings["codec"])}
-    return cls(path, **settings)
+        return f"{type(self).__name__}({vars(self).get('_path')!r})"
 
 
 # The standard views look each key up again, which fails if another process has just removed it.
-class _Items(ItemsView[str | bytes, Any]):
+class _Items(ItemsView[Any, Any]):
     _mapping: Cache
 
-    def __iter__(self) -> Iterator[tuple[str | bytes, Any]]:
+    def __iter__(self) -> Iterator[tuple[Any, Any]]:
         return self._mapping._items()
 
 

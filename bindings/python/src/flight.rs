@@ -1,96 +1,148 @@
-//! Making a missing value once, for all the threads and processes that miss it.
+//! The steps of a memoized call that has missed. None waits: the Python half does, in its own way.
 
+use std::hash::{DefaultHasher, Hasher};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use pyo3::exceptions::PyException;
 use pyo3::prelude::*;
-use ringcache::{Cache, Error, ErrorKind, Expiry, Value};
+use ringcache::{Claim, Entry, Expiry, Flight};
 
-use crate::codec::Codec;
+use crate::Object;
+use crate::error::exception;
 use crate::handle::Handle;
 use crate::item::Item;
-use crate::wait::is_timeout;
+use crate::methods::NativeCache;
+use crate::seconds::{Seconds, duration, expiry};
 
-/// Gives the value of a key that has just missed, calling `loader` unless another caller does.
-pub fn load(
-    handle: &Handle,
-    codec: &Codec,
-    key: &[u8],
-    loader: &Bound<'_, PyAny>,
-    expiry: Expiry,
-) -> PyResult<Py<PyAny>> {
-    let (py, loader) = (loader.py(), loader.as_unbound());
-    let make = |py: Python<'_>| {
-        let value = loader.bind(py).call0()?;
-        let item = codec.encode(&value, expiry)?.into_owned();
-        PyResult::Ok((value.unbind(), item))
-    };
-    // The transaction's lock already keeps other loaders from starting.
-    if handle.in_transaction() {
-        let (value, item) = make(py)?;
-        return handle.put(py, key, &item).map(|()| value);
+/// A result is stale for the last stretch of its life in the cache.
+pub fn is_stale(expires_at: Option<SystemTime>, stale: Option<Duration>) -> bool {
+    expires_at.zip(stale).is_some_and(|(end, stale)| {
+        end.duration_since(SystemTime::now()).map_or(true, |left| left <= stale)
+    })
+}
+
+/// `None` for a result that no longer decodes.
+pub fn decode<'py>(cache: &Bound<'py, NativeCache>, item: Item) -> PyResult<Option<Object<'py>>> {
+    match NativeCache::codec(cache)?.decode(cache.py(), item) {
+        Err(error) if error.is_instance_of::<PyException>(cache.py()) => Ok(None),
+        decoded => decoded.map(Some),
     }
-    let make_in_flight = |py: Python<'_>| {
-        let made = make(py)?;
-        // The library will give the store only one slice, so sit out any long transaction here,
-        // while the key is still locked.
-        handle.quick(py, 0, wait_for_writer).map(|()| made)
-    };
-    loop {
-        let made = handle.slow(py, |cache| fly(cache, key, || Python::attach(make_in_flight)))?;
-        if let Some(outcome) = made {
-            return outcome;
+}
+
+fn fingerprint(entry: &Entry<'_>) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    hasher.write_u64(entry.metadata().stamp());
+    hasher.write(entry.value());
+    hasher.finish()
+}
+
+#[pyclass(module = "ringcache._native")]
+pub struct NativeFlight {
+    cache: Py<NativeCache>,
+    key: Vec<u8>,
+    stale: Option<Duration>,
+    /// The fingerprint of a result that did not decode.
+    rejected: Option<u64>,
+    role: Role,
+}
+
+enum Role {
+    Waiter,
+    Loader(Claim),
+    /// Its caller's transaction already keeps other loaders from starting.
+    InTransaction,
+}
+
+#[pymethods]
+impl NativeFlight {
+    #[new]
+    fn new(cache: Py<NativeCache>, key: Vec<u8>, stale: Option<Seconds>) -> Self {
+        Self { cache, key, stale: duration(stale), rejected: None, role: Role::Waiter }
+    }
+
+    #[getter]
+    fn is_claimed(&self) -> bool {
+        !matches!(self.role, Role::Waiter)
+    }
+
+    /// Returns the result, which is stale only if another is refreshing it. Otherwise it returns
+    /// `missing`, and may have claimed the key.
+    fn poll<'py>(&mut self, missing: Object<'py>) -> PyResult<Object<'py>> {
+        let (py, handle) = (missing.py(), self.handle(missing.py())?);
+        if handle.is_in_transaction(py)? {
+            self.role = Role::InTransaction;
+            return Ok(missing);
         }
-        // Another caller stored it. The library gave its bytes, but the type is in the stamp.
-        if let Some(item) = handle.get(py, key)? {
-            return codec.decode(py, &item).map(Bound::unbind);
+        let last_seen = std::cell::RefCell::new(None);
+        loop {
+            let is_unwanted = |entry: &Entry<'_>| {
+                if self.rejected.is_some_and(|rejected| rejected == fingerprint(entry)) {
+                    return true;
+                }
+                let is_stale = is_stale(entry.metadata().expiry(), self.stale);
+                *last_seen.borrow_mut() = is_stale.then(|| Item::from(entry.clone()));
+                is_stale
+            };
+            match handle.hurried.get_or_claim_if(&self.key, is_unwanted) {
+                Ok(Flight::Ready(entry)) => {
+                    let fingerprint = fingerprint(&entry);
+                    match decode(self.cache.bind(py), entry.into())? {
+                        Some(result) => return Ok(result),
+                        None => self.rejected = Some(fingerprint),
+                    }
+                }
+                Ok(Flight::Claimed(claim)) => {
+                    self.role = Role::Loader(claim);
+                    return Ok(missing);
+                }
+                other => {
+                    let stale = last_seen.take().map(|item| decode(self.cache.bind(py), item));
+                    return match stale.transpose()?.flatten() {
+                        Some(result) => Ok(result),
+                        None => other.map(|_| missing).map_err(exception),
+                    };
+                }
+            }
         }
     }
-}
 
-/// One attempt. It gives what `make` did, or `None` if the key turned out to have a value.
-fn fly(
-    cache: &Cache,
-    key: &[u8],
-    make: impl FnOnce() -> PyResult<(Py<PyAny>, Item<'static>)>,
-) -> ringcache::Result<Option<PyResult<Py<PyAny>>>> {
-    let mut made = None;
-    let flight = cache.try_get_or_insert_with(key, || {
-        let (value, item) = make().map_err(Failure::Loader)?;
-        made = Some(Ok(value));
-        Ok(Value::new(item.bytes).stamp(item.stamp).expiry(item.expiry))
-    });
-    match flight {
-        Ok(_) => Ok(made),
-        Err(Failure::Loader(error)) => Ok(Some(Err(error))),
-        // A retry would run the loader twice, so its value goes unstored.
-        Err(Failure::Cache(error)) if is_timeout(&error) && made.is_some() => Ok(made),
-        Err(Failure::Cache(error)) => Err(error),
+    /// Stores the result, if the key is claimed. It may be repeated after an error.
+    fn land(&mut self, result: &Object<'_>, expire: Option<Seconds>) -> PyResult<()> {
+        let (py, handle) = (result.py(), self.handle(result.py())?);
+        let expiry = match (expiry(expire), self.stale) {
+            (Expiry::After(fresh), Some(stale)) => fresh.checked_add(stale).into(),
+            (expiry, _) => expiry,
+        };
+        let value = NativeCache::codec(self.cache.bind(py))?.encode(result, expiry)?;
+        let (key, cache) = (&self.key, &handle.hurried);
+        let claim = match &mut self.role {
+            Role::Waiter => return Ok(()),
+            Role::Loader(claim) => claim,
+            Role::InTransaction => {
+                // Staging it here tells its size now, where the commit would lose the whole block.
+                value.lend(|value| cache.transaction().put(key, value)).map_err(exception)?;
+                return handle.put(py, key, value);
+            }
+        };
+        let mut store = || {
+            value.lend(|value| match claim.is_watched() {
+                true => claim.complete(value),
+                // Hundreds of calls are under way. Storing none of theirs would be the worse harm.
+                false => cache.put_if_absent(key, value),
+            })
+        };
+        let stored = if handle.is_slow_write(value.len()) { py.detach(store) } else { store() };
+        stored.map(drop).map_err(exception)
+    }
+
+    fn release(&mut self) {
+        self.role = Role::Waiter;
     }
 }
 
-/// Stores a value that was made outside a flight. As in one, failing to fit is no error.
-pub fn offer(cache: &Cache, key: &[u8], item: &Item<'_>) -> ringcache::Result<()> {
-    use ErrorKind::{Full, FullOfDirty, OutOfRange, ReadOnly};
-    match cache.put_if_absent(key, item.as_value()) {
-        Err(error) if matches!(error.kind(), Full | FullOfDirty | OutOfRange { .. } | ReadOnly) => {
-            Ok(())
-        }
-        stored => stored.map(drop),
-    }
-}
-
-fn wait_for_writer(cache: &Cache) -> ringcache::Result<()> {
-    match cache.lock() {
-        Err(error) if matches!(error.kind(), ErrorKind::ReadOnly) => Ok(()),
-        guard => guard.map(drop),
-    }
-}
-
-enum Failure {
-    Cache(Error),
-    Loader(PyErr),
-}
-
-impl From<Error> for Failure {
-    fn from(error: Error) -> Self {
-        Self::Cache(error)
+impl NativeFlight {
+    fn handle(&self, py: Python<'_>) -> PyResult<Arc<Handle>> {
+        NativeCache::handle(self.cache.bind(py))
     }
 }

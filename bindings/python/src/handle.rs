@@ -1,42 +1,45 @@
-//! An open cache, in terms of bytes. Each call goes to this thread's transaction if it has one.
+//! An open cache, in terms of bytes. Each call goes to the caller's transaction if it has one.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
 use ringcache::{Cache, Expiry, Result};
 
+use crate::caller::Caller;
 use crate::error::exception;
-use crate::item::Item;
-use crate::transaction::{self, HandleId, Write};
-use crate::wait::{Patience, is_timeout};
+use crate::item::{Item, Outgoing};
+use crate::transaction::{self, HandleId, Open, Write};
+use crate::wait::{Pace, Patience, is_busy};
 
 /// A copy of this many bytes is worth the cost of winning the GIL back.
-const LARGE: usize = 256 << 10;
+pub const LARGE: usize = 256 << 10;
 
 pub struct Handle {
     id: HandleId,
     /// Never waits, so it may be used with the GIL held.
-    hurried: Cache,
+    pub hurried: Cache,
     /// Waits for one slice.
-    patient: Cache,
-    patience: Patience,
+    pub patient: Cache,
+    pub patience: Patience,
+    /// A write of this many bytes lets go of the GIL. It is zero if any write may sync.
+    least_slow_write: usize,
     /// Asking a value's length before copying it doubles the lookups, so gets do that only once
     /// this handle has read a large value.
     has_read_large: AtomicBool,
 }
 
 impl Handle {
-    pub fn new(patient: Cache, patience: Patience) -> Self {
+    pub fn new(cache: &Cache, patience: Patience, writes_may_sync: bool) -> Self {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
-        let hurried = patient.with_lock_timeout(Duration::ZERO);
         Self {
             id: NEXT_ID.fetch_add(1, Relaxed),
-            hurried,
-            patient,
+            hurried: cache.with_lock_timeout(Duration::ZERO),
+            patient: cache.with_lock_timeout(patience.slice()),
             patience,
+            least_slow_write: if writes_may_sync { 0 } else { LARGE },
             has_read_large: false.into(),
         }
     }
@@ -47,113 +50,191 @@ impl Handle {
         py: Python<'_>,
         mut call: impl FnMut(&Cache) -> Result<T> + Send,
     ) -> PyResult<T> {
-        self.patience.retry(py, || call(&self.patient))
+        self.patience.retry(py, |pace| match pace {
+            Pace::Hurried => call(&self.hurried),
+            Pace::Patient => call(&self.patient),
+        })
     }
 
-    /// Runs a call that copies `len` bytes, keeping the GIL unless that is many or it must wait.
+    /// Runs a call that keeps the GIL unless it must wait.
     #[inline]
     pub fn quick<T: Send>(
         &self,
         py: Python<'_>,
-        len: usize,
         mut call: impl FnMut(&Cache) -> Result<T> + Send,
     ) -> PyResult<T> {
-        if len < LARGE {
-            match call(&self.hurried) {
-                Err(error) if is_timeout(&error) => {}
-                result => return result.map_err(exception),
-            }
+        match call(&self.hurried) {
+            Err(error) if is_busy(&error) => self.slow(py, call),
+            result => result.map_err(exception),
         }
-        self.slow(py, call)
     }
 
-    pub fn get(&self, py: Python<'_>, key: &[u8]) -> PyResult<Option<Item<'static>>> {
-        if let Some(staged) = self.staged(key) {
+    pub fn is_slow_write(&self, len: usize) -> bool {
+        len >= self.least_slow_write
+    }
+
+    /// Runs a call that writes `len` bytes.
+    #[inline]
+    fn write<T: Send>(
+        &self,
+        py: Python<'_>,
+        len: usize,
+        call: impl FnMut(&Cache) -> Result<T> + Send,
+    ) -> PyResult<T> {
+        if self.is_slow_write(len) { self.slow(py, call) } else { self.quick(py, call) }
+    }
+
+    /// Runs `action` if the caller is inside a transaction.
+    #[inline]
+    pub fn in_transaction<T>(
+        &self,
+        py: Python<'_>,
+        action: impl FnOnce(&mut Open) -> T,
+    ) -> PyResult<Option<T>> {
+        transaction::with(py, self.id, action)
+    }
+
+    pub fn is_in_transaction(&self, py: Python<'_>) -> PyResult<bool> {
+        Ok(self.in_transaction(py, |_| ())?.is_some())
+    }
+
+    /// What the caller's transaction has written to the key, if it has.
+    #[inline]
+    pub fn staged<T>(
+        &self,
+        py: Python<'_>,
+        key: &[u8],
+        read: impl FnOnce(&Item) -> T,
+    ) -> PyResult<Option<Option<T>>> {
+        Ok(self.in_transaction(py, |open| open.staged(key).map(|item| item.map(read)))?.flatten())
+    }
+
+    #[inline]
+    pub fn get(&self, py: Python<'_>, key: &[u8]) -> PyResult<Option<Item>> {
+        if let Some(staged) = self.staged(py, key, Item::clone)? {
             return Ok(staged);
         }
-        let len = if self.has_read_large.load(Relaxed) { self.value_len(py, key)? } else { 0 };
-        let entry = self.quick(py, len, |cache| cache.get_entry(key))?;
+        let entry = match self.has_read_large.load(Relaxed) && self.value_len(py, key)? >= LARGE {
+            true => self.slow(py, |cache| cache.get_entry(key))?,
+            false => self.quick(py, |cache| cache.get_entry(key))?,
+        };
         if entry.as_ref().is_some_and(|entry| entry.value().len() >= LARGE) {
             self.has_read_large.store(true, Relaxed);
         }
         Ok(entry.map(Item::from))
     }
 
+    /// `None` if the key has no value, and otherwise when that expires, if it does.
+    pub fn expiry(&self, py: Python<'_>, key: &[u8]) -> PyResult<Option<Option<SystemTime>>> {
+        match self.staged(py, key, Item::expires_at)? {
+            Some(staged) => Ok(staged),
+            None => Ok(self.quick(py, |cache| cache.metadata(key))?.map(|it| it.expiry())),
+        }
+    }
+
     pub fn contains(&self, py: Python<'_>, key: &[u8]) -> PyResult<bool> {
-        match self.staged(key) {
-            Some(staged) => Ok(staged.is_some()),
-            None => self.quick(py, 0, |cache| cache.contains(key)),
+        Ok(self.expiry(py, key)?.is_some())
+    }
+
+    pub fn len(&self, py: Python<'_>) -> PyResult<u64> {
+        match self.in_transaction(py, |open| open.count_entries())? {
+            Some(count) => count.map_err(exception),
+            None => self.slow(py, Cache::len),
         }
     }
 
-    pub fn put(&self, py: Python<'_>, key: &[u8], item: &Item<'_>) -> PyResult<()> {
-        match transaction::with(self.id, |open| open.stage(key, Some(item.clone()))) {
-            Some(()) => Ok(()),
-            None => self.quick(py, item.bytes.len(), |cache| cache.put(key, item.as_value())),
+    #[inline]
+    pub fn put(&self, py: Python<'_>, key: &[u8], value: Outgoing<'_>) -> PyResult<()> {
+        if self.is_in_transaction(py)? {
+            return self.put_all(py, vec![(key.to_vec(), Some(value.into_item()))]);
         }
+        self.write(py, value.len(), |cache| value.lend(|value| cache.put(key, value)))
     }
 
-    pub fn put_all(&self, py: Python<'_>, writes: Vec<Write<'_>>) -> PyResult<()> {
-        if self.in_transaction() {
-            transaction::with(self.id, |open| {
-                writes.into_iter().for_each(|(key, item)| open.stage(&key, item));
-            });
+    pub fn put_all(&self, py: Python<'_>, mut writes: Vec<Write>) -> PyResult<()> {
+        let stage = |open: &mut Open| writes.drain(..).for_each(|(key, it)| open.stage(&key, it));
+        if self.in_transaction(py, stage)?.is_some() {
             return Ok(());
         }
-        self.quick(py, transaction::len_of(&writes), |cache| {
+        self.write(py, transaction::len_of(&writes), |cache| {
             transaction::apply(cache, &mut cache.lock()?, &writes)
         })
     }
 
-    pub fn add(&self, py: Python<'_>, key: &[u8], item: &Item<'_>) -> PyResult<bool> {
-        if !self.in_transaction() {
-            let add = |cache: &Cache| cache.put_if_absent(key, item.as_value());
-            return self.quick(py, item.bytes.len(), add);
+    pub fn add(&self, py: Python<'_>, key: &[u8], value: Outgoing<'_>) -> PyResult<bool> {
+        if !self.is_in_transaction(py)? {
+            let add = |cache: &Cache| value.lend(|value| cache.put_if_absent(key, value));
+            return self.write(py, value.len(), add);
         }
         let absent = !self.contains(py, key)?;
         if absent {
-            self.put(py, key, item)?;
+            self.put(py, key, value)?;
         }
         Ok(absent)
     }
 
     pub fn remove(&self, py: Python<'_>, key: &[u8]) -> PyResult<bool> {
-        if !self.in_transaction() {
-            return self.quick(py, 0, |cache| cache.remove(key));
+        if !self.is_in_transaction(py)? {
+            return self.write(py, 0, |cache| cache.remove(key));
         }
         let present = self.contains(py, key)?;
         // Even for an absent key, so that a load of it that is under way is not stored.
-        transaction::with(self.id, |open| open.stage(key, None));
-        Ok(present)
+        self.put_all(py, vec![(key.to_vec(), None)]).map(|()| present)
+    }
+
+    /// Removes the keys that `is_chosen` picks, and counts their entries.
+    pub fn remove_where(
+        &self,
+        py: Python<'_>,
+        is_chosen: impl Fn(&[u8]) -> bool + Sync,
+    ) -> PyResult<u64> {
+        if self.is_in_transaction(py)? {
+            let keys = crate::walk::keys(py, self)?;
+            let keys = keys.filter(|key| key.as_ref().map_or(true, |key| is_chosen(key)));
+            let removals = keys.map(|key| Ok((key?, None))).collect::<Result<Vec<Write>>>();
+            let removals = removals.map_err(exception)?;
+            let count = removals.len() as u64;
+            return self.put_all(py, removals).map(|()| count);
+        }
+        // An attempt that times out has removed all that it chose but the last.
+        let mut removed = 0;
+        self.slow(py, |cache| {
+            let mut chosen = 0u64;
+            let result =
+                cache.remove_keys_where(|key| is_chosen(key).then(|| chosen += 1).is_some());
+            removed += result.as_ref().map_or(chosen.saturating_sub(1), |&count| count);
+            result.map(|_| removed)
+        })
     }
 
     pub fn touch(&self, py: Python<'_>, key: &[u8], expiry: Expiry) -> PyResult<bool> {
-        if !self.in_transaction() {
-            return self.quick(py, self.value_len(py, key)?, |cache| cache.touch(key, expiry));
+        if !self.is_in_transaction(py)? {
+            return self.write(py, self.value_len(py, key)?, |cache| cache.touch(key, expiry));
         }
         let Some(item) = self.get(py, key)? else { return Ok(false) };
-        self.put(py, key, &Item { expiry, ..item }).map(|()| true)
+        self.put(py, key, Item { expiry, ..item }.into()).map(|()| true)
     }
 
-    pub fn in_transaction(&self) -> bool {
-        transaction::with(self.id, |_| ()).is_some()
-    }
-
-    pub fn begin(&self, py: Python<'_>) -> PyResult<()> {
-        match transaction::with(self.id, |open| open.enter_nested()) {
-            Some(()) => Ok(()),
-            None => self.quick(py, 0, |cache| transaction::begin(self.id, cache)),
+    /// Enters a block. If that needs the lock and `waits` is false, it fails unless that is free.
+    pub fn begin(&self, py: Python<'_>, waits: bool) -> PyResult<()> {
+        if self.in_transaction(py, Open::enter_nested)?.is_some() {
+            return Ok(());
         }
+        let owner = Caller::current(py)?;
+        let begin = |cache: &Cache| transaction::begin(self.id, owner, cache);
+        if waits { self.quick(py, begin) } else { begin(&self.hurried).map_err(exception) }
     }
 
+    /// Leaves a block. Whoever calls, it is the one that began last: while the lock is held, only
+    /// its holder can begin another. The garbage collector may end an abandoned task's block.
     pub fn end(&self, py: Python<'_>, commit: bool) -> PyResult<()> {
         let outermost_len =
-            transaction::with(self.id, |open| (!open.leave_nested(commit)).then(|| open.len()));
+            transaction::with_any(self.id, |open| (!open.leave_nested(commit)).then(|| open.len()));
         let finish = || transaction::finish(self.id, commit);
         match outermost_len {
             Some(None) => Ok(()),
-            Some(Some(..LARGE)) => finish().map_err(exception),
-            Some(Some(_)) => py.detach(finish).map_err(exception),
+            Some(Some(len)) if self.is_slow_write(len) => py.detach(finish).map_err(exception),
+            Some(Some(_)) => finish().map_err(exception),
             None if commit => Err(PyRuntimeError::new_err(
                 "a transaction must end in the thread and process that began it",
             )),
@@ -164,18 +245,14 @@ impl Handle {
 
     /// Runs `body` as a transaction.
     pub fn atomically<T>(&self, py: Python<'_>, body: impl FnOnce() -> PyResult<T>) -> PyResult<T> {
-        self.begin(py)?;
+        self.begin(py, true)?;
         let result = body();
         self.end(py, result.is_ok()).and(result)
     }
 
-    fn staged(&self, key: &[u8]) -> Option<Option<Item<'static>>> {
-        transaction::with(self.id, |open| open.staged(key)).flatten()
-    }
-
     /// Only a hint: the value may change before the next call.
     fn value_len(&self, py: Python<'_>, key: &[u8]) -> PyResult<usize> {
-        let metadata = self.quick(py, 0, |cache| cache.metadata(key))?;
+        let metadata = self.quick(py, |cache| cache.metadata(key))?;
         Ok(metadata.map_or(0, |metadata| metadata.value_len() as usize))
     }
 }

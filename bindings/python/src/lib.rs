@@ -1,30 +1,56 @@
 //! `ringcache._native`: every call that must not pay for a Python frame.
 //!
-//! From the top: [`methods`] is what Python sees, [`handle`] sends each call to the file or to the
-//! thread's open [`transaction`], and [`wait`] decides when to let go of the GIL.
+//! From the top: [`methods`] is what Python sees, [`codec`] turns objects into bytes, [`handle`]
+//! sends each call to the file or to the caller's open [`transaction`], and [`wait`] decides when
+//! to let go of the GIL.
 
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 
+mod backed;
+mod call_key;
+mod caller;
 mod codec;
 mod error;
 mod flight;
 mod handle;
+mod hooks;
+#[expect(unsafe_code)]
+mod interpreter;
 mod item;
 mod methods;
+mod seconds;
 mod stats;
+mod store;
+mod stream;
 mod transaction;
 mod wait;
 mod walk;
 
 use pyo3::prelude::*;
 
+type Object<'py> = Bound<'py, PyAny>;
+
 // The GIL is what keeps a fork from catching one of this crate's mutexes held.
 #[pymodule(gil_used = true)]
-fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
-    let py = module.py();
-    module.add_class::<methods::NativeCache>()?;
-    module.add("CacheFullError", py.get_type::<error::CacheFullError>())?;
-    module.add("DeadlockError", py.get_type::<error::DeadlockError>())?;
-    module.add("FormatError", py.get_type::<error::FormatError>())?;
-    module.add("__version__", env!("CARGO_PKG_VERSION"))
+mod _native {
+    #[pymodule_export]
+    use crate::{
+        backed::NativeBacked,
+        call_key::plain_key,
+        caller::is_held_by_another,
+        codec::cbor::{dump_cbor, load_cbor},
+        codec::encode_key,
+        codec::json::read,
+        error::{CacheFullError, DeadlockError, FormatError, StoreError},
+        flight::NativeFlight,
+        hooks::install,
+        methods::{NativeCache, NativeTransaction},
+        store::NativeStore,
+        stream::Reader,
+        wait::pause_after,
+    };
+
+    #[pymodule_export]
+    #[expect(non_upper_case_globals)]
+    const __version__: &str = env!("CARGO_PKG_VERSION");
 }

@@ -7,23 +7,27 @@
 use std::cell::RefCell;
 use std::collections::HashMap;
 use std::process;
+use std::time::SystemTime;
 
+use pyo3::prelude::*;
 use ringcache::{Cache, ExclusiveGuard, Result};
 
+use crate::caller::{Caller, Holding};
 use crate::item::Item;
 
 /// Tells handles apart.
 pub type HandleId = u64;
 
 /// A key and its new value, or `None` for a removal.
-pub type Write<'a> = (Vec<u8>, Option<Item<'a>>);
+pub type Write = (Vec<u8>, Option<Item>);
 
 pub struct Open {
     handle: HandleId,
     process: u32,
+    owner: Holding,
     cache: Cache,
     guard: ExclusiveGuard,
-    writes: Vec<Write<'static>>,
+    writes: Vec<Write>,
     /// Each key's last place in `writes`.
     newest: HashMap<Vec<u8>, usize>,
     /// The length of `writes` at the start of each block nested in the outermost.
@@ -32,13 +36,14 @@ pub struct Open {
 
 thread_local!(static OPEN: RefCell<Vec<Open>> = const { RefCell::new(Vec::new()) });
 
-/// Takes the lock, for a handle that has no transaction in this thread.
-pub fn begin(handle: HandleId, cache: &Cache) -> Result<()> {
+/// Takes the lock. It fails if the handle has a transaction in this thread.
+pub fn begin(handle: HandleId, owner: Caller, cache: &Cache) -> Result<()> {
     let open = Open {
+        guard: cache.lock()?,
         handle,
         process: process::id(),
+        owner: Holding::new(owner),
         cache: cache.clone(),
-        guard: cache.lock()?,
         writes: Vec::new(),
         newest: HashMap::new(),
         savepoints: Vec::new(),
@@ -48,11 +53,25 @@ pub fn begin(handle: HandleId, cache: &Cache) -> Result<()> {
 }
 
 /// Runs `action`, which must not call Python, if the handle has a transaction in this thread.
-pub fn with<T>(handle: HandleId, action: impl FnOnce(&mut Open) -> T) -> Option<T> {
+#[inline]
+pub fn with_any<T>(handle: HandleId, action: impl FnOnce(&mut Open) -> T) -> Option<T> {
     OPEN.with_borrow_mut(|all| {
         // A forked child inherits the list, but not the locks.
         all.retain(|open| open.process == process::id());
         all.iter_mut().find(|open| open.handle == handle).map(action)
+    })
+}
+
+/// The same if that transaction is the caller's, and not another greenlet's or task's.
+#[inline]
+pub fn with<T>(
+    py: Python<'_>,
+    handle: HandleId,
+    action: impl FnOnce(&mut Open) -> T,
+) -> PyResult<Option<T>> {
+    Ok(match with_any(handle, |open| open.owner.0) {
+        Some(owner) if owner.includes(Caller::current(py)?) => with_any(handle, action),
+        _ => None,
     })
 }
 
@@ -66,7 +85,7 @@ pub fn finish(handle: HandleId, commit: bool) -> Result<()> {
 }
 
 /// Makes all of the writes or none.
-pub fn apply(cache: &Cache, guard: &mut ExclusiveGuard, writes: &[Write<'_>]) -> Result<()> {
+pub fn apply(cache: &Cache, guard: &mut ExclusiveGuard, writes: &[Write]) -> Result<()> {
     match writes {
         [] => Ok(()),
         [(key, Some(item))] => guard.put(key, item.as_value()),
@@ -85,20 +104,39 @@ pub fn apply(cache: &Cache, guard: &mut ExclusiveGuard, writes: &[Write<'_>]) ->
     }
 }
 
-pub fn len_of(writes: &[Write<'_>]) -> usize {
-    let value_len = |item: &Option<Item<'_>>| item.as_ref().map_or(0, |item| item.bytes.len());
+pub fn len_of(writes: &[Write]) -> usize {
+    let value_len = |item: &Option<Item>| item.as_ref().map_or(0, |item| item.bytes.len());
     writes.iter().map(|(key, item)| key.len() + value_len(item)).sum()
 }
 
+fn unexpired(item: &Option<Item>) -> Option<&Item> {
+    item.as_ref().filter(|item| item.expires_at().is_none_or(|time| time > SystemTime::now()))
+}
+
 impl Open {
-    pub fn stage(&mut self, key: &[u8], item: Option<Item<'_>>) {
+    pub fn stage(&mut self, key: &[u8], item: Option<Item>) {
         self.newest.insert(key.to_vec(), self.writes.len());
-        self.writes.push((key.to_vec(), item.map(Item::into_owned)));
+        let item = item.map(|item| Item { expiry: item.expires_at().into(), ..item });
+        self.writes.push((key.to_vec(), item));
     }
 
     /// What the key will hold, if this transaction has written it.
-    pub fn staged(&self, key: &[u8]) -> Option<Option<Item<'static>>> {
-        self.newest.get(key).map(|&place| self.writes[place].1.clone())
+    pub fn staged(&self, key: &[u8]) -> Option<Option<&Item>> {
+        self.newest.get(key).map(|&place| unexpired(&self.writes[place].1))
+    }
+
+    /// What each key that it has written will hold, in the order of their last writes.
+    pub fn outcome(&self) -> impl Iterator<Item = (&[u8], Option<&Item>)> {
+        let last = self.writes.iter().enumerate().filter(|(at, (key, _))| self.newest[key] == *at);
+        last.map(|(_, (key, item))| (&key[..], unexpired(item)))
+    }
+
+    /// The number of entries that the cache will have, evictions aside.
+    pub fn count_entries(&self) -> Result<u64> {
+        self.outcome().try_fold(self.cache.len()?, |count, (key, item)| {
+            let replaced = self.cache.value_count(key)? as u64;
+            Ok(count.saturating_sub(replaced) + u64::from(item.is_some()))
+        })
     }
 
     /// The bytes that a commit would copy.

@@ -1,25 +1,51 @@
 //! Python iterators over a cache. Neither holds a lock, or counts as a use of an entry.
+//!
+//! Inside a transaction they give what the cache will hold, as of the start of the iteration.
 
+use std::collections::HashSet;
 use std::sync::Mutex;
 
 use pyo3::prelude::*;
-use ringcache::{Iter, Result};
+use ringcache::{Cache, Iter, Result};
 
+use crate::Object;
 use crate::codec::key_object;
 use crate::error::exception;
+use crate::handle::Handle;
+use crate::item::Item;
 use crate::methods::NativeCache;
 
-type Object<'py> = Bound<'py, PyAny>;
+type Walk<T> = Box<dyn Iterator<Item = Result<T>> + Send>;
+
+/// The file's entries, as `read` gives them, and then those that the caller has staged.
+fn walk<T: Send + 'static, I: Iterator<Item = Result<(Vec<u8>, T)>> + Send + 'static>(
+    py: Python<'_>,
+    handle: &Handle,
+    read: impl FnOnce(Iter) -> I,
+    copy: impl Fn(&Item) -> T,
+) -> PyResult<Walk<(Vec<u8>, T)>> {
+    let stored = read(handle.quick(py, Cache::iter)?);
+    let staged = handle.in_transaction(py, |open| {
+        Vec::from_iter(open.outcome().map(|(key, item)| (key.to_vec(), item.map(&copy))))
+    })?;
+    let Some(staged) = staged else { return Ok(Box::new(stored)) };
+    let written: HashSet<_> = staged.iter().map(|(key, _)| key.clone()).collect();
+    let stored = stored.filter(move |it| !it.as_ref().is_ok_and(|(key, _)| written.contains(key)));
+    Ok(Box::new(stored.chain(staged.into_iter().filter_map(|(key, it)| Some(Ok((key, it?)))))))
+}
+
+pub fn keys(py: Python<'_>, handle: &Handle) -> PyResult<Walk<Vec<u8>>> {
+    let read = |entries: Iter| entries.keys().map(|found| found.map(|(key, _)| (key, ())));
+    Ok(Box::new(walk(py, handle, read, |_| ())?.map(|found| found.map(|(key, ())| key))))
+}
 
 /// The mutex is never locked: it only makes the iterator `Sync`, as a Python class must be.
-#[pyclass(module = "ringcache._native")]
-pub struct Keys(Mutex<Box<dyn Iterator<Item = Result<Vec<u8>>> + Send>>);
-
-impl Keys {
-    pub fn new(entries: Iter) -> Self {
-        Self(Mutex::new(Box::new(entries.keys().map(|found| found.map(|(key, _)| key)))))
-    }
+fn next<T>(walk: &mut Mutex<Walk<T>>) -> PyResult<Option<T>> {
+    walk.get_mut().ok().and_then(Iterator::next).transpose().map_err(exception)
 }
+
+#[pyclass(module = "ringcache._native")]
+pub struct Keys(pub Mutex<Walk<Vec<u8>>>);
 
 #[pymethods]
 impl Keys {
@@ -27,16 +53,24 @@ impl Keys {
         this
     }
 
-    fn __next__<'py>(&mut self, py: Python<'py>) -> PyResult<Option<Object<'py>>> {
-        let key = self.0.get_mut().ok().and_then(Iterator::next).transpose().map_err(exception)?;
-        Ok(key.map(|key| key_object(py, &key)))
+    fn __next__<'py>(this: Bound<'py, Self>) -> PyResult<Option<Object<'py>>> {
+        let key = next(&mut this.borrow_mut().0)?;
+        Ok(key.map(|key| key_object(this.py(), &key)))
     }
 }
 
 #[pyclass(module = "ringcache._native")]
 pub struct Items {
-    pub entries: Iter,
-    pub cache: Py<NativeCache>,
+    entries: Mutex<Walk<(Vec<u8>, Item)>>,
+    cache: Py<NativeCache>,
+}
+
+impl Items {
+    pub fn of(cache: Bound<'_, NativeCache>, handle: &Handle) -> PyResult<Self> {
+        let read = |entries: Iter| entries.map(|it| it.map(|it| (it.key().to_vec(), it.into())));
+        let entries = walk(cache.py(), handle, read, Item::clone)?.into();
+        Ok(Self { entries, cache: cache.unbind() })
+    }
 }
 
 #[pymethods]
@@ -45,11 +79,9 @@ impl Items {
         this
     }
 
-    fn __next__<'py>(&mut self, py: Python<'py>) -> PyResult<Option<(Object<'py>, Object<'py>)>> {
-        let Some(entry) = self.entries.next().transpose().map_err(exception)? else {
-            return Ok(None);
-        };
-        let key = key_object(py, entry.key());
-        Ok(Some((key, self.cache.get().codec.decode(py, &entry.into())?)))
+    fn __next__<'py>(this: Bound<'py, Self>) -> PyResult<Option<(Object<'py>, Object<'py>)>> {
+        let Some((key, item)) = next(&mut this.borrow_mut().entries)? else { return Ok(None) };
+        let (py, cache) = (this.py(), this.borrow().cache.clone_ref(this.py()));
+        Ok(Some((key_object(py, &key), NativeCache::codec(cache.bind(py))?.decode(py, item)?)))
     }
 }

@@ -53,6 +53,9 @@ def test_released_pickles_are_not_loaded_without_a_codec(released):
         released("codecs.cache")["tuple"]
 
 
+# The release gave these one key for every order of their items.
+SHARED_BY_UNEQUAL_CALLS = {"sync dict", "async dict", "keywords"}
+
 same_interpreter = pytest.mark.skipif(
     sys.version_info[:2] != golden.WRITTEN_BY, reason="these keys differ between interpreters"
 )
@@ -63,11 +66,13 @@ same_interpreter = pytest.mark.skipif(
 )
 def test_released_results_are_found_and_not_computed_again(released, calls):
     cache = released("memoized.cache")
-    puts = cache.stats()["puts"]
     for result, call in calls(cache):
         golden.results[:] = ["computed again"]
-        assert call() == result
-    assert cache.stats()["puts"] == puts
+        assert call() == ("computed again" if result in SHARED_BY_UNEQUAL_CALLS else result)
+
+
+def test_released_result_of_keywords_is_kept_for_their_alphabetical_order(released):
+    assert released("memoized.cache").memoize(golden.plain)(1, a=3, b=2) == "keywords"
 
 
 @same_interpreter

@@ -1,9 +1,8 @@
-import dataclasses
 import multiprocessing
-import os
-import subprocess
-import sys
+import pickle
+import threading
 import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -28,70 +27,6 @@ def test_result_is_computed_once_until_its_key_is_deleted(cache):
 def test_expired_result_is_computed_again(cache):
     count = cache.memoize(expire=0)(lambda: cache.incr("calls"))
     assert [count(), count()] == [1, 2]
-
-
-def test_arguments_that_differ_in_type_or_shape_have_different_keys(cache):
-    @dataclasses.dataclass
-    class Point:
-        x: object
-
-    key = cache.memoize(lambda *args, **kwargs: None).cache_key
-    values = [1, 1.0, True, "1", b"1", None, (1,), [1], {1}, {1: 1}, [[1]], Point(1), Point("1")]
-    keys = [*map(key, values), key(), key(1, 1), key("1,1"), key(x=1), key(("x", 1))]
-    assert len(set(keys)) == len(keys)
-    assert key(a=1, b={"x": 1, "y": 2}) == key(b={"y": 2, "x": 1}, a=1)
-
-
-def test_functions_with_one_name_have_different_keys(cache):
-    def adder(amount):
-        return lambda x: x + amount
-
-    functions = [adder(1), adder(2), lambda x: x * 3, lambda x: x * 4, abs]
-    assert [cache.memoize(function)(10) for function in functions] == [11, 12, 30, 40, 10]
-
-
-def test_object_of_unknown_content_needs_a_key_or_a_name(cache):
-    opaque = object()
-    with pytest.raises(TypeError, match="`key`"):
-        cache.memoize(lambda x: 1)(opaque)
-    with pytest.raises(TypeError, match="`name`"):
-        cache.memoize(lambda: opaque)
-
-    class Client:
-        @cache.memoize(name="fetch", key=lambda self, page: page)
-        def fetch(self, page):
-            return [page, cache.incr("calls")]
-
-    assert [Client().fetch(7), Client().fetch(7)] == [[7, 1], [7, 1]]
-
-
-SCRIPT = """
-import multiprocessing, sys, ringcache
-cache = ringcache.Cache(sys.argv[1])
-
-@cache.memoize
-def serial(*args, **kwargs):
-    return cache.incr("calls")
-
-def ask():
-    nested = cache.memoize(lambda word: word in {"p", "q", "r"} and serial(word))
-    print(serial({"a", "b", "c"}, x=1.5), nested("p"), len(cache), flush=True)
-
-if __name__ == "__main__":
-    ask()
-    multiprocessing.get_context("spawn").Process(target=ask).start()
-"""
-
-
-def test_keys_are_the_same_in_every_run_of_a_script_but_not_in_another_script(cache, tmp_path):
-    def run(name, seed):
-        (tmp_path / name).write_text(SCRIPT)
-        environment = {**os.environ, "PYTHONHASHSEED": seed}
-        command = [sys.executable, tmp_path / name, cache.path]
-        return subprocess.check_output(command, env=environment, text=True).splitlines()
-
-    assert run("one.py", "1") == run("one.py", "2") == ["1 2 4"] * 2
-    assert run("two.py", "1") == ["3 4 7"] * 2
 
 
 def test_threads_and_processes_that_miss_together_compute_once(cache, fork):
@@ -119,8 +54,8 @@ def test_another_caller_takes_over_from_a_killed_one(cache, path, fork):
 
     child = fork(cache.memoize(name="job")(hang))
     entered.wait()
-    with pytest.raises(TimeoutError, match="loader"):
-        ringcache.Cache(path, timeout=0.06).memoize(name="job")(lambda: "early")()
+    with pytest.warns(ringcache.CacheWarning, match="timeout"):
+        assert ringcache.Cache(path, timeout=0.06).memoize(name="job")(lambda: "own")() == "own"
     child.kill()
     assert cache.memoize(name="job")(lambda: "taken over")() == "taken over"
 
@@ -150,10 +85,97 @@ def test_call_that_needs_its_own_result_is_a_deadlock_error(cache):
         forever()
 
 
-def test_result_that_cannot_be_stored_is_still_returned(cache, path):
-    assert cache.memoize(lambda: bytes(5 << 20))() == bytes(5 << 20)
-    assert ringcache.Cache(path, read_only=True).memoize(lambda: 1)() == 1
-    assert len(cache) == 0
+@pytest.mark.parametrize(
+    ("result", "cause"), [(bytes(5 << 20), "resize"), (print, "codec")], ids=type
+)
+def test_result_that_cannot_be_stored_is_returned_with_one_warning(cache, result, cause):
+    function = cache.memoize(name="function")(lambda: result)
+    with pytest.warns(ringcache.CacheWarning, match=cause) as seen:
+        assert [function(), function()] == [result] * 2
+        with cache.transact():
+            cache["kept"] = function() == result
+    assert ([it.filename for it in seen], dict(cache)) == ([__file__], {"kept": True})
+
+
+def test_read_only_cache_runs_the_function_in_silence(cache, path):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert ringcache.Cache(path, read_only=True).memoize(lambda: 1)() == 1
+
+
+def test_closed_full_or_locked_cache_is_not_the_callers_trouble(tmp_path, path, rival):
+    closed = ringcache.Cache(tmp_path / "closed", capacity=4096)
+    closed.close()
+    full = ringcache.Cache(tmp_path / "full", capacity=4096, max_entries=1, policy="none")
+    full["taken"] = 1
+    with rival():
+        for cache in (closed, full, ringcache.Cache(path, timeout=0.05)):
+            with pytest.warns(ringcache.CacheWarning):
+                assert cache.memoize(lambda: 1)() == 1
+
+
+def test_result_that_no_longer_decodes_is_computed_again_and_replaced(cache, path):
+    ringcache.Cache(path, codec=pickle).memoize(name="job")(lambda: ["pickled"])()
+    job = cache.memoize(name="job")(lambda: [cache.incr("calls")])
+    assert [job(), job()] == [[1], [1]]
+
+
+def test_each_call_is_one_hit_or_one_miss(cache):
+    slow = cache.memoize(lambda: time.sleep(0.2))
+    with ThreadPoolExecutor(4) as threads:
+        list(threads.map(lambda _: slow(), range(6)))
+    stats = cache.stats()
+    assert (stats["hits"] + stats["misses"], stats["puts"]) == (6, 1)
+
+
+def test_cache_clear_removes_this_functions_results_alone(cache):
+    functions = [cache.memoize(name=name)(lambda n: cache.incr("calls")) for name in ("a", "a:b")]
+    assert [function(n) for function in functions for n in (1, 2)] == [1, 2, 3, 4]
+    functions[0].cache_clear()
+    assert [function(n) for function in functions for n in (1, 2)] == [5, 6, 3, 4]
+    with cache.transact():
+        functions[1].cache_clear()
+        assert functions[1](1) == 7
+
+
+def test_result_of_a_call_that_was_cleared_meanwhile_is_not_kept(cache):
+    @cache.memoize
+    def job():
+        job.cache_clear()
+        return cache.incr("calls")
+
+    assert [job(), job()] == [1, 2]
+
+
+def test_stale_result_is_served_while_one_caller_refreshes_it(cache):
+    refreshing, finish = threading.Event(), threading.Event()
+
+    def compute():
+        if (call := cache.incr("calls")) == 2:
+            refreshing.set()
+            finish.wait()
+        return call
+
+    job = cache.memoize(name="job", expire=3600, stale=600)(compute)
+    assert (job(), job()) == (1, 1)
+    assert cache.expiry(job.cache_key()) == pytest.approx(time.time() + 4200, abs=60)
+    cache.touch(job.cache_key(), 599)
+    with ThreadPoolExecutor(1) as other:
+        refresh = other.submit(job)
+        refreshing.wait()
+        served = job()
+        finish.set()
+    assert (served, refresh.result(), job()) == (1, 2, 2)
+
+
+def test_failed_refresh_keeps_the_stale_result(cache):
+    job = cache.memoize(expire=0, stale=3600)(lambda: 1 / (2 - cache.incr("calls")))
+    assert job() == 1
+    with pytest.raises(ZeroDivisionError):
+        job()
+    assert cache[job.cache_key()] == 1
+    with pytest.raises(ValueError, match="expire"):
+        cache.memoize(stale=1)
 
 
 def test_result_computed_in_a_transaction_is_part_of_it(cache):

@@ -1,4 +1,5 @@
 import asyncio
+import threading
 
 import pytest
 
@@ -20,7 +21,7 @@ def test_tasks_and_processes_that_miss_together_compute_once(cache, fork):
     assert (cache["calls"], cache["right"]) == (1, 1500)
 
 
-def test_flights_nest_deeper_than_there_are_locks(cache):
+def test_flights_nest_deeply(cache):
     @cache.memoize
     async def fibonacci(n):
         cache.incr("calls")
@@ -44,6 +45,7 @@ def test_many_different_calls_run_at_once(cache):
         return await asyncio.gather(*map(double, range(1500)))
 
     assert asyncio.run(main()) == list(range(0, 3000, 2))
+    assert len(cache) == 1501
 
 
 def test_results_that_cannot_be_stored_are_still_returned(cache, path):
@@ -101,3 +103,19 @@ def test_coroutine_that_awaits_its_own_result_is_a_deadlock_error(cache):
 
     with pytest.raises(ringcache.DeadlockError):
         asyncio.run(forever())
+
+
+def test_no_thread_is_started_and_a_waiter_runs_out_of_patience(path):
+    @ringcache.Cache(path, capacity="1M", timeout=0.05).memoize(name="job")
+    async def job():
+        running.append(threading.active_count())
+        while len(running) < 2:
+            await asyncio.sleep(0.01)
+
+    async def main():
+        await asyncio.gather(job(), job())
+
+    running = []
+    with pytest.warns(ringcache.CacheWarning, match="timeout"):
+        asyncio.run(main())
+    assert running == [threading.active_count()] * 2

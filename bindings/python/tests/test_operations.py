@@ -1,4 +1,7 @@
 import errno
+import io
+import subprocess
+import sys
 import time
 from collections.abc import MutableMapping
 
@@ -140,7 +143,98 @@ def test_opening_raises_the_fitting_exception(path):
         ringcache.Cache(path)
 
 
-@pytest.mark.parametrize(("key", "error"), [(1, TypeError), ("", ValueError)])
+@pytest.mark.parametrize(
+    ("key", "error"),
+    [([1], TypeError), ((1, {}), TypeError), (object(), TypeError), ("", ValueError)],
+)
 def test_bad_key_is_refused(cache, key, error):
     with pytest.raises(error, match="key"):
         cache[key] = 1
+
+
+def test_expiry_is_told_and_a_new_counter_takes_one(cache):
+    cache["forever"] = 1
+    assert (cache.incr("n", expire=100), cache.decr("n", expire=9000)) == (1, 0)
+    assert cache.expiry("n") == pytest.approx(time.time() + 100, abs=60)
+    assert cache.expiry("forever") is None
+    with pytest.raises(KeyError):
+        cache.expiry("absent")
+
+
+def test_prefix_and_purge_remove_and_count(cache):
+    cache.update({"a:1": 1, "a:2": 2, "b:1": 3, "b:2": 4, "c": 5})
+    cache.set("old", 1, expire=0)
+    assert (cache.remove_prefix("a:"), cache.purge_expired()) == (2, 1)
+    with cache.transact():
+        cache["b:3"] = 6
+        assert cache.remove_prefix(b"b:") == 3
+    assert dict(cache) == {"c": 5}
+
+
+def test_compare_and_swap_loses_no_update(cache, fork):
+    assert not cache.compare_and_swap("k", None, 1)
+    cache["k"] = (0,)
+
+    def add():
+        for _ in range(300):
+            while not cache.compare_and_swap("k", (seen := cache["k"]), (seen[0] + 1,)):
+                pass
+
+    for child in [fork(add) for _ in range(3)]:
+        child.join()
+    assert cache["k"] == (900,)
+
+
+def test_check_finds_damage_and_repair_keeps_the_rest(cache, path):
+    cache.update(harmed="needle" * 9, whole=1)
+    assert cache.check() == []
+    with path.open("r+b") as file:
+        file.seek(file.read().index(b"needle"))
+        file.write(b"N")
+    (problem,) = cache.check()
+    cache.repair()
+    assert ("harmed" in problem, cache.check(), dict(cache)) == (True, [], {"whole": 1})
+
+
+def test_large_value_streams_in_and_out(cache):
+    data = bytes(range(256)) * 3000
+    cache.set_from("k", io.BytesIO(data), expire=100)
+    with cache.reader("k") as reader:
+        assert (reader.read(3), reader.seek(-2, io.SEEK_END)) == (data[:3], len(data) - 2)
+        assert (reader.read(), reader.seek(0), reader.read()) == (data[-2:], 0, data)
+    with cache.transact():
+        cache.set_from("staged", io.BytesIO(b"new"))
+        assert cache.reader("staged").read() == b"new"
+    assert (cache["k"], cache["staged"]) == (data, b"new")
+
+
+def test_stream_that_fails_or_is_overtaken_gives_no_wrong_bytes(cache):
+    cache["k"] = bytes(500_000)
+    with pytest.raises(TypeError, match="binary"):
+        cache.set_from("k", io.StringIO("text"))
+    reader = cache.reader("k")
+    for _ in range(20):
+        cache["k"] = b"x" * 500_000
+    with pytest.raises(RuntimeError, match="overwritten"):
+        reader.read()
+    with pytest.raises(KeyError):
+        cache.reader("absent")
+
+
+@pytest.mark.parametrize(
+    ("options", "syncs"), [("", 0), ("autosync=True", 6), ("autosync_writes=3", 2)]
+)
+def test_autosync_syncs_as_often_as_it_is_told(cache, path, options, syncs):
+    program = f"""
+import os, ringcache
+cache = ringcache.Cache({str(path)!r}, {options})
+cache.sync()
+for number in range(6):
+    os.getppid()
+    cache[number] = 1
+os._exit(0)
+"""
+    command = ["strace", "-e", "trace=getppid,msync,fdatasync", sys.executable, "-c", program]
+    traced = subprocess.run(command, cwd=path.parent, capture_output=True, text=True, check=True)
+    writes = traced.stderr.split("getppid")[-6:]
+    assert (len(writes), sum("sync(" in write for write in writes)) == (6, syncs)

@@ -1,7 +1,9 @@
+import asyncio
 import os
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+import trio
 
 import ringcache
 
@@ -77,3 +79,77 @@ def test_concurrent_transfers_keep_the_total(cache, fork):
     for child in [fork(transfer) for _ in range(4)]:
         child.join()
     assert dict(cache) == {"from": 0, "to": 4000}
+
+
+def test_len_and_iteration_see_the_blocks_writes(cache):
+    cache.update(a=1, b=2, c=3)
+    with cache.transact():
+        cache.update(d=4, a=5)
+        del cache["b"]
+        cache.set("e", 6, expire=0)
+        expected = [("c", 3), ("d", 4), ("a", 5)]
+        assert (len(cache), list(cache), list(cache.items())) == (3, ["c", "d", "a"], expected)
+        assert "e" not in cache
+    assert list(cache.items()) == expected
+
+
+def test_tasks_never_join_each_others_blocks(cache):
+    async def fail():
+        with cache.transact():
+            cache["failed"] = 1
+            child = asyncio.create_task(write())
+            await asyncio.wait([child])
+            raise KeyError(child.exception())
+
+    async def write():
+        assert "failed" not in cache
+        cache["other"] = 1
+
+    with pytest.raises(KeyError, match=r"DeadlockError.*another task"):
+        asyncio.run(fail())
+    assert dict(cache) == {}
+
+
+def test_trio_tasks_never_join_each_others_blocks(cache):
+    async def main():
+        with cache.transact():
+            cache["k"] = 1
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(look)
+
+    async def look():
+        seen.append(cache.get("k"))
+
+    seen = []
+    trio.run(main)
+    assert (seen, cache["k"]) == ([None], 1)
+
+
+def test_tasks_queue_for_async_blocks_and_a_cancelled_one_leaves_nothing(cache, rival):
+    async def add(pause):
+        async with cache.transact():
+            total = cache.get("n", 0)
+            cache["n"] = -1
+            await asyncio.sleep(pause)
+            cache["n"] = total + 1
+
+    async def main():
+        with rival():
+            stuck = asyncio.create_task(add(600))
+            await asyncio.sleep(0.01)
+        await asyncio.sleep(0.1)
+        asyncio.get_running_loop().call_later(0.05, stuck.cancel)
+        await asyncio.gather(*(add(0.001) for _ in range(20)))
+
+    asyncio.run(main())
+    assert cache["n"] == 20
+
+
+def test_event_loop_that_a_block_runs_is_inside_it(cache):
+    async def write():
+        cache["k"] = 1
+
+    with pytest.raises(KeyError), cache.transact():
+        asyncio.run(write())
+        raise KeyError(cache["k"])
+    assert "k" not in cache

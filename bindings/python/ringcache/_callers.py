@@ -1,0 +1,50 @@
+"""The greenlets and tasks that share a thread. Nothing is imported that the program has not."""
+
+import contextlib
+import sys
+import time
+from collections.abc import Callable
+from types import BuiltinFunctionType
+from typing import Any
+
+from ._native import is_held_by_another
+
+
+def caller() -> tuple[int, int]:
+    """The IDs of the running greenlet and task. Zero is a thread's first greenlet, or no task."""
+    greenlet, task = _greenlet(), _task()
+    return (
+        0 if greenlet is None or greenlet.parent is None else id(greenlet),
+        0 if task is None else id(task),
+    )
+
+
+def yielder() -> Callable[[float], object] | None:
+    """A `sleep` that lets the thread's other greenlets run, if there may be any."""
+    if (current := _greenlet()) is None:
+        return None
+    hub = getattr(sys.modules.get("gevent.hub"), "Hub", ())
+    if isinstance(current, hub):
+        return None
+    if not isinstance(time.sleep, BuiltinFunctionType):
+        return time.sleep
+    if hub and _task() is None and (isinstance(current.parent, hub) or is_held_by_another()):
+        sleep: Callable[[float], object] = sys.modules["gevent.hub"].sleep
+        return sleep
+    return None
+
+
+def _greenlet() -> Any:
+    current = getattr(sys.modules.get("greenlet"), "getcurrent", None)
+    return current and current()
+
+
+def _task() -> object:
+    # Cheaper than the exception that `current_task` raises outside a loop.
+    asyncio = sys.modules.get("asyncio")
+    if hasattr(asyncio, "current_task") and asyncio and asyncio._get_running_loop():
+        return asyncio.current_task()
+    if current := getattr(sys.modules.get("trio.lowlevel"), "current_task", None):
+        with contextlib.suppress(RuntimeError):
+            return current()
+    return None

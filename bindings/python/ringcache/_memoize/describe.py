@@ -1,0 +1,260 @@
+"""Digests of objects, the same in every process and run.
+
+An object is described by its type and all of its content. One whose content is unknown is refused,
+since two calls that shared a key would get each other's results. Files hold these digests, so a
+description may change only where it was wrong.
+"""
+
+import collections
+import dataclasses
+import datetime
+import decimal
+import enum
+import functools
+import hashlib
+import inspect
+import pathlib
+import threading
+import typing
+import uuid
+import weakref
+from collections.abc import Iterable, Iterator
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+from .._cache import Cache
+from .._values import objects, standard
+from . import frames, names
+
+DIGEST_LEN = 32
+
+# The repr of each of these names its type and all of its content.
+_LITERALS = frozenset(
+    {type(None), type(...), bool, int, float, complex, str, bytes, bytearray, range}
+    | {datetime.date, datetime.timedelta, decimal.Decimal, uuid.UUID}
+)
+# What caches add to a function.
+_CACHE_METHODS = {"cache_key", "cache_clear", "cache_info", "cache_parameters"}
+
+Enclosing = tuple[int, ...]
+
+
+class UnknownContent(TypeError):
+    pass
+
+
+def digest(value: object) -> str:
+    return _hash(_describe(value, ()))
+
+
+def owner_of_name(function: FunctionType) -> str:
+    """The digest that a function has if its name stands for it."""
+    return _hash(_join("builtins:function", _named_parts(function), (id(function),)))
+
+
+def arguments(value: object) -> bytes:
+    """What stands in a key for the result of a `key` function."""
+    try:
+        return digest(value).encode()
+    except UnknownContent as error:
+        raise TypeError(
+            f"cannot make a lasting key from {error}; give memoize a `key` function"
+        ) from None
+
+
+class _Keywords(dict[str, Any]):
+    """A dict whose order does not matter."""
+
+
+def call(args: tuple[Any, ...], kwargs: dict[str, Any], order: list[str] | None) -> bytes:
+    """What stands in a key for a call. `order` is that of the keywords, if it matters."""
+    return arguments((args, _Keywords(kwargs), *([order] if order else [])))
+
+
+def _hash(text: str) -> str:
+    data = text.encode(errors="surrogatepass")
+    return hashlib.blake2b(data, digest_size=DIGEST_LEN // 2).hexdigest()
+
+
+def _describe(value: Any, enclosing: Enclosing) -> str:
+    kind = type(value)
+    if kind in _LITERALS:
+        # Not repr, whose escapes follow the interpreter's version of Unicode. An int may have more
+        # digits than Python will write.
+        return hex(value) if kind is int and value.bit_length() > 14_284 else ascii(value)
+    if id(value) in enclosing:
+        return f"<enclosing {enclosing.index(id(value))}>"
+    enclosing = (*enclosing, id(value))
+    if kind in (tuple, list):
+        return _join(f"builtins:{kind.__name__}", value, enclosing)
+    if kind in (set, frozenset):
+        return _join(f"builtins:{kind.__name__}", value, enclosing, sort=True)
+    if kind in (dict, _Keywords):
+        # Release 0.1.0 sorted every dict, so its key for one may have the result for another order.
+        is_ordered = kind is dict and len(value) > 1
+        name = "ordered builtins:dict" if is_ordered else "builtins:dict"
+        return _join(name, value.items(), enclosing, sort=not is_ordered)
+    if found := frames.describe(value):
+        return _join(*found, enclosing)
+    if (inner := names.without_caches(value)) is not value and kind is not FunctionType:
+        return _describe(inner, enclosing)
+    parts = _parts(value)
+    return _join(_class_name(kind), parts, enclosing)
+
+
+def _join(name: str, parts: Iterable[object], enclosing: Enclosing, sort: bool = False) -> str:
+    described = [_describe(part, enclosing) for part in parts]
+    return f"{name}({','.join(sorted(described) if sort else described)})"
+
+
+def _parts(value: Any) -> Iterable[object]:
+    kind = type(value)
+    if isinstance(value, enum.Enum):
+        return [value.name or value.value]
+    if isinstance(value, tuple) and hasattr(value, "_fields"):
+        return [*value, *_more(objects.attributes(value))]
+    if isinstance(value, pathlib.PurePath):
+        # A subclass's own state, without what pathlib keeps to spare itself work.
+        state = objects.attributes(value)
+        return [str(value), *_more({k: v for k, v in state.items() if not _is_pathlibs(k)})]
+    if kind in (datetime.datetime, datetime.time):
+        return [value.isoformat(), value.fold, value.tzname(), _zone(value.tzinfo)]
+    if isinstance(value, type):
+        return [_class_name(value)]
+    if isinstance(value, Cache):
+        return [value.path, *_more(value._own_state())]
+    if dataclasses.is_dataclass(kind) or _is_pydantics(kind):
+        return _record_parts(value)
+    if kind is ModuleType:
+        return [value.__name__]
+    if kind is CodeType:
+        return [value.co_code, value.co_consts, value.co_names, value.co_varnames]
+    if kind is CellType:
+        # A cell is empty until its variable is assigned, as a recursive function's own name is.
+        return [] if value == CellType() else [value.cell_contents]
+    if kind is MethodType:
+        return [value.__self__, value.__func__]
+    if kind is FunctionType:
+        return _function_parts(value)
+    if inspect.isbuiltin(value):
+        return [value.__self__, value.__qualname__]
+    if kind is functools.partial:
+        return [value.func, value.args, value.keywords]
+    if kind is collections.defaultdict:
+        return [dict(value), value.default_factory]
+    if typing.get_origin(value) is not None:
+        return [typing.get_origin(value), typing.get_args(value)]
+    return _stored_parts(value)
+
+
+def _stored_parts(value: object) -> list[object]:
+    """Any other type that a cache can store is described as it is stored."""
+    try:
+        parts = standard.take_apart(value)
+    except TypeError:
+        parts = None
+    if parts is None:
+        raise UnknownContent(f"an object of type {type(value).__qualname__}")
+    return parts
+
+
+def _more(attributes: dict[str, Any]) -> list[object]:
+    """A part for the state that few objects of a kind have."""
+    return [sorted(attributes.items(), key=lambda item: item[0])] if attributes else []
+
+
+def _is_pathlibs(attribute: str) -> bool:
+    return any(attribute in vars(cls).get("__slots__", ()) for cls in pathlib.Path.__mro__)
+
+
+def _is_pydantics(kind: type) -> bool:
+    return any(base.__module__.partition(".")[0] == "pydantic" for base in kind.__mro__)
+
+
+def _zone(zone: Any) -> object:
+    """What a time's offset and abbreviation do not tell of its zone."""
+    key = getattr(zone, "key", None)
+    return key if zone is None or key or zone.utcoffset(None) is not None else zone
+
+
+def _record_parts(value: Any) -> list[object]:
+    kind, attributes = type(value), objects.attributes(value)
+    if (core := objects.core(kind)) is None:
+        raise UnknownContent(f"an object of type {kind.__qualname__}, whose base hides its state")
+    declared = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    fields = {it.name: getattr(value, it.name) for it in declared if hasattr(value, it.name)}
+    others = {name: attribute for name, attribute in attributes.items() if name not in fields}
+    content = [] if core is object else [(objects.content(value),)]
+    return [*fields.items(), *_more(others), *content]
+
+
+def _function_parts(function: FunctionType) -> list[object]:
+    inner = names.without_caches(function)
+    if not isinstance(inner, FunctionType):
+        return [names.full_name(function), inner]
+    if (depth := names.depth_under_name(inner)) is not None:
+        return [*_named_parts(inner), *([depth] if depth else [])]
+    # Many lambdas, nested functions and wrappers have one name. They differ in code, or in what
+    # they capture.
+    attributes = {
+        name: attribute
+        for name, attribute in vars(inner).items()
+        if name == "__wrapped__" or not (name.startswith("__") or name in _CACHE_METHODS)
+    }
+    return [names.full_name(inner), *_code_parts(inner), *_more(attributes)]
+
+
+def _named_parts(function: FunctionType) -> list[object]:
+    name, inner = names.full_name(function), inspect.unwrap(function)
+    if "<" not in name:
+        return [name]
+    # Every notebook and prompt has the same name.
+    return [name, *(_code_parts(inner) if isinstance(inner, FunctionType) else [inner])]
+
+
+def _code_parts(function: FunctionType) -> list[object]:
+    defaults = function.__kwdefaults__ and _Keywords(function.__kwdefaults__)
+    return [function.__code__, function.__closure__, function.__defaults__, defaults]
+
+
+_made_classes: weakref.WeakKeyDictionary[type, str] = weakref.WeakKeyDictionary()
+_being_described = threading.local()
+
+
+def _class_name(cls: type) -> str:
+    """A class that a function made is also known by its members, as they were when first seen."""
+    name = names.full_name(cls)
+    if not objects.is_written_in_python(cls) or names.has_its_name(cls):
+        return name
+    pending = vars(_being_described).setdefault("classes", set())
+    if cls not in _made_classes and cls not in pending:
+        pending.add(cls)
+        try:
+            members = list(_members(cls))
+            _made_classes[cls] = f"<{digest(members)}>" if members else ""
+        finally:
+            pending.remove(cls)
+    return name + _made_classes.get(cls, "")
+
+
+def _members(cls: type) -> Iterator[object]:
+    """What it has beyond the fields and methods that a dataclass or pydantic gives it."""
+    if issubclass(cls, enum.Enum):
+        yield [(name, member.value) for name, member in cls.__members__.items()]
+    yield from (base for base in cls.__bases__ if base.__module__ == cls.__module__)
+    fields = [it.name for it in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else []
+    for name, member in vars(cls).items():
+        member = names.without_descriptor(member)
+        if names.is_memoized(member):
+            yield name, member.cache_key.__self__.identity.prefix()
+        elif isinstance(member, FunctionType):
+            code = inspect.unwrap(member).__code__
+            is_generated = name.startswith("__") and code.co_filename.startswith("<")
+            if member.__module__ == cls.__module__ and not is_generated:
+                yield name, member
+        elif name == "_fields" or (_is_constant(name, member, cls) and name not in fields):
+            yield name, member
+
+
+def _is_constant(name: str, member: object, cls: type) -> bool:
+    return not (name.startswith("_") or hasattr(type(member), "__get__") or isinstance(member, cls))

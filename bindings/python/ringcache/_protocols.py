@@ -1,0 +1,104 @@
+"""The types that callers name in their own code."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import (
+    TYPE_CHECKING,
+    Any,
+    Concatenate,
+    ParamSpec,
+    Protocol,
+    TypedDict,
+    TypeVar,
+    overload,
+)
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
+P = ParamSpec("P")
+Q = ParamSpec("Q")
+R = TypeVar("R")
+R_co = TypeVar("R_co", covariant=True)
+
+
+class CacheWarning(RuntimeWarning):
+    """A memoized function gave its result, but the cache could not keep it."""
+
+
+class Codec(Protocol):
+    """Turns values into bytes and back. The `pickle` and `json` modules are both codecs."""
+
+    def dumps(self, value: Any, /) -> bytes | str: ...
+
+    def loads(self, data: bytes, /) -> Any: ...
+
+
+class Memoized(Protocol[P, R_co]):
+    """A function whose results are cached."""
+
+    __name__: str
+
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R_co: ...
+
+    def cache_key(self, *args: P.args, **kwargs: P.kwargs) -> bytes:
+        """Return the key under which this call's result is kept."""
+
+    def cache_clear(self) -> None:
+        """Remove all of the function's results, for every process. It walks the whole cache."""
+
+    @property
+    def __wrapped__(self) -> Callable[P, R_co]: ...
+
+    @overload
+    def __get__(self, instance: None, owner: type, /) -> Self: ...
+
+    @overload
+    def __get__(
+        self: Memoized[Concatenate[Any, Q], R], instance: object, owner: type, /
+    ) -> Memoized[Q, R]: ...
+
+    @overload
+    def __get__(self, instance: object, owner: type, /) -> Callable[..., R_co]: ...
+
+
+class Decorator(Protocol):
+    def __call__(self, function: Callable[P, R], /) -> Memoized[P, R]: ...
+
+
+class Stats(TypedDict):
+    """What `Cache.stats` returns."""
+
+    capacity: int
+    max_capacity: int
+    max_entries: int
+    max_entry_bytes: int
+    file_bytes: int
+    entries: int
+    live_bytes: int
+    dead_bytes: int
+    free_bytes: int
+    hits: int
+    misses: int
+    puts: int
+    removals: int
+    evicted_for_space: int
+    evicted_for_entries: int
+    evicted_on_request: int
+    expired: int
+    recoveries: int
+    damaged_records: int
+    policy: str
+    growth_error: str | None
+
+
+class Status(TypedDict):
+    """What `Backed.status` returns."""
+
+    capacity: int
+    available_bytes: int
+    dirty_bytes: int
+    dirty_entries: int
+    in_flight_entries: int
+    last_error: str | None

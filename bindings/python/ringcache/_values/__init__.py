@@ -1,0 +1,112 @@
+"""The objects that CBOR has no type for, each as a list of a name and parts.
+
+A name only ever picks from this package's own tables or from the classes that the caller listed.
+So nothing in a file can name code to run or a module to import. The tables are imported on first
+use, since most programs need none of them.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterable, Mapping
+from enum import Enum
+from types import ModuleType
+from typing import Any, TypeAlias
+
+from .. import _native
+from . import listed
+
+Listed: TypeAlias = Iterable[type] | Mapping[str, type]
+
+
+@functools.cache
+def _standard() -> ModuleType:
+    from . import standard
+
+    return standard
+
+
+class Types:
+    """The classes that one cache's values may hold, beside the standard ones."""
+
+    def __init__(self, classes: Listed | None) -> None:
+        self.by_name: dict[str, type] = {}
+        self._names: dict[type, str] = {}
+        if isinstance(classes, type):
+            raise TypeError(f"`types` takes several classes, as in types=[{classes.__name__}]")
+        if isinstance(classes, Mapping):
+            for name, cls in classes.items():
+                self.add(cls, name)
+        else:
+            for cls in classes or ():
+                self.add(cls, None)
+
+    def add(self, cls: type, name: str | None) -> None:
+        listed.require_storable(cls)
+        name = name_of(cls) if name is None else name
+        known = self.by_name.get(name, cls)
+        # A notebook may define a class again, and the old one's objects are then refused.
+        if name_of(known) != name_of(cls) or ("<locals>" in name and known is not cls):
+            raise ValueError(f"two classes have the name {name!r}; give one of them another")
+        self._names.pop(known, None)
+        self.by_name[name], self._names[cls] = cls, name
+
+    def take_apart(self, value: object) -> list[Any]:
+        if (name := self._names.get(type(value))) is not None:
+            return ["listed", name, *listed.take_apart(value)]
+        parts: list[Any] | None = _standard().take_apart(value)
+        if parts is None:
+            raise TypeError(
+                f"a value of type {type(value).__qualname__} would not come back as it went in; "
+                + ("list its class in `types`, " if listed.is_storable(type(value)) else "")
+                + "convert it, or open the cache with a codec, such as codec=pickle"
+            )
+        return parts
+
+    def put_together(self, parts: list[Any]) -> object:
+        if parts[0] != "listed":
+            return _standard().put_together(parts)
+        _, name, *state = parts
+        if name not in self.by_name:
+            raise ValueError(f"the value holds a {name!r:.200}; list that class in `types`")
+        return listed.put_together(self.by_name[name], state)
+
+
+class CborCodec:
+    """A codec for all the values that a `Cache` takes without one. `types` is as for a cache."""
+
+    def __init__(self, types: Listed | None = None) -> None:
+        self._types = Types(types)
+
+    def dumps(self, value: Any, /) -> bytes:
+        return _native.dump_cbor(value, self._types.take_apart)
+
+    def loads(self, data: bytes, /) -> Any:
+        return _native.load_cbor(data, self._types.put_together)
+
+
+def name_of(cls: type) -> str:
+    # A script is `__main__` to itself, and `__mp_main__` to the workers that it spawns.
+    return f"{cls.__module__.replace('__mp_main__', '__main__')}.{cls.__qualname__}"
+
+
+def take_key_apart(key: Any) -> object:
+    """Like `Types.take_apart` for what is immutable. It may give a plain value that is equal."""
+    cls = key if isinstance(key, type) else type(key)
+    if isinstance(key, type | Enum) and "<locals>" not in cls.__qualname__:
+        # The keys of cachetools hold classes.
+        return ["class", name_of(cls), *([] if key is cls else listed.take_apart(key))]
+    if isinstance(key, frozenset):
+        return ["frozenset", *sorted(key, key=lambda item: _native.encode_key((item,)))]
+    if cls.__module__ == "numpy" and not hasattr(key, "__len__") and key.dtype.kind in "biuf":
+        if type(plain := key.item()) is not cls:
+            return plain
+    elif cls.__hash__ is not None and (parts := _standard().take_apart(key)):
+        return parts
+    raise TypeError(
+        f"a key must be str, bytes, a number or a tuple of simple values, not {cls.__qualname__}"
+    )
+
+
+def put_key_together(parts: list[Any]) -> object:
+    return _standard().put_together(parts)

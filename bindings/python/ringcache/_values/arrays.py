@@ -1,0 +1,98 @@
+"""The arrays and scalars of numpy."""
+
+import functools
+import math
+from importlib import import_module
+from typing import Any
+
+from .table import Kind
+
+
+@functools.cache
+def _numpy() -> Any:
+    return import_module("numpy")
+
+
+def family(cls: type) -> str | None:
+    is_scalar = cls.__module__ == "numpy" and issubclass(cls, _numpy().generic)
+    return "numpy scalar" if is_scalar else None
+
+
+def data_of(array: Any) -> memoryview:
+    """The bytes of an array that holds no objects, in C order. Only scattered ones are copied."""
+    flat = _numpy().ascontiguousarray(array).reshape(-1)
+    return memoryview(flat.view("u1") if array.nbytes else b"")
+
+
+def _describe(dtype: Any) -> object:
+    """As the NPY format does. Two dtypes have that of `int64`, so one goes by its letter."""
+    if dtype.kind == "T" and dtype == _numpy().dtype("T"):
+        return "T"
+    if dtype.kind != "T" and dtype.metadata is None:
+        is_twin = dtype.char in "qQ" and dtype.isnative
+        description = dtype.char if is_twin else _numpy().lib.format.dtype_to_descr(dtype)
+        if _dtype(description) == dtype and (dtype.kind == "O" or not dtype.hasobject):
+            return description
+    raise TypeError(f"an array of {dtype!r} would not come back as it went in; use a codec")
+
+
+def _dtype(description: object) -> Any:
+    return _numpy().lib.format.descr_to_dtype(description)
+
+
+def _take_apart(array: Any) -> list[object]:
+    is_fortran = bool(array.flags.fnc)
+    description, ordered = _describe(array.dtype), array.T if is_fortran else array
+    data = ordered.reshape(-1).tolist() if array.dtype.hasobject else data_of(ordered)
+    return [description, list(array.shape), is_fortran, data]
+
+
+def _put_together(description: object, shape: list[int], is_fortran: bool, data: Any) -> Any:
+    numpy, dtype, order = _numpy(), _dtype(description), "F" if is_fortran else "C"
+    if len(shape) > 64 or not all(
+        type(length) is int and 0 <= length < 1 << 63 for length in shape
+    ):
+        raise ValueError("the value holds an array whose shape is damaged")
+    # Such an array holds pointers, which must never come from the file.
+    if dtype.hasobject:
+        if dtype.kind not in "OT" or type(data) is not list:
+            raise ValueError("the value holds an array whose items are damaged")
+        return numpy.fromiter(data, dtype, len(data)).reshape(shape, order=order)
+    if not isinstance(data, bytearray) and type(data).__module__ != "ringcache._native":
+        raise ValueError("the value holds an array with no data")
+    memory = numpy.asarray(data)
+    if math.prod(shape) * dtype.itemsize != memory.nbytes:
+        raise ValueError("the value holds an array whose data has the wrong length")
+    return numpy.ndarray(shape, dtype, memory, order=order)
+
+
+def _take_scalar_apart(scalar: Any) -> list[object]:
+    # An array would drop the zeros at the end of these.
+    if isinstance(scalar, str | bytes):
+        return ["", str.__str__(scalar) if isinstance(scalar, str) else b"".join([scalar, b""])]
+    array = _numpy().asarray(scalar)
+    if array.dtype.hasobject or type(array[()]) is not type(scalar):
+        raise TypeError(f"a {type(scalar).__name__} would not come back as it went in; use a codec")
+    return [_describe(array.dtype), array.tobytes()]
+
+
+def _put_scalar_together(description: object, data: str | bytes) -> object:
+    if isinstance(data, str):
+        return _numpy().str_(data)
+    if description == "":
+        return _numpy().bytes_(data)
+    return _put_together(description, [], False, bytearray(data))[()]
+
+
+KINDS = [
+    Kind(
+        "ndarray", ("numpy.ndarray",), _take_apart, (str | list, list, bool, object), _put_together
+    ),
+    Kind(
+        "numpy scalar",
+        ("numpy scalar",),
+        _take_scalar_apart,
+        (str | list, str | bytes),
+        _put_scalar_together,
+    ),
+]

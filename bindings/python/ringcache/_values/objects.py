@@ -1,0 +1,90 @@
+"""The whole state of an object whose class is written in Python."""
+
+import functools
+from collections.abc import Callable
+from types import BuiltinFunctionType, MemberDescriptorType
+from typing import Any, TypeVar, cast
+
+T = TypeVar("T")
+
+_IS_IMMUTABLE, _IS_ON_HEAP = 1 << 8, 1 << 9
+
+# The built-in types whose subclasses hold nothing else that is hidden.
+_COPIERS: dict[type, Any] = {
+    object: lambda value: None,
+    int: int.__int__,
+    float: float.__float__,
+    str: str.__str__,
+    bytes: lambda value: bytes(memoryview(value)),
+    tuple: lambda value: tuple(tuple.__iter__(value)),
+    list: list.copy,
+    dict: lambda value: dict(dict.items(value)),
+    set: lambda value: set(set.__iter__(value)),
+    frozenset: lambda value: frozenset(frozenset.__iter__(value)),
+}
+
+
+def for_each_class(function: Callable[[Any], T]) -> Callable[[type], T]:
+    """Keeps a function's answers about the classes seen lately."""
+    return cast("Callable[[type], T]", functools.lru_cache(maxsize=256)(function))
+
+
+def is_written_in_python(cls: type) -> bool:
+    if cls.__flags__ & (_IS_IMMUTABLE | _IS_ON_HEAP) != _IS_ON_HEAP:
+        return False
+    return not isinstance(vars(cls).get("__new__"), BuiltinFunctionType)
+
+
+@for_each_class
+def core(cls: type) -> type | None:
+    """The built-in type that the class extends, or None if that has state that cannot be seen."""
+    # `Generic` is built in since Python 3.12, and holds nothing.
+    bases = (it for it in cls.__mro__ if it.__module__ != "typing")
+    base = next(it for it in bases if not is_written_in_python(it))
+    return base if base in _COPIERS else None
+
+
+def content(value: object) -> object:
+    """What the object holds as its `core`."""
+    return _COPIERS[core(type(value)) or object](value)
+
+
+def attributes(value: object) -> dict[str, Any]:
+    """Its `__dict__` and its slots."""
+    found = dict(getattr(value, "__dict__", ()))
+    for name, slot in _slots(type(value)).items():
+        try:
+            found[name] = slot.__get__(value)
+        except AttributeError:
+            continue
+    return found
+
+
+def make(cls: type, content: object, attributes: dict[str, Any]) -> object:
+    """The inverse. No `__init__`, validator or property of the class runs."""
+    base: Any = core(cls)
+    if type(content) is not (type(None) if base is object else base):
+        raise ValueError(f"the stored {cls.__qualname__} has another base class")
+    if base in (list, dict, set):
+        value = base.__new__(cls)
+        base.__init__(value, content)
+    else:
+        value = base.__new__(cls) if base is object else base.__new__(cls, content)
+    slots = _slots(cls)
+    for name, attribute in attributes.items():
+        if name in slots:
+            slots[name].__set__(value, attribute)
+        else:
+            vars(value)[name] = attribute
+    return value
+
+
+@for_each_class
+def _slots(cls: type) -> dict[str, Any]:
+    return {
+        name: member
+        for base in reversed(cls.__mro__)
+        if "__slots__" in vars(base)
+        for name, member in vars(base).items()
+        if isinstance(member, MemberDescriptorType)
+    }

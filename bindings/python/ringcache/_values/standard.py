@@ -1,0 +1,117 @@
+"""The types that are stored without being listed."""
+
+import collections
+import os
+import pathlib
+import uuid
+from collections.abc import Callable
+from datetime import date, datetime, time, timedelta, tzinfo
+from decimal import Decimal
+from fractions import Fraction
+from importlib import import_module
+from typing import Any
+
+from . import arrays, objects, zones
+from .table import Kind, label
+
+
+def _path(cls: type[pathlib.PurePath], name: str) -> Kind:
+    return Kind(
+        name, (label(cls),), lambda it: [os.fsencode(it)], (bytes,), lambda it: cls(os.fsdecode(it))
+    )
+
+
+def _moment(cls: type[datetime | time]) -> Kind:
+    return Kind(
+        cls.__name__,
+        (label(cls),),
+        lambda it: [it.replace(tzinfo=None).isoformat(), it.fold, it.tzinfo],
+        (str, int, tzinfo | None),
+        lambda text, fold, zone: cls.fromisoformat(text).replace(fold=fold, tzinfo=zone),
+    )
+
+
+def _text(name: str, class_label: str, parse: Callable[[str], object]) -> Kind:
+    return Kind(name, (class_label,), lambda it: [str(it)], (str,), parse)
+
+
+def _attributes(name: str, cls: type, **parts: type) -> Kind:
+    def take_apart(value: object) -> list[object]:
+        return [getattr(value, part) for part in parts]
+
+    return Kind(name, (label(cls),), take_apart, tuple(parts.values()), cls)
+
+
+_KINDS = [
+    # Only one with a lone surrogate comes here.
+    Kind(
+        "str",
+        (label(str),),
+        lambda it: [it.encode(errors="surrogatepass")],
+        (bytes,),
+        lambda it: it.decode(errors="surrogatepass"),
+    ),
+    Kind("bytearray", (label(bytearray),), lambda it: [bytes(it)], (bytes,), bytearray),
+    _attributes("complex", complex, real=float, imag=float),
+    _attributes("range", range, start=int, stop=int, step=int),
+    _attributes("fraction", Fraction, numerator=int, denominator=int),
+    _attributes("timedelta", timedelta, days=int, seconds=int, microseconds=int),
+    _text("decimal", label(Decimal), Decimal),
+    _text("date", label(date), date.fromisoformat),
+    _moment(datetime),
+    _moment(time),
+    Kind(
+        "uuid", (label(uuid.UUID),), lambda it: [it.bytes], (bytes,), lambda it: uuid.UUID(bytes=it)
+    ),
+    _path(pathlib.PosixPath, "path"),
+    _path(pathlib.PurePosixPath, "posix path"),
+    _path(pathlib.PureWindowsPath, "windows path"),
+    Kind(
+        "ordered dict",
+        (label(collections.OrderedDict),),
+        lambda it: [dict(it.items())],
+        (dict,),
+        collections.OrderedDict,
+    ),
+    Kind(
+        "counter",
+        (label(collections.Counter),),
+        lambda it: [dict(it)],
+        (dict,),
+        collections.Counter,
+    ),
+    Kind(
+        "deque",
+        (label(collections.deque),),
+        lambda it: [list(it), it.maxlen],
+        (list, int | None),
+        collections.deque,
+    ),
+    _text("pydantic url", "pydantic_core.Url", lambda it: import_module("pydantic_core").Url(it)),
+    *zones.KINDS,
+    *arrays.KINDS,
+]
+_BY_NAME = {kind.name: kind for kind in _KINDS}
+_BY_CLASS = {name: kind for kind in _KINDS for name in kind.classes}
+
+
+@objects.for_each_class
+def _kind_of(cls: type) -> Kind | None:
+    for name in (label(cls), zones.family(cls), arrays.family(cls)):
+        if name in _BY_CLASS:
+            return _BY_CLASS[name]
+    return None
+
+
+def take_apart(value: object) -> list[Any] | None:
+    kind = _kind_of(type(value))
+    return None if kind is None else [kind.name, *kind.take_apart(value)]
+
+
+def put_together(stored: list[Any]) -> object:
+    name, *parts = stored
+    if (kind := _BY_NAME.get(name)) is None:
+        raise ValueError(f"the value holds a {name!r:.200}, which this release does not know")
+    if len(parts) != len(kind.parts) or not all(map(isinstance, parts, kind.parts)):
+        raise ValueError(f"the value holds a {name} that is damaged")
+    return kind.put_together(*parts)

@@ -1,0 +1,82 @@
+//! The two things that PyO3 cannot do safely for this module.
+
+use std::ffi::{c_int, c_void};
+use std::hint::black_box;
+use std::{mem, ptr, slice, thread};
+
+use pyo3::ffi::{Py_ssize_t, PyObject};
+use pyo3::prelude::*;
+use pyo3::types::{PyMemoryView, PyTuple};
+
+use crate::Object;
+
+unsafe extern "C-unwind" {
+    fn PyObject_CallObject(function: *mut PyObject, arguments: *mut PyObject) -> *mut PyObject;
+}
+
+unsafe extern "C" {
+    // Its successor joined the stable ABI only in Python 3.11.
+    fn PyObject_AsReadBuffer(
+        of: *mut PyObject,
+        at: *mut *const c_void,
+        len: *mut Py_ssize_t,
+    ) -> c_int;
+}
+
+/// Calls a function that may be written in Python. Nothing else in this crate may.
+///
+/// At exit, Python before 3.14 ends a daemon thread by unwinding it, and that aborts the process
+/// when it reaches Rust. So the thread is stopped here instead, as later versions stop it.
+pub fn call<'py>(
+    function: &Object<'py>,
+    arguments: impl IntoPyObject<'py, Output = Bound<'py, PyTuple>, Error: Into<PyErr>>,
+) -> PyResult<Object<'py>> {
+    struct Stop;
+
+    impl Drop for Stop {
+        fn drop(&mut self) {
+            loop {
+                thread::park();
+            }
+        }
+    }
+
+    let arguments = arguments.into_pyobject(function.py()).map_err(Into::into)?;
+    // Hidden from the optimizer, to which PyO3 declares it as never unwinding.
+    let call_object: unsafe extern "C-unwind" fn(_, _) -> _ = black_box(PyObject_CallObject);
+    let stop = Stop;
+    // SAFETY: the thread is attached, and both objects outlive the call.
+    let result = unsafe { call_object(function.as_ptr(), arguments.as_ptr()) };
+    mem::forget(stop);
+    // SAFETY: the result is a new reference, or null with an exception set.
+    unsafe { Bound::from_owned_ptr_or_err(function.py(), result) }
+}
+
+/// The bytes of a contiguous memoryview, which can be read without the GIL.
+pub struct Buffer {
+    _view: Py<PyMemoryView>,
+    address: usize,
+    len: usize,
+}
+
+impl Buffer {
+    pub fn of(object: &Object<'_>) -> PyResult<Self> {
+        // A view of our own, which no Python code can release.
+        let view = PyMemoryView::from(object)?;
+        let (mut start, mut len) = (ptr::null(), 0);
+        // SAFETY: the thread is attached, and both pointers are to locals.
+        if unsafe { PyObject_AsReadBuffer(view.as_ptr(), &raw mut start, &raw mut len) } != 0 {
+            return Err(PyErr::fetch(object.py()));
+        }
+        Ok(Self { _view: view.unbind(), address: start.expose_provenance(), len: len as usize })
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        if self.len == 0 {
+            return &[];
+        }
+        // SAFETY: the view keeps the memory in place. That no other thread writes to an array
+        // while it is being stored is the caller's duty, as it is for `file.write`.
+        unsafe { slice::from_raw_parts(ptr::with_exposed_provenance(self.address), self.len) }
+    }
+}

@@ -1,0 +1,63 @@
+//! Looking after the cache as a whole.
+
+use std::path::PathBuf;
+
+use pyo3::prelude::*;
+use pyo3::types::PyDict;
+use ringcache::Cache;
+
+use super::NativeCache;
+use crate::stats;
+
+#[pymethods]
+impl NativeCache {
+    /// Remove every entry, as one step.
+    fn clear(this: &Bound<'_, Self>) -> PyResult<()> {
+        Self::handle(this)?.slow(this.py(), Cache::clear)
+    }
+
+    /// Free the expired entries now, and count them. Eviction would reach them by itself.
+    fn purge_expired(this: &Bound<'_, Self>) -> PyResult<u64> {
+        Self::handle(this)?.slow(this.py(), Cache::purge_expired)
+    }
+
+    /// Return a dict of the cache's sizes and counts, for all processes together.
+    fn stats<'py>(this: &Bound<'py, Self>) -> PyResult<Bound<'py, PyDict>> {
+        stats::to_dict(this.py(), &Self::handle(this)?.quick(this.py(), Cache::stats)?)
+    }
+
+    /// Make every write so far, by any process, survive a power cut.
+    fn sync(this: &Bound<'_, Self>) -> PyResult<()> {
+        Self::handle(this)?.slow(this.py(), Cache::sync)
+    }
+
+    /// Check every checksum, and return a line for each problem, up to a thousand.
+    ///
+    /// It holds no lock and changes nothing. A sound cache gives an empty list.
+    fn check(this: &Bound<'_, Self>) -> PyResult<Vec<String>> {
+        let report = Self::handle(this)?.slow(this.py(), Cache::check)?;
+        Ok(report.problems().iter().map(ToString::to_string).collect())
+    }
+
+    /// Move every entry that can be trusted to a new file. Every process follows.
+    fn repair(this: &Bound<'_, Self>) -> PyResult<()> {
+        Self::handle(this)?.slow(this.py(), Cache::repair)
+    }
+
+    /// Give back the disk that the entries of a growing or sparse cache do not need.
+    fn shrink(this: &Bound<'_, Self>) -> PyResult<()> {
+        Self::handle(this)?.slow(this.py(), Cache::shrink)
+    }
+
+    fn _resize(this: &Bound<'_, Self>, capacity: u64, max_entries: Option<u64>) -> PyResult<()> {
+        Self::handle(this)?.slow(this.py(), |cache| cache.resize(capacity, max_entries))
+    }
+
+    fn _set_max_capacity(this: &Bound<'_, Self>, max_capacity: Option<u64>) -> PyResult<()> {
+        Self::handle(this)?.slow(this.py(), |cache| cache.set_max_capacity(max_capacity))
+    }
+
+    fn _backup(this: &Bound<'_, Self>, path: PathBuf) -> PyResult<()> {
+        Self::handle(this)?.slow(this.py(), |cache| cache.backup(&path))
+    }
+}
