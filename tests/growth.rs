@@ -339,3 +339,33 @@ fn another_user_who_shares_the_cache_can_grow_it() {
         assert_eq!((grown.mode() & 0o777, grown.gid()), (mode, group));
     }
 }
+
+#[test]
+fn the_position_rises_through_growth_a_clear_and_a_repair() {
+    let scratch = Scratch::new();
+    let cache = scratch.create(Cache::options().max_capacity(64 << 20));
+    let steps: [&dyn Fn() -> ringcache::Result<()>; 4] = [
+        &|| cache.put("small", ""),
+        &|| cache.put("large", vec![0; 4 << 20]),
+        &|| cache.clear(),
+        &|| cache.repair(),
+    ];
+    for step in steps {
+        let before = cache.lock().unwrap().position().unwrap();
+        step().unwrap();
+        assert!(cache.lock_shared().unwrap().position().unwrap() > before);
+    }
+}
+
+#[test]
+fn a_peek_is_no_get_and_tells_of_the_file_that_it_read() {
+    use std::os::unix::fs::MetadataExt;
+    let scratch = Scratch::new();
+    let cache = scratch.create(Cache::options().max_capacity(64 << 20));
+    cache.put("key", "value").unwrap();
+    let (inode, reader) = (scratch.path.metadata().unwrap().ino(), cache.peek("key").unwrap());
+    cache.put("large", vec![0; 4 << 20]).unwrap();
+    assert_eq!(reader.unwrap().file_metadata().ino(), inode);
+    assert_ne!(cache.lock().unwrap().file_metadata().unwrap().ino(), inode);
+    assert_eq!((cache.stats().unwrap().gets(), cache.value_count("key").unwrap()), (0, 1));
+}

@@ -41,6 +41,7 @@ pub use status::Status;
 pub use store::{Change, Store};
 
 use crate::cache::Cache;
+use crate::engine::Deadline;
 use crate::error::{Error, Result};
 
 /// A cache with a store behind it. Like [`Cache`], it is cheap to clone and works after a fork.
@@ -63,6 +64,8 @@ struct Layer {
     store: Arc<dyn Store>,
     options: BackedOptions,
     progress: Arc<progress::Progress>,
+    /// How long the store may refuse key after key: the first lock timeout.
+    patience: Deadline,
 }
 
 impl Backed {
@@ -73,13 +76,13 @@ impl Backed {
 
     fn new(cache: Cache, store: Arc<dyn Store>, options: BackedOptions) -> Self {
         let progress = Arc::new(progress::Progress::new());
-        let layer = Arc::new(Layer { cache, store, options, progress });
+        let layer = Arc::new(Layer { patience: cache.deadline(), cache, store, options, progress });
         layer.start_background_if_due();
         Self { owner: Arc::new(Owner(Arc::clone(&layer))), layer }
     }
 
     /// A clone with another [lock timeout](crate::Options::lock_timeout). Write-back in the
-    /// background keeps the first one.
+    /// background keeps the first one, as does [`write_back`](Self::write_back) for its store.
     #[must_use]
     pub fn with_lock_timeout(&self, timeout: impl Into<Option<Duration>>) -> Self {
         let cache = self.layer.cache.with_lock_timeout(timeout);

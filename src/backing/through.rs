@@ -78,6 +78,11 @@ impl Layer {
             }
             _ => Ok(()),
         });
-        cached.or_else(|error| if is_not_storable(&error) { Ok(()) } else { Err(error) })
+        // The store has it. A caller that heard otherwise would write it again, perhaps over a newer.
+        cached.or_else(|error| match error.kind() {
+            ErrorKind::Timeout { .. } | ErrorKind::Deadlock => Ok(()),
+            _ if is_not_storable(&error) => Ok(()),
+            _ => Err(error),
+        })
     }
 }

@@ -81,7 +81,7 @@ impl Layer {
     pub(super) fn write_back(&self) -> Result<()> {
         self.cache.named(|| {
             let (mut pass, start) = (Pass::default(), self.cache.engine()?.header.head());
-            let mut refusals = Refusals::new(self.cache.deadline());
+            let mut refusals = Refusals::new(self.patience);
             while self.with_batch(&mut pass, &mut self.cache.deadline(), |engine, batch| {
                 self.write_around_refusals(engine, batch, &mut refusals)
             })? {}

@@ -135,6 +135,17 @@ impl View {
         self.cache.named(|| Ok(Walk { cursor: Cursor::new(self.frozen()?.engine())?, view: self }))
     }
 
+    /// A number that every write raises by at least one for each entry that it stores. It goes on
+    /// rising through a resize, a clear and a reboot, so as a stamp it orders entries.
+    pub fn position(&self) -> Result<u64> {
+        self.cache.named(|| Ok(self.frozen()?.engine().header.head().to_word()))
+    }
+
+    /// The owner and mode of the file that is locked.
+    pub fn file_metadata(&self) -> Result<std::fs::Metadata> {
+        self.cache.named(|| Ok(self.frozen()?.engine().file_metadata()))
+    }
+
     fn frozen(&self) -> Result<Frozen<'_>> {
         match &self.held {
             Held::Shared(lock) => lock.frozen(),

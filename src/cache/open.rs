@@ -196,8 +196,13 @@ impl Options {
             locks.try_exclusive(LockByte::COPIER).context("lock the file")
         })?;
         let path = &path.canonicalize().context("resolve the path")?;
-        if path.metadata().is_ok_and(|found| id_of(&found) == id_of(&metadata)) {
-            let (new, engine) = self.build_replacement(path)?;
+        let is_still_there =
+            || path.metadata().is_ok_and(|it| id_of(&it) == id_of(&metadata) && it.len() == 0);
+        // Building takes long enough for a stranger to restore a backup here.
+        if is_still_there()
+            && let (new, engine) = self.build_replacement(path)?
+            && is_still_there()
+        {
             rename(new, path, None).and_then(|()| sync_name(&engine, path))?;
         }
         Ok(true)

@@ -146,6 +146,17 @@ impl Cache {
         })
     }
 
+    /// Like [`reader`](Self::reader), but it touches neither policy nor statistics.
+    pub fn peek(&self, key: impl AsRef<[u8]>) -> Result<Option<ValueReader>> {
+        let key = key.as_ref();
+        self.read(|engine| {
+            Draft::check_key(key)?;
+            Ok(engine.read_newest(key, engine.hash(key), |found| {
+                ValueReader::new(engine.share(), self.shared_path(), &found.record)
+            }))
+        })
+    }
+
     /// Streams each of the key's values, oldest first.
     pub fn readers(&self, key: impl AsRef<[u8]>) -> Result<Vec<ValueReader>> {
         self.look_up_all(key.as_ref(), |engine, record| {

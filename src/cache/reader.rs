@@ -51,6 +51,12 @@ impl ValueReader {
         self.engine.metadata(&self.record)
     }
 
+    /// The owner and mode of the very file that holds the value, which tell who could have written
+    /// it. The cache's path may lead to another by now.
+    pub fn file_metadata(&self) -> std::fs::Metadata {
+        self.engine.file_metadata()
+    }
+
     fn read_from_ring(&mut self, start: usize, buffer: &mut [u8]) -> Result<(), Error> {
         let engine = &self.engine;
         loop {

@@ -11,6 +11,7 @@ from . import _arguments, _callers, _native, _values
 from ._backed import Backed, DirectoryStore, RedisStore, Store
 from ._cache import Cache
 from ._native import CacheFullError, DeadlockError, FormatError, StoreError, __version__
+from ._pickles import UntrustedPickleError
 from ._protocols import CacheWarning, Codec, Memoized, Stats
 from ._values import CborCodec
 
@@ -29,6 +30,7 @@ __all__ = [
     "Stats",
     "Store",
     "StoreError",
+    "UntrustedPickleError",
     "__version__",
 ]
 

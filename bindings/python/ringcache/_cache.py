@@ -163,8 +163,9 @@ class Cache(Opening, MutableMapping[Any, Any]):
         A missing key raises KeyError. If the value is evicted or replaced and its space used
         again, reading raises RuntimeError. It never gives other bytes.
         """
-        found = self._reader(key)
-        return io.BytesIO(found) if isinstance(found, bytes) else io.BufferedReader(RawValue(found))
+        if (found := self._find(key, True)) is None:
+            raise KeyError(key)
+        return io.BufferedReader(RawValue(found))
 
     def transact(self) -> Transaction[Self]:
         """Return a context manager that makes the caller's use of the cache one transaction.

@@ -1,22 +1,32 @@
 """The greenlets and tasks that share a thread. Nothing is imported that the program has not."""
 
 import contextlib
+import itertools
 import sys
 import time
+import weakref
 from collections.abc import Callable
 from types import BuiltinFunctionType
 from typing import Any
 
 from ._native import is_held_by_another
 
+# Not their addresses, which a new task may get while an old one's block is still open.
+_serials: weakref.WeakKeyDictionary[object, int] = weakref.WeakKeyDictionary()
+_next_serial = itertools.count(1).__next__
+
 
 def caller() -> tuple[int, int]:
-    """The IDs of the running greenlet and task. Zero is a thread's first greenlet, or no task."""
+    """Numbers for the running greenlet and task. Zero is a thread's first greenlet, or no task."""
     greenlet, task = _greenlet(), _task()
     return (
-        0 if greenlet is None or greenlet.parent is None else id(greenlet),
-        0 if task is None else id(task),
+        0 if greenlet is None or greenlet.parent is None else _serial(greenlet),
+        0 if task is None else _serial(task),
     )
+
+
+def _serial(runner: object) -> int:
+    return _serials.get(runner) or _serials.setdefault(runner, _next_serial())
 
 
 def yielder() -> Callable[[float], object] | None:

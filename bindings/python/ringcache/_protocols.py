@@ -4,21 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from typing import (
-    TYPE_CHECKING,
     Any,
-    Concatenate,
     ParamSpec,
     Protocol,
     TypedDict,
     TypeVar,
-    overload,
 )
 
-if TYPE_CHECKING:
-    from typing_extensions import Self
-
 P = ParamSpec("P")
-Q = ParamSpec("Q")
 R = TypeVar("R")
 R_co = TypeVar("R_co", covariant=True)
 
@@ -51,16 +44,8 @@ class Memoized(Protocol[P, R_co]):
     @property
     def __wrapped__(self) -> Callable[P, R_co]: ...
 
-    @overload
-    def __get__(self, instance: None, owner: type, /) -> Self: ...
-
-    @overload
-    def __get__(
-        self: Memoized[Concatenate[Any, Q], R], instance: object, owner: type, /
-    ) -> Memoized[Q, R]: ...
-
-    @overload
-    def __get__(self, instance: object, owner: type, /) -> Callable[..., R_co]: ...
+    # Loose, since a type checker cannot tell a method from a class method or a static one.
+    def __get__(self, instance: object, owner: type, /) -> Memoized[..., R_co]: ...
 
 
 class Decorator(Protocol):

@@ -7,10 +7,13 @@ from ._native import Reader
 
 
 class RawValue(io.RawIOBase):
-    """One value as a file that can be read and sought."""
+    """One value, from `start` on, as a file that can be read and sought."""
 
-    def __init__(self, reader: Reader) -> None:
+    name = "<a value in a cache>"
+
+    def __init__(self, reader: Reader, start: int = 0) -> None:
         self._reader: Reader | None = reader
+        self._start, self._size = start, reader.size - start
         self._position = 0
 
     def readable(self) -> bool:
@@ -26,10 +29,10 @@ class RawValue(io.RawIOBase):
         return len(data)
 
     def readall(self) -> bytes:
-        return self._take(self._open().size)
+        return self._take(self._size)
 
     def seek(self, offset: int, whence: int = io.SEEK_SET, /) -> int:
-        origins = {io.SEEK_SET: 0, io.SEEK_CUR: self._position, io.SEEK_END: self._open().size}
+        origins = {io.SEEK_SET: 0, io.SEEK_CUR: self._position, io.SEEK_END: self._size}
         if whence not in origins or origins[whence] + offset < 0:
             raise ValueError("cannot seek there")
         self._position = origins[whence] + offset
@@ -40,7 +43,7 @@ class RawValue(io.RawIOBase):
         super().close()
 
     def _take(self, most: int) -> bytes:
-        data = self._open().read_at(self._position, most)
+        data = self._open().read_at(self._start + self._position, most)
         self._position += len(data)
         return data
 

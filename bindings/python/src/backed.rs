@@ -45,25 +45,6 @@ impl NativeBacked {
         check_interruption().map(|()| result)
     }
 
-    /// Runs a call that writes back. Its time counts from its last progress, and meanwhile a
-    /// failure of the store is met with `on_failure`.
-    fn run_long(
-        &self,
-        py: Python<'_>,
-        call: fn(&Backed) -> Result<()>,
-        on_failure: Retry,
-    ) -> PyResult<()> {
-        let mut dirty = self.dirty_entries()?;
-        self.run(py, call, |error| {
-            let before = std::mem::replace(&mut dirty, self.dirty_entries()?);
-            Ok(match error.kind() {
-                ErrorKind::Store(_) | ErrorKind::Timeout { .. } if dirty < before => Retry::Afresh,
-                ErrorKind::Store(_) => on_failure,
-                _ => Retry::IfBusy,
-            })
-        })
-    }
-
     fn dirty_entries(&self) -> PyResult<u64> {
         Ok(self.patient.status().map_err(exception)?.dirty_entries())
     }
@@ -131,11 +112,22 @@ impl NativeBacked {
     }
 
     fn write_back(&self, py: Python<'_>) -> PyResult<()> {
-        self.run_long(py, Backed::write_back, Retry::IfBusy)
+        self.run(py, Backed::write_back, |_| Ok(Retry::IfBusy))
     }
 
+    /// Its time counts from its last progress.
     fn drain(&self, py: Python<'_>) -> PyResult<()> {
-        self.run_long(py, Backed::drain, Retry::Anyway)
+        let mut dirty = self.dirty_entries()?;
+        // Within one slice, `drain` alone would not get past a key that the store is slow to refuse.
+        let drain = |backed: &Backed| backed.write_back().and_then(|()| backed.drain());
+        self.run(py, drain, |error| {
+            let before = std::mem::replace(&mut dirty, self.dirty_entries()?);
+            Ok(match error.kind() {
+                ErrorKind::Store(_) | ErrorKind::Timeout { .. } if dirty < before => Retry::Afresh,
+                ErrorKind::Store(_) => Retry::Anyway,
+                _ => Retry::IfBusy,
+            })
+        })
     }
 
     fn status<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {

@@ -7,7 +7,7 @@ use pyo3::prelude::*;
 use crate::hooks::hooks;
 use crate::interpreter::call;
 
-/// A greenlet and a task, by their IDs. Zero is none.
+/// A greenlet and a task, by their serial numbers. Zero is none.
 #[derive(Clone, Copy, PartialEq, Eq, FromPyObject)]
 pub struct Caller(usize, usize);
 

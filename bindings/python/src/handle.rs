@@ -6,12 +6,12 @@ use std::time::{Duration, SystemTime};
 
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
-use ringcache::{Cache, Expiry, Result};
+use ringcache::{Cache, Entry, Expiry, Result};
 
 use crate::caller::Caller;
 use crate::error::exception;
 use crate::item::{Item, Outgoing};
-use crate::transaction::{self, HandleId, Open, Write};
+use crate::transaction::{self, HandleId, Left, Open, Ticket, Write};
 use crate::wait::{Pace, Patience, is_busy};
 
 /// A copy of this many bytes is worth the cost of winning the GIL back.
@@ -75,7 +75,7 @@ impl Handle {
 
     /// Runs a call that writes `len` bytes.
     #[inline]
-    fn write<T: Send>(
+    pub fn write<T: Send>(
         &self,
         py: Python<'_>,
         len: usize,
@@ -114,14 +114,27 @@ impl Handle {
         if let Some(staged) = self.staged(py, key, Item::clone)? {
             return Ok(staged);
         }
-        let entry = match self.has_read_large.load(Relaxed) && self.value_len(py, key)? >= LARGE {
-            true => self.slow(py, |cache| cache.get_entry(key))?,
-            false => self.quick(py, |cache| cache.get_entry(key))?,
+        let len_of = |entry: &Entry<'_>| entry.value().len();
+        Ok(self.read(py, key, |cache| cache.get_entry(key), len_of)?.map(Item::from))
+    }
+
+    /// Runs a call that reads the key's value, whose length `len_of` then tells.
+    #[inline]
+    pub fn read<T: Send>(
+        &self,
+        py: Python<'_>,
+        key: &[u8],
+        call: impl FnMut(&Cache) -> Result<Option<T>> + Send,
+        len_of: impl FnOnce(&T) -> usize,
+    ) -> PyResult<Option<T>> {
+        let found = match self.has_read_large.load(Relaxed) && self.value_len(py, key)? >= LARGE {
+            true => self.slow(py, call)?,
+            false => self.quick(py, call)?,
         };
-        if entry.as_ref().is_some_and(|entry| entry.value().len() >= LARGE) {
+        if found.as_ref().is_some_and(|found| len_of(found) >= LARGE) {
             self.has_read_large.store(true, Relaxed);
         }
-        Ok(entry.map(Item::from))
+        Ok(found)
     }
 
     /// `None` if the key has no value, and otherwise when that expires, if it does.
@@ -216,38 +229,39 @@ impl Handle {
     }
 
     /// Enters a block. If that needs the lock and `waits` is false, it fails unless that is free.
-    pub fn begin(&self, py: Python<'_>, waits: bool) -> PyResult<()> {
-        if self.in_transaction(py, Open::enter_nested)?.is_some() {
-            return Ok(());
-        }
+    pub fn begin(&self, py: Python<'_>, waits: bool) -> PyResult<Ticket> {
         let owner = Caller::current(py)?;
+        // If another task is in a block of this transaction, the lock is as good as taken.
         let begin = |cache: &Cache| transaction::begin(self.id, owner, cache);
-        if waits { self.quick(py, begin) } else { begin(&self.hurried).map_err(exception) }
+        match self.in_transaction(py, |open| open.enter(owner))? {
+            Some(ticket) => Ok(ticket),
+            None if waits => self.quick(py, begin),
+            None => begin(&self.hurried).map_err(exception),
+        }
     }
 
-    /// Leaves a block. Whoever calls, it is the one that began last: while the lock is held, only
-    /// its holder can begin another. The garbage collector may end an abandoned task's block.
-    pub fn end(&self, py: Python<'_>, commit: bool) -> PyResult<()> {
-        let outermost_len =
-            transaction::with_any(self.id, |open| (!open.leave_nested(commit)).then(|| open.len()));
-        let finish = || transaction::finish(self.id, commit);
-        match outermost_len {
-            Some(None) => Ok(()),
-            Some(Some(len)) if self.is_slow_write(len) => py.detach(finish).map_err(exception),
-            Some(Some(_)) => finish().map_err(exception),
-            None if commit => Err(PyRuntimeError::new_err(
-                "a transaction must end in the thread and process that began it",
-            )),
-            // An exception is on its way out, such as a forked child's `SystemExit`.
-            None => Ok(()),
-        }
+    pub fn end(&self, py: Python<'_>, ticket: &Ticket, commit: bool) -> PyResult<()> {
+        let finish = || transaction::finish(self.id);
+        let cause = match transaction::leave(self.id, ticket, commit) {
+            Left::Outermost(len) if self.is_slow_write(len) => {
+                return py.detach(finish).map_err(exception);
+            }
+            Left::Outermost(_) => return finish().map_err(exception),
+            // Otherwise an exception is on its way out, such as a forked child's `SystemExit`.
+            Left::TooEarly if commit => "a block within it was still open; do not yield in one",
+            Left::Elsewhere if commit => {
+                "it must end in the thread and process that began it, before any block around it"
+            }
+            _ => return Ok(()),
+        };
+        Err(PyRuntimeError::new_err(format!("a transaction was not committed: {cause}")))
     }
 
     /// Runs `body` as a transaction.
     pub fn atomically<T>(&self, py: Python<'_>, body: impl FnOnce() -> PyResult<T>) -> PyResult<T> {
-        self.begin(py, true)?;
+        let ticket = self.begin(py, true)?;
         let result = body();
-        self.end(py, result.is_ok()).and(result)
+        self.end(py, &ticket, result.is_ok()).and(result)
     }
 
     /// Only a hint: the value may change before the next call.

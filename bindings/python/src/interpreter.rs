@@ -1,10 +1,10 @@
-//! The two things that PyO3 cannot do safely for this module.
+//! The things that PyO3 cannot do safely for this module.
 
 use std::ffi::{c_int, c_void};
 use std::hint::black_box;
 use std::{mem, ptr, slice, thread};
 
-use pyo3::ffi::{Py_ssize_t, PyObject};
+use pyo3::ffi::{self, Py_ssize_t, PyObject};
 use pyo3::prelude::*;
 use pyo3::types::{PyMemoryView, PyTuple};
 
@@ -41,7 +41,9 @@ pub fn call<'py>(
         }
     }
 
+    let no_collection = NoCollection::new(function.py());
     let arguments = arguments.into_pyobject(function.py()).map_err(Into::into)?;
+    drop(no_collection);
     // Hidden from the optimizer, to which PyO3 declares it as never unwinding.
     let call_object: unsafe extern "C-unwind" fn(_, _) -> _ = black_box(PyObject_CallObject);
     let stop = Stop;
@@ -50,6 +52,30 @@ pub fn call<'py>(
     mem::forget(stop);
     // SAFETY: the result is a new reference, or null with an exception set.
     unsafe { Bound::from_owned_ptr_or_err(function.py(), result) }
+}
+
+/// Keeps the garbage collector off while it lives, which must not be across a [`call`].
+///
+/// Before Python 3.12, making a container may collect garbage, and so run a `__del__`.
+pub struct NoCollection<'py> {
+    was_enabled: bool,
+    _attached: Python<'py>,
+}
+
+impl<'py> NoCollection<'py> {
+    pub fn new(py: Python<'py>) -> Self {
+        // SAFETY: the thread is attached.
+        Self { was_enabled: unsafe { ffi::PyGC_Disable() } != 0, _attached: py }
+    }
+}
+
+impl Drop for NoCollection<'_> {
+    fn drop(&mut self) {
+        if self.was_enabled {
+            // SAFETY: the thread is still attached.
+            unsafe { ffi::PyGC_Enable() };
+        }
+    }
 }
 
 /// The bytes of a contiguous memoryview, which can be read without the GIL.

@@ -1,4 +1,4 @@
-use std::time::Duration;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
@@ -36,4 +36,9 @@ pub fn duration(seconds: Option<Seconds>) -> Option<Duration> {
 
 pub fn expiry(seconds: Option<Seconds>) -> Expiry {
     duration(seconds).into()
+}
+
+/// As `time.time` counts.
+pub fn unix_time(time: SystemTime) -> f64 {
+    time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64()
 }

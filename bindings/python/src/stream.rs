@@ -1,36 +1,99 @@
 //! Values that are too large to hold in memory.
 
+use std::fs::Metadata;
 use std::io::{self, Read, Seek, SeekFrom};
+use std::os::unix::fs::MetadataExt;
 
 use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
-use ringcache::{Error, Spooled, ValueReader};
+use ringcache::{Cache, Error, Spooled, ValueReader};
 
 use crate::Object;
 use crate::error::exception;
-use crate::handle::Handle;
+use crate::handle::{Handle, LARGE};
 use crate::interpreter::call;
+use crate::item::Item;
+use crate::seconds::unix_time;
 
-/// What `Cache.reader` wraps as a file.
+/// One stored value, read in pieces.
 #[pyclass(module = "ringcache._native")]
-pub struct Reader(pub ValueReader);
+pub struct Reader(Place);
+
+enum Place {
+    File(ValueReader),
+    /// With the metadata of the file that the transaction has locked.
+    Transaction(Item, Box<Metadata>),
+}
+
+impl Reader {
+    /// With `is_use`, it counts as a get.
+    pub fn find(
+        py: Python<'_>,
+        handle: &Handle,
+        key: &[u8],
+        is_use: bool,
+    ) -> PyResult<Option<Self>> {
+        let staged = handle.in_transaction(py, |open| {
+            open.staged(key).map(|item| (item.cloned(), open.guard().file_metadata()))
+        })?;
+        if let Some((item, file)) = staged.flatten() {
+            let file = Box::new(file.map_err(exception)?);
+            return Ok(item.map(|item| Self(Place::Transaction(item, file))));
+        }
+        let find = |cache: &Cache| if is_use { cache.reader(key) } else { cache.peek(key) };
+        let len_of = |reader: &ValueReader| reader.metadata().value_len() as usize;
+        Ok(handle.read(py, key, find, len_of)?.map(|reader| Self(Place::File(reader))))
+    }
+}
 
 #[pymethods]
 impl Reader {
     #[getter]
     fn size(&self) -> u64 {
-        self.0.metadata().value_len()
+        match &self.0 {
+            Place::File(reader) => reader.metadata().value_len(),
+            Place::Transaction(item, _) => item.bytes.len() as u64,
+        }
     }
 
-    fn read_at<'py>(&mut self, py: Python<'py>, offset: u64, most: u64) -> PyResult<Object<'py>> {
-        let len = most.min(self.size().saturating_sub(offset)) as usize;
-        self.0.seek(SeekFrom::Start(offset))?;
-        let fill = |buffer: &mut [u8]| {
-            let read = py.detach(|| self.0.read_exact(buffer));
-            read.map_err(|error| error.downcast::<Error>().map_or_else(PyErr::from, exception))
+    #[getter]
+    fn expiry(&self) -> Option<f64> {
+        match &self.0 {
+            Place::File(reader) => reader.metadata().expiry().map(unix_time),
+            Place::Transaction(item, _) => item.expires_at().map(unix_time),
+        }
+    }
+
+    /// Returns the owner and mode of the file that the value came from.
+    fn origin(&self) -> (u32, u32) {
+        let of = |file: &Metadata| (file.uid(), file.mode());
+        match &self.0 {
+            Place::File(reader) => of(&reader.file_metadata()),
+            Place::Transaction(_, file) => of(file),
+        }
+    }
+
+    fn read_at<'py>(
+        &mut self,
+        py: Python<'py>,
+        offset: u64,
+        most: u64,
+    ) -> PyResult<Bound<'py, PyBytes>> {
+        let offset = offset.min(self.size());
+        let len = most.min(self.size() - offset) as usize;
+        let reader = match &mut self.0 {
+            Place::File(reader) => reader,
+            Place::Transaction(item, _) => {
+                return Ok(PyBytes::new(py, &item.bytes[offset as usize..][..len]));
+            }
         };
-        PyBytes::new_with(py, len, fill).map(Bound::into_any)
+        reader.seek(SeekFrom::Start(offset))?;
+        PyBytes::new_with(py, len, |buffer| {
+            let mut fill = || reader.read_exact(buffer);
+            let filled = if len < LARGE { fill() } else { py.detach(fill) };
+            filled.map_err(|error| error.downcast::<Error>().map_or_else(PyErr::from, exception))
+        })
     }
 }
 

@@ -7,6 +7,9 @@
 use std::cell::RefCell;
 use std::collections::HashMap;
 use std::process;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
 use pyo3::prelude::*;
@@ -24,40 +27,80 @@ pub type Write = (Vec<u8>, Option<Item>);
 pub struct Open {
     handle: HandleId,
     process: u32,
-    owner: Holding,
     cache: Cache,
     guard: ExclusiveGuard,
     writes: Vec<Write>,
     /// Each key's last place in `writes`.
     newest: HashMap<Vec<u8>, usize>,
-    /// The length of `writes` at the start of each block nested in the outermost.
-    savepoints: Vec<usize>,
+    /// Outermost first. The transaction is the caller's if the last one is.
+    blocks: Vec<Block>,
+}
+
+struct Block {
+    ticket: Ticket,
+    owner: Holding,
+    /// The length of `writes` when it began.
+    savepoint: usize,
+}
+
+/// Names a block. The flag says that another thread has ended it, as it may a generator's.
+#[derive(Clone, Default)]
+pub struct Ticket(Arc<AtomicBool>);
+
+/// What came of leaving a block.
+pub enum Left {
+    Inner,
+    /// With the bytes that [`finish`] would copy.
+    Outermost(usize),
+    /// A block within it was still open, so both were discarded.
+    TooEarly,
+    /// It is not open in this thread.
+    Elsewhere,
 }
 
 thread_local!(static OPEN: RefCell<Vec<Open>> = const { RefCell::new(Vec::new()) });
 
 /// Takes the lock. It fails if the handle has a transaction in this thread.
-pub fn begin(handle: HandleId, owner: Caller, cache: &Cache) -> Result<()> {
-    let open = Open {
+pub fn begin(handle: HandleId, owner: Caller, cache: &Cache) -> Result<Ticket> {
+    let mut open = Open {
         guard: cache.lock()?,
         handle,
         process: process::id(),
-        owner: Holding::new(owner),
         cache: cache.clone(),
         writes: Vec::new(),
         newest: HashMap::new(),
-        savepoints: Vec::new(),
+        blocks: Vec::new(),
     };
+    let ticket = open.enter(owner);
     OPEN.with_borrow_mut(|all| all.push(open));
-    Ok(())
+    Ok(ticket)
+}
+
+/// Leaves a block, keeping its writes or not. After the outermost, [`finish`] must follow.
+pub fn leave(handle: HandleId, ticket: &Ticket, keep: bool) -> Left {
+    let left = with_any(handle, |open| {
+        let depth = open.blocks.iter().position(|it| Arc::ptr_eq(&it.ticket.0, &ticket.0))?;
+        Some(match open.blocks.len() - depth {
+            1 if keep && depth == 0 => Left::Outermost(len_of(&open.writes)),
+            1 if keep => open.blocks.pop().map_or(Left::Elsewhere, |_| Left::Inner),
+            within => {
+                open.discard_from(depth);
+                if within == 1 { Left::Inner } else { Left::TooEarly }
+            }
+        })
+    });
+    // This lets go of the lock if no block is left, here at once and elsewhere at the next call.
+    ticket.0.store(left.as_ref().is_none_or(Option::is_none), Relaxed);
+    with_any(handle, |_| ());
+    left.flatten().unwrap_or(Left::Elsewhere)
 }
 
 /// Runs `action`, which must not call Python, if the handle has a transaction in this thread.
 #[inline]
-pub fn with_any<T>(handle: HandleId, action: impl FnOnce(&mut Open) -> T) -> Option<T> {
+fn with_any<T>(handle: HandleId, action: impl FnOnce(&mut Open) -> T) -> Option<T> {
     OPEN.with_borrow_mut(|all| {
         // A forked child inherits the list, but not the locks.
-        all.retain(|open| open.process == process::id());
+        all.retain_mut(|open| open.process == process::id() && open.has_live_block());
         all.iter_mut().find(|open| open.handle == handle).map(action)
     })
 }
@@ -69,19 +112,16 @@ pub fn with<T>(
     handle: HandleId,
     action: impl FnOnce(&mut Open) -> T,
 ) -> PyResult<Option<T>> {
-    Ok(match with_any(handle, |open| open.owner.0) {
-        Some(owner) if owner.includes(Caller::current(py)?) => with_any(handle, action),
+    Ok(match with_any(handle, |open| open.blocks.last().map(|block| block.owner.0)) {
+        Some(Some(owner)) if owner.includes(Caller::current(py)?) => with_any(handle, action),
         _ => None,
     })
 }
 
-/// Ends the outermost block, and with it the lock.
-pub fn finish(handle: HandleId, commit: bool) -> Result<()> {
+/// Commits, and lets go of the lock.
+pub fn finish(handle: HandleId) -> Result<()> {
     let open = OPEN.with_borrow_mut(|all| all.extract_if(.., |open| open.handle == handle).next());
-    match open {
-        Some(mut open) if commit => apply(&open.cache, &mut open.guard, &open.writes),
-        _ => Ok(()),
-    }
+    open.map_or(Ok(()), |mut open| apply(&open.cache, &mut open.guard, &open.writes))
 }
 
 /// Makes all of the writes or none.
@@ -114,6 +154,15 @@ fn unexpired(item: &Option<Item>) -> Option<&Item> {
 }
 
 impl Open {
+    pub fn guard(&self) -> &ExclusiveGuard {
+        &self.guard
+    }
+
+    /// A number above the guard's position, and above any that this has given before a write.
+    pub fn next_position(&self) -> Result<u64> {
+        Ok(self.guard.position()? + 1 + self.writes.len() as u64)
+    }
+
     pub fn stage(&mut self, key: &[u8], item: Option<Item>) {
         self.newest.insert(key.to_vec(), self.writes.len());
         let item = item.map(|item| Item { expiry: item.expires_at().into(), ..item });
@@ -139,22 +188,26 @@ impl Open {
         })
     }
 
-    /// The bytes that a commit would copy.
-    pub fn len(&self) -> usize {
-        len_of(&self.writes)
+    pub fn enter(&mut self, owner: Caller) -> Ticket {
+        let (ticket, savepoint) = (Ticket::default(), self.writes.len());
+        self.blocks.push(Block { ticket: ticket.clone(), owner: Holding::new(owner), savepoint });
+        ticket
     }
 
-    pub fn enter_nested(&mut self) {
-        self.savepoints.push(self.writes.len());
+    /// First discards any block that another thread has ended.
+    fn has_live_block(&mut self) -> bool {
+        if let Some(depth) = self.blocks.iter().position(|block| block.ticket.0.load(Relaxed)) {
+            self.discard_from(depth);
+        }
+        !self.blocks.is_empty()
     }
 
-    /// Leaves a nested block. False if the block is the outermost.
-    pub fn leave_nested(&mut self, keep: bool) -> bool {
-        let Some(savepoint) = self.savepoints.pop() else { return false };
-        if !keep && savepoint < self.writes.len() {
+    fn discard_from(&mut self, depth: usize) {
+        let savepoint = self.blocks[depth].savepoint;
+        self.blocks.truncate(depth);
+        if savepoint < self.writes.len() {
             self.writes.truncate(savepoint);
             self.newest = self.writes.iter().map(|(key, _)| key.clone()).zip(0..).collect();
         }
-        true
     }
 }

@@ -61,10 +61,7 @@ impl Patience {
         let mut started = Instant::now();
         let mut sleep = call(hooks(py)?.yielder.bind(py), PyTuple::empty(py))?;
         let can_yield = !sleep.is_none();
-        if may_switch && !can_yield {
-            sleep = py.import("time")?.getattr("sleep")?;
-        }
-        let pace = if sleep.is_none() { Pace::Patient } else { Pace::Hurried };
+        let pace = if can_yield || may_switch { Pace::Hurried } else { Pace::Patient };
         loop {
             let result = if may_switch { attempt(pace) } else { py.detach(|| attempt(pace)) };
             let error = match result {
@@ -98,7 +95,10 @@ impl Patience {
                     "{path}: gave up after {timeout:?} waiting for {holder}; raise `timeout`"
                 )));
             }
-            if pace == Pace::Hurried {
+            if pace == Pace::Hurried || holder.is_none() {
+                if sleep.is_none() {
+                    sleep = py.import("time")?.getattr("sleep")?;
+                }
                 call(&sleep, (pause_after(started.elapsed().as_secs_f64()),))?;
             }
         }

@@ -39,6 +39,11 @@ pub fn keys(py: Python<'_>, handle: &Handle) -> PyResult<Walk<Vec<u8>>> {
     Ok(Box::new(walk(py, handle, read, |_| ())?.map(|found| found.map(|(key, ())| key))))
 }
 
+pub fn stamps(py: Python<'_>, handle: &Handle) -> PyResult<Walk<(Vec<u8>, u64)>> {
+    let read = |entries: Iter| entries.keys().map(|found| found.map(|(key, it)| (key, it.stamp())));
+    walk(py, handle, read, |item| item.stamp)
+}
+
 /// The mutex is never locked: it only makes the iterator `Sync`, as a Python class must be.
 fn next<T>(walk: &mut Mutex<Walk<T>>) -> PyResult<Option<T>> {
     walk.get_mut().ok().and_then(Iterator::next).transpose().map_err(exception)

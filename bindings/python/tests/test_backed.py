@@ -1,3 +1,4 @@
+import contextlib
 import json
 import subprocess
 import time
@@ -120,3 +121,34 @@ def test_misuse_is_named(cache):
         backed["k"] = 1
     with pytest.raises(ringcache.StoreError, match="bytes or None"):
         backed["text"]
+
+
+@pytest.mark.parametrize("call", ["write_back", "drain"])
+def test_key_that_the_store_is_slow_to_refuse_holds_up_no_other(path, call):
+    class Picky(Table):
+        def store(self, key, value):
+            if key == b"00":
+                time.sleep(0.06)
+                raise LookupError("not that one")
+            self[key] = value
+
+    backed = ringcache.Backed(
+        ringcache.Cache(path, capacity="1M", timeout=1), Picky(), "write-back"
+    )
+    for number in range(20):
+        backed[f"{number:02}"] = b""
+    with pytest.raises(ringcache.StoreError, match="not that one"):
+        getattr(backed, call)()
+    assert len(backed.store) == 19
+
+
+def test_write_through_is_made_once_though_the_cache_is_then_locked(cache, rival):
+    class Locking(Table):
+        def store(self, key, value):
+            self[len(self)] = value
+            locked.enter_context(rival())
+
+    backed = ringcache.Backed(cache, Locking(), "write-through")
+    with contextlib.ExitStack() as locked:
+        backed["k"] = b"v"
+    assert (backed.store, "k" in cache) == ({0: b"v"}, False)

@@ -19,6 +19,13 @@ class Napping:
 class Key:
     __hash__ = lambda self: nap(result=1)
 
+class Garbage:
+    def __init__(self):
+        self.cycle = self
+    __del__ = nap
+
+cache.update(json=[[n] for n in range(3000)], cbor=[(n, []) for n in range(3000)])
+
 def in_block():
     with cache.transact():
         nap()
@@ -53,6 +60,7 @@ CALLS = [
     "in_block()",
     "coded.set('k', []), coded.get('k')",
     "cache['keys']",
+    "Garbage(), cache['json'], Garbage(), cache['cbor']",
     "cache.get_many(naps())",
     "cache.set('k', bytes(300_000), Napping())",
     "cache.set_from('k', Napping())",

@@ -46,6 +46,12 @@ HOSTILE = {
     "a file as a zone": named("dateutil zone", "/dev/zero"),
     "a large array": named("ndarray", "<f8", [10**12], False, bytearray(8)),
     "an array from a range": named("ndarray", "<i8", [10**12], False, HUGE),
+    "sizes that overflow": named("numpy scalar", "V2147483647,V2147483647,V10", bytes(8)),
+    "fields that overflow": named(
+        "numpy scalar", [("a", "|V2147483647"), ("b", "|V2147483647"), ("c", "|V10")], bytes(8)
+    ),
+    "a unit divided by zero": named("numpy scalar", "<M8[s/0]", bytes(8)),
+    "a unit of zero": named("numpy scalar", "<M8[0s]", bytes(8)),
     "an array of pointers": named("ndarray", "|O", [1], False, bytearray(b"A" * 8)),
     "a field of pointers": named("numpy scalar", [("a", "|O")], b"A" * 8),
 }

@@ -119,3 +119,18 @@ def test_no_thread_is_started_and_a_waiter_runs_out_of_patience(path):
     with pytest.warns(ringcache.CacheWarning, match="timeout"):
         asyncio.run(main())
     assert running == [threading.active_count()] * 2
+
+
+def test_call_in_a_task_that_a_block_awaits_is_not_held_up_for_the_timeout(path):
+    cache = ringcache.Cache(path, capacity="1M", timeout=None)
+
+    @cache.memoize
+    async def same(n):
+        return n
+
+    async def main():
+        async with cache.transact():
+            return await asyncio.gather(same(1))
+
+    with pytest.warns(ringcache.CacheWarning, match="transaction"):
+        assert asyncio.run(main()) == [1]

@@ -9,6 +9,7 @@ import os
 import subprocess
 import sys
 import threading
+import typing
 
 import numpy
 import pandas
@@ -212,6 +213,34 @@ def test_classes_with_one_name_differ(key):
     members = [enum.Enum("Level", {"LOW": value}).LOW for value in (1, 2)]
     assert_distinct(map(key, [*rows, *members, made_class(2)(), made_class(3)(), made_class(4)]))
     assert key(made_class(2)()) == key(made_class(2)())
+
+
+def test_schemas_and_other_callables_differ(key):
+    fields = [{"a": (str, ...)}, {"b": (str, ...)}, {"a": (int, ...)}, {"a": (int, 1)}]
+    fields += [{"a": (typing.Literal[choice], ...)} for choice in "xy"]
+    made = [pydantic.create_model("Row", **it) for it in fields]
+    made += [dataclasses.make_dataclass("Row", it) for it in ("a", "bc", [("a", int, 1)])]
+    made += [typing.TypedDict("Row", {"a": it}) for it in (int, str, made[0], made[1])]
+    made += [list[int], list[str], int | None, typing.Any, numpy.mean, numpy.sin, str.upper]
+    made += [eval("lambda: k", {"k": k}) for k in (1, 2)]
+    assert_distinct(map(key, made))
+
+
+def test_bound_method_follows_its_object_and_decorators_go_in_either_order(cache):
+    @dataclasses.dataclass
+    class Shop:
+        name: str
+
+        def title(self):
+            return self.name
+
+        @cache.memoize
+        @staticmethod
+        def double(n):
+            return 2 * n
+
+    title = cache.memoize((shop := Shop("a")).title)
+    assert [title(), changed(shop, name="b") and title(), shop.double(1)] == ["a", "b", 2]
 
 
 def test_zones_with_one_offset_differ(key):

@@ -153,3 +153,58 @@ def test_event_loop_that_a_block_runs_is_inside_it(cache):
         asyncio.run(write())
         raise KeyError(cache["k"])
     assert "k" not in cache
+
+
+def suspended(cache):
+    with cache.transact():
+        cache["suspended"] = 1
+        yield
+
+
+def test_block_that_another_thread_ends_is_discarded_and_takes_no_later_write(cache):
+    with ThreadPoolExecutor(1) as other:
+        block = suspended(cache)
+        other.submit(next, block).result()
+        block.close()
+        assert other.submit(cache.set, "k", 1).result()
+        assert dict(cache) == {"k": 1}
+
+
+def test_block_that_ends_before_one_within_it_is_an_error_and_unlocks(cache):
+    block = suspended(cache)
+    with pytest.raises(RuntimeError, match="still open"), cache.transact():
+        next(block)
+    cache["k"] = 1
+    block.close()
+    assert dict(cache) == {"k": 1}
+
+
+def test_tasks_of_a_loop_within_a_block_take_turns_at_their_own_blocks(cache):
+    async def add(fails):
+        async with cache.transact():
+            cache["n"] = cache.get("n", 0) + 1
+            await asyncio.sleep(0.001)
+            if fails:
+                raise KeyError
+
+    async def main():
+        await asyncio.gather(*(add(n % 3 == 0) for n in range(9)), return_exceptions=True)
+
+    with cache.transact():
+        asyncio.run(main())
+    assert cache["n"] == 6
+
+
+def test_new_task_does_not_inherit_the_block_of_one_that_has_ended(cache):
+    async def look():
+        return cache.get("suspended")
+
+    async def advance(block):
+        next(block)
+
+    async def main():
+        block = suspended(cache)
+        await asyncio.create_task(advance(block))
+        return [await asyncio.create_task(look()) for _ in range(20)]
+
+    assert asyncio.run(main()) == [None] * 20

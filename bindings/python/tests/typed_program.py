@@ -31,6 +31,16 @@ class Shop:
     def price(self, item: int) -> float:
         return item / 2
 
+    @classmethod
+    @cache.memoize
+    def named(cls, name: str) -> str:
+        return name
+
+    @staticmethod
+    @cache.memoize
+    def tax(item: int) -> int:
+        return item
+
 
 @cache.memoize(expire=timedelta(hours=1), stale=60)
 async def fetch(url: str) -> Shop:
@@ -48,7 +58,7 @@ async def main() -> None:
     assert_type(await fetch("a"), Shop)
     await fetch(1)  # type: ignore[arg-type]
     assert_type(Shop("a").price(1), float)
-    Shop("a").price("1")  # type: ignore[arg-type]
+    assert_type((Shop.named("a"), Shop("a").tax(1), Shop.tax(1)), tuple[str, int, int])
     fetch.cache_clear()
     del cache[fetch.cache_key("a")]
     with cache.transact() as same:

@@ -29,7 +29,11 @@ def decorator(
     if stale is not None and expire is None:
         raise ValueError("a result with no `expire` is never `stale`; give both")
 
-    def decorate(function: Function) -> Function:
+    def decorate(function: Any) -> Any:
+        if isinstance(function, classmethod | staticmethod):
+            return type(function)(decorate(function.__func__))
+        if isinstance(function, property | functools.cached_property):
+            raise TypeError(f"put memoize below `@{type(function).__name__}`, not above it")
         if not callable(function):
             raise TypeError("memoize takes its options by keyword, as in memoize(expire=60)")
         return _wrap(Memo(flight.Loader(cache, function, expire, stale), name, key))
@@ -59,7 +63,7 @@ class Memo:
         prefix = self.identity.prefix()
         if self.key is not None:
             return prefix + describe.arguments(self.key(*args, **kwargs))
-        self.plain_prefix, named = prefix, self.named_keywords
+        self.plain_prefix, named = prefix if self.identity.is_fixed else None, self.named_keywords
         # A function can see the order of the keywords that `**kwargs` takes, and of no others.
         order = [] if named is None else [name for name in kwargs if name not in named]
         return prefix + describe.call(args, kwargs, None if order == sorted(order) else order)

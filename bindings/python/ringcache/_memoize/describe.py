@@ -14,12 +14,21 @@ import functools
 import hashlib
 import inspect
 import pathlib
+import re
 import threading
 import typing
 import uuid
 import weakref
 from collections.abc import Iterable, Iterator
-from types import CellType, CodeType, FunctionType, MethodType, ModuleType
+from types import (
+    CellType,
+    CodeType,
+    FunctionType,
+    MethodDescriptorType,
+    MethodType,
+    ModuleType,
+    WrapperDescriptorType,
+)
 from typing import Any
 
 from .._cache import Cache
@@ -35,6 +44,7 @@ _LITERALS = frozenset(
 )
 # What caches add to a function.
 _CACHE_METHODS = {"cache_key", "cache_clear", "cache_info", "cache_parameters"}
+_ADDRESS = re.compile(r" at 0x[0-9a-f]+")
 
 Enclosing = tuple[int, ...]
 
@@ -119,11 +129,15 @@ def _parts(value: Any) -> Iterable[object]:
         return [str(value), *_more({k: v for k, v in state.items() if not _is_pathlibs(k)})]
     if kind in (datetime.datetime, datetime.time):
         return [value.isoformat(), value.fold, value.tzname(), _zone(value.tzinfo)]
+    if (origin := typing.get_origin(value)) is not None and origin is not value:
+        return [origin, typing.get_args(value)]
+    if kind.__module__ == "typing" and not isinstance(value, type):
+        return [repr(value)]
     if isinstance(value, type):
-        return [_class_name(value)]
+        return [_class_name(value), *_declarations(value)]
     if isinstance(value, Cache):
         return [value.path, *_more(value._own_state())]
-    if dataclasses.is_dataclass(kind) or _is_pydantics(kind):
+    if dataclasses.is_dataclass(kind) or _is_pydantics(kind) or hasattr(kind, "__attrs_attrs__"):
         return _record_parts(value)
     if kind is ModuleType:
         return [value.__name__]
@@ -142,8 +156,8 @@ def _parts(value: Any) -> Iterable[object]:
         return [value.func, value.args, value.keywords]
     if kind is collections.defaultdict:
         return [dict(value), value.default_factory]
-    if typing.get_origin(value) is not None:
-        return [typing.get_origin(value), typing.get_args(value)]
+    if kind in (MethodDescriptorType, WrapperDescriptorType):
+        return [value.__objclass__, value.__name__]
     return _stored_parts(value)
 
 
@@ -185,7 +199,7 @@ def _record_parts(value: Any) -> list[object]:
     fields = {it.name: getattr(value, it.name) for it in declared if hasattr(value, it.name)}
     others = {name: attribute for name, attribute in attributes.items() if name not in fields}
     content = [] if core is object else [(objects.content(value),)]
-    return [*fields.items(), *_more(others), *content]
+    return [*fields.items(), *_more(others), *content, *([kind] if _is_pydantics(kind) else [])]
 
 
 def _function_parts(function: FunctionType) -> list[object]:
@@ -201,6 +215,9 @@ def _function_parts(function: FunctionType) -> list[object]:
         for name, attribute in vars(inner).items()
         if name == "__wrapped__" or not (name.startswith("__") or name in _CACHE_METHODS)
     }
+    # What `eval` or `exec` made from a dict has no module that would stand for its globals.
+    if "__name__" not in (scope := inner.__globals__):
+        attributes |= {f"global {it}": scope[it] for it in inner.__code__.co_names if it in scope}
     return [names.full_name(inner), *_code_parts(inner), *_more(attributes)]
 
 
@@ -258,3 +275,18 @@ def _members(cls: type) -> Iterator[object]:
 
 def _is_constant(name: str, member: object, cls: type) -> bool:
     return not (name.startswith("_") or hasattr(type(member), "__get__") or isinstance(member, cls))
+
+
+def _declarations(cls: Any) -> list[object]:
+    """The fields of a class that a function may have made. Those make a schema of it."""
+    if fields := _is_pydantics(cls) and getattr(cls, "model_fields", None):
+        declared = [
+            (name, it.annotation, _ADDRESS.sub("", repr(it))) for name, it in fields.items()
+        ]
+        return [cls.__doc__, declared]
+    if not objects.is_written_in_python(cls) or names.has_its_name(cls):
+        return []
+    defaults = [it.default for it in getattr(cls, "__dataclass_fields__", {}).values()]
+    defaults = [[] if it is dataclasses.MISSING else [it] for it in defaults]
+    others = [getattr(cls, name, None) for name in ("__required_keys__", "_field_defaults")]
+    return [inspect.get_annotations(cls), defaults, *others]

@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from .._cache import Cache
 
 _MISSING = object()
+# A block in this thread that lasts longer may well be waiting for this very call.
+_SECONDS_FOR_A_BLOCK = 1
 
 # The flights whose functions the caller is inside, innermost first.
 _enclosing: ContextVar[Flight | None] = ContextVar("ringcache_flight", default=None)
@@ -150,18 +152,25 @@ class Flight:
 
     def _repeat(self, step: Callable[[], bool], holder: str) -> Iterator[float]:
         """A cache's trouble is not the caller's, so whatever goes wrong only ends the step."""
+        unblocked = time.monotonic()
         while True:
+            cause = f"`timeout` ran out in the wait for {holder}"
             try:
                 if step():
                     return
+                unblocked = time.monotonic()
             except TimeoutError:
-                pass
+                cause = "`timeout` ran out in the wait for the writer lock"
             except Exception as error:
-                may_pass = isinstance(error, DeadlockError) and self.can_yield
-                if not (may_pass and is_held_by_another()):
+                if not (
+                    isinstance(error, DeadlockError) and self.can_yield and is_held_by_another()
+                ):
                     return self.loader.warn(error)
+                cause = "another task or greenlet of this thread is inside a transaction"
+                if time.monotonic() - unblocked > _SECONDS_FOR_A_BLOCK:
+                    return self.loader.warn(cause)
             if (left := self.time_left()) is not None and left <= 0:
-                return self.loader.warn(f"`timeout` ran out in the wait for {holder}")
+                return self.loader.warn(cause)
             yield pause_after(time.monotonic() - self.started)
 
     def _is_inside_itself(self) -> bool:

@@ -15,7 +15,7 @@ Description = tuple[str, list[object]]
 def describe(value: Any) -> Description | None:
     """A name and parts, or None if the value is no array or frame of a type that is known."""
     describer = _DESCRIBERS.get(type(value).__module__.partition(".")[0])
-    return describer(value) if describer else None
+    return describer(value) if describer and not isinstance(value, type) else None
 
 
 def _numpy(value: Any) -> Description | None:
@@ -30,8 +30,9 @@ def _numpy(value: Any) -> Description | None:
         return "numpy:MaskedArray", [value.data, mask, value.fill_value, value.hardmask]
     if isinstance(value, numpy.dtype):
         return "numpy:dtype", _dtype(value)
-    if kind is numpy.ufunc and getattr(numpy, name := value.__name__, None) is value:
-        return "numpy:ufunc", [name]
+    module, name = getattr(value, "__module__", "numpy"), getattr(value, "__name__", "")
+    if callable(value) and getattr(sys.modules.get(module), name, None) is value:
+        return "numpy:function", [module, name]
     return None
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Iterator
-from types import CellType, FunctionType
+from types import CellType, FunctionType, MethodType
 from typing import Any
 
 from . import describe, names
@@ -17,6 +17,8 @@ class Identity:
     def __init__(self, function: Callable[..., Any], name: str | None) -> None:
         self._function = function
         self._prefix = None if name is None else f"memoize:{name}:".encode()
+        # The object that a method is bound to is one more argument, and may change between calls.
+        self.is_fixed = name is not None or not isinstance(function, MethodType)
         if name is not None:
             return
         inner = names.without_caches(function)
@@ -28,11 +30,12 @@ class Identity:
         self._unset = [number for number, cell in enumerate(self._cells()) if cell == CellType()]
 
     def prefix(self) -> bytes:
-        if self._prefix is None:
+        if self._prefix is None or not self.is_fixed:
             with self._explained():
                 digest = self._digest()
             label = getattr(self._function, "__name__", type(self._function).__name__)
-            self._prefix = f"memoize:{label}:{digest}:".encode()
+            self._prefix = prefix = f"memoize:{label}:{digest}:".encode()
+            return prefix
         return self._prefix
 
     def __getstate__(self) -> dict[str, Any]:
@@ -43,6 +46,8 @@ class Identity:
 
     def _digest(self) -> str:
         inner = names.without_caches(self._function)
+        if not self.is_fixed:
+            return describe.digest(inner)
         if self._is_named:
             return self._first if names.depth_under_name(inner) == 0 else describe.digest(inner)
         cells, (*_, innermost) = self._cells(), names.layers(inner)
@@ -67,5 +72,5 @@ class Identity:
         except describe.UnknownContent as error:
             raise TypeError(
                 f"cannot tell {self._function!r} from others like it, as it depends on {error}; "
-                "give memoize a `name`"
+                "give memoize a `name`, and another for each one that could give other results"
             ) from None

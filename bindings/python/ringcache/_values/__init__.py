@@ -10,7 +10,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterable, Mapping
 from enum import Enum
-from types import ModuleType
+from types import AsyncGeneratorType, CoroutineType, GeneratorType, ModuleType
 from typing import Any, TypeAlias
 
 from .. import _native
@@ -58,8 +58,7 @@ class Types:
         if parts is None:
             raise TypeError(
                 f"a value of type {type(value).__qualname__} would not come back as it went in; "
-                + ("list its class in `types`, " if listed.is_storable(type(value)) else "")
-                + "convert it, or open the cache with a codec, such as codec=pickle"
+                + _advice(value)
             )
         return parts
 
@@ -85,6 +84,16 @@ class CborCodec:
         return _native.load_cbor(data, self._types.put_together)
 
 
+def _advice(value: object) -> str:
+    if isinstance(value, GeneratorType | CoroutineType | AsyncGeneratorType):
+        return "it has yet to run, so store what it gives"
+    is_frame = type(value).__module__.partition(".")[0] in ("pandas", "polars")
+    listing = (
+        "list its class in `types`, " if listed.is_storable(type(value)) and not is_frame else ""
+    )
+    return f"{listing}convert it, or open the cache with a codec, such as codec=pickle"
+
+
 def name_of(cls: type) -> str:
     # A script is `__main__` to itself, and `__mp_main__` to the workers that it spawns.
     return f"{cls.__module__.replace('__mp_main__', '__main__')}.{cls.__qualname__}"
@@ -92,8 +101,8 @@ def name_of(cls: type) -> str:
 
 def take_key_apart(key: Any) -> object:
     """Like `Types.take_apart` for what is immutable. It may give a plain value that is equal."""
-    cls = key if isinstance(key, type) else type(key)
-    if isinstance(key, type | Enum) and "<locals>" not in cls.__qualname__:
+    cls = key if issubclass(type(key), type) else type(key)
+    if (key is cls or isinstance(key, Enum)) and "<locals>" not in cls.__qualname__:
         # The keys of cachetools hold classes.
         return ["class", name_of(cls), *([] if key is cls else listed.take_apart(key))]
     if isinstance(key, frozenset):

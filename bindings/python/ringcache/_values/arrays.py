@@ -1,11 +1,18 @@
 """The arrays and scalars of numpy."""
 
+import contextlib
 import functools
 import math
+import re
+from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
 from .table import Kind
+
+_SIMPLE_DTYPE = re.compile(
+    r"[qQT]|\|O|[<>|](?:[biufcSUV](?P<size>[0-9]{1,10})|[mM]8(?:\[(?:[1-9][0-9]{0,5})?[A-Za-z]+])?)"
+)
 
 
 @functools.cache
@@ -31,13 +38,40 @@ def _describe(dtype: Any) -> object:
     if dtype.kind != "T" and dtype.metadata is None:
         is_twin = dtype.char in "qQ" and dtype.isnative
         description = dtype.char if is_twin else _numpy().lib.format.dtype_to_descr(dtype)
-        if _dtype(description) == dtype and (dtype.kind == "O" or not dtype.hasobject):
-            return description
+        with contextlib.suppress(ValueError):
+            if _dtype(description) == dtype and (dtype.kind == "O" or not dtype.hasobject):
+                return description
     raise TypeError(f"an array of {dtype!r} would not come back as it went in; use a codec")
 
 
 def _dtype(description: object) -> Any:
+    _bound_size(description)
     return _numpy().lib.format.descr_to_dtype(description)
+
+
+def _bound_size(description: object) -> int:
+    """At least an item's bytes. numpy's own parser takes descriptions that then crash it."""
+    if type(description) is str and (match := _SIMPLE_DTYPE.fullmatch(description)):
+        size = int(match["size"] or 16) * (4 if "U" in description else 1)
+    elif type(description) is list and all(map(_is_field, description)):
+        size = sum(
+            _bound_size(inner) * math.prod(max(length, 1) for length in (*shape, ())[0])
+            for _, inner, *shape in description
+        )
+    else:
+        raise ValueError("the value holds an array whose dtype is damaged")
+    if size > 1 << 30:
+        raise ValueError("the value holds an array whose items are too large")
+    return size
+
+
+def _is_field(field: Any) -> bool:
+    is_tuple = type(field) is tuple and len(field) in (2, 3)
+    return is_tuple and all(type(it) is tuple and _is_shape(it) for it in field[2:])
+
+
+def _is_shape(shape: Sequence[object]) -> bool:
+    return len(shape) <= 64 and all(type(it) is int and 0 <= it < 1 << 63 for it in shape)
 
 
 def _take_apart(array: Any) -> list[object]:
@@ -49,9 +83,7 @@ def _take_apart(array: Any) -> list[object]:
 
 def _put_together(description: object, shape: list[int], is_fortran: bool, data: Any) -> Any:
     numpy, dtype, order = _numpy(), _dtype(description), "F" if is_fortran else "C"
-    if len(shape) > 64 or not all(
-        type(length) is int and 0 <= length < 1 << 63 for length in shape
-    ):
+    if not _is_shape(shape):
         raise ValueError("the value holds an array whose shape is damaged")
     # Such an array holds pointers, which must never come from the file.
     if dtype.hasobject:

@@ -8,7 +8,7 @@ use pyo3::types::{PyBool, PyBytes, PyDict, PyFloat, PyInt, PyList, PyString};
 
 use super::nesting::Nesting;
 use crate::Object;
-use crate::interpreter::call;
+use crate::interpreter::{NoCollection, call};
 
 /// Python's own JSON reaches this in no version, unless its limit on recursion is raised.
 const MAX_DEPTH: usize = 20_000;
@@ -143,6 +143,7 @@ pub fn read<'py>(py: Python<'py>, text: &[u8]) -> PyResult<Object<'py>> {
 }
 
 fn parse<'py>(py: Python<'py>, text: &[u8]) -> Result<Object<'py>, Failure> {
+    let _no_collection = NoCollection::new(py);
     let mut parser = Jiter::new(text).with_allow_inf_nan();
     let (mut keys, mut open) = (Keys::for_len(text.len()), Vec::new());
     let mut next = parser.peek()?;

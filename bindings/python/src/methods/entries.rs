@@ -1,11 +1,9 @@
 //! Reading and writing entries.
 
-use std::time::UNIX_EPOCH;
-
 use pyo3::exceptions::{PyException, PyKeyError, PyTypeError};
+use pyo3::intern;
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict, PyList, PyString, PyTuple};
-use pyo3::{IntoPyObjectExt, intern};
 use ringcache::Value;
 
 use super::NativeCache;
@@ -14,7 +12,7 @@ use crate::codec::{self, key_bytes};
 use crate::flight;
 use crate::interpreter::call;
 use crate::item::Item;
-use crate::seconds::{Seconds, duration, expiry};
+use crate::seconds::{Seconds, duration, expiry, unix_time};
 use crate::stream::{self, Reader};
 use crate::walk::{self, Items, Keys};
 
@@ -100,8 +98,7 @@ impl NativeCache {
     /// A missing key raises KeyError.
     fn expiry(this: &Bound<'_, Self>, key: &Object<'_>) -> PyResult<Option<f64>> {
         let found = Self::handle(this)?.expiry(key.py(), &key_bytes(key)?)?;
-        let time = found.ok_or_else(|| missing(key))?;
-        Ok(time.map(|time| time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64()))
+        Ok(found.ok_or_else(|| missing(key))?.map(unix_time))
     }
 
     /// Add `delta` to a 64-bit counter, atomically, and return the sum.
@@ -187,17 +184,10 @@ impl NativeCache {
         handle.slow(py, |cache| cache.put(&key, Value::new(&spooled).expiry(expiry)))
     }
 
-    /// Gives a `Reader`, or the bytes that the caller's transaction has written.
-    fn _reader<'py>(this: &Bound<'py, Self>, key: &Object<'py>) -> PyResult<Object<'py>> {
-        let (py, handle, name) = (key.py(), Self::handle(this)?, key_bytes(key)?);
-        let found = match handle.staged(py, &name, |item| item.bytes.clone())? {
-            Some(staged) => staged.map(|bytes| PyBytes::new(py, &bytes).into_bound_py_any(py)),
-            None => {
-                let reader = handle.slow(py, |cache| cache.reader(&name))?;
-                reader.map(|reader| Reader(reader).into_bound_py_any(py))
-            }
-        };
-        found.ok_or_else(|| missing(key))?
+    /// With `is_use`, it counts as a get.
+    #[pyo3(signature = (key, is_use, /))]
+    fn _find(this: &Bound<'_, Self>, key: &Object<'_>, is_use: bool) -> PyResult<Option<Reader>> {
+        Reader::find(key.py(), &*Self::handle(this)?, &key_bytes(key)?, is_use)
     }
 
     /// A memoized call's one counted get. It gives `missing` for anything but a fresh result, and

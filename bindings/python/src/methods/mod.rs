@@ -3,6 +3,7 @@
 
 mod block;
 mod entries;
+mod ordered;
 mod upkeep;
 
 use std::path::PathBuf;

@@ -7,6 +7,7 @@ use pyo3::types::PyDict;
 use ringcache::Cache;
 
 use super::NativeCache;
+use crate::error::exception;
 use crate::stats;
 
 #[pymethods]
@@ -47,6 +48,12 @@ impl NativeCache {
     /// Give back the disk that the entries of a growing or sparse cache do not need.
     fn shrink(this: &Bound<'_, Self>) -> PyResult<()> {
         Self::handle(this)?.slow(this.py(), Cache::shrink)
+    }
+
+    /// Change what a full cache gives up, for every process. The entries stay.
+    fn set_policy(this: &Bound<'_, Self>, policy: &str) -> PyResult<()> {
+        let policy = policy.parse().map_err(exception)?;
+        Self::handle(this)?.slow(this.py(), |cache| cache.set_policy(policy))
     }
 
     fn _resize(this: &Bound<'_, Self>, capacity: u64, max_entries: Option<u64>) -> PyResult<()> {

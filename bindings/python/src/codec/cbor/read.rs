@@ -18,7 +18,7 @@ use crate::Object;
 use crate::codec::json::Keys;
 use crate::codec::nesting::Nesting;
 use crate::codec::unreadable;
-use crate::interpreter::call;
+use crate::interpreter::{NoCollection, call};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Shape {
@@ -162,6 +162,7 @@ impl<'py> Reader<'_, 'py> {
 
     fn build(&self, shape: Shape, items: &[Object<'py>]) -> PyResult<Object<'py>> {
         let py = self.py;
+        let no_collection = NoCollection::new(py);
         let (pairs, _) = items.as_chunks::<2>();
         // Hashing anything else may run Python code.
         let is_plain = |key: &Object<'_>| {
@@ -183,6 +184,7 @@ impl<'py> Reader<'_, 'py> {
             Shape::FrozenSet => (py.get_type::<PyFrozenSet>().into_any(), PyList::new(py, items)?),
             Shape::Object => (self.put_together.clone(), PyList::new(py, items)?),
         };
+        drop(no_collection);
         call(&function, (argument,))
     }
 }

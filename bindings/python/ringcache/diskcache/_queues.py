@@ -1,0 +1,127 @@
+"""Queues, whose items are entries under consecutive numbers.
+
+The ledger has the first and last number of every queue that may have items, so work at the ends
+takes constant time. If the ledger is gone, one scan of the keys finds them again.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from ringcache._records import Record, Records, key_of, name_of
+from ringcache.diskcache import _ledger
+
+MIDDLE = 500_000_000_000_000
+# A key further from the middle than this was not pushed.
+_REACH = 10**13
+# After so many items in a row that have expired or gone, a scan is quicker.
+_MOST_GAPS = 1000
+_PREFIXED = re.compile(r"(.*)-([0-9]{15})", re.DOTALL)
+
+Ends = dict[str | None, list[int]]
+
+
+def item_key(prefix: str | None, number: int) -> str | int:
+    return number if prefix is None else f"{prefix}-{number:015d}"
+
+
+class Queue:
+    """One queue, within a transaction."""
+
+    def __init__(self, records: Records, ends: Ends, prefix: str | None, side: str) -> None:
+        if side not in ("front", "back"):
+            raise ValueError(f'`side` must be "front" or "back", not {side!r}')
+        if not isinstance(prefix, str | None):
+            raise TypeError(f"`prefix` must be a str or None, not {type(prefix).__name__}")
+        self.records, self.ends, self.prefix = records, ends, prefix
+        self.end, self.outwards = (0, -1) if side == "front" else (1, 1)
+
+    def outermost(self) -> tuple[int, Record] | None:
+        """The item at this side, with its number."""
+        while self.prefix in self.ends:
+            for _ in range(_MOST_GAPS):
+                if self.prefix not in self.ends:
+                    return None
+                number = self.ends[self.prefix][self.end]
+                record = self.records.find(self.key(number), is_use=False, streams=True)
+                if record is not None:
+                    return number, record
+                self.shorten()
+            self.ends.clear()
+            self.ends.update(_scan(self.records))
+        return None
+
+    def shorten(self) -> None:
+        ends = self.ends[self.prefix]
+        ends[self.end] -= self.outwards
+        if ends[0] > ends[1]:
+            del self.ends[self.prefix]
+
+    def lengthen(self) -> int:
+        """Returns the number for a new item."""
+        found = self.outermost()
+        number = MIDDLE if found is None else found[0] + self.outwards
+        # The program may have stored something under that key by itself.
+        while name_of(self.key(number)) in self.records.cache():
+            number += self.outwards
+        self.ends.setdefault(self.prefix, [number, number])[self.end] = number
+        return number
+
+    def numbers(self, count: int) -> Sequence[int]:
+        """Those of all of its items, of which there are `count`. It scans if they have gaps."""
+        first, last = self.ends.get(self.prefix, (1, 0))
+        if last - first + 1 == count:
+            return range(first, last + 1)
+        numbers = sorted(
+            number for prefix, number in _places(self.records) if prefix == self.prefix
+        )
+        if numbers:
+            self.ends[self.prefix] = [numbers[0], numbers[-1]]
+        return numbers
+
+    def key(self, number: int) -> bytes:
+        return self.records.any_key(item_key(self.prefix, number))
+
+
+@contextlib.contextmanager
+def opened(records: Records, prefix: str | None, side: str) -> Iterator[Queue]:
+    """The caller must be in a transaction."""
+    ledger = _ledger.read(records)
+    if not (is_known := "queues" in ledger):
+        ledger["queues"] = _scan(records)
+    before = list(ledger["queues"].get(prefix, ()))
+    yield Queue(records, ledger["queues"], prefix, side)
+    if not is_known or ledger["queues"].get(prefix, []) != before:
+        _ledger.write(records, ledger)
+
+
+def _scan(records: Records) -> Ends:
+    ends: Ends = {}
+    for prefix, number in _places(records):
+        first, last = ends.get(prefix, (number, number))
+        ends[prefix] = [min(first, number), max(last, number)]
+    return ends
+
+
+def _places(records: Records) -> Iterator[tuple[str | None, int]]:
+    return filter(None, (_place_of(records, name) for name in records.cache()._ordered(None)))
+
+
+def _place_of(records: Records, name: bytes) -> tuple[str | None, int] | None:
+    """A key's prefix and number, if it is one that `push` could have made."""
+    if name.startswith(b"h") and (record := records.find(name, is_use=False, streams=True)):
+        name = key_of(name, record)
+    place: tuple[Any, int]
+    # That is CBOR's integer of eight bytes.
+    if name.startswith(b"c\x1b"):
+        place = None, int.from_bytes(name[2:], "big")
+    elif name.startswith(b"s") and (
+        match := _PREFIXED.fullmatch(name[1:].decode(errors="surrogatepass"))
+    ):
+        place = match[1], int(match[2])
+    else:
+        return None
+    return place if abs(place[1] - MIDDLE) < _REACH else None

@@ -1,0 +1,105 @@
+"""diskcache's settings, and what each means for the file."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+from ringcache import _arguments
+from ringcache._records import Records
+from ringcache.diskcache import _ledger
+from ringcache.diskcache._constants import DEFAULT_SETTINGS, METADATA, POLICIES
+
+# These belong to an object and are never stored, so that no writer of the file can change them.
+OWN_OPTIONS = ("allow_pickle", "trust_file", "types", "allow_network_file_system")
+
+_LEAST_CAPACITY, _MOST_CAPACITY = 4096, 1 << 40
+_FULLY_SYNCHRONOUS = ("2", "3", "full", "extra")
+
+
+def check(settings: dict[str, Any]) -> None:
+    for name in settings:
+        is_known = name in DEFAULT_SETTINGS or name in METADATA
+        if not is_known and not name.startswith(("disk_", "sqlite_")):
+            warnings.warn(f"the setting `{name}` is unknown, and does nothing", stacklevel=4)
+    shape({**DEFAULT_SETTINGS, **settings})
+
+
+def shape(settings: dict[str, Any]) -> dict[str, Any]:
+    """The `policy` and `max_capacity` that the file must have."""
+    if (policy := POLICIES.get(settings["eviction_policy"])) is None:
+        known = ", ".join(POLICIES)
+        raise ValueError(f"unknown eviction_policy {settings['eviction_policy']!r}; use {known}")
+    # With a `cull_limit` of zero, only a call of `cull` evicts.
+    if policy == "none" or settings["cull_limit"] == 0:
+        return {"policy": "none", "max_capacity": _MOST_CAPACITY}
+    return {"policy": policy, "max_capacity": max(size_limit(settings), _LEAST_CAPACITY)}
+
+
+def size_limit(settings: dict[str, Any]) -> int:
+    limit = settings["size_limit"]
+    is_endless = isinstance(limit, int | float) and limit >= _MOST_CAPACITY
+    return (
+        _MOST_CAPACITY if is_endless else min(_arguments.size(limit, "size_limit"), _MOST_CAPACITY)
+    )
+
+
+def syncs_each_write(settings: dict[str, Any]) -> bool:
+    return str(settings["sqlite_synchronous"]).lower() in _FULLY_SYNCHRONOUS
+
+
+def load(records: Records) -> dict[str, Any]:
+    """The settings that the file has. Its shape counts for more than a ledger that disagrees."""
+    stats, stored = records.cache().stats(), _ledger.read(records).get("settings", {})
+    if not _ledger.is_trusted(records):
+        # These become a Disk's arguments, which may say what it is to unpickle.
+        stored = {k: v for k, v in stored.items() if not k.startswith("disk_")}
+    settings = {**DEFAULT_SETTINGS, **stored}
+    if shape(settings) != {"policy": stats["policy"], "max_capacity": stats["max_capacity"]}:
+        names = {policy: name for name, policy in POLICIES.items()}
+        settings["eviction_policy"] = names.get(stats["policy"], "least-recently-used")
+        settings["cull_limit"] = DEFAULT_SETTINGS["cull_limit"]
+        if stats["policy"] != "none":
+            settings["size_limit"] = stats["max_capacity"]
+    return settings
+
+
+def save(records: Records, changes: dict[str, Any]) -> dict[str, Any]:
+    """Changes the file's settings, and returns them all."""
+    before = load(records)
+    settings, cache = {**before, **changes}, records.cache()
+    old, new = shape(before), shape(settings)
+    if old != new:
+        # In this order, so that nothing is evicted on the way to a policy that would keep it.
+        if new["policy"] not in ("none", old["policy"]):
+            cache.set_policy(new["policy"])
+        if new["max_capacity"] != old["max_capacity"]:
+            cache.set_max_capacity(new["max_capacity"])
+        if new["policy"] == "none" != old["policy"]:
+            cache.set_policy("none")
+        records.options.update(new)
+    stored = {**DEFAULT_SETTINGS, **_ledger.read(records).get("settings", {})}
+    kept = {k: v for k, v in changes.items() if isinstance(v, str | int | float | None)}
+    if {**stored, **kept} != stored:
+        with cache.transact():
+            if bool(settings["statistics"]) != bool(before["statistics"]):
+                set_counts(records, counts(records), is_counting=bool(settings["statistics"]))
+            _ledger.update(records, "settings", kept)
+    return settings
+
+
+def counts(records: Records) -> dict[str, int]:
+    """The file always counts. The ledger says which part of that was with statistics enabled."""
+    section, now = _ledger.read(records).get("counts", {}), _file_counts(records)
+    since = section.get("since") or now
+    return {name: section.get(name, 0) + max(now[name] - since[name], 0) for name in now}
+
+
+def set_counts(records: Records, counts: dict[str, int], is_counting: bool) -> None:
+    since = _file_counts(records) if is_counting else None
+    _ledger.update(records, "counts", {**counts, "since": since})
+
+
+def _file_counts(records: Records) -> dict[str, int]:
+    stats = records.cache().stats()
+    return {"hits": stats["hits"], "misses": stats["misses"]}

@@ -1,0 +1,120 @@
+"""A cache backend for Django.
+
+CACHES = {"default": {"BACKEND": "ringcache.django.RingCache", "LOCATION": "/var/cache/site.cache"}}
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from asgiref.sync import sync_to_async
+from django.core.cache.backends.base import DEFAULT_TIMEOUT, BaseCache
+from django.core.exceptions import ImproperlyConfigured
+
+from ._framework import Backend
+
+__all__ = ["RingCache"]
+
+_MISSING = object()
+
+# Django makes a backend for each thread, and under ASGI for each request. They share one handle.
+_backends: dict[str, tuple[dict[str, Any], Backend]] = {}
+
+
+class RingCache(BaseCache):  # type: ignore[misc]
+    """`LOCATION` is the file. `OPTIONS` are those of `ringcache.Cache`, with `allow_pickle` and
+    `trust_file`. Unless they say otherwise, the cache grows up to 1 GiB."""
+
+    def __init__(self, location: str | os.PathLike[str], params: dict[str, Any]) -> None:
+        super().__init__(params)
+        path = os.path.abspath(os.path.expanduser(location))
+        if not location or os.path.isdir(path):
+            raise ImproperlyConfigured(f"a RingCache's LOCATION must name a file, not {location!r}")
+        options = {name.lower(): value for name, value in params.get("OPTIONS", {}).items()}
+        # One entry goes at a time, so there is no share of them to choose.
+        options.pop("cull_frequency", None)
+        if path not in _backends or _backends[path][0] != options or not os.path.exists(path):
+            _backends[path] = options, Backend(path, options)
+        self._backend = _backends[path][1]
+
+    def _key(self, key: Any, version: int | None) -> Any:
+        return self.make_and_validate_key(key, version=version)
+
+    def _expire(self, timeout: Any) -> float | None:
+        expire: float | None = self.default_timeout if timeout is DEFAULT_TIMEOUT else timeout
+        return expire
+
+    def get(self, key: Any, default: Any = None, version: int | None = None) -> Any:
+        return self._backend.get(self._backend.any_key(self._key(key, version)), default)
+
+    def get_many(self, keys: Iterable[Any], version: int | None = None) -> dict[Any, Any]:
+        found = ((key, RingCache.get(self, key, _MISSING, version)) for key in keys)
+        return {key: value for key, value in found if value is not _MISSING}
+
+    def has_key(self, key: Any, version: int | None = None) -> bool:
+        return self._backend.name(self._key(key, version)) in self._backend.cache()
+
+    def set(
+        self, key: Any, value: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
+    ) -> None:
+        self._backend.store(self._key(key, version), value, self._expire(timeout))
+
+    def add(
+        self, key: Any, value: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
+    ) -> bool:
+        expire = self._expire(timeout)
+        return self._backend.store(self._key(key, version), value, expire, replaces=False)
+
+    def set_many(
+        self, data: Mapping[Any, Any], timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
+    ) -> list[Any]:
+        """Store all of them as one transaction."""
+        pairs = ((self._key(key, version), value) for key, value in data.items())
+        self._backend.store_all(pairs, self._expire(timeout))
+        return []
+
+    def touch(self, key: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None) -> bool:
+        name = self._backend.name(self._key(key, version))
+        return self._backend.cache().touch(name, self._expire(timeout))
+
+    def incr(self, key: Any, delta: int = 1, version: int | None = None) -> Any:
+        """Add to a number atomically. It keeps its expiry."""
+        stored = self._backend.any_key(self._key(key, version))
+        try:
+            return self._backend.add_to(stored, delta, None, None)
+        except KeyError:
+            raise ValueError(f"Key '{key}' not found") from None
+
+    def delete(self, key: Any, version: int | None = None) -> bool:
+        return self._backend.cache().delete(self._backend.name(self._key(key, version)))
+
+    def delete_many(self, keys: Iterable[Any], version: int | None = None) -> None:
+        self._backend.remove_all(self._key(key, version) for key in keys)
+
+    def clear(self) -> None:
+        self._backend.cache().clear()
+
+    # A read never waits, so it needs no thread. A write may, and Django's own methods give it one.
+    # Those below would split a write into several.
+
+    async def aget(self, key: Any, default: Any = None, version: int | None = None) -> Any:
+        return self.get(key, default, version)
+
+    async def aget_many(self, keys: Iterable[Any], version: int | None = None) -> dict[Any, Any]:
+        return self.get_many(keys, version)
+
+    async def ahas_key(self, key: Any, version: int | None = None) -> bool:
+        return self.has_key(key, version)
+
+    async def aset_many(
+        self, data: Mapping[Any, Any], timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
+    ) -> list[Any]:
+        return await sync_to_async(self.set_many)(data, timeout, version)
+
+    async def adelete_many(self, keys: Iterable[Any], version: int | None = None) -> None:
+        await sync_to_async(self.delete_many)(keys, version)
+
+    async def aincr(self, key: Any, delta: int = 1, version: int | None = None) -> Any:
+        return await sync_to_async(self.incr)(key, delta, version)
