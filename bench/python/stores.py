@@ -16,6 +16,7 @@ import diskcache_rs
 import lmdb
 
 import ringcache
+import ringcache.diskcache
 
 # Each store gets its keys as the type that it takes.
 Pairs = Sequence[tuple[Any, bytes]]
@@ -53,6 +54,10 @@ def _open_diskcache(directory: Path, size: int) -> Any:
     return diskcache.Cache(directory, size_limit=max(size, 1 << 30))
 
 
+def _open_stand_in(directory: Path, size: int) -> Any:
+    return ringcache.diskcache.Cache(directory, size_limit=max(size, 1 << 30))
+
+
 def _open_diskcache_rs(directory: Path, size: int) -> Any:
     return diskcache_rs.Cache(directory, size_limit=max(size, 1 << 30), count_limit=1 << 24)
 
@@ -60,6 +65,7 @@ def _open_diskcache_rs(directory: Path, size: int) -> Any:
 # Those that take any object, and can memoize.
 CACHES: dict[str, Callable[[Path, int], Any]] = {
     "ringcache": _open_ringcache,
+    "ringcache.diskcache": _open_stand_in,
     "diskcache": _open_diskcache,
     "diskcache-rs": _open_diskcache_rs,
 }

@@ -16,11 +16,11 @@ import io
 import pickle
 import weakref
 from collections.abc import Callable
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TypeVar
 
 from ._arguments import Duration, Path
 from ._cache import Cache
-from ._native import Reader, dump_cbor, load_cbor
+from ._native import Overtaken, Reader, dump_cbor, load_cbor
 from ._pickles import PicklePolicy
 from ._reader import RawValue
 from ._values import Listed, Types
@@ -32,15 +32,19 @@ _PREFIX_LEN = 5
 _FIRST_READ = 4096
 _NO_NOTES = bytes(4)
 
+T = TypeVar("T")
 Payload = bytes | Callable[[int], bytes]
 
 
 class Record:
-    """One stored value, not yet decoded. Its payload is read at once, unless it `streams`."""
+    """One stored value, not yet decoded. A large one is read when its payload is asked for.
 
-    __slots__ = ("_payload", "form", "notes", "reader", "start")
+    That raises `Overtaken` if writers have used its space again. In a transaction none can.
+    """
 
-    def __init__(self, reader: Reader, types: Types, streams: bool) -> None:
+    __slots__ = ("form", "notes", "reader", "small_payload", "start")
+
+    def __init__(self, reader: Reader, types: Types) -> None:
         self.reader, first = reader, reader.read_at(0, _FIRST_READ)
         self.form, self.start = first[:1], _PREFIX_LEN
         self.notes: dict[str, Any] = {}
@@ -50,15 +54,10 @@ class Record:
             self.start += length
             if type(self.notes) is not dict:
                 raise ValueError("the stored value is damaged, or another program wrote it")
-        self._payload = first[self.start :] if len(first) < _FIRST_READ else None
-        if self._payload is None and not streams:
-            self._payload = self.payload
+        self.small_payload = first[self.start :] if len(first) < _FIRST_READ else None
 
-    @property
     def payload(self) -> bytes:
-        if self._payload is None:
-            return self.reader.read_at(self.start, self.reader.size)
-        return self._payload
+        return self.small_payload or self.reader.read_at(self.start, self.reader.size)
 
     def open(self) -> BinaryIO:
         return io.BufferedReader(RawValue(self.reader, self.start))
@@ -114,6 +113,11 @@ class Records:
         self.pickles.check_dump(value)
         return PICKLE, pickle.dumps(value, protocol)
 
+    def value(self, record: Record) -> Any:
+        if record.small_payload is None and record.form == CBOR:
+            return record.reader.load_cbor(record.start, self.types.put_together)
+        return self.decode(record.form, record.payload(), record)
+
     def decode(self, form: bytes, payload: bytes, record: Record) -> Any:
         if form == CBOR:
             return load_cbor(payload, self.types.put_together)
@@ -142,20 +146,29 @@ class Records:
         self.pickles.check_dump(key)
         return PICKLE + pickle_key(key, protocol)
 
-    def find(self, key: bytes, is_use: bool = True, streams: bool = False) -> Record | None:
+    def find(self, key: bytes, is_use: bool = False) -> Record | None:
         """With `is_use`, it counts as a get."""
         cache, name = self.cache(), name_of(key)
         while (reader := cache._find(name, is_use)) is not None:
             try:
-                return Record(reader, self.types, streams)
-            except RuntimeError:
-                # Its space was used again while it was being read.
+                return Record(reader, self.types)
+            except Overtaken:
+                is_use = False
+        return None
+
+    def read(
+        self, key: bytes, decode: Callable[[Record], T], is_use: bool
+    ) -> tuple[T, Record] | None:
+        while (record := self.find(key, is_use)) is not None:
+            try:
+                return decode(record), record
+            except Overtaken:
                 is_use = False
         return None
 
     def get(self, key: bytes, default: Any) -> Any:
-        record = self.find(key)
-        return default if record is None else self.decode(record.form, record.payload, record)
+        found = self.read(key, self.value, True)
+        return default if found is None else found[0]
 
     def put(
         self,
@@ -179,8 +192,8 @@ class Records:
     def add_to(self, key: bytes, delta: Any, start: Any, expire: Duration | None) -> Any:
         """Adds atomically. A missing key starts from `start`, or is a KeyError if that is None."""
         with self.cache().transact():
-            if (record := self.find(key, is_use=False)) is not None:
-                start = self.decode(record.form, record.payload, record)
+            if (record := self.find(key)) is not None:
+                start = self.value(record)
             elif start is None:
                 raise KeyError(key)
             total = start + delta

@@ -11,6 +11,7 @@ use crate::store::Raised;
 create_exception!(ringcache, CacheFullError, PyOSError, "The cache is full and may not evict.");
 create_exception!(ringcache, DeadlockError, PyRuntimeError, "The call would wait for its caller.");
 create_exception!(ringcache, FormatError, PyOSError, "The file is not a usable cache.");
+create_exception!(ringcache._native, Overtaken, PyRuntimeError, "What was being read is gone.");
 create_exception!(ringcache, StoreError, PyOSError, "The backing store failed.");
 
 pub fn exception(error: Error) -> PyErr {
@@ -34,7 +35,7 @@ pub fn exception(error: Error) -> PyErr {
         Overflow => PyOverflowError::new_err(message),
         Full | FullOfDirty => CacheFullError::new_err(message),
         Deadlock => DeadlockError::new_err(message),
-        Gone => PyRuntimeError::new_err(message),
+        Gone => Overtaken::new_err(message),
         NewerVersion { .. } | UnknownFeatures { .. } => FormatError::new_err(message),
         _ if error.io_kind() == io::ErrorKind::InvalidData => FormatError::new_err(message),
         _ => io::Error::new(error.io_kind(), message).into(),

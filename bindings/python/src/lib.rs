@@ -41,7 +41,7 @@ mod _native {
         codec::cbor::{dump_cbor, load_cbor},
         codec::encode_key,
         codec::json::read,
-        error::{CacheFullError, DeadlockError, FormatError, StoreError},
+        error::{CacheFullError, DeadlockError, FormatError, Overtaken, StoreError},
         flight::NativeFlight,
         hooks::install,
         methods::{NativeCache, NativeTransaction},

@@ -10,6 +10,7 @@ use pyo3::types::PyBytes;
 use ringcache::{Cache, Error, Spooled, ValueReader};
 
 use crate::Object;
+use crate::codec::cbor;
 use crate::error::exception;
 use crate::handle::{Handle, LARGE};
 use crate::interpreter::call;
@@ -27,6 +28,26 @@ enum Place {
 }
 
 impl Reader {
+    /// The value must have enough bytes.
+    fn fill(&mut self, py: Python<'_>, offset: u64, buffer: &mut [u8]) -> PyResult<()> {
+        match &mut self.0 {
+            _ if buffer.is_empty() => {}
+            Place::Transaction(item, _) => {
+                buffer.copy_from_slice(&item.bytes[offset as usize..][..buffer.len()]);
+            }
+            Place::File(reader) => {
+                reader.seek(SeekFrom::Start(offset))?;
+                let is_large = buffer.len() >= LARGE;
+                let mut read = || reader.read_exact(buffer);
+                let read = if is_large { py.detach(read) } else { read() };
+                read.map_err(|error| {
+                    error.downcast::<Error>().map_or_else(PyErr::from, exception)
+                })?;
+            }
+        }
+        Ok(())
+    }
+
     /// With `is_use`, it counts as a get.
     pub fn find(
         py: Python<'_>,
@@ -80,20 +101,15 @@ impl Reader {
         offset: u64,
         most: u64,
     ) -> PyResult<Bound<'py, PyBytes>> {
-        let offset = offset.min(self.size());
-        let len = most.min(self.size() - offset) as usize;
-        let reader = match &mut self.0 {
-            Place::File(reader) => reader,
-            Place::Transaction(item, _) => {
-                return Ok(PyBytes::new(py, &item.bytes[offset as usize..][..len]));
-            }
-        };
-        reader.seek(SeekFrom::Start(offset))?;
-        PyBytes::new_with(py, len, |buffer| {
-            let mut fill = || reader.read_exact(buffer);
-            let filled = if len < LARGE { fill() } else { py.detach(fill) };
-            filled.map_err(|error| error.downcast::<Error>().map_or_else(PyErr::from, exception))
-        })
+        let len = most.min(self.size().saturating_sub(offset)) as usize;
+        PyBytes::new_with(py, len, |buffer| self.fill(py, offset, buffer))
+    }
+
+    /// Decodes the CBOR from `offset` to the end. An array in it is copied only once.
+    fn load_cbor<'py>(&mut self, offset: u64, put_together: &Object<'py>) -> PyResult<Object<'py>> {
+        let mut bytes = vec![0; self.size().saturating_sub(offset) as usize];
+        self.fill(put_together.py(), offset, &mut bytes)?;
+        cbor::read(bytes, put_together)
     }
 }
 

@@ -94,7 +94,9 @@ def test_what_json_holds_is_stored_as_json(cache, value):
 
 def test_long_list_of_records_keeps_its_keys_apart(cache):
     for last in (None, ()):
-        cache["k"] = records = [{str(n % 700): n, 'a"\n': last} for n in range(3000)]
+        cache["k"] = records = [
+            {str(n % 700): n, f"{n % 9}: a long key": n, 'a"\n': last} for n in range(3000)
+        ]
         assert cache["k"] == records
 
 

@@ -204,7 +204,7 @@ class Base:
 
     def _remove_where(self, is_chosen: Callable[[Any], bool], retry: bool) -> int:
         def is_to_go(name: bytes) -> bool:
-            record = self._records.find(name, is_use=False, streams=True)
+            record = self._records.find(name)
             return record is not None and is_chosen(record)
 
         cache, count = self._records.cache(), 0

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -75,8 +76,8 @@ class Cache(Base):
         retry: bool = False,
     ) -> Any:
         """Return the key's value, or `default`. With `read`, large bytes come as an open file."""
-        record = self._records.find(self._entries.key(key), True, read)
-        value = default if record is None else self._entries.value(record, read)
+        decode = functools.partial(self._entries.value, read=True) if read else self._entries.value
+        value, record = self._records.read(self._entries.key(key), decode, True) or (default, None)
         return _with_extras(value, record, expire_time, tag) if expire_time or tag else value
 
     def read(self, key: Any, retry: bool = False) -> Any:
@@ -91,7 +92,7 @@ class Cache(Base):
         """Add atomically. A missing key starts from `default`, or is a KeyError if that is None."""
         stored = self._entries.key(key)
         with self.transact(retry):
-            if (record := self._records.find(stored, is_use=False)) is None and default is None:
+            if (record := self._records.find(stored)) is None and default is None:
                 raise KeyError(key)
             total = (default if record is None else self._entries.value(record)) + delta
             tag = record and record.notes.get("tag")
@@ -113,7 +114,7 @@ class Cache(Base):
         """Remove the key and return its value, or `default`. One that cannot be read stays."""
         name = self._name(key)
         with self.transact(retry):
-            if (record := self._records.find(name, is_use=False)) is None:
+            if (record := self._records.find(name)) is None:
                 return _with_extras(default, None, expire_time, tag)
             self._records.cache().delete(name)
             return _with_extras(self._entries.value(record), record, expire_time, tag)
@@ -182,8 +183,9 @@ class Cache(Base):
     ) -> Any:
         """Return the key that was added last, or first, and its value."""
         while names := self._records.cache()._ordered(bool(last)):
-            if (record := self._records.find(names[0], is_use=False)) is not None:
-                item = self._entries.key_object(names[0], record), self._entries.value(record)
+            if found := self._records.read(names[0], self._entries.value, False):
+                value, record = found
+                item = self._entries.key_object(names[0], record), value
                 return _with_extras(item, record, expire_time, tag)
         raise KeyError("dictionary is empty")
 
@@ -212,7 +214,7 @@ class Cache(Base):
         yield from self._entries.keys(sorted(names, key=self._rank, reverse=reverse))
 
     def _rank(self, name: bytes) -> tuple[int, Any]:
-        if (record := self._records.find(name, is_use=False, streams=True)) is None:
+        if (record := self._records.find(name)) is None:
             return 3, name
         key = key_of(name, record)
         if key.startswith(b"c"):

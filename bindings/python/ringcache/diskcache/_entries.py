@@ -51,7 +51,7 @@ class Entries:
     def keys(self, names: Iterable[bytes]) -> Iterator[Any]:
         """Those that are still there."""
         for name in names:
-            if (record := self.records.find(name, is_use=False, streams=True)) is not None:
+            if (record := self.records.find(name)) is not None:
                 yield self.key_object(name, record)
 
     def pack(self, value: Any, read: bool, key: Any, tag: Any) -> Packed:
@@ -96,18 +96,16 @@ class Entries:
         form = record.form
         if self.is_stock and "mode" not in record.notes:
             if not read or form not in (BYTES, FILE):
-                return self.records.decode(form, record.payload, record)
+                return self.records.value(record)
             is_small = form == BYTES and record.reader.size - record.start < self.disk.min_file_size
-            return record.payload if is_small else record.open()
+            return record.payload() if is_small else record.open()
         mode = record.notes.get("mode", _MODES.get(form, MODE_RAW))
         if mode == MODE_PICKLE:
             self.records.check_pickle(record)
         if form == FILE:
             with self._as_file(record) as filename:
                 return self.disk.fetch(mode, filename, record.notes.get("value"), read)
-        stored = record.payload
-        if form != PICKLE:
-            stored = self.records.decode(form, stored, record)
+        stored = record.payload() if form == PICKLE else self.records.value(record)
         value = self.disk.fetch(mode, None, stored, read)
         is_large = type(value) is bytes and len(value) >= self.disk.min_file_size
         return io.BytesIO(value) if read and is_large else value

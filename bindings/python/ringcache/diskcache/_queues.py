@@ -46,7 +46,7 @@ class Queue:
                 if self.prefix not in self.ends:
                     return None
                 number = self.ends[self.prefix][self.end]
-                record = self.records.find(self.key(number), is_use=False, streams=True)
+                record = self.records.find(self.key(number))
                 if record is not None:
                     return number, record
                 self.shorten()
@@ -112,7 +112,7 @@ def _places(records: Records) -> Iterator[tuple[str | None, int]]:
 
 def _place_of(records: Records, name: bytes) -> tuple[str | None, int] | None:
     """A key's prefix and number, if it is one that `push` could have made."""
-    if name.startswith(b"h") and (record := records.find(name, is_use=False, streams=True)):
+    if name.startswith(b"h") and (record := records.find(name)):
         name = key_of(name, record)
     place: tuple[Any, int]
     # That is CBOR's integer of eight bytes.

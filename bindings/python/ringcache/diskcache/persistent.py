@@ -154,7 +154,7 @@ class Deque(_OnCache, Sequence[Any]):
     def _items(self, numbers: Iterable[int] | None = None) -> Iterator[tuple[bytes, Record]]:
         records = self._cache._records
         for key in map(records.any_key, self._numbers() if numbers is None else numbers):
-            if (record := records.find(key, is_use=False)) is not None:
+            if (record := records.find(key)) is not None:
                 yield key, record
 
     def _item(self, index: int) -> tuple[bytes, Record]:
@@ -181,12 +181,17 @@ class Deque(_OnCache, Sequence[Any]):
         with self.transact():
             self._cache._records.cache().delete(self._item(index)[0])
 
+    def _values(self, numbers: Iterable[int]) -> Iterator[Any]:
+        records = self._cache._records
+        for number in numbers:
+            if found := records.read(records.any_key(number), self._cache._entries.value, False):
+                yield found[0]
+
     def __iter__(self) -> Iterator[Any]:
-        return (self._cache._entries.value(record) for _, record in self._items())
+        return self._values(self._numbers())
 
     def __reversed__(self) -> Iterator[Any]:
-        items = self._items(reversed(self._numbers()))
-        return (self._cache._entries.value(record) for _, record in items)
+        return self._values(reversed(self._numbers()))
 
     def __iadd__(self, iterable: Iterable[Any]) -> Self:
         Deque.extend(self, iterable)

@@ -6,6 +6,7 @@ use pyo3::prelude::*;
 use pyo3::types::iter::{BoundDictIterator, BoundListIterator};
 use pyo3::types::{PyBool, PyBytes, PyDict, PyFloat, PyInt, PyList, PyString};
 
+use super::dict_keys::DictKeys;
 use super::nesting::Nesting;
 use crate::Object;
 use crate::interpreter::{NoCollection, call};
@@ -145,7 +146,7 @@ pub fn read<'py>(py: Python<'py>, text: &[u8]) -> PyResult<Object<'py>> {
 fn parse<'py>(py: Python<'py>, text: &[u8]) -> Result<Object<'py>, Failure> {
     let _no_collection = NoCollection::new(py);
     let mut parser = Jiter::new(text).with_allow_inf_nan();
-    let (mut keys, mut open) = (Keys::for_len(text.len()), Vec::new());
+    let (mut keys, mut open) = (DictKeys::for_len(text.len()), Vec::new());
     let mut next = parser.peek()?;
     loop {
         Nesting::check_depth(open.len(), MAX_DEPTH)?;
@@ -206,25 +207,6 @@ fn parse<'py>(py: Python<'py>, text: &[u8]) -> Result<Object<'py>, Failure> {
                 None => value,
             };
         };
-    }
-}
-
-/// The dict keys seen lately, since records repeat theirs. Python then hashes each only once.
-pub(super) struct Keys<'py>(Vec<Option<(Box<str>, Bound<'py, PyString>)>>);
-
-impl<'py> Keys<'py> {
-    pub fn for_len(value_len: usize) -> Self {
-        Self(vec![None; if value_len < 512 { 0 } else { 256 }])
-    }
-
-    #[inline]
-    pub fn get(&mut self, py: Python<'py>, key: &str) -> Bound<'py, PyString> {
-        let hash = key.bytes().fold(0u8, |hash, byte| hash.wrapping_mul(37).wrapping_add(byte));
-        match self.0.get_mut(usize::from(hash)) {
-            Some(Some((text, known))) if **text == *key => known.clone(),
-            Some(place) => place.insert((key.into(), PyString::new(py, key))).1.clone(),
-            None => PyString::new(py, key),
-        }
     }
 }
 

@@ -4,6 +4,7 @@
 //! entry's stamp, and any stamp but the four below means `bytes`.
 
 pub mod cbor;
+mod dict_keys;
 pub mod json;
 mod key;
 mod nesting;

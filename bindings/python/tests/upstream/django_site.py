@@ -1,4 +1,4 @@
-"""A pytest plugin that sets up the site in `tests.settings`, and its database."""
+"""A pytest plugin that sets up the site that `DJANGO_SETTINGS_MODULE` names."""
 
 import os
 import sys
@@ -10,7 +10,6 @@ from django.test.utils import setup_test_environment
 
 def pytest_configure():
     sys.path.insert(0, os.getcwd())
-    os.environ["DJANGO_SETTINGS_MODULE"] = "tests.settings"
     django.setup()
     setup_test_environment()
     connection.creation.create_test_db(verbosity=0)

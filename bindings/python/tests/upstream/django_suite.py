@@ -2,9 +2,8 @@
 
 import tempfile
 
+from cache import tests
 from django import test
-
-from tests import tests
 
 
 class RingCacheTests(tests.BaseCacheTests, test.TestCase):

@@ -15,7 +15,7 @@ use super::{
     BUFFER, LEAST_LENT, MAX_DEPTH, NEGATIVE_INTEGER, OBJECT, PADDING, POSITIVE_INTEGER, SET,
 };
 use crate::Object;
-use crate::codec::json::Keys;
+use crate::codec::dict_keys::DictKeys;
 use crate::codec::nesting::Nesting;
 use crate::codec::unreadable;
 use crate::interpreter::{NoCollection, call};
@@ -48,13 +48,13 @@ struct Reader<'a, 'py> {
     bytes: &'a Arc<Vec<u8>>,
     input: Decoder<'a>,
     put_together: &'a Object<'py>,
-    keys: Keys<'py>,
+    keys: DictKeys<'py>,
 }
 
 /// `put_together` makes an object from a list of a name and parts.
 pub fn read<'py>(bytes: Vec<u8>, put_together: &Object<'py>) -> PyResult<Object<'py>> {
     let (py, bytes) = (put_together.py(), &Arc::new(bytes));
-    let (input, keys) = (Decoder::new(bytes), Keys::for_len(bytes.len()));
+    let (input, keys) = (Decoder::new(bytes), DictKeys::for_len(bytes.len()));
     Reader { py, bytes, input, put_together, keys }.run()
 }
 

@@ -1,0 +1,225 @@
+"""What diskcache's own tests, which `upstream/run` runs, do not cover."""
+
+import inspect
+import io
+import os
+import pickle
+import random
+import time
+import types
+from collections import OrderedDict, deque
+
+import diskcache as original
+import numpy
+import pytest
+from conftest import EFFORT, SEED
+
+import ringcache
+from ringcache import diskcache
+
+
+@pytest.fixture
+def cache(tmp_path):
+    return diskcache.Cache(tmp_path)
+
+
+def callables(module):
+    for name in original.__all__:
+        found = getattr(module, name)
+        if callable(found) and not (isinstance(found, type) and issubclass(found, Exception)):
+            yield name, found
+            for method in vars(getattr(original, name)) if isinstance(found, type) else ():
+                if not method.startswith("_") and callable(getattr(found, method)):
+                    yield f"{name}.{method}", getattr(found, method)
+
+
+def test_signatures_are_those_of_diskcache():
+    def signatures(module):
+        return {
+            name: [
+                (it.name, it.default.__name__ if it.default is module.Disk else repr(it.default))
+                for it in inspect.signature(function).parameters.values()
+            ]
+            for name, function in callables(module)
+        }
+
+    assert signatures(diskcache) == signatures(original)
+    assert diskcache.DEFAULT_SETTINGS == original.DEFAULT_SETTINGS
+
+
+def test_directory_holds_one_small_file_that_grows_to_its_limit_and_evicts(tmp_path):
+    cache = diskcache.FanoutCache(tmp_path, size_limit=8 << 20)
+    assert [it.stat().st_blocks * 512 <= 2 << 20 for it in tmp_path.iterdir()] == [True]
+    for number in range(2000):
+        cache[number] = bytes(10_000)
+    assert (6 << 20 < cache.volume() <= 8 << 20, 1999 in cache, 0 in cache) == (True, True, False)
+    assert (len(os.listdir(tmp_path)), diskcache.Cache(tmp_path).size_limit) == (1, 8 << 20)
+
+
+@pytest.mark.parametrize("settings", [{"eviction_policy": "none"}, {"cull_limit": 0}])
+def test_cache_that_may_not_evict_grows_past_its_limit(tmp_path, settings):
+    diskcache.Cache(tmp_path, size_limit=1 << 20)
+    cache = diskcache.Cache(tmp_path, **settings)
+    for number in range(500):
+        cache[number] = bytes(10_000)
+    assert len(diskcache.Cache(tmp_path)) == 500
+    culled = cache.cull()
+    assert (culled > 390, len(cache)) == ("cull_limit" in settings, 500 - culled)
+
+
+def test_keys_keep_their_type_at_any_length(cache):
+    keys = ["a", b"a", "", b"", 1, 1.0, True, None, (1, "a"), [1], "k" * 100_000, b"k" * 100_000]
+    keys += [("k" * 100_000, 1), ("k" * 100_000, 2), int, types.SimpleNamespace(a="k" * 100_000)]
+    for number, key in enumerate(keys):
+        cache[key] = number
+    assert [cache[key] for key in keys] == list(range(len(keys)))
+    assert [(type(key), key) for key in cache] == [(type(key), key) for key in keys]
+
+
+def test_large_values_and_files_keep_their_tags_and_expiries(cache):
+    data, array = random.randbytes(300_000), numpy.arange(100_000)
+    cache.set("file", io.BytesIO(data), read=True, tag="t" * 5000, expire=100)
+    cache.set("array", array, tag=7)
+    file, expires, tag = cache.get("file", read=True, expire_time=True, tag=True)
+    assert (file.read(), file.seek(5), file.read(3), tag) == (data, 5, data[5:8], "t" * 5000)
+    assert expires == pytest.approx(time.time() + 100, abs=60)
+    assert (cache["array"] == array).all()
+    assert (cache.evict(7), cache.expire(time.time() + 1000), len(cache)) == (1, 1, 0)
+
+
+def test_refused_writes_and_unknown_settings_are_not_silent(tmp_path):
+    for kind in (diskcache.Cache, diskcache.FanoutCache):
+        with pytest.raises(ValueError, match="exceeds"):
+            kind(tmp_path, size_limit=1 << 20).set("k", bytes(2 << 20))
+    with pytest.warns(UserWarning, match="allow_pickel"):
+        diskcache.Cache(tmp_path, allow_pickel=False)
+    with pytest.raises(ValueError, match="least-recently-used"):
+        diskcache.Cache(tmp_path, eviction_policy="lru")
+
+
+def test_write_that_times_out_raises_or_warns(tmp_path, fork):
+    cache, fanout = (
+        kind(tmp_path, timeout=0.02) for kind in (diskcache.Cache, diskcache.FanoutCache)
+    )
+
+    def write():
+        with pytest.raises(diskcache.Timeout):
+            cache.set("k", 1)
+        with pytest.warns(ringcache.CacheWarning):
+            assert fanout.set("k", 1) is False
+
+    with cache.transact():
+        (child := fork(write)).join()
+    assert child.exitcode == 0
+
+
+@pytest.mark.filterwarnings("error::ringcache.CacheWarning")
+def test_eight_processes_write_at_once_with_no_timeout(tmp_path, fork):
+    def write(worker):
+        cache = diskcache.FanoutCache(tmp_path)
+        for number in range(1500):
+            assert cache.set((worker, number), bytes(1000)) and cache.incr("n")
+
+    for child in [fork(lambda it=worker: write(it)) for worker in range(8)]:
+        child.join()
+    cache = diskcache.FanoutCache(tmp_path)
+    assert (cache["n"], len(cache)) == (12_000, 12_001)
+
+
+def test_cache_works_after_close_even_within_a_transaction(cache):
+    with cache.transact():
+        cache["a"] = 1
+        cache.close()
+        assert (cache.incr("a"), cache.clear(), cache.push("item")) == (2, 1, 500_000_000_000_000)
+    cache.close()
+    assert pickle.loads(pickle.dumps(cache)).pull()[1] == "item"
+
+
+def test_index_keeps_the_order_of_an_ordered_dict_through_growth(tmp_path):
+    source, index, model = random.Random(SEED), diskcache.Index(tmp_path), OrderedDict()
+    for _ in range(1500 * EFFORT):
+        key, value, last = (
+            source.randrange(400),
+            bytes(source.randrange(20_000)),
+            source.random() < 0.5,
+        )
+        if (choice := source.random()) < 0.8:
+            index[key] = model[key] = value
+        elif choice < 0.95:
+            assert index.pop(key, None) == model.pop(key, None)
+        elif model:
+            assert index.popitem(last) == model.popitem(last)
+    assert list(index.items()) == list(model.items())
+
+
+def test_deque_does_as_the_standard_one_does(tmp_path):
+    source = random.Random(SEED)
+    ours, model = diskcache.Deque(directory=tmp_path, maxlen=20), deque(maxlen=20)
+    calls = [("append", 1), ("appendleft", 1)] * 4 + [("pop", 0), ("popleft", 0), ("reverse", 0)]
+    calls += [
+        ("remove", 1),
+        ("rotate", 1),
+        ("__getitem__", 1),
+        ("__delitem__", 1),
+        ("__setitem__", 2),
+    ]
+
+    def outcome(target, name, arguments):
+        try:
+            return getattr(target, name)(*arguments), list(target)
+        except (IndexError, ValueError) as error:
+            return type(error)
+
+    for _ in range(1500 * EFFORT):
+        name, count = source.choice(calls)
+        arguments = [source.randint(-12, 12) for _ in range(count)]
+        assert outcome(ours, name, arguments) == outcome(model, name, arguments)
+
+
+def test_ends_of_a_queue_take_no_scan(cache, monkeypatch):
+    queue = diskcache.Deque.fromcache(cache, range(100), maxlen=100)
+    monkeypatch.setattr(ringcache.Cache, "_ordered", None, raising=False)
+    queue.append(100)
+    assert (queue.popleft(), queue.pop(), queue[0], queue.peek()) == (1, 100, 2, 99)
+    assert cache.pull("empty") == (None, None)
+
+
+def test_queue_goes_on_past_eviction_and_long_gaps(tmp_path):
+    cache = diskcache.Cache(tmp_path, size_limit=1 << 20, eviction_policy="least-recently-used")
+    for number in range(3000):
+        cache.push(number, "jobs", expire=0 if number < 2500 else None)
+    assert cache.pull("jobs")[1] == 2500
+    keys = list(cache)[-3:]
+    for number in range(5000):
+        cache[number] = [bytes(1000), [cache[key] for key in keys]]
+    assert [cache.pull("jobs")[1] for _ in range(4)] == [2997, 2998, 2999, None]
+
+
+class FileDisk(diskcache.Disk):
+    """Keeps each value in a file of its own, in a mode of its own."""
+
+    def store(self, value, read, key=diskcache.UNKNOWN):
+        name, path = self.filename(key, value)
+        return self._write(path, [value[::-1]], "x", "utf-8"), 77, name, len(value)
+
+    def fetch(self, mode, filename, value, read):
+        with open(os.path.join(self._directory, filename)) as file:
+            return file.read()[::-1], mode, value
+
+
+def test_disk_that_writes_files_gets_them_back(tmp_path):
+    cache = diskcache.Cache(tmp_path, disk=FileDisk)
+    cache["k"] = "text"
+    assert (cache["k"], len(os.listdir(tmp_path))) == (("text", 77, 4), 1)
+
+
+def test_install_stands_in_for_diskcache_and_nothing_else_is_imported(run):
+    program = """
+import sys, ringcache.diskcache
+assert not {"django", "cachelib", "numpy", "sqlite3", "diskcache"} & set(sys.modules)
+ringcache.diskcache.install()
+from diskcache.core import Cache
+from diskcache.djangocache import DjangoCache
+print(Cache is ringcache.diskcache.Cache, DjangoCache.__name__)
+"""
+    assert run(program) == "True DjangoCache"

@@ -1,0 +1,70 @@
+"""What the suites of Django and cachelib, which `upstream/run` runs, do not cover."""
+
+import asyncio
+
+import flask
+import flask_caching
+import pytest
+from django.core.exceptions import ImproperlyConfigured
+
+import ringcache
+from ringcache.django import RingCache
+
+
+def test_django_counters_are_atomic_across_processes_and_tasks(path, fork):
+    RingCache(path, {}).set("n", 0)
+
+    async def count():
+        await asyncio.gather(*(RingCache(path, {}).aincr("n", 2) for _ in range(100)))
+
+    for child in [fork(lambda: asyncio.run(count())) for _ in range(4)]:
+        child.join()
+    assert RingCache(path, {}).decr("n") == 799
+
+
+def test_django_async_methods_and_batches(path):
+    cache = RingCache(path, {"OPTIONS": {"MAX_CAPACITY": "1M"}})
+
+    async def main():
+        assert await cache.aset_many({"a": 1, "b": None, "c": 3}) == []
+        await cache.adelete_many(["c"])
+        assert (await cache.aadd("a", 2), await cache.aget_or_set("d", 4)) == (False, 4)
+        assert (await cache.ahas_key("b"), await cache.adecr("a")) == (True, 0)
+        with pytest.raises(ValueError, match="exceeds"):
+            await cache.aset_many({"a": 9, "large": bytes(1 << 20)})
+        return await cache.aget_many("abc")
+
+    assert asyncio.run(main()) == {"a": 0, "b": None}
+
+
+def test_django_options_change_an_existing_file_and_misuse_is_named(path, tmp_path):
+    RingCache(path, {}).set("k", 1)
+    assert RingCache(path, {"OPTIONS": {"max_capacity": "8M", "policy": "lfu"}}).get("k") == 1
+    stats = ringcache.Cache(path).stats()
+    assert (stats["max_capacity"], stats["policy"]) == (8 << 20, "lfu")
+    with pytest.raises(ImproperlyConfigured, match="file"):
+        RingCache(tmp_path, {})
+    with pytest.raises(TypeError, match="capacty"):
+        RingCache(path, {"OPTIONS": {"capacty": 1}})
+
+
+def test_flask_caching_keeps_views_and_results(path):
+    app, calls = flask.Flask(__name__), []
+    config = {"CACHE_TYPE": "ringcache.cachelib.RingCache", "CACHE_ARGS": [path]}
+    cache = flask_caching.Cache(app, config=config)
+
+    @cache.memoize()
+    def double(n):
+        calls.append(n)
+        return 2 * n
+
+    @app.get("/")
+    @cache.cached()
+    def home():
+        calls.append("home")
+        return flask.jsonify([double(1), double(1)])
+
+    assert [app.test_client().get("/").json for _ in range(2)] == [[2, 2]] * 2
+    with app.app_context():
+        cache.delete_memoized(double)
+        assert (double(1), calls) == (2, ["home", 1, 1])

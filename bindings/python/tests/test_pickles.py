@@ -1,0 +1,95 @@
+"""A pickle is loaded only from a file that nobody else could have written."""
+
+import io
+import os
+import pickle
+import types
+
+import pytest
+
+from ringcache import UntrustedPickleError, diskcache
+from ringcache.cachelib import RingCache as Cachelib
+from ringcache.django import RingCache as Django
+
+OBJECT = types.SimpleNamespace(a=1)
+LAYERS = {
+    "diskcache": lambda directory, **options: diskcache.Cache(directory, **options),
+    "fanout": lambda directory, **options: diskcache.FanoutCache(directory, **options),
+    "django": lambda directory, **options: Django(directory / "cache.ring", {"OPTIONS": options}),
+    "cachelib": lambda directory, **options: Cachelib(directory / "cache.ring", **options),
+}
+EXPOSURES = {
+    "group": lambda path: path.chmod(0o660),
+    "others": lambda path: path.chmod(0o602),
+    "owner": lambda path: os.chown(path, 65534, -1) if os.geteuid() == 0 else pytest.skip("root"),
+}
+
+
+@pytest.mark.parametrize("exposure", EXPOSURES)
+@pytest.mark.parametrize("layer", LAYERS)
+def test_pickle_in_an_exposed_file_needs_trust_and_other_values_do_not(tmp_path, layer, exposure):
+    cache = LAYERS[layer](tmp_path)
+    cache.set("object", OBJECT), cache.set("plain", {(1, b""): {2}})
+    assert cache.get("object") == OBJECT
+    EXPOSURES[exposure](tmp_path / "cache.ring")
+    with pytest.raises(UntrustedPickleError, match=r"user.*`trust_file=True`"):
+        cache.get("object")
+    assert cache.get("plain") == {(1, b""): {2}}
+    assert LAYERS[layer](tmp_path, trust_file=True).get("object") == OBJECT
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_pickle_can_be_turned_off(tmp_path, layer):
+    LAYERS[layer](tmp_path).set("object", OBJECT)
+    cache = LAYERS[layer](tmp_path, allow_pickle=False, trust_file=True)
+    with pytest.raises(UntrustedPickleError, match="`allow_pickle`"):
+        cache.get("object")
+    with pytest.raises(TypeError, match="`allow_pickle`"):
+        cache.set("other", OBJECT)
+
+
+def test_every_way_to_a_pickle_is_checked_and_loses_nothing(tmp_path):
+    cache = diskcache.Cache(tmp_path)
+    cache[int], cache["object"] = 1, OBJECT
+    cache.push(OBJECT)
+    (tmp_path / "cache.ring").chmod(0o666)
+
+    def staged():
+        with cache.transact():
+            return cache.touch("object") and cache["object"]
+
+    calls = [lambda: list(cache), lambda: list(cache.iterkeys()), cache.peekitem, cache.pull]
+    calls += [lambda: cache.pop("object"), lambda: cache.incr("object"), staged]
+    for call in calls:
+        with pytest.raises(UntrustedPickleError):
+            call()
+    assert len(cache) == 3
+
+
+def test_options_hold_for_copies_and_for_what_a_fanout_cache_makes(tmp_path):
+    fanout = diskcache.FanoutCache(tmp_path, allow_pickle=False)
+    for mapping in (fanout, fanout.cache("a"), fanout.index("b")):
+        with pytest.raises(TypeError, match="`allow_pickle`"):
+            pickle.loads(pickle.dumps(mapping))["k"] = OBJECT
+
+
+class Refusing(pickle.Unpickler):
+    def find_class(self, module, name):
+        raise pickle.UnpicklingError(f"{name} is not allowed")
+
+
+class RestrictedDisk(diskcache.Disk):
+    def fetch(self, mode, filename, value, read):
+        if mode == diskcache.core.MODE_PICKLE:
+            return Refusing(io.BytesIO(value)).load()
+        return super().fetch(mode, filename, value, read)
+
+
+def test_disk_that_restricts_unpickling_sees_every_pickle(tmp_path):
+    diskcache.Cache(tmp_path).set("large", [OBJECT, bytes(100_000)])
+    cache = diskcache.Cache(tmp_path, disk=RestrictedDisk)
+    cache["small"], cache["plain"] = OBJECT, (1, [2])
+    for key in ("small", "large"):
+        with pytest.raises(pickle.UnpicklingError, match="not allowed"):
+            cache[key]
+    assert cache["plain"] == (1, [2])
