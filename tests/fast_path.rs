@@ -42,7 +42,7 @@ fn work(cache: &Cache, rounds: u32, buffer: &mut Vec<u8>) {
 
 #[test]
 fn nothing_is_allocated_once_warm() {
-    for policy in [Policy::Fifo, Policy::Lru, Policy::Lfu, Policy::Gdsf] {
+    for policy in [Policy::Fifo, Policy::Lru, Policy::Lfu, Policy::Gdsf, Policy::Adaptive] {
         // With no path, there is no look at it to allow for. But the portable calls cannot open
         // such a file again, so there each write to one takes a lock from the kernel.
         let (scratch, options) = (Scratch::in_memory(), sized(1 << 20, 6000, policy));

@@ -3,8 +3,8 @@
 use std::path::Path;
 
 /// Each may name only those before it.
-const LEVELS: [&str; 9] =
-    ["types", "error", "format", "sys", "engine", "cache", "backing", "disk", "venti"];
+const LEVELS: [&str; 10] =
+    ["types", "error", "format", "sys", "engine", "cache", "backing", "shards", "disk", "venti"];
 
 /// The first name of each `crate::` path in the code under `path`, with its file.
 fn imports(path: &Path) -> Vec<(String, String)> {

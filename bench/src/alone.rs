@@ -32,7 +32,7 @@ pub fn round(directory: &Path, entries: u64, results: &mut Results) {
     let path = &directory.join("cache");
     let fresh = |options: Options, value_len| driver(options.replace(path).unwrap(), value_len);
 
-    for (policy, name) in [(Policy::Lru, "lru"), (Policy::Fifo, "fifo")] {
+    for (policy, name) in [Policy::Lru, Policy::Adaptive, Policy::Fifo].map(|it| (it, it.name())) {
         let mut store = fresh(sized_for(entries, 100).policy(policy), 100);
         results.add("put into a new file", name, store.fill(entries));
         results.add("random hit", name, warm(|| store.hit(entries)));

@@ -16,6 +16,7 @@ use crate::sys::descriptor::{self, Descriptor, id_of};
 use crate::sys::lock::LockFile;
 use crate::sys::unpublished::{Unpublished, remove_leftovers};
 use crate::sys::{file, host};
+use crate::types::Policy;
 
 const DEFAULT_CAPACITY: u64 = 64 << 20;
 /// Opening and creating can each lose a race to the other only so often.
@@ -98,6 +99,19 @@ impl Options {
         file.and_then(|file| self.format(Arc::new(file), Access::Volatile))
             .and_then(|engine| Cache::new(engine, Location::Unnamed(directory.to_owned()), self))
             .map_err(|error| error.in_file(Some(directory)))
+    }
+
+    /// These options for one of so many caches that share the capacity and the limits.
+    pub(crate) fn for_one_of(&self, count: u64) -> Result<Self> {
+        let share = |total: Option<u64>| total.map(|total| total.div_ceil(count));
+        let capacity = self.capacity.or(self.max_capacity.is_none().then_some(DEFAULT_CAPACITY));
+        let options = Self {
+            capacity: share(capacity),
+            max_capacity: share(self.max_capacity),
+            max_entries: share(self.max_entries),
+            ..self.clone()
+        };
+        options.superblock().map(|_| options)
     }
 
     fn at(
@@ -304,7 +318,8 @@ impl Options {
                 max_entries: self.max_entries.unwrap_or(default_max_entries(capacity)),
             },
         };
-        Superblock::new(size, growth, self.sparse, Engine::random_seed())
+        let superblock = Superblock::new(size, growth, self.sparse, Engine::random_seed())?;
+        Ok(superblock.with_history(self.policy == Policy::Adaptive))
     }
 
     fn check_file_system(&self, file: &File) -> Result<()> {

@@ -197,7 +197,9 @@ impl FromStr for Policy {
     fn from_str(name: &str) -> Result<Self, Error> {
         let known = Self::ALL.iter().find(|policy| policy.name().eq_ignore_ascii_case(name));
         known.copied().ok_or_else(|| {
-            Error::invalid(format!("unknown policy `{name}`; use fifo, lru, lfu, gdsf or none"))
+            Error::invalid(format!(
+                "unknown policy `{name}`; use lru, adaptive, lfu, gdsf, fifo or none"
+            ))
         })
     }
 }

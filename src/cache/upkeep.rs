@@ -10,8 +10,20 @@ use crate::types::{Inspection, Policy, Report};
 impl Cache {
     /// Changes the policy for every process, durably. Entries stay, but their history of use
     /// starts afresh. A change to [`Policy::None`] is refused if the ring is too full for it.
+    ///
+    /// The first change to [`Policy::Adaptive`] moves the cache to a new file, as a
+    /// [resize](Self::resize) does, to give it room for that policy's history. Release 0.1.0
+    /// refuses the file from then on.
     pub fn set_policy(&self, policy: Policy) -> Result<()> {
-        self.write(0, |writer| writer.set_policy(policy))
+        if policy == Policy::Adaptive && !self.named(|| self.engine())?.superblock.has_history {
+            let shape = |engine: &Engine| {
+                Ok((!engine.superblock.has_history).then(|| engine.superblock.with_history(true)))
+            };
+            self.named(|| self.rewrite(Purpose::Refit, &shape))?;
+        }
+        self.write(0, |writer| writer.set_policy(policy))?;
+        // The file's name may be new too.
+        if policy == Policy::Adaptive { self.sync() } else { Ok(()) }
     }
 
     /// Moves the cache to a file of another size. Every handle in every process follows.

@@ -47,6 +47,7 @@ use crate::format::{Identity, KeyHash, Superblock};
 use crate::sys::descriptor::{Descriptor, Opened, id_of};
 use crate::sys::host::FileSystem;
 use crate::sys::lock::LockFile;
+use crate::sys::mapping::Words;
 use crate::types::Residence;
 
 pub(crate) struct Engine {
@@ -57,6 +58,8 @@ pub(crate) struct Engine {
     pub ring: log::ring::Ring,
     pub freshness: freshness::Freshness,
     index: index::buckets::Index,
+    /// `None` unless the file has one and is writable.
+    history: Option<Words>,
     access: Access,
     file_system: FileSystem,
     first_metadata: Metadata,

@@ -130,6 +130,10 @@ impl Engine {
         } else if superblock.index_len() <= LARGEST_HUGE_INDEX {
             index.prefer_huge_pages(superblock.index_offset());
         }
+        let history = (writable && superblock.has_history)
+            .then(|| words(superblock.history_offset(), superblock.history_len()))
+            .transpose()?
+            .map(|words| if is_on_disk { words.without_read_ahead() } else { words });
         fork::watch().context("install fork handlers")?;
         let locks = writable.then(|| LockFile::of(&file, true)).transpose();
         let (metadata, header) =
@@ -141,6 +145,7 @@ impl Engine {
             is_adopted: false.into(),
             locks: locks.context("open the file again to lock it")?,
             index: Index { words: index, buckets: superblock.buckets, is_on_disk },
+            history,
             ring: Ring::map(&opened, &superblock, writable, is_on_disk)
                 .needing(needed, "map the file")?,
             freshness: Freshness::of(&header),

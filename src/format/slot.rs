@@ -43,6 +43,12 @@ impl KeyHash {
         scale(self.0, buckets)
     }
 
+    /// This key's cell in the history.
+    #[inline]
+    pub fn cell(self, cells: u64) -> u64 {
+        scale(self.0, cells)
+    }
+
     /// The distance between probes after the second.
     pub fn stride(self, buckets: u64) -> u64 {
         1 + scale(self.0.rotate_left(32), buckets - 1)

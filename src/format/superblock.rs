@@ -17,6 +17,8 @@ const MIN_CAPACITY: u64 = 512;
 const MAX_CAPACITY: u64 = 1 << 40;
 const MAX_ENTRIES: u64 = 1 << 35;
 
+/// A reader feature: the history of policy `adaptive` lies between the index and the ring.
+const HISTORY: u64 = 1;
 /// A writer feature: disk space for the ring is allocated as the head advances.
 const SPARSE: u64 = 1;
 /// A writer feature: a full file is replaced by a larger one, and nothing is evicted.
@@ -75,6 +77,7 @@ pub(crate) struct Superblock {
     pub buckets: u64,
     pub seed: u64,
     pub growth: Option<Growth>,
+    pub has_history: bool,
     writer_features: u64,
     optional_features: u64,
 }
@@ -91,6 +94,7 @@ impl Superblock {
             buckets: next_prime(slots.div_ceil(SLOTS_PER_BUCKET as u64)),
             seed,
             growth,
+            has_history: false,
             writer_features: (u64::from(sparse) * SPARSE) | (u64::from(growth.is_some()) * GROWS),
             optional_features: 0,
         })
@@ -98,7 +102,11 @@ impl Superblock {
 
     /// For a file that will take this one's entries. It keeps the seed, since flights go by hash.
     pub fn with(&self, size: Size, growth: Option<Growth>) -> Result<Self> {
-        Self::new(size, growth, self.is_sparse(), self.seed)
+        Ok(Self::new(size, growth, self.is_sparse(), self.seed)?.with_history(self.has_history))
+    }
+
+    pub fn with_history(self, has_history: bool) -> Self {
+        Self { has_history, ..self }
     }
 
     /// The same for a file of this capacity that grows no more.
@@ -131,7 +139,7 @@ impl Superblock {
     }
 
     pub fn encode(&self) -> [u8; SUPERBLOCK_LEN] {
-        let reader_features = 0;
+        let reader_features = u64::from(self.has_history) * HISTORY;
         let [least, capacity, max_entries] = self
             .growth
             .map_or([0; 3], |it| [it.least_capacity, it.most.capacity, it.most.max_entries]);
@@ -179,13 +187,14 @@ impl Superblock {
         if !is_sealed(copy) || !plausible {
             return Err(ErrorKind::HeaderDamaged.into());
         }
-        require_known(reader_features)?;
+        require_known(reader_features & !HISTORY)?;
         Ok(Self {
             capacity,
             max_entries,
             buckets,
             seed,
             growth,
+            has_history: reader_features & HISTORY != 0,
             writer_features,
             optional_features,
         })
@@ -207,8 +216,22 @@ impl Superblock {
         (self.buckets * BUCKET_WORDS as u64 * WORD_LEN).next_multiple_of(SECTION_ALIGN)
     }
 
-    pub fn ring_offset(&self) -> FileOffset {
+    pub fn history_offset(&self) -> FileOffset {
         self.index_offset() + self.index_len()
+    }
+
+    /// One for each entry that the cache can hold, of 16 bits each.
+    pub fn history_cells(&self) -> u64 {
+        u64::from(self.has_history) * self.max_entries.min(self.capacity / Header::SMALLEST_RECORD)
+    }
+
+    pub fn history_len(&self) -> u64 {
+        (self.history_cells() * 2).next_multiple_of(SECTION_ALIGN)
+    }
+
+    #[inline]
+    pub fn ring_offset(&self) -> FileOffset {
+        self.history_offset() + self.history_len()
     }
 
     pub fn ring_len(&self) -> u64 {

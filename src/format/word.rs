@@ -22,7 +22,7 @@ impl Word {
     /// Changes when handles should look at their path again. Odd during a replacement.
     pub const GENERATION: Self = Self::at(8208);
     pub const POLICY: Self = Self::at(8216);
-    /// The time of the `lru` policy, which writes advance.
+    /// The time of the policies `lru` and `adaptive`, which writes advance.
     pub const CLOCK: Self = Self::at(8224);
 
     // What every put writes.
@@ -75,6 +75,9 @@ impl Word {
     pub const SAMPLE_STEPS_LEFT: Self = Self::at(8584);
     pub const SAMPLE_THRESHOLD: Self = Self::at(8592);
     pub const SAMPLE_FLAGS: Self = Self::at(8600);
+
+    /// How little policy `adaptive` now goes by counts of uses.
+    pub const DISTRUST: Self = Self::at(8608);
 
     // Statistics.
     pub const REMOVALS: Self = Self::at(8640);

@@ -2,8 +2,8 @@ use std::fmt;
 
 /// What a full cache gives up. It is stored in the file and binds every process.
 ///
-/// `Lru`, `Lfu` and `Gdsf` are approximations: each judges the oldest record against a sample of
-/// the others, then drops it or copies it to the head. A policy parses from, and prints as, its
+/// `Lru`, `Lfu`, `Gdsf` and `Adaptive` rank by a sample: each judges the oldest record against some
+/// of the others, then drops it or copies it to the head. A policy parses from, and prints as, its
 /// lower-case name.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
@@ -19,11 +19,15 @@ pub enum Policy {
     Gdsf = 4,
     /// Nothing: a full cache refuses the put. Removals always work.
     None = 5,
+    /// The entry least likely to be used again, by how lately and how often it was, and by a
+    /// history of evicted keys. It misses less than `Lru` and writes about twice as much.
+    Adaptive = 6,
 }
 
 impl Policy {
     /// Every policy.
-    pub const ALL: &[Self] = &[Self::Fifo, Self::Lru, Self::Lfu, Self::Gdsf, Self::None];
+    pub const ALL: &[Self] =
+        &[Self::Fifo, Self::Lru, Self::Lfu, Self::Gdsf, Self::None, Self::Adaptive];
 
     /// The name that [`FromStr`](std::str::FromStr) accepts.
     pub fn name(self) -> &'static str {
@@ -33,6 +37,7 @@ impl Policy {
             Self::Lfu => "lfu",
             Self::Gdsf => "gdsf",
             Self::None => "none",
+            Self::Adaptive => "adaptive",
         }
     }
 
@@ -48,6 +53,7 @@ impl Policy {
             3 => Self::Lfu,
             4 => Self::Gdsf,
             5 => Self::None,
+            6 => Self::Adaptive,
             _ => return None,
         })
     }

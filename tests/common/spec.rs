@@ -14,6 +14,7 @@ pub struct File<'a> {
     pub sparse: bool,
     pub growth: Option<Growth>,
     pub is_limit_unchosen: bool,
+    pub history: std::ops::Range<usize>,
     buckets: u64,
     seed: u64,
     ring: usize,
@@ -71,9 +72,14 @@ impl<'a> File<'a> {
             .into_iter()
             .find(|it| word(it, 120) == seal(it))
             .unwrap();
-        assert_eq!((&block[..8], word(block, 8), word(block, 16)), (&b"\x89RINGC\r\n"[..], 1, 0));
+        assert_eq!(
+            (&block[..8], word(block, 8), word(block, 16) >> 1),
+            (&b"\x89RINGC\r\n"[..], 1, 0)
+        );
         let [capacity, max_entries, buckets, seed] = [5, 6, 7, 8].map(|n| word(block, 8 * n));
-        let ring = 65_536 + (64 * buckets as usize).next_multiple_of(65_536);
+        let index_end = 65_536 + (64 * buckets as usize).next_multiple_of(65_536);
+        let cells = word(block, 16) * max_entries.min(capacity / 32);
+        let ring = index_end + (2 * cells as usize).next_multiple_of(65_536);
         let ring_len = capacity.next_multiple_of(65_536);
         assert_eq!(bytes.len(), ring + ring_len as usize);
         let sparse = word(block, 24) & 1 == 1;
@@ -89,6 +95,7 @@ impl<'a> File<'a> {
             sparse,
             growth,
             is_limit_unchosen,
+            history: if cells == 0 { 0..0 } else { index_end..ring },
             buckets,
             seed,
             ring,

@@ -162,6 +162,11 @@ fn gdsf_survives_a_kill_at_every_step() {
 }
 
 #[test]
+fn adaptive_survives_a_kill_at_every_step() {
+    survives_a_kill_at_every_step(Policy::Adaptive);
+}
+
+#[test]
 fn none_survives_a_kill_at_every_step() {
     survives_a_kill_at_every_step(Policy::None);
 }

@@ -15,7 +15,8 @@ use crate::common::{Scratch, assert_sound, effort, seed, sized};
 use crate::{photograph_with, warmed};
 
 const KEYS: u8 = 6;
-const EVICTING: &[Policy] = &[Policy::Fifo, Policy::Lru, Policy::Lfu, Policy::Gdsf];
+const EVICTING: &[Policy] =
+    &[Policy::Fifo, Policy::Lru, Policy::Lfu, Policy::Gdsf, Policy::Adaptive];
 
 #[derive(Clone, Copy, Debug)]
 enum Op {

@@ -198,8 +198,11 @@ impl Outcome<'_> {
 
     fn check_shape(&self) {
         let (before, after) = (self.before, self.after);
-        let policy =
-            if let Step::SetPolicy(policy) = *self.step { policy } else { before.policy() };
+        let policy = match *self.step {
+            Step::SetPolicy(policy) => policy,
+            Step::AddHistory => Policy::Adaptive,
+            _ => before.policy(),
+        };
         assert_eq!((after.policy(), after.limit()), (policy, self.new_limit()));
         let least = |growth: Growth| growth.least_capacity;
         let expected = match *self.step {

@@ -159,6 +159,7 @@ impl Mirror {
             Step::Backup => self.back_up()?,
             Step::Repair => cache.repair()?,
             Step::SetPolicy(policy) => cache.set_policy(*policy)?,
+            Step::AddHistory => cache.set_policy(Policy::Adaptive)?,
             Step::Sync => cache.sync()?,
             Step::Checkpoint => cache.checkpoint()?,
             Step::Reopen => self.reopen(),
@@ -212,7 +213,7 @@ impl Mirror {
                     effect.take_back(&self.now);
                 }
             }
-            Step::Resize { .. } | Step::Repair => effect.copy(),
+            Step::Resize { .. } | Step::Repair | Step::AddHistory => effect.copy(),
             _ => {}
         }
         (effect, accepted)

@@ -79,6 +79,7 @@ pub struct Snapshot {
     /// The cache's bound on the length of its entries, which may be that of one that has gone.
     pub largest_bound: u64,
     pub sparse: bool,
+    pub has_history: bool,
     pub growth: Option<spec::Growth>,
     pub is_limit_unchosen: bool,
     pub inode: u64,
@@ -133,6 +134,7 @@ impl Snapshot {
             head,
             largest_bound,
             sparse: file.sparse,
+            has_history: !file.history.is_empty(),
             growth: file.growth,
             is_limit_unchosen: file.is_limit_unchosen,
             inode: path.metadata().unwrap().ino(),

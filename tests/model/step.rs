@@ -33,6 +33,8 @@ pub enum Step {
     Backup,
     Repair,
     SetPolicy(Policy),
+    /// The change to `adaptive` of a file that has no history yet.
+    AddHistory,
     Sync,
     Checkpoint,
     Reopen,
@@ -59,7 +61,14 @@ impl Step {
 
     /// Whether its purpose is to copy the entries to a new file.
     pub fn is_copy(&self) -> bool {
-        matches!(self, Self::Resize { .. } | Self::SetMaxCapacity(_) | Self::Shrink | Self::Repair)
+        matches!(
+            self,
+            Self::Resize { .. }
+                | Self::SetMaxCapacity(_)
+                | Self::Shrink
+                | Self::Repair
+                | Self::AddHistory
+        )
     }
 
     pub fn is_transaction(&self) -> bool {
@@ -179,7 +188,10 @@ impl Chooser<'_> {
         let (random, stats) = (&mut self.workload.random, &self.now.stats);
         let (capacity, max_entries) = (stats.capacity(), stats.max_entries());
         match random.u8(..if self.setup.max_capacity.is_some() { 15 } else { 10 }) {
-            0..3 => Step::SetPolicy(pick(random, Policy::ALL)),
+            0..3 => match pick(random, Policy::ALL) {
+                Policy::Adaptive if !self.now.has_history => Step::AddHistory,
+                policy => Step::SetPolicy(policy),
+            },
             3 => Step::SetPolicy(Policy::Fifo),
             4..6 => Step::Repair,
             6 => Step::Resize { capacity, max_entries: pick(random, &ENTRY_LIMITS) },

@@ -9,7 +9,7 @@ use crate::disk::{self, cuts};
 #[test]
 fn synced_dirty_entries_survive_any_cut_while_clean_ones_lap_the_ring() {
     let mut random = fastrand::Rng::with_seed(seed());
-    for policy in [Policy::Fifo, Policy::Lru, Policy::Lfu, Policy::Gdsf] {
+    for policy in [Policy::Fifo, Policy::Lru, Policy::Lfu, Policy::Gdsf, Policy::Adaptive] {
         let scratch = Scratch::in_memory();
         let cache = scratch.create(sized(65_536, 100, policy));
         disk::attach(&scratch.path, random.u64(..));

@@ -165,6 +165,11 @@ fn gdsf_holds_a_real_state_after_any_cut() {
 }
 
 #[test]
+fn adaptive_holds_a_real_state_after_any_cut() {
+    holds_a_real_state_after_any_cut(Policy::Adaptive);
+}
+
+#[test]
 fn none_holds_a_real_state_after_any_cut() {
     holds_a_real_state_after_any_cut(Policy::None);
 }

@@ -277,6 +277,11 @@ fn gdsf_never_brings_back_an_older_value() {
 }
 
 #[test]
+fn adaptive_never_brings_back_an_older_value() {
+    no_cut_brings_back_an_older_value(Policy::Adaptive);
+}
+
+#[test]
 fn none_never_brings_back_an_older_value() {
     no_cut_brings_back_an_older_value(Policy::None);
 }

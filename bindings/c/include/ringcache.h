@@ -98,6 +98,8 @@ typedef enum ringcache_policy {
   RINGCACHE_POLICY_GDSF = 3,
   // Nothing: a full cache refuses the put.
   RINGCACHE_POLICY_NONE = 4,
+  // The entry least likely to be used again. It misses less than LRU, and writes more.
+  RINGCACHE_POLICY_ADAPTIVE = 5,
 } ringcache_policy;
 
 // What storing does about the values that a key already has.

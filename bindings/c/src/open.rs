@@ -33,6 +33,8 @@ pub enum Policy {
     RingcachePolicyGdsf = 3,
     /// Nothing: a full cache refuses the put.
     RingcachePolicyNone = 4,
+    /// The entry least likely to be used again. It misses less than LRU, and writes more.
+    RingcachePolicyAdaptive = 5,
 }
 
 /// Where a handle expects the cache's pages to be. It affects speed alone.
@@ -55,12 +57,13 @@ const RESIDENCES: [(Residence, ringcache::Residence); 3] = [
 ];
 
 /// cbindgen:ignore
-pub const POLICIES: [(Policy, ringcache::Policy); 5] = [
+pub const POLICIES: [(Policy, ringcache::Policy); 6] = [
     (Policy::RingcachePolicyLru, ringcache::Policy::Lru),
     (Policy::RingcachePolicyFifo, ringcache::Policy::Fifo),
     (Policy::RingcachePolicyLfu, ringcache::Policy::Lfu),
     (Policy::RingcachePolicyGdsf, ringcache::Policy::Gdsf),
     (Policy::RingcachePolicyNone, ringcache::Policy::None),
+    (Policy::RingcachePolicyAdaptive, ringcache::Policy::Adaptive),
 ];
 
 /// How to create or open a cache. Start from all zeros, which is the default for every field.

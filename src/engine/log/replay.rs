@@ -208,7 +208,7 @@ impl Writer<'_> {
             None => (self.index.reserve(record.hash), None, Tally::default()),
         };
         let Some(number) = number.or_else(|| self.last_resort_slot(record)) else { return };
-        let slot = Slot::new(record.hash, record.position, self.used(usage))
+        let slot = Slot::new(record.hash, record.position, self.written(record.hash, usage))
             .one_of_several(has_others)
             .dirty(record.header.is_dirty());
         self.widen_bounds(record);

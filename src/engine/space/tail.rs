@@ -23,6 +23,9 @@ impl Writer<'_> {
     #[inline]
     pub(in crate::engine) fn evict(&mut self, live: &Live, reason: Option<EvictionReason>) {
         self.unlink(live, live.record.end());
+        if matches!(reason, Some(EvictionReason::Space | EvictionReason::Entries)) {
+            self.note_eviction(live);
+        }
         reason.inspect(|&reason| self.count_eviction(reason));
         self.end_lap_if_due();
     }

@@ -40,7 +40,7 @@ pub struct Args {
     capacity: Vec<Capacity>,
     /// The policies to try
     #[arg(long, value_name = "NAME", value_parser = policy_parser(), value_delimiter = ',')]
-    #[arg(default_value = "fifo,lru,lfu,gdsf")]
+    #[arg(default_value = "fifo,lru,lfu,gdsf,adaptive")]
     policy: Vec<Policy>,
     /// One JSON object a line, for each capacity and policy
     #[arg(long)]
@@ -70,10 +70,17 @@ impl Capacity {
     }
 }
 
-/// The misses of each policy at one capacity.
+/// What each policy did at one capacity.
 struct Row {
     capacity: u64,
-    misses: Vec<u64>,
+    costs: Vec<Cost>,
+}
+
+#[derive(Clone, Copy)]
+struct Cost {
+    misses: u64,
+    /// The bytes that were copied to keep entries, for each byte that was put.
+    copying: f64,
 }
 
 pub fn run(args: Args) -> Outcome {
@@ -82,8 +89,8 @@ pub fn run(args: Args) -> Outcome {
     let bar = progress::steps("simulating", (args.capacity.len() * args.policy.len()) as u64);
     let mut rows = Vec::new();
     for capacity in args.capacity.iter().map(|capacity| capacity.of(trace.footprint)) {
-        let misses = args.policy.iter().map(|&policy| count_misses(&trace, capacity, policy));
-        rows.push(Row { capacity, misses: misses.inspect(|_| bar.inc(1)).collect::<Result<_>>()? });
+        let costs = args.policy.iter().map(|&policy| replay(&trace, capacity, policy));
+        rows.push(Row { capacity, costs: costs.inspect(|_| bar.inc(1)).collect::<Result<_>>()? });
     }
     drop(bar);
     let write = if args.json { write_json } else { write_table };
@@ -105,10 +112,10 @@ fn geometry(trace: &Trace, capacity: u64) -> (Options, u32) {
     (Cache::options().capacity(ring).max_entries(entries).sparse(true), longest)
 }
 
-fn count_misses(trace: &Trace, capacity: u64, policy: Policy) -> Result<u64> {
+fn replay(trace: &Trace, capacity: u64, policy: Policy) -> Result<Cost> {
     let (options, longest) = geometry(trace, capacity);
     let cache = options.policy(policy).create_volatile(std::env::temp_dir())?;
-    let limit = cache.stats()?.max_entry_bytes();
+    let (limit, start) = (cache.stats()?.max_entry_bytes(), cache.lock_shared()?.position()?);
     let (mut misses, mut value) = (0, Vec::new());
     for &Request { key, size } in &trace.requests {
         let (key, size) = (key.to_le_bytes(), size.min(longest) as usize);
@@ -125,7 +132,9 @@ fn count_misses(trace: &Trace, capacity: u64, policy: Policy) -> Result<u64> {
             }
         }
     }
-    Ok(misses)
+    let copied = cache.stats()?.copied_bytes();
+    let put = cache.lock_shared()?.position()? - start - copied;
+    Ok(Cost { misses, copying: copied as f64 / put.max(1) as f64 })
 }
 
 fn write_table(
@@ -139,19 +148,19 @@ fn write_table(
     writeln!(output, "Miss ratios for {requests} requests of {} keys", trace.keys)?;
     write!(output, "{unit:>14} {:>9}", "footprint")?;
     policies.iter().try_for_each(|policy| write!(output, " {policy:>8}"))?;
-    for Row { capacity, misses } in rows {
+    for Row { capacity, costs } in rows {
         let percent = *capacity as f64 * 100.0 / trace.footprint.max(1) as f64;
         write!(output, "\n{capacity:>14} {percent:>8.1}%")?;
-        misses
+        costs
             .iter()
-            .try_for_each(|&it| write!(output, " {:>8.5}", it as f64 / requests as f64))?;
+            .try_for_each(|it| write!(output, " {:>8.5}", it.misses as f64 / requests as f64))?;
     }
     Ok(writeln!(output)?)
 }
 
 fn write_json(output: &mut Output, trace: &Trace, policies: &[Policy], rows: &[Row]) -> Result<()> {
-    for Row { capacity, misses } in rows {
-        for (policy, &misses) in policies.iter().zip(misses) {
+    for Row { capacity, costs } in rows {
+        for (policy, &Cost { misses, copying }) in policies.iter().zip(costs) {
             let result = json!({
                 "capacity": capacity,
                 "footprint": trace.footprint,
@@ -159,6 +168,7 @@ fn write_json(output: &mut Output, trace: &Trace, policies: &[Policy], rows: &[R
                 "requests": trace.requests.len(),
                 "misses": misses,
                 "miss_ratio": misses as f64 / trace.requests.len() as f64,
+                "bytes_copied_per_byte_put": copying,
             });
             writeln!(output, "{result}")?;
         }

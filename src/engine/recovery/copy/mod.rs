@@ -160,7 +160,9 @@ impl<'a> Copier<'a> {
 
     fn copy(&mut self, end: Position, exact_tail: Option<Position>, flushes: bool) -> Result<()> {
         let Self { target, hook, progress, .. } = self;
-        target.header.set(Word::CLOCK, progress.source.header.get(Word::CLOCK));
+        for word in [Word::CLOCK, Word::DISTRUST] {
+            target.header.set(word, progress.source.header.get(word));
+        }
         let mut writer = Writer::of_unshared(target, *hook).growing(WhenToGrow::Late);
         let copied = Round { writer: &mut writer, progress, exact_tail, flushes }.run(end);
         progress.is_void |= writer.outgrown().is_some();

@@ -37,6 +37,7 @@ pub(in crate::engine::space) struct Jury<'a> {
     subject: Subject<'a>,
     /// The part of a sample that lies under the threshold.
     percent: u64,
+    usual_percent: u64,
     is_exact: bool,
     lap_end: Position,
     now: u64,
@@ -44,10 +45,15 @@ pub(in crate::engine::space) struct Jury<'a> {
 
 impl<'a> Jury<'a> {
     pub fn new(engine: &'a Engine, subject: Subject<'a>, percent_to_evict: u64, now: u64) -> Self {
+        let usual_percent = match engine.header.policy() {
+            Policy::Adaptive => super::adaptive::victims_percent(engine),
+            _ => THRESHOLD_PERCENT,
+        };
         // Twice what is asked for, so that a lap is enough whatever the sample's luck.
-        let percent = percent_to_evict.saturating_mul(2).clamp(THRESHOLD_PERCENT, 100);
+        let percent = percent_to_evict.saturating_mul(2).clamp(usual_percent, 100);
         let (header, is_exact) = (&engine.header, engine.header.entries() <= FEW_ENTRIES);
-        let jury = Self { engine, subject, percent, is_exact, lap_end: header.head(), now };
+        let jury =
+            Self { engine, subject, percent, usual_percent, is_exact, lap_end: header.head(), now };
         if jury.is_tailored()
             || header.get(Word::SAMPLE_FLAGS) & TAILORED != 0
             || header.get(Word::SAMPLE_STEPS_LEFT) > header.entries()
@@ -87,7 +93,7 @@ impl<'a> Jury<'a> {
     }
 
     fn is_tailored(&self) -> bool {
-        self.is_exact || self.percent > THRESHOLD_PERCENT
+        self.is_exact || self.percent > self.usual_percent
     }
 
     /// Sets the threshold for the entries from `position` on.
@@ -166,11 +172,13 @@ fn last_to_give(sample: &[Candidate], mut bytes: u64, mut entries: u64) -> Optio
 impl Engine {
     /// Whether an outsized entry is likely to stay when the tail gets to it, by the latest sample.
     pub(in crate::engine::space) fn is_favourite(&self, live: &Live) -> bool {
-        let mut threshold = self.header.get(Word::SAMPLE_THRESHOLD);
-        // Only under `lru` does an entry sink on its way there. It must be half as old as a victim.
-        if self.header.policy() == Policy::Lru {
-            threshold = threshold.midpoint(Usage::MAX);
-        }
+        let threshold = self.header.get(Word::SAMPLE_THRESHOLD);
+        // Where time counts, an entry sinks on its way there. It must be half as old as a victim.
+        let threshold = match self.header.policy() {
+            Policy::Lru => threshold.midpoint(Usage::MAX),
+            Policy::Adaptive => threshold.saturating_add(super::adaptive::SINKING),
+            _ => threshold,
+        };
         self.score(live) > threshold || self.came_early(&live.record)
     }
 

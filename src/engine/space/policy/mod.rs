@@ -3,18 +3,20 @@
 //! There is no queue or heap to keep in order. The oldest entry is compared with a sample of the
 //! others, and is evicted if it ranks among the lowest. `fifo` and `none` rank nothing.
 
+mod adaptive;
+mod clock;
 mod gdsf;
 mod jury;
 mod lfu;
 mod lru;
 
+pub(in crate::engine) use clock::ClockRate;
 pub(super) use jury::Jury;
-pub(in crate::engine) use lru::ClockRate;
 
 use crate::engine::log::replay::Live;
 use crate::engine::{Engine, Writer};
-use crate::error::Result;
-use crate::format::{Usage, Word};
+use crate::error::{Error, Result};
+use crate::format::{KeyHash, Usage, Word};
 use crate::types::Policy;
 
 /// Whether the policy has favourites, which it moves by choice.
@@ -31,12 +33,14 @@ impl Engine {
             Policy::Fifo | Policy::None => usage.unwrap_or_default(),
             Policy::Lru => lru::used(self, usage),
             Policy::Lfu | Policy::Gdsf => lfu::used(usage.unwrap_or_default()),
+            Policy::Adaptive => adaptive::used(self, usage),
         }
     }
 
     /// A guess that counts as no use. An exact clock is not asked, since asking moves it.
     pub(in crate::engine) fn is_changed_by_use(&self, usage: Usage) -> bool {
-        !lru::is_exact(self) && self.used(Some(usage)) != usage
+        !(self.header.policy() == Policy::Lru && lru::is_exact(self))
+            && self.used(Some(usage)) != usage
     }
 
     /// The higher, the more the entry is worth keeping.
@@ -46,6 +50,7 @@ impl Engine {
         match self.header.policy() {
             Policy::Lfu => lfu::score(usage),
             Policy::Gdsf => gdsf::score(usage, live.record.len()),
+            Policy::Adaptive => adaptive::score(self, usage, live.record.len()),
             _ => lru::score(self, usage),
         }
     }
@@ -66,8 +71,31 @@ impl Writer<'_> {
     /// Tells the policy that a value record of this length has been written.
     #[inline]
     pub(in crate::engine) fn note_write(&self, len: u64) {
-        if self.header.policy() == Policy::Lru {
-            lru::advance(self, len);
+        match self.header.policy() {
+            Policy::Lru if !lru::is_exact(self) => clock::advance(self, len, lru::capped),
+            Policy::Adaptive => clock::advance(self, len, adaptive::capped),
+            _ => {}
+        }
+    }
+
+    /// The usage of an entry that has just been written, given that of the one that it replaces.
+    #[inline]
+    pub(in crate::engine) fn written(&self, key: KeyHash, replaced: Option<Usage>) -> Usage {
+        match (self.header.policy(), replaced) {
+            (Policy::Adaptive, None) => adaptive::admitted(self, key),
+            _ => self.used(replaced),
+        }
+    }
+
+    /// Tells the policy that an entry has been evicted to make room.
+    #[inline]
+    pub(super) fn note_eviction(&self, live: &Live) {
+        if self.header.policy() == Policy::Adaptive {
+            adaptive::evicted(self, live.record.hash, live.at.slot.usage());
+            // The mean length has moved, and every score with it, which an exact threshold feels.
+            if self.header.entries() <= super::plan::FEW_ENTRIES {
+                self.header.set(Word::SAMPLE_STEPS_LEFT, 0);
+            }
         }
     }
 
@@ -75,6 +103,9 @@ impl Writer<'_> {
     pub fn set_policy(&mut self, policy: Policy) -> Result<()> {
         if policy == self.header.policy() {
             return Ok(());
+        }
+        if policy == Policy::Adaptive && !self.superblock.has_history {
+            return Err(Error::unsupported("another file has taken the cache's place"));
         }
         if policy == Policy::None {
             self.make_room_to_pin_all()?;
