@@ -38,6 +38,7 @@
 //! | Change several keys as one | [`Transaction`], [`Cache::lock`] |
 //! | Read without copying | [`Cache::lock_shared`] |
 //! | Choose what is evicted | [`Policy`], [`Options::on_evict`] |
+//! | Write from several processes at once | [`Shards`] |
 //! | Survive power cuts | [`Cache::sync`], [`Autosync`] |
 //!
 //! The modules `disk` and `venti`, and `backing::RedisStore`, need the Cargo features `disk`,
@@ -66,6 +67,7 @@ pub mod disk;
 mod engine;
 mod error;
 mod format;
+mod shards;
 mod sys;
 mod types;
 #[cfg(feature = "venti")]
@@ -76,6 +78,7 @@ pub use cache::{
     Slices, Spooled, Transaction, Value, ValueReader, View, Walk,
 };
 pub use error::{Error, ErrorKind, Limit, Result};
+pub use shards::Shards;
 pub use types::{
     Autosync, Entry, Eviction, EvictionReason, Inspection, LockHolder, Metadata, Policy, Problem,
     Report, Residence, Span, Stats, Verdict,

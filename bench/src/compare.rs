@@ -7,7 +7,7 @@ use fastrand::Rng;
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 
 use crate::data::{Values, key};
-use crate::peers::{Peer, Plan};
+use crate::peers::{Peer, Plan, Ringcache, Shards};
 use crate::processes;
 use crate::report::Results;
 use crate::timing::{self, SPAN};
@@ -81,7 +81,11 @@ pub fn round<P: Peer>(directory: &Path, entries: u64, results: &mut Results) {
     timing::during(2 * SPAN, || store.overwrite(entries));
     note("overwrite, ring two thirds live", warm(|| store.overwrite(entries)));
     note("two processes, 90% get", processes::run(P::NAME, path, entries, 2, 90));
-    note("two processes, both overwriting", processes::run(P::NAME, path, entries, 2, 0));
+    let one_file = processes::run(P::NAME, path, entries, 2, 0);
+    note("two processes, both overwriting", one_file);
+    let is_ours = P::NAME == Ringcache::NAME;
+    let sharded = if is_ours { overwrite_shards(directory, plan) } else { one_file };
+    note("the same, ringcache in 16 shards", sharded);
     note("16 processes, 90% get", processes::run(P::NAME, path, entries, 16, 90));
     note("16 processes, all overwriting", processes::run(P::NAME, path, entries, 16, 0));
     let [rare, worst] = timing::tail(100_000, || store.hit(entries));
@@ -125,6 +129,15 @@ pub fn round<P: Peer>(directory: &Path, entries: u64, results: &mut Results) {
     store.writes = entries + 50_000;
     note("single durable put", timing::during(SPAN, || store.put_new()));
     (0..1000).for_each(|_| store.hit(store.writes));
+}
+
+/// Brings shards to the state that the one file is in, and times two processes on them.
+fn overwrite_shards(directory: &Path, plan: Plan) -> f64 {
+    let place = tempfile::tempdir_in(directory).unwrap();
+    let mut store = Driver::<Shards>::open(place.path(), plan);
+    store.fill(plan.entries);
+    timing::during(4 * SPAN, || store.overwrite(plan.entries));
+    processes::run(Shards::NAME, place.path(), plan.entries, 2, 0)
 }
 
 pub fn drop_from_page_cache(path: &Path) {

@@ -6,7 +6,7 @@ use std::process::{Child, ChildStdout, Command, Stdio};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use crate::compare::Driver;
-use crate::peers::{Lmdb, Peer, Plan, Ringcache, Sqlite, Tdb};
+use crate::peers::{Lmdb, Peer, Plan, Ringcache, Shards, Sqlite, Tdb};
 use crate::timing::SPAN;
 
 pub const WORKER: &str = "--worker";
@@ -61,6 +61,7 @@ pub fn run(peer: &str, path: &Path, entries: u64, count: u64, get_percent: u8) -
 pub fn work(arguments: &[String]) {
     match arguments[0].as_str() {
         Ringcache::NAME => work_on::<Ringcache>(arguments),
+        Shards::NAME => work_on::<Shards>(arguments),
         Lmdb::NAME => work_on::<Lmdb>(arguments),
         Tdb::NAME => work_on::<Tdb>(arguments),
         _ => work_on::<Sqlite>(arguments),

@@ -135,7 +135,7 @@ impl View {
         self.cache.named(|| Ok(Walk { cursor: Cursor::new(self.frozen()?.engine())?, view: self }))
     }
 
-    /// A number that every write raises by at least one for each entry that it stores. It goes on
+    /// The log's position, which every write raises by the bytes of ring that it takes. It goes on
     /// rising through a resize, a clear and a reboot, so as a stamp it orders entries.
     pub fn position(&self) -> Result<u64> {
         self.cache.named(|| Ok(self.frozen()?.engine().header.head().to_word()))

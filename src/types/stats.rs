@@ -58,6 +58,23 @@ figures! {
 }
 
 impl Stats {
+    /// The figures of two caches as one.
+    pub(crate) fn plus(mut self, other: &Self) -> Self {
+        macro_rules! add {
+            ($($field:ident)+) => { $(self.$field = self.$field.wrapping_add(other.$field);)+ };
+        }
+        add!(capacity max_capacity max_entries file_bytes entries live_bytes dead_bytes free_bytes);
+        add!(dirty_entries dirty_bytes index_slots puts removals hits misses copied_bytes);
+        add!(recoveries damaged_records);
+        Self {
+            max_entry_bytes: self.max_entry_bytes.min(other.max_entry_bytes),
+            laps: self.laps.min(other.laps),
+            growth_errno: self.growth_errno.max(other.growth_errno),
+            evictions: std::array::from_fn(|i| self.evictions[i].wrapping_add(other.evictions[i])),
+            ..self
+        }
+    }
+
     /// Why the cache has failed to grow from its present size, if it has. It then evicts or refuses
     /// as a cache of that size does, and tries again about once a second.
     pub fn growth_error(&self) -> Option<std::io::Error> {

@@ -2,6 +2,7 @@
 
 mod lmdb;
 mod ringcache;
+mod shards;
 mod sqlite;
 mod tdb;
 
@@ -10,6 +11,7 @@ use std::path::Path;
 pub use self::ringcache::Ringcache;
 use crate::data::Key;
 pub use lmdb::Lmdb;
+pub use shards::Shards;
 pub use sqlite::Sqlite;
 pub use tdb::Tdb;
 

@@ -1,6 +1,6 @@
 use std::path::Path;
 
-use ringcache::{Autosync, Cache};
+use ringcache::{Autosync, Cache, Options};
 
 use super::{Peer, Plan};
 use crate::data::Key;
@@ -15,16 +15,19 @@ impl Ringcache {
     pub fn record_len(value_len: usize) -> u64 {
         (24 + size_of::<Key>() + value_len).next_multiple_of(8) as u64
     }
+
+    pub fn options(plan: Plan) -> Options {
+        let autosync = if plan.durable { Autosync::EveryWrite } else { Autosync::Off };
+        let capacity = plan.entries * Self::record_len(plan.value_len) * 3 / 2;
+        Cache::options().capacity(capacity).autosync(autosync)
+    }
 }
 
 impl Peer for Ringcache {
     const NAME: &str = "ringcache";
 
     fn open(path: &Path, plan: Plan) -> Self {
-        let autosync = if plan.durable { Autosync::EveryWrite } else { Autosync::Off };
-        let options =
-            Cache::options().capacity(plan.entries * Self::record_len(plan.value_len) * 3 / 2);
-        Self { cache: options.autosync(autosync).open_or_create(path).unwrap(), buffer: Vec::new() }
+        Self { cache: Self::options(plan).open_or_create(path).unwrap(), buffer: Vec::new() }
     }
 
     fn put(&mut self, key: &Key, value: &[u8]) {

@@ -1,0 +1,90 @@
+//! The files of a directory of shards. One named `shards` holds their number, and is made first.
+
+use std::fs;
+use std::io::{self, Read};
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use super::MOST_SHARDS;
+use crate::error::{Context, Error, Result};
+use crate::sys::unpublished::Unpublished;
+use crate::sys::{descriptor, file};
+
+const COUNT_FILE: &str = "shards";
+const SET_GROUP_ID: u32 = 0o2000;
+
+pub(super) fn paths(directory: &Path, count: usize) -> impl Iterator<Item = PathBuf> {
+    (0..count).map(move |number| directory.join(format!("{number}-of-{count}.cache")))
+}
+
+pub(super) fn count(directory: &Path) -> Result<usize> {
+    let mut text = String::new();
+    descriptor::open(&directory.join(COUNT_FILE), false)
+        .and_then(|file| file.take(32).read_to_string(&mut text))
+        .context("read the number of shards")?;
+    let count = text.trim().parse().ok().filter(|count| (1..=MOST_SHARDS).contains(count));
+    let count = count
+        .ok_or_else(|| Error::invalid("the file `shards` does not hold a number of shards"))?;
+    // A process that outlived an emptying of the directory makes its own files again.
+    match counts_in_names(directory).find(|&other| other != count) {
+        None => Ok(count),
+        Some(other) => Err(Error::invalid(format!(
+            "it has files for both {count} and {other} shards; stop what uses it, and delete one set"
+        ))),
+    }
+}
+
+/// Fails unless the directory has `wanted` shards. With a mode, one that has none gets that many.
+pub(super) fn agree(directory: &Path, wanted: usize, mode: Option<u32>) -> Result<()> {
+    let found = match (count(directory), mode) {
+        (Err(error), Some(mode)) if error.io_kind() == io::ErrorKind::NotFound => {
+            create(directory, mode).context("create the directory")?;
+            // A cleaner of old files may have taken the number, which is never written again.
+            let number = counts_in_names(directory).next().unwrap_or(wanted);
+            match publish(directory, number, mode) {
+                Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
+                published => published.context("write the number of shards")?,
+            }
+            count(directory)?
+        }
+        (found, _) => found?,
+    };
+    if found == wanted {
+        return Ok(());
+    }
+    Err(Error::invalid(format!(
+        "it has {found} shards, not {wanted}; open it with {found}, or use another directory"
+    )))
+}
+
+/// Whoever may read the shards may enter their directory, and whoever may write may add to it.
+fn create(directory: &Path, mode: u32) -> io::Result<()> {
+    let parent = file::directory_of(directory);
+    fs::create_dir_all(parent)?;
+    match fs::create_dir(directory) {
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => return Ok(()),
+        created => created?,
+    }
+    let inherited = fs::metadata(directory)?.mode() & SET_GROUP_ID;
+    let mode = inherited | 0o700 | mode | (mode & 0o044) >> 2;
+    fs::set_permissions(directory, fs::Permissions::from_mode(mode))?;
+    file::sync_directory(parent)
+}
+
+fn counts_in_names(directory: &Path) -> impl Iterator<Item = usize> {
+    fs::read_dir(directory).into_iter().flatten().flatten().filter_map(|entry| {
+        let name = entry.file_name();
+        let (number, count) = name.to_str()?.strip_suffix(".cache")?.split_once("-of-")?;
+        let (number, count) = (number.parse::<usize>().ok()?, count.parse().ok()?);
+        (number < count && count <= MOST_SHARDS).then_some(count)
+    })
+}
+
+/// The file appears whole or not at all, and only for one of any who race.
+fn publish(directory: &Path, count: usize, mode: u32) -> io::Result<()> {
+    let path = directory.join(COUNT_FILE);
+    let new = Unpublished::beside(&path, mode)?;
+    new.file().get()?.write_all_at(format!("{count}\n").as_bytes(), 0)?;
+    new.file().sync_all()?;
+    new.link(&path)
+}

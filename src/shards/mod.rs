@@ -1,0 +1,182 @@
+//! Several caches that act as one, so that as many processes can write at once.
+
+mod directory;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use crate::cache::{AsValue, Cache, Excerpt, Expiry, Flight, Options, ValueReader};
+use crate::error::{Error, Result};
+use crate::format::KeyHash;
+use crate::types::{Entry, Metadata, Stats};
+
+/// With this, a key's shard is fixed for good: files depend on it.
+const SEED: u64 = u64::from_le_bytes(*b"ringshrd");
+const MOST_SHARDS: usize = 1024;
+
+/// Ordinary cache files in one directory, each of which has the keys that a hash gives it.
+///
+/// One file has one writer at a time, and these have one each. In return no transaction or guard
+/// spans keys of different shards, `clear` is not one step, and the largest entry is that of one
+/// shard. Like a [`Cache`], it is cheap to clone and works after a fork.
+///
+/// ```
+/// # let directory = tempfile::tempdir()?;
+/// let shards = ringcache::Cache::options().capacity(8 << 20).open_or_create_shards(&directory, 8)?;
+/// shards.put("colour", "teal")?;
+/// assert_eq!(shards.get("colour")?.unwrap(), b"teal");
+///
+/// // Every other call is there on the key's own cache.
+/// let mut guard = shards.cache_for("colour").lock()?;
+/// guard.append("colour", "ochre")?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct Shards(Arc<[Cache]>);
+
+impl Options {
+    /// Opens the `count` shards in a directory, and creates it and them if need be. The capacity
+    /// and the limits are for all of them together.
+    ///
+    /// Any number of processes may race. It fails if the directory has another number of shards.
+    pub fn open_or_create_shards(
+        &self,
+        directory: impl AsRef<Path>,
+        count: usize,
+    ) -> Result<Shards> {
+        let directory = directory.as_ref();
+        let open = || {
+            if !(1..=MOST_SHARDS).contains(&count) {
+                return Err(Error::invalid(format!("there must be 1 to {MOST_SHARDS} shards")));
+            }
+            let options = self.for_one_of(count as u64)?;
+            directory::agree(directory, count, (!self.read_only).then_some(self.mode))?;
+            directory::paths(directory, count).map(|path| options.open_or_create(path)).collect()
+        };
+        open().map(Shards).map_err(|error| error.in_file(Some(directory)))
+    }
+
+    /// Opens the shards in a directory, however many it has.
+    pub fn open_shards(&self, directory: impl AsRef<Path>) -> Result<Shards> {
+        let directory = directory.as_ref();
+        let count = directory::count(directory).map_err(|error| error.in_file(Some(directory)))?;
+        directory::paths(directory, count)
+            .map(|path| self.open(path))
+            .collect::<Result<_>>()
+            .map(Shards)
+    }
+}
+
+/// Declares methods that go to the key's cache.
+macro_rules! by_key {
+    ($($name:ident($($argument:ident: $type:ty),*) -> $result:ty;)+) => {$(
+        #[doc = concat!("See [`Cache::", stringify!($name), "`].")]
+        #[inline]
+        pub fn $name(&self, key: impl AsRef<[u8]>, $($argument: $type),*) -> Result<$result> {
+            self.cache_for(key.as_ref()).$name(key, $($argument),*)
+        }
+    )+};
+}
+
+impl Shards {
+    /// The number of the shard that has a key, among `count`. No release will change it.
+    #[inline]
+    pub fn route(key: impl AsRef<[u8]>, count: usize) -> usize {
+        KeyHash::of(key.as_ref(), SEED).home(count as u64) as usize
+    }
+
+    /// The key's own cache, for a transaction, a guard or any call that is not here. Store no key
+    /// in it that belongs to another.
+    #[inline]
+    pub fn cache_for(&self, key: impl AsRef<[u8]>) -> &Cache {
+        &self.0[Self::route(key, self.0.len())]
+    }
+
+    /// Every shard, as to resize, check or back up each.
+    pub fn caches(&self) -> &[Cache] {
+        &self.0
+    }
+
+    by_key! {
+        get() -> Option<Vec<u8>>;
+        get_into(buffer: &mut Vec<u8>) -> bool;
+        get_entry() -> Option<Entry<'static>>;
+        get_all() -> Vec<Entry<'static>>;
+        get_range(offset: u64, buffer: &mut [u8]) -> Option<Excerpt>;
+        reader() -> Option<ValueReader>;
+        metadata() -> Option<Metadata>;
+        contains() -> bool;
+        put(value: impl AsValue) -> ();
+        append(value: impl AsValue) -> ();
+        put_if_absent(value: impl AsValue) -> bool;
+        compare_and_swap(expected: Option<&[u8]>, value: impl AsValue) -> bool;
+        increment(amount: i64) -> i64;
+        touch(expiry: impl Into<Expiry>) -> bool;
+        remove() -> bool;
+        get_or_claim() -> Flight;
+    }
+
+    /// See [`Cache::get_or_insert_with`].
+    pub fn get_or_insert_with<V: AsValue>(
+        &self,
+        key: impl AsRef<[u8]>,
+        loader: impl FnOnce() -> V,
+    ) -> Result<Vec<u8>> {
+        self.cache_for(key.as_ref()).get_or_insert_with(key, loader)
+    }
+
+    /// See [`Cache::try_get_or_insert_with`].
+    pub fn try_get_or_insert_with<V: AsValue, E: From<Error>>(
+        &self,
+        key: impl AsRef<[u8]>,
+        loader: impl FnOnce() -> Result<V, E>,
+    ) -> Result<Vec<u8>, E> {
+        self.cache_for(key.as_ref()).try_get_or_insert_with(key, loader)
+    }
+
+    /// See [`Cache::get_many`]. The values come in the order of the keys.
+    pub fn get_many(&self, keys: &[impl AsRef<[u8]>]) -> Result<Vec<Option<Vec<u8>>>> {
+        let route = |(place, key)| (Self::route(key, self.0.len()), place);
+        let mut routes = Vec::from_iter(keys.iter().enumerate().map(route));
+        routes.sort_unstable();
+        let mut values = vec![None; keys.len()];
+        for group in routes.chunk_by(|a, b| a.0 == b.0) {
+            let keys = Vec::from_iter(group.iter().map(|&(_, place)| &keys[place]));
+            self.0[group[0].0]
+                .get_each(&keys, |i, value| values[group[i].1] = value.map(<[u8]>::to_vec))?;
+        }
+        Ok(values)
+    }
+
+    /// Iterates over one shard after another, each as [`Cache::iter`] does.
+    pub fn iter(&self) -> Result<impl Iterator<Item = Result<Entry<'static>>> + Send + use<>> {
+        let iterators = self.0.iter().map(Cache::iter).collect::<Result<Vec<_>>>()?;
+        Ok(iterators.into_iter().flatten())
+    }
+
+    /// The number of entries in all.
+    pub fn len(&self) -> Result<u64> {
+        self.0.iter().map(Cache::len).sum()
+    }
+
+    /// Whether no shard has an entry.
+    pub fn is_empty(&self) -> Result<bool> {
+        self.len().map(|len| len == 0)
+    }
+
+    /// Clears one shard after another.
+    pub fn clear(&self) -> Result<()> {
+        self.0.iter().try_for_each(Cache::clear)
+    }
+
+    /// Syncs every shard.
+    pub fn sync(&self) -> Result<()> {
+        self.0.iter().try_for_each(Cache::sync)
+    }
+
+    /// The sums of the shards' figures. The largest entry and the laps are the least of any shard,
+    /// and the policy is that of the first.
+    pub fn stats(&self) -> Result<Stats> {
+        self.0[1..].iter().try_fold(self.0[0].stats()?, |sum, cache| Ok(sum.plus(&cache.stats()?)))
+    }
+}
