@@ -13,6 +13,7 @@ from ._cache import Cache
 from ._native import CacheFullError, DeadlockError, FormatError, StoreError, __version__
 from ._pickles import UntrustedPickleError
 from ._protocols import CacheWarning, Codec, Memoized, Stats
+from ._shards import Shards
 from ._values import CborCodec
 
 __all__ = [
@@ -27,6 +28,7 @@ __all__ = [
     "FormatError",
     "Memoized",
     "RedisStore",
+    "Shards",
     "Stats",
     "Store",
     "StoreError",

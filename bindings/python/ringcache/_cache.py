@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Callable, ItemsView, Iterator, MutableMapping, ValuesView
-from typing import TYPE_CHECKING, Any, BinaryIO, ParamSpec, TypeVar, overload
+from typing import TYPE_CHECKING, Any, BinaryIO, TypeVar
 
 from . import _arguments
 from ._arguments import Duration, Path, Size
+from ._entries import Entries
 from ._opening import Opening, reopen
-from ._protocols import Codec, Decorator, Memoized
+from ._protocols import Codec
 from ._reader import RawValue
 from ._transaction import Transaction
 from ._values import Listed
@@ -19,8 +19,6 @@ if TYPE_CHECKING:
 
     from ._native import Key
 
-P = ParamSpec("P")
-R = TypeVar("R")
 Class = TypeVar("Class", bound=type)
 
 
@@ -35,7 +33,7 @@ _MISSING: Any = object()
 _reopen = reopen
 
 
-class Cache(Opening, MutableMapping[Any, Any]):
+class Cache(Opening, Entries):
     """A cache in one file, opened or else created. Threads and processes may share it.
 
     Keys are str, bytes, ints, and tuples of simple values. A value comes back as the type that
@@ -47,7 +45,7 @@ class Cache(Opening, MutableMapping[Any, Any]):
     capacity: the bytes for entries. With `max_capacity` it is the size to start at, and the
         default is then 1 MiB.
     max_capacity: makes the cache grow as it fills, up to this many bytes.
-    policy: what a full cache gives up: "lru", "lfu", "gdsf", "fifo" or "none".
+    policy: what a full cache gives up: "lru", "adaptive", "lfu", "gdsf", "fifo" or "none".
     max_entries: the most entries. By default, one for every 128 bytes of capacity, or no limit
         if the cache grows.
     mode: the file's permission bits.
@@ -200,62 +198,8 @@ class Cache(Opening, MutableMapping[Any, Any]):
         _arguments.make_parent(absolute)
         self._backup(absolute)
 
-    def items(self) -> ItemsView[Any, Any]:
-        """Return a view of the keys and values, oldest first."""
-        return _Items(self)
-
-    def values(self) -> ValuesView[Any]:
-        """Return a view of the values, oldest first."""
-        return _Values(self)
-
-    @overload
-    def memoize(
-        self,
-        function: Callable[P, R],
-        /,
-        *,
-        expire: Duration | None = None,
-        stale: Duration | None = None,
-        name: str | None = None,
-        key: Callable[..., object] | None = None,
-    ) -> Memoized[P, R]: ...
-
-    @overload
-    def memoize(
-        self,
-        /,
-        *,
-        expire: Duration | None = None,
-        stale: Duration | None = None,
-        name: str | None = None,
-        key: Callable[..., object] | None = None,
-    ) -> Decorator: ...
-
-    def memoize(
-        self,
-        function: Callable[..., Any] | None = None,
-        /,
-        *,
-        expire: Duration | None = None,
-        stale: Duration | None = None,
-        name: str | None = None,
-        key: Callable[..., object] | None = None,
-    ) -> Any:
-        """Decorate a function or coroutine function so that its results are cached.
-
-        Of all the tasks, threads and processes that miss the same call, one runs it while the
-        others wait. The decorated function has `cache_key(...)` and `cache_clear()`.
-
-        expire: how long a result is fresh.
-        stale: how much longer it is given to others while one caller refreshes it.
-        name: stands for the function in keys. Change it to disown earlier results.
-        key: is given a call's arguments, and returns what stands for them in its key.
-        """
-        # Imported here because inspect takes far longer to load than this package.
-        from ._memoize import decorator
-
-        decorate = decorator(self, expire, stale, name, key)
-        return decorate if function is None else decorate(function)
+    def _cache_for(self, key: Key) -> Cache:
+        return self
 
     def __enter__(self) -> Self:
         return self
@@ -263,27 +207,5 @@ class Cache(Opening, MutableMapping[Any, Any]):
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    # A mapping compares by content, which here would read the whole file.
-    __eq__ = object.__eq__
-    __hash__ = object.__hash__
-
     def __repr__(self) -> str:
         return f"{type(self).__name__}({vars(self).get('_path')!r})"
-
-
-# The standard views look each key up again, which fails if another process has just removed it.
-class _Items(ItemsView[Any, Any]):
-    _mapping: Cache
-
-    def __iter__(self) -> Iterator[tuple[Any, Any]]:
-        return self._mapping._items()
-
-
-class _Values(ValuesView[Any]):
-    _mapping: Cache
-
-    def __iter__(self) -> Iterator[Any]:
-        return (value for _, value in self._mapping._items())
-
-    def __contains__(self, wanted: object) -> bool:
-        return any(value == wanted for value in self)

@@ -73,13 +73,7 @@ class Opening(NativeCache):
         codec, types = settings["codec"], Types(settings["types"])
         if codec is not None and not (hasattr(codec, "dumps") and hasattr(codec, "loads")):
             raise TypeError("a codec must have `dumps` and `loads`, as the pickle module does")
-        if isinstance(settings["autosync"], bool):
-            settings["autosync"] = 0 if settings["autosync"] else None
-        for name in ("capacity", "max_capacity", "max_entries", "autosync_writes"):
-            settings[name] = _arguments.optional_size(settings[name], name)
-        for name in ("timeout", "autosync"):
-            if not isinstance(settings[name], int | float | None):
-                settings[name] = _arguments.seconds(settings[name])
+        normalize(settings)
         # Absolute, because a process that unpickles this may be in another directory.
         absolute = _arguments.absolute(path)
         if not settings["read_only"]:
@@ -105,6 +99,17 @@ class Opening(NativeCache):
     def _own_state(self) -> dict[str, Any]:
         """The attributes that a subclass has added."""
         return {name: value for name, value in vars(self).items() if name not in _OUR_STATE}
+
+
+def normalize(settings: dict[str, Any]) -> None:
+    """Turns sizes and durations into plain numbers."""
+    if isinstance(settings["autosync"], bool):
+        settings["autosync"] = 0 if settings["autosync"] else None
+    for name in ("capacity", "max_capacity", "max_entries", "autosync_writes"):
+        settings[name] = _arguments.optional_size(settings[name], name)
+    for name in ("timeout", "autosync"):
+        if not isinstance(settings[name], int | float | None):
+            settings[name] = _arguments.seconds(settings[name])
 
 
 def _init_as_constructed(self: Opening, /, *args: Any, **kwargs: Any) -> None:

@@ -44,7 +44,7 @@ mod _native {
         error::{CacheFullError, DeadlockError, FormatError, Overtaken, StoreError},
         flight::NativeFlight,
         hooks::install,
-        methods::{NativeCache, NativeTransaction},
+        methods::{NativeCache, NativeTransaction, open_shards, route},
         store::NativeStore,
         stream::Reader,
         wait::pause_after,

@@ -4,6 +4,7 @@
 mod block;
 mod entries;
 mod ordered;
+mod shards;
 mod upkeep;
 
 use std::path::PathBuf;
@@ -16,6 +17,7 @@ use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyTuple};
 use pyo3::{PyTraverseError, PyVisit};
 use ringcache::{Autosync, Cache, Options, Residence};
+pub use shards::{open_shards, route};
 
 use crate::codec::Codec;
 use crate::error::exception;
@@ -37,7 +39,7 @@ pub struct NativeCache {
 /// The options of `ringcache.Cache`, but for its codec.
 #[derive(FromPyObject)]
 #[pyo3(from_item_all)]
-struct Settings {
+pub struct Settings {
     capacity: Option<u64>,
     max_capacity: Option<u64>,
     policy: String,
