@@ -13,7 +13,9 @@ from __future__ import annotations
 
 import hashlib
 import io
+import os
 import pickle
+import threading
 import weakref
 from collections.abc import Callable
 from typing import Any, BinaryIO, TypeVar
@@ -34,6 +36,13 @@ _NO_NOTES = bytes(4)
 
 T = TypeVar("T")
 Payload = bytes | Callable[[int], bytes]
+
+_publishing = threading.Lock()
+os.register_at_fork(
+    before=_publishing.acquire,
+    after_in_parent=_publishing.release,
+    after_in_child=_publishing.release,
+)
 
 
 class Record:
@@ -82,10 +91,12 @@ class Records:
 
     def cache(self) -> Cache:
         if (cache := self._cache) is None:
-            # A transaction that outlasts a `close` must go on with its own handle.
-            if (cache := self._last()) is None:
-                cache = Cache(self.path, **self.options)
-            self._cache, self._last, self.path = cache, weakref.ref(cache), cache.path
+            if (opened := self._last()) is None:
+                opened = Cache(self.path, **self.options)
+            # A transaction goes with its handle, so a `close` or a race must not bring in another.
+            with _publishing:
+                cache = opened if (last := self._last()) is None else last
+                self._cache, self._last, self.path = cache, weakref.ref(cache), cache.path
         return cache
 
     def close(self) -> None:

@@ -45,6 +45,26 @@ impl NativeBacked {
         check_interruption().map(|()| result)
     }
 
+    /// Runs a call that writes back. Its time counts from its last progress, and a failure of the
+    /// store is met with `on_failure`.
+    fn run_to_store(
+        &self,
+        py: Python<'_>,
+        call: fn(&Backed) -> Result<()>,
+        on_failure: Retry,
+    ) -> PyResult<()> {
+        let mut dirty = self.dirty_entries()?;
+        self.run(py, call, |error| {
+            let has_gained = std::mem::replace(&mut dirty, self.dirty_entries()?) > dirty;
+            Ok(match error.kind() {
+                ErrorKind::Timeout { .. } if has_gained => Retry::Afresh,
+                ErrorKind::Store(_) if has_gained && on_failure == Retry::Anyway => Retry::Afresh,
+                ErrorKind::Store(_) => on_failure,
+                _ => Retry::IfBusy,
+            })
+        })
+    }
+
     fn dirty_entries(&self) -> PyResult<u64> {
         Ok(self.patient.status().map_err(exception)?.dirty_entries())
     }
@@ -112,22 +132,13 @@ impl NativeBacked {
     }
 
     fn write_back(&self, py: Python<'_>) -> PyResult<()> {
-        self.run(py, Backed::write_back, |_| Ok(Retry::IfBusy))
+        self.run_to_store(py, Backed::write_back, Retry::IfBusy)
     }
 
-    /// Its time counts from its last progress.
     fn drain(&self, py: Python<'_>) -> PyResult<()> {
-        let mut dirty = self.dirty_entries()?;
         // Within one slice, `drain` alone would not get past a key that the store is slow to refuse.
         let drain = |backed: &Backed| backed.write_back().and_then(|()| backed.drain());
-        self.run(py, drain, |error| {
-            let before = std::mem::replace(&mut dirty, self.dirty_entries()?);
-            Ok(match error.kind() {
-                ErrorKind::Store(_) | ErrorKind::Timeout { .. } if dirty < before => Retry::Afresh,
-                ErrorKind::Store(_) => Retry::Anyway,
-                _ => Retry::IfBusy,
-            })
-        })
+        self.run_to_store(py, drain, Retry::Anyway)
     }
 
     fn status<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {

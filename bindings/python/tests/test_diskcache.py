@@ -8,6 +8,7 @@ import random
 import time
 import types
 from collections import OrderedDict, deque
+from concurrent.futures import ThreadPoolExecutor
 
 import diskcache as original
 import numpy
@@ -53,7 +54,7 @@ def test_directory_holds_one_small_file_that_grows_to_its_limit_and_evicts(tmp_p
     for number in range(2000):
         cache[number] = bytes(10_000)
     assert (6 << 20 < cache.volume() <= 8 << 20, 1999 in cache, 0 in cache) == (True, True, False)
-    assert (len(os.listdir(tmp_path)), diskcache.Cache(tmp_path).size_limit) == (1, 8 << 20)
+    assert (len(os.listdir(tmp_path)), diskcache.FanoutCache(tmp_path).size_limit) == (1, 1 << 20)
 
 
 @pytest.mark.parametrize("settings", [{"eviction_policy": "none"}, {"cull_limit": 0}])
@@ -108,7 +109,7 @@ def test_write_that_times_out_raises_or_warns(tmp_path, fork):
         with pytest.warns(ringcache.CacheWarning):
             assert fanout.set("k", 1) is False
 
-    with cache.transact():
+    with cache.transact(), fanout.transact():
         (child := fork(write)).join()
     assert child.exitcode == 0
 
@@ -223,3 +224,60 @@ from diskcache.djangocache import DjangoCache
 print(Cache is ringcache.diskcache.Cache, DjangoCache.__name__)
 """
     assert run(program) == "True DjangoCache"
+
+
+def test_full_cache_keeps_its_statistics_and_evicts_nothing_once_it_has_room(tmp_path):
+    cache = diskcache.Cache(tmp_path, size_limit=2 << 20, statistics=True)
+    for number in range(1000):
+        cache[number] = bytes(20_000)
+        cache.get(number)
+    assert cache.stats(enable=False) == (1000, 0)
+    for number in list(cache)[5:]:
+        del cache[number]
+    for _ in range(1000):
+        cache["busy"] = bytes(20_000)
+    assert len(cache) == 6
+
+
+def test_reads_save_an_entry_only_under_a_policy_of_use(tmp_path):
+    for policy in ("least-recently-stored", "least-recently-used"):
+        cache = diskcache.Cache(tmp_path / policy, size_limit=1 << 20, eviction_policy=policy)
+        for number in range(3000):
+            cache[number] = [bytes(1000), cache.get(0) and 0]
+        assert (0 in cache) == policy.endswith("used")
+
+
+def test_racing_settings_and_clears_leave_the_file_as_its_settings_say(tmp_path, fork):
+    for round in range(10):
+        choices = [{"eviction_policy": "none"}, {"size_limit": 1 << 21}]
+        openers = [
+            fork(lambda it=it, n=round: diskcache.Cache(tmp_path / str(n), **it)) for it in choices
+        ]
+        assert [opener.join() or opener.exitcode for opener in openers] == [0, 0]
+        stats = ringcache.Cache(tmp_path / str(round) / "cache.ring").stats()
+        assert (stats["policy"], stats["max_capacity"]) == ("none", 1 << 40)
+    cache = diskcache.Cache(tmp_path)
+    fork(lambda: [cache.clear() for _ in range(100_000)])
+    for number in range(1, 100):
+        cache.cull_limit = number
+        assert cache.reset("cull_limit") == number
+
+
+def test_threads_may_close_a_cache_that_others_are_in_a_transaction_of(cache):
+    def work(_):
+        for _ in range(100):
+            with cache.transact():
+                cache.incr("n")
+            cache.close()
+
+    with ThreadPoolExecutor(4) as threads:
+        list(threads.map(work, range(4)))
+    assert cache["n"] == 400
+
+
+def test_queues_that_have_expired_are_forgotten_and_other_entries_are_no_items(tmp_path):
+    cache = diskcache.Cache(tmp_path, size_limit=1 << 16)
+    for number in range(2000):
+        cache.push(1, f"queue {number}", expire=0)
+    cache["a"] = cache["b"] = 1
+    assert list(diskcache.Deque.fromcache(cache, "xyz", maxlen=2)) == ["y", "z"]

@@ -29,7 +29,7 @@ def usual_umask():
 
 
 def snapshot(directory):
-    files = (it for it in directory.rglob("*") if it.is_file() and it.name != "cache.ring")
+    files = (it for it in directory.rglob("*") if it.is_file() and it.suffix != ".ring")
     return {it: (it.read_bytes(), it.stat().st_mtime_ns) for it in files}
 
 
@@ -54,8 +54,8 @@ def test_everything_is_imported_once_and_the_old_files_stay_as_they_were(tmp_pat
     assert (file.read(), extras) == (b"data", [pytest.approx(expires, abs=1), "tag"])
     assert cache[cache.memoize(typed=True)(square).__cache_key__(n=3)] == 9
     cache.clear()
-    again = diskcache.Cache(tmp_path)
-    assert (len(again), again.size_limit, snapshot(tmp_path)) == (0, 64 << 20, before)
+    again = getattr(diskcache, kind)(tmp_path)
+    assert (len(again), again.size_limit, snapshot(tmp_path)) == (0, old.size_limit, before)
 
 
 def test_order_queues_and_disks_are_carried_over(tmp_path):
@@ -116,3 +116,23 @@ def test_database_that_is_damaged_or_names_a_file_elsewhere_is_refused(tmp_path)
     (tmp_path / "cache.db").write_text("prose" * 100)
     with pytest.raises(OSError, match="move that file away"):
         diskcache.Cache(tmp_path)
+
+
+def test_only_what_diskcache_would_find_is_imported(tmp_path):
+    keys = [*range(20), *"abcdefgh", 1.5, b"bytes", ("a", 1)]
+    for shards, value in ((8, "old"), (2, "new")):
+        with original.FanoutCache(tmp_path, shards=shards) as old:
+            for key in keys:
+                old[key] = value
+            old.delete(7 if shards == 2 else None)
+    original.Cache(tmp_path)["a"] = "plain"
+    fanout, plain = diskcache.FanoutCache(tmp_path, shards=2), diskcache.Cache(tmp_path)
+    assert {key: fanout[key] for key in fanout} == {key: "new" for key in keys if key != 7}
+    assert (len(plain), plain["a"]) == (1, "plain")
+
+
+def test_entry_that_is_too_large_is_left_out_with_a_warning(tmp_path):
+    with original.Cache(tmp_path, size_limit=4 << 20) as old:
+        old["large"], old["small"] = bytes(2 << 20), 1
+    with pytest.warns(RuntimeWarning, match=r"large.*size_limit"):
+        assert list(diskcache.Cache(tmp_path)) == ["small"]

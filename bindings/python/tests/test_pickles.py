@@ -31,7 +31,7 @@ def test_pickle_in_an_exposed_file_needs_trust_and_other_values_do_not(tmp_path,
     cache = LAYERS[layer](tmp_path)
     cache.set("object", OBJECT), cache.set("plain", {(1, b""): {2}})
     assert cache.get("object") == OBJECT
-    EXPOSURES[exposure](tmp_path / "cache.ring")
+    EXPOSURES[exposure](next(tmp_path.iterdir()))
     with pytest.raises(UntrustedPickleError, match=r"user.*`trust_file=True`"):
         cache.get("object")
     assert cache.get("plain") == {(1, b""): {2}}
@@ -46,11 +46,12 @@ def test_pickle_can_be_turned_off(tmp_path, layer):
         cache.get("object")
     with pytest.raises(TypeError, match="`allow_pickle`"):
         cache.set("other", OBJECT)
+    cache.set("typed", (1, int))
 
 
 def test_every_way_to_a_pickle_is_checked_and_loses_nothing(tmp_path):
     cache = diskcache.Cache(tmp_path)
-    cache[int], cache["object"] = 1, OBJECT
+    cache[types.SimpleNamespace], cache["object"] = 1, OBJECT
     cache.push(OBJECT)
     (tmp_path / "cache.ring").chmod(0o666)
 

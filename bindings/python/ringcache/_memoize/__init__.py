@@ -17,13 +17,13 @@ from . import describe, flight
 from .identity import Identity
 
 if TYPE_CHECKING:
-    from .._cache import Cache
+    from .._entries import Entries
 
 Function = Callable[..., Any]
 
 
 def decorator(
-    cache: Cache, expire: object, stale: object, name: str | None, key: Function | None
+    cache: Entries, expire: object, stale: object, name: str | None, key: Function | None
 ) -> Callable[[Function], Function]:
     expire, stale = _seconds(expire, "expire"), _seconds(stale, "stale")
     if stale is not None and expire is None:

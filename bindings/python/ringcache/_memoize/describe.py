@@ -32,6 +32,7 @@ from types import (
 from typing import Any
 
 from .._cache import Cache
+from .._shards import Shards
 from .._values import objects, standard
 from . import frames, names
 
@@ -137,6 +138,8 @@ def _parts(value: Any) -> Iterable[object]:
         return [_class_name(value), *_declarations(value)]
     if isinstance(value, Cache):
         return [value.path, *_more(value._own_state())]
+    if kind is Shards:
+        return [value.path]
     if dataclasses.is_dataclass(kind) or _is_pydantics(kind) or hasattr(kind, "__attrs_attrs__"):
         return _record_parts(value)
     if kind is ModuleType:

@@ -22,7 +22,7 @@ from .._protocols import CacheWarning
 if TYPE_CHECKING:
     import asyncio
 
-    from .._cache import Cache
+    from .._entries import Entries
 
 _MISSING = object()
 # A block in this thread that lasts longer may well be waiting for this very call.
@@ -40,7 +40,7 @@ os.register_at_fork(after_in_child=_landings.clear)
 class Loader:
     """Runs one function's calls that miss."""
 
-    cache: Cache
+    cache: Entries
     function: Callable[..., Any]
     expire: float | None
     stale: float | None
@@ -60,8 +60,8 @@ class Loader:
     async def load_async(self, key: bytes, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         import asyncio
 
-        place, ours = (asyncio.get_running_loop(), self.cache.path, key), asyncio.Event()
         with Flight(self, key, can_yield=True) as flight:
+            place, ours = (asyncio.get_running_loop(), flight.cache.path, key), asyncio.Event()
             for pause in flight.until_settled():
                 if (landing := _landings.get(place)) is None:
                     await asyncio.sleep(pause)
@@ -103,7 +103,8 @@ class Flight:
 
     def __init__(self, loader: Loader, key: bytes, can_yield: bool) -> None:
         self.loader, self.key, self.can_yield = loader, key, can_yield
-        self.native = NativeFlight(loader.cache, key, loader.stale)
+        self.cache = loader.cache._cache_for(key)
+        self.native = NativeFlight(self.cache, key, loader.stale)
         self.result: Any = _MISSING
         self.outer = _enclosing.get()
         self.process, self.started = os.getpid(), time.monotonic()
@@ -124,9 +125,7 @@ class Flight:
         """Ends with a result, or with the call to be run: claimed, unless there was trouble."""
         for pause in self._repeat(self._poll, "the caller that was computing it"):
             if self._is_inside_itself():
-                raise DeadlockError(
-                    f"{self.loader.cache.path}: a memoized function needs its own result"
-                )
+                raise DeadlockError(f"{self.cache.path}: a memoized function needs its own result")
             yield pause
 
     def until_stored(self) -> Iterator[float]:
@@ -135,7 +134,7 @@ class Flight:
             yield from self._repeat(self._land, "the holder of the writer lock")
 
     def time_left(self) -> float | None:
-        timeout = self.loader.cache.timeout
+        timeout = self.cache.timeout
         return None if timeout is None else self.started + timeout - time.monotonic()
 
     def _poll(self) -> bool:
@@ -146,7 +145,7 @@ class Flight:
         try:
             self.native.land(self.result, self.loader.expire)
         except PermissionError:
-            if not self.loader.cache._settings["read_only"]:
+            if not self.cache._settings["read_only"]:
                 raise
         return True
 
@@ -174,9 +173,9 @@ class Flight:
             yield pause_after(time.monotonic() - self.started)
 
     def _is_inside_itself(self) -> bool:
-        outer, path = self.outer, self.loader.cache.path
+        outer, path = self.outer, self.cache.path
         while outer is not None:
-            is_same = outer.key == self.key and outer.loader.cache.path == path
+            is_same = outer.key == self.key and outer.cache.path == path
             if is_same and outer.process == self.process and outer.native.is_claimed:
                 return True
             outer = outer.outer

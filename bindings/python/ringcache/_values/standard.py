@@ -42,7 +42,39 @@ def _attributes(name: str, cls: type, **parts: type) -> Kind:
     return Kind(name, (label(cls),), take_apart, tuple(parts.values()), cls)
 
 
+def _items(mapping: dict[Any, Any]) -> list[object]:
+    if vars(mapping):
+        raise TypeError(f"the attributes of this {type(mapping).__name__} would not come back")
+    return [dict(mapping.items())]
+
+
+def _type_name(cls: type) -> list[str]:
+    if _TYPES.get(cls.__name__) is not cls:
+        raise TypeError(f"the class {cls.__qualname__} cannot be stored; use a codec")
+    return [cls.__name__]
+
+
+# diskcache's typed keys hold these. They are only ever given back, and never called.
+_TYPES = {
+    cls.__name__: cls
+    for cls in (
+        type(None),
+        bool,
+        int,
+        float,
+        complex,
+        str,
+        bytes,
+        tuple,
+        list,
+        dict,
+        set,
+        frozenset,
+    )
+}
+
 _KINDS = [
+    Kind("type", (label(type),), _type_name, (str,), _TYPES.__getitem__),
     # Only one with a lone surrogate comes here.
     Kind(
         "str",
@@ -69,14 +101,14 @@ _KINDS = [
     Kind(
         "ordered dict",
         (label(collections.OrderedDict),),
-        lambda it: [dict(it.items())],
+        _items,
         (dict,),
         collections.OrderedDict,
     ),
     Kind(
         "counter",
         (label(collections.Counter),),
-        lambda it: [dict(it)],
+        _items,
         (dict,),
         collections.Counter,
     ),

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from ringcache._native import DeadlockError
 from ringcache._records import Records
 from ringcache.diskcache import _importing, _ledger, _settings
-from ringcache.diskcache._constants import DEFAULT_SETTINGS, ENOVAL, FILE_NAME, METADATA, Timeout
+from ringcache.diskcache._constants import DEFAULT_SETTINGS, ENOVAL, METADATA, Timeout
 from ringcache.diskcache._disk import Disk
 from ringcache.diskcache._entries import Entries
 
@@ -47,6 +47,8 @@ class Base:
     eviction_policy: str
     size_limit: float
     cull_limit: int
+    # Only a FanoutCache's has any. It has a file of its own, as it has databases of its own.
+    _shards: int | None = None
 
     def __init__(
         self,
@@ -56,7 +58,7 @@ class Base:
         **settings: Any,
     ) -> None:
         if not (isinstance(disk, type) and issubclass(disk, Disk)):
-            raise ValueError("disk must subclass diskcache.Disk")
+            raise ValueError("disk must subclass diskcache.Disk, as ringcache.diskcache has it")
         own = {name: settings.pop(name) for name in _settings.OWN_OPTIONS if name in settings}
         _settings.check(settings)
         if directory is None:
@@ -77,8 +79,10 @@ class Base:
             arguments = {k[5:]: v for k, v in self._chosen.items() if k.startswith("disk_")}
             return Entries(records, disk(self._directory, **arguments), absolute)
 
-        _importing.import_once(absolute, Records("", **own).pickles, create)
-        self._entries = patiently(False, create, os.path.join(absolute, FILE_NAME), {})
+        path = os.path.join(absolute, "fanout.ring" if self._shards else "cache.ring")
+        _importing.import_once(path, self._shards, Records("", **own).pickles, create)
+        self._entries = patiently(False, create, path, {})
+        self._due = [0]
         self._records, self._disk = self._entries.records, self._entries.disk
         vars(self).update(METADATA, **self._chosen)
         self._reopen()
@@ -87,6 +91,27 @@ class Base:
         syncs = _settings.syncs_each_write(self._chosen)
         options = {"timeout": self._timeout, "autosync": syncs, **_settings.shape(self._chosen)}
         self._records.reopen(options)
+
+    def _note_write(self, length: int) -> None:
+        """Keeps the ledger young, by rewriting it after every 64th of a cacheful."""
+        self._due[0] -= length
+        if self._due[0] < 0:
+            self._due[0] = self._records.options["max_capacity"] // 64
+            with contextlib.suppress(TimeoutError):
+                self._records.cache().touch(_ledger.NAME)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # diskcache goes by an object's own attributes. Here only the file can.
+        if name in _settings.SHAPING:
+            self.reset(name, value)
+        else:
+            super().__setattr__(name, value)
+
+    @property
+    def _sql(self) -> Any:
+        raise AttributeError("this program uses diskcache's SQL, which ringcache.diskcache lacks")
+
+    _con = _sql_retry = _sql
 
     @property
     def directory(self) -> str:
@@ -116,7 +141,7 @@ class Base:
             with self.transact(retry=True):
                 counts = {**_settings.counts(self._records), key: value}
                 _settings.set_counts(self._records, counts, self._read_setting("statistics"))
-        elif update and key not in METADATA:
+        elif key in _settings.SHAPING or (update and key not in METADATA):
             _settings.check({key: value})
             patiently(True, _settings.save, self._records, {key: value})
             self._chosen[key] = value
@@ -124,7 +149,7 @@ class Base:
                 self._reopen()
         if key.startswith("disk_"):
             setattr(self.disk, key.removeprefix("disk_"), value)
-        setattr(self, key, value)
+        vars(self)[key] = value
         return value
 
     def _read_setting(self, key: str) -> Any:
@@ -165,15 +190,8 @@ class Base:
 
     def clear(self, retry: bool = False) -> int:
         """Remove every entry, and return how many there were."""
-        cache, count, ledger = self._records.cache(), len(self), _ledger.read(self._records)
-        try:
-            patiently(retry, cache.clear)
-        except DeadlockError:
-            # The caller is in a transaction.
-            cache.remove_prefix(b"")
-        for section in ("settings", "counts"):
-            if section in ledger:
-                patiently(True, _ledger.update, self._records, section, ledger[section])
+        count = len(self)
+        patiently(retry, self._records.cache()._clear_but, _ledger.NAME)
         return count
 
     def expire(self, now: float | None = None, retry: bool = False) -> int:

@@ -60,6 +60,7 @@ class Cache(Base):
     ) -> bool:
         stored, put = self._entries.key(key), self._records.put
         form, payload, notes = self._entries.pack(value, read, key, tag)
+        self._note_write(len(stored) + len(payload) + 64 if isinstance(payload, bytes) else 1 << 40)
         if not isinstance(payload, bytes) and retry:
             # A file can be read only once, so it must not be read again for another try.
             with self.transact(retry):
@@ -77,7 +78,11 @@ class Cache(Base):
     ) -> Any:
         """Return the key's value, or `default`. With `read`, large bytes come as an open file."""
         decode = functools.partial(self._entries.value, read=True) if read else self._entries.value
-        value, record = self._records.read(self._entries.key(key), decode, True) or (default, None)
+        is_use = bool(self.statistics) or self.eviction_policy != "least-recently-stored"
+        value, record = self._records.read(self._entries.key(key), decode, is_use) or (
+            default,
+            None,
+        )
         return _with_extras(value, record, expire_time, tag) if expire_time or tag else value
 
     def read(self, key: Any, retry: bool = False) -> Any:

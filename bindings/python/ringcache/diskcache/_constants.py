@@ -3,7 +3,6 @@ from __future__ import annotations
 import pickle
 from typing import Any
 
-FILE_NAME = "cache.ring"
 # diskcache's own file, which is only ever read.
 DBNAME = "cache.db"
 
@@ -24,10 +23,11 @@ DEFAULT_SETTINGS: dict[str, Any] = {
     "sqlite_mmap_size": 64 << 20,
 }
 METADATA = dict.fromkeys(("count", "size", "hits", "misses"), 0)
-# Each with the policy that ringcache has for it.
+# Each with the policy that ringcache has for it. `fifo` would evict from a cache that has room, so
+# the default is `lru` with reads that do not count as uses.
 POLICIES = {
     "none": "none",
-    "least-recently-stored": "fifo",
+    "least-recently-stored": "lru",
     "least-recently-used": "lru",
     "least-frequently-used": "lfu",
 }

@@ -73,7 +73,11 @@ class Entries:
         if mode == MODE_PICKLE:
             self.records.pickles.check_dump(stored)
         if filename is not None:
-            return self.pack_file(mode, open(os.path.join(self.directory, filename), "rb"), stored)
+            file = open(os.path.join(self.directory, filename), "rb")  # noqa: SIM115
+            # Another user may have swapped it. Its mode is only what the umask made it.
+            if mode == MODE_PICKLE:
+                self.records.pickles.check_load(file.name, os.fstat(file.fileno()).st_uid, 0)
+            return self.pack_file(mode, file, stored)
         if mode == MODE_BINARY and hasattr(stored, "read"):
             return Packed(FILE, stored.read, {})
         if mode == MODE_PICKLE:

@@ -1,12 +1,15 @@
 """The one entry in which a cache keeps what is about itself: settings, counts and its queues' ends.
 
-It is evicted like any other entry, so nothing may depend on it that cannot be found again.
+Writers rewrite it now and then to keep it. But it can be evicted like any other entry, so nothing
+may depend on it that cannot be found again.
 """
 
 from __future__ import annotations
 
+import contextlib
 from typing import Any
 
+from ringcache._native import Overtaken
 from ringcache._records import Records
 from ringcache._values import CborCodec
 
@@ -16,6 +19,15 @@ _CODEC = CborCodec()
 
 
 def read(records: Records) -> dict[str, Any]:
+    with contextlib.suppress(Overtaken):
+        if ledger := _read_once(records):
+            return ledger
+    # A `clear` takes it away for a moment, under the lock.
+    with records.cache().transact():
+        return _read_once(records)
+
+
+def _read_once(records: Records) -> dict[str, Any]:
     reader = records.cache()._find(NAME, False)
     ledger = {} if reader is None else _CODEC.loads(reader.read_at(0, reader.size))
     if type(ledger) is not dict:
@@ -24,7 +36,8 @@ def read(records: Records) -> dict[str, Any]:
 
 
 def is_trusted(records: Records) -> bool:
-    reader = records.cache()._find(NAME, False)
+    with records.cache().transact() as cache:
+        reader = cache._find(NAME, False)
     return reader is not None and not records.pickles.distrust(*reader.origin())
 
 

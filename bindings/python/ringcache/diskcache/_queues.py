@@ -19,6 +19,7 @@ MIDDLE = 500_000_000_000_000
 _REACH = 10**13
 # After so many items in a row that have expired or gone, a scan is quicker.
 _MOST_GAPS = 1000
+_FEW_QUEUES = 64
 _PREFIXED = re.compile(r"(.*)-([0-9]{15})", re.DOTALL)
 
 Ends = dict[str | None, list[int]]
@@ -71,7 +72,7 @@ class Queue:
         return number
 
     def numbers(self, count: int) -> Sequence[int]:
-        """Those of all of its items, of which there are `count`. It scans if they have gaps."""
+        """Those of all of its items. It scans unless they are `count` with no gaps."""
         first, last = self.ends.get(self.prefix, (1, 0))
         if last - first + 1 == count:
             return range(first, last + 1)
@@ -90,8 +91,11 @@ class Queue:
 def opened(records: Records, prefix: str | None, side: str) -> Iterator[Queue]:
     """The caller must be in a transaction."""
     ledger = _ledger.read(records)
-    if not (is_known := "queues" in ledger):
+    # A queue whose items have all expired is forgotten only by a scan.
+    is_known = "queues" in ledger and len(ledger["queues"]) <= ledger.get("most queues", 0)
+    if not is_known:
         ledger["queues"] = _scan(records)
+        ledger["most queues"] = 2 * len(ledger["queues"]) + _FEW_QUEUES
     before = list(ledger["queues"].get(prefix, ()))
     yield Queue(records, ledger["queues"], prefix, side)
     if not is_known or ledger["queues"].get(prefix, []) != before:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import os
 import warnings
 from typing import Any
 
@@ -9,7 +11,10 @@ from ringcache import _arguments
 from ringcache._records import Records
 from ringcache.diskcache import _ledger
 from ringcache.diskcache._constants import DEFAULT_SETTINGS, METADATA, POLICIES
+from ringcache.diskcache._locking import locked
 
+# These decide the file's policy and limit.
+SHAPING = ("size_limit", "eviction_policy", "cull_limit")
 # These belong to an object and are never stored, so that no writer of the file can change them.
 OWN_OPTIONS = ("allow_pickle", "trust_file", "types", "allow_network_file_system")
 
@@ -50,26 +55,32 @@ def syncs_each_write(settings: dict[str, Any]) -> bool:
 
 def load(records: Records) -> dict[str, Any]:
     """The settings that the file has. Its shape counts for more than a ledger that disagrees."""
-    stats, stored = records.cache().stats(), _ledger.read(records).get("settings", {})
-    if not _ledger.is_trusted(records):
+    actual, stored = _actual_shape(records), _ledger.read(records).get("settings", {})
+    if any(it.startswith("disk_") for it in stored) and not _ledger.is_trusted(records):
         # These become a Disk's arguments, which may say what it is to unpickle.
         stored = {k: v for k, v in stored.items() if not k.startswith("disk_")}
     settings = {**DEFAULT_SETTINGS, **stored}
-    if shape(settings) != {"policy": stats["policy"], "max_capacity": stats["max_capacity"]}:
-        names = {policy: name for name, policy in POLICIES.items()}
-        settings["eviction_policy"] = names.get(stats["policy"], "least-recently-used")
+    if shape(settings) != actual:
+        names = (name for name, policy in POLICIES.items() if policy == actual["policy"])
+        settings["eviction_policy"] = next(names, "least-recently-used")
         settings["cull_limit"] = DEFAULT_SETTINGS["cull_limit"]
-        if stats["policy"] != "none":
-            settings["size_limit"] = stats["max_capacity"]
+        if actual["policy"] != "none":
+            settings["size_limit"] = actual["max_capacity"]
     return settings
 
 
 def save(records: Records, changes: dict[str, Any]) -> dict[str, Any]:
     """Changes the file's settings, and returns them all."""
-    before = load(records)
-    settings, cache = {**before, **changes}, records.cache()
-    old, new = shape(before), shape(settings)
-    if old != new:
+    settings = {**load(records), **changes}
+    if shape(settings) == _actual_shape(records) and _to_store(settings) == _stored(records):
+        return settings
+    before, cache = load(records), records.cache()
+    # Only for a change of shape, since a caller may be in a transaction that the holder waits for.
+    reshapes = shape(settings) != _actual_shape(records)
+    with locked(os.path.dirname(cache.path)) if reshapes else contextlib.nullcontext():
+        settings = {**load(records), **changes}
+        new = shape(settings)
+        old = _actual_shape(records) if reshapes else new
         # In this order, so that nothing is evicted on the way to a policy that would keep it.
         if new["policy"] not in ("none", old["policy"]):
             cache.set_policy(new["policy"])
@@ -78,14 +89,25 @@ def save(records: Records, changes: dict[str, Any]) -> dict[str, Any]:
         if new["policy"] == "none" != old["policy"]:
             cache.set_policy("none")
         records.options.update(new)
-    stored = {**DEFAULT_SETTINGS, **_ledger.read(records).get("settings", {})}
-    kept = {k: v for k, v in changes.items() if isinstance(v, str | int | float | None)}
-    if {**stored, **kept} != stored:
         with cache.transact():
             if bool(settings["statistics"]) != bool(before["statistics"]):
                 set_counts(records, counts(records), is_counting=bool(settings["statistics"]))
-            _ledger.update(records, "settings", kept)
+            names = {*changes, *SHAPING}
+            _ledger.update(records, "settings", _to_store({it: settings[it] for it in names}))
     return settings
+
+
+def _actual_shape(records: Records) -> dict[str, Any]:
+    stats = records.cache().stats()
+    return {"policy": stats["policy"], "max_capacity": stats["max_capacity"]}
+
+
+def _to_store(settings: dict[str, Any]) -> dict[str, Any]:
+    return {k: v for k, v in settings.items() if isinstance(v, str | int | float | None)}
+
+
+def _stored(records: Records) -> dict[str, Any]:
+    return {**DEFAULT_SETTINGS, **_ledger.read(records).get("settings", {})}
 
 
 def counts(records: Records) -> dict[str, int]:

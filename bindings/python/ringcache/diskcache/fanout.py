@@ -41,8 +41,10 @@ class FanoutCache:
     ) -> None:
         if shards < 1:
             raise ValueError(f"`shards` must be at least 1, not {shards}")
-        self._cache = Cache(
-            directory, 60 if timeout == _DEFAULT_TIMEOUT else timeout, disk, **settings
+        self._cache = Cache.__new__(Cache)
+        self._cache._shards = shards
+        Cache.__init__(
+            self._cache, directory, 60 if timeout == _DEFAULT_TIMEOUT else timeout, disk, **settings
         )
         self._count, self.timeout = shards, timeout
         self._children: dict[tuple[str, str], Any] = {}

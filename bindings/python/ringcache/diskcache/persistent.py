@@ -149,7 +149,11 @@ class Deque(_OnCache, Sequence[Any]):
 
     def _numbers(self) -> Sequence[int]:
         with self.transact(), _queues.opened(self._cache._records, None, "front") as queue:
-            return queue.numbers(len(self))
+            return queue.numbers(len(self._cache))
+
+    def __len__(self) -> int:
+        # A cache of the caller's may hold other entries too.
+        return len(self._cache) if self._has_own_cache else len(self._numbers())
 
     def _items(self, numbers: Iterable[int] | None = None) -> Iterator[tuple[bytes, Record]]:
         records = self._cache._records
@@ -226,6 +230,7 @@ class Deque(_OnCache, Sequence[Any]):
         return self._cache, self._maxlen
 
     def __setstate__(self, state: tuple[Cache | Directory, float | None]) -> None:
+        self._has_own_cache = not isinstance(state[0], Cache)
         self._cache, self._maxlen = _cache_of(state[0]), math.inf if state[1] is None else state[1]
 
 

@@ -2,6 +2,8 @@
 //!
 //! Such an entry's stamp is the cache's position at that time. One with no stamp is in no order.
 
+use std::io::Read;
+
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 use ringcache::{Cache, Expiry, Value};
@@ -60,6 +62,20 @@ impl NativeCache {
                 return Ok(false);
             };
             guard.put(key, Value::new(bytes).stamp(stamp).expiry(expiry)).map(|()| true)
+        })
+    }
+
+    /// Removes every entry but one, with no other writer in between.
+    fn _clear_but(this: &Bound<'_, Self>, key: &[u8]) -> PyResult<()> {
+        let handle = Self::handle(this)?;
+        if handle.is_in_transaction(this.py())? {
+            return handle.remove_where(this.py(), |other| other != key).map(drop);
+        }
+        handle.slow(this.py(), |cache| {
+            let (mut guard, mut kept) = (cache.lock()?, Vec::new());
+            let is_there = cache.peek(key)?.is_some_and(|mut it| it.read_to_end(&mut kept).is_ok());
+            guard.clear()?;
+            if is_there { guard.put(key, &kept) } else { Ok(()) }
         })
     }
 
