@@ -40,9 +40,11 @@ def of_class(owner: str, cls: type) -> Iterator[str]:
     for base in cls.__mro__[1:]:
         if base.__module__.partition(".")[0] != "ringcache" or base.__name__ in ringcache.__all__:
             yield f"{owner} is a {base.__name__}"
-    if issubclass(cls, BaseException):
+    if issubclass(cls, BaseException | dict):
         return
-    yield from of_callable(owner, cls)
+    # Nobody calls a protocol.
+    if not getattr(cls, "_is_protocol", False):
+        yield from of_callable(owner, cls)
     for name in dir(cls):
         member = getattr(cls, name, None)
         if member is not None and (name in PROTOCOLS or not name.startswith("_")):

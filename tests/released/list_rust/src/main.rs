@@ -18,6 +18,9 @@ fn main() -> Result<(), Box<dyn Error>> {
     for listed in api.items().filter(|listed| is_promised(&source, listed)) {
         let Some(item) = source.index.get(&listed.id()) else { continue };
         let line = private.iter().fold(listed.to_string(), |line, path| line.replace(path, "_"));
+        // No program can tell whether a struct's one private field has a name.
+        let is_struct = matches!(item.inner, ItemEnum::Struct(_));
+        let line = line.strip_suffix("(_)").filter(|_| is_struct).unwrap_or(&line);
         println!("{line}");
         match &item.inner {
             // So that a function may become `const`, and not the reverse.
