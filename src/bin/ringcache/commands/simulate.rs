@@ -29,7 +29,7 @@ const LONGEST_COUNTED_VALUE: u32 = 128;
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   ringcache simulate requests.txt
-  awk '{print $7, $10}' access.log | ringcache simulate - --capacity 64M,1G --policy lru,gdsf")]
+  awk '{print $7, $10}' access.log | ringcache simulate - --capacity 64M,1G --policy lru,adaptive")]
 pub struct Args {
     /// The trace, or - for standard input
     #[arg(value_hint = ValueHint::FilePath)]
@@ -40,7 +40,7 @@ pub struct Args {
     capacity: Vec<Capacity>,
     /// The policies to try
     #[arg(long, value_name = "NAME", value_parser = policy_parser(), value_delimiter = ',')]
-    #[arg(default_value = "fifo,lru,lfu,gdsf,adaptive")]
+    #[arg(default_value = "fifo,lru,lfu,gdsf")]
     policy: Vec<Policy>,
     /// One JSON object a line, for each capacity and policy
     #[arg(long)]
