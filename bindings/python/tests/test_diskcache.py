@@ -17,6 +17,7 @@ from conftest import EFFORT, SEED
 
 import ringcache
 from ringcache import diskcache
+from ringcache.diskcache._locking import locked
 
 
 @pytest.fixture
@@ -281,3 +282,34 @@ def test_queues_that_have_expired_are_forgotten_and_other_entries_are_no_items(t
         cache.push(1, f"queue {number}", expire=0)
     cache["a"] = cache["b"] = 1
     assert list(diskcache.Deque.fromcache(cache, "xyz", maxlen=2)) == ["y", "z"]
+
+
+@pytest.mark.parametrize("take_out", [lambda it: it.remove("b"), lambda it: it.__delitem__(1)])
+def test_a_deque_does_not_count_other_entries_for_its_gaps(tmp_path, take_out):
+    cache = diskcache.Cache(tmp_path)
+    items = diskcache.Deque.fromcache(cache, "abc", maxlen=3)
+    take_out(items)
+    cache["other"] = 1
+    items.append("d")
+    assert list(items) == ["a", "c", "d"]
+    items.append("e")
+    assert len(items) == 3
+    cache.clear()
+    for key in "xyz":
+        cache[key] = 1
+    assert len(items) == 0
+
+
+def test_a_subclass_may_set_a_limit_before_it_opens(tmp_path):
+    class Limited(diskcache.Cache):
+        def __init__(self, directory):
+            self.size_limit = 1 << 20
+            super().__init__(directory, size_limit=self.size_limit)
+
+    assert Limited(tmp_path).reset("size_limit") == 1 << 20
+
+
+def test_a_change_of_limit_in_a_transaction_does_not_wait_for_another(tmp_path):
+    cache = diskcache.Cache(tmp_path)
+    with locked(str(tmp_path)), cache.transact(), pytest.raises(ringcache.DeadlockError):
+        cache.size_limit = 1 << 20

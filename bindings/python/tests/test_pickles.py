@@ -94,3 +94,20 @@ def test_disk_that_restricts_unpickling_sees_every_pickle(tmp_path):
         with pytest.raises(pickle.UnpicklingError, match="not allowed"):
             cache[key]
     assert cache["plain"] == (1, [2])
+
+
+def test_a_disks_file_is_taken_as_a_pickle_only_if_others_cannot_write_it(tmp_path):
+    class Loose(diskcache.Disk):
+        def store(self, value, read, key=diskcache.UNKNOWN):
+            name, path = self.filename(key, value)
+            size = self._write(path, [pickle.dumps(value)], "xb")
+            assert os.stat(path).st_mode & 0o777 == 0o600
+            if key == "loose":
+                os.chmod(path, 0o664)
+            return size, diskcache.core.MODE_PICKLE, name, None
+
+    cache = diskcache.Cache(tmp_path, disk=Loose)
+    cache["tight"] = range(3)
+    assert cache["tight"] == range(3)
+    with pytest.raises(UntrustedPickleError):
+        cache["loose"] = range(3)

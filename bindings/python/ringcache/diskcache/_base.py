@@ -102,7 +102,7 @@ class Base:
 
     def __setattr__(self, name: str, value: Any) -> None:
         # diskcache goes by an object's own attributes. Here only the file can.
-        if name in _settings.SHAPING:
+        if name in _settings.SHAPING and "_records" in vars(self):
             self.reset(name, value)
         else:
             super().__setattr__(name, value)

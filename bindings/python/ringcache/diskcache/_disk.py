@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import io
 import json
 import os
@@ -83,7 +84,8 @@ class Disk:
     ) -> int:
         """Write a file and return its length. Subclasses call it, though it is private."""
         os.makedirs(os.path.dirname(full_path), exist_ok=True)
-        with open(full_path, mode, encoding=encoding) as file:
+        opener = functools.partial(os.open, mode=0o600)
+        with open(full_path, mode, encoding=encoding, opener=opener) as file:
             return sum(map(file.write, iterator))
 
     def _path(self, filename: str) -> str:

@@ -74,9 +74,10 @@ class Entries:
             self.records.pickles.check_dump(stored)
         if filename is not None:
             file = open(os.path.join(self.directory, filename), "rb")  # noqa: SIM115
-            # Another user may have swapped it. Its mode is only what the umask made it.
+            # Another user may have swapped or changed it.
             if mode == MODE_PICKLE:
-                self.records.pickles.check_load(file.name, os.fstat(file.fileno()).st_uid, 0)
+                status = os.fstat(file.fileno())
+                self.records.pickles.check_load(file.name, status.st_uid, status.st_mode)
             return self.pack_file(mode, file, stored)
         if mode == MODE_BINARY and hasattr(stored, "read"):
             return Packed(FILE, stored.read, {})

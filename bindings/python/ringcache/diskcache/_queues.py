@@ -22,6 +22,7 @@ _MOST_GAPS = 1000
 _FEW_QUEUES = 64
 _PREFIXED = re.compile(r"(.*)-([0-9]{15})", re.DOTALL)
 
+# For each prefix, the first number, the last, and how many between them are known to be missing.
 Ends = dict[str | None, list[int]]
 
 
@@ -66,22 +67,31 @@ class Queue:
         found = self.outermost()
         number = MIDDLE if found is None else found[0] + self.outwards
         # The program may have stored something under that key by itself.
-        while name_of(self.key(number)) in self.records.cache():
+        while self._has(number):
             number += self.outwards
-        self.ends.setdefault(self.prefix, [number, number])[self.end] = number
+        self.ends.setdefault(self.prefix, [number, number, 0])[self.end] = number
         return number
 
     def numbers(self, count: int) -> Sequence[int]:
         """Those of all of its items. It scans unless they are `count` with no gaps."""
-        first, last = self.ends.get(self.prefix, (1, 0))
-        if last - first + 1 == count:
-            return range(first, last + 1)
-        numbers = sorted(
-            number for prefix, number in _places(self.records) if prefix == self.prefix
-        )
+        first, last, gaps = self.ends.get(self.prefix, (1, 0, 0))
+        span = range(first, last + 1)
+        # The ends outlive a `clear`.
+        if len(span) == count and not gaps and (not span or (self._has(first) and self._has(last))):
+            return span
+        numbers = [number for prefix, number in _places(self.records) if prefix == self.prefix]
         if numbers:
-            self.ends[self.prefix] = [numbers[0], numbers[-1]]
-        return numbers
+            self.ends[self.prefix] = _ends_of(numbers)
+        return sorted(numbers)
+
+    def remove(self, key: bytes) -> None:
+        """Removes an item from anywhere."""
+        self.records.cache().delete(name_of(key))
+        if self.prefix in self.ends:
+            self.ends[self.prefix][2] += 1
+
+    def _has(self, number: int) -> bool:
+        return name_of(self.key(number)) in self.records.cache()
 
     def key(self, number: int) -> bytes:
         return self.records.any_key(item_key(self.prefix, number))
@@ -103,11 +113,15 @@ def opened(records: Records, prefix: str | None, side: str) -> Iterator[Queue]:
 
 
 def _scan(records: Records) -> Ends:
-    ends: Ends = {}
+    queues: dict[str | None, list[int]] = {}
     for prefix, number in _places(records):
-        first, last = ends.get(prefix, (number, number))
-        ends[prefix] = [min(first, number), max(last, number)]
-    return ends
+        queues.setdefault(prefix, []).append(number)
+    return {prefix: _ends_of(numbers) for prefix, numbers in queues.items()}
+
+
+def _ends_of(numbers: list[int]) -> list[int]:
+    first, last = min(numbers), max(numbers)
+    return [first, last, last - first + 1 - len(numbers)]
 
 
 def _places(records: Records) -> Iterator[tuple[str | None, int]]:

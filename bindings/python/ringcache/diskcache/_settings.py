@@ -74,9 +74,10 @@ def save(records: Records, changes: dict[str, Any]) -> dict[str, Any]:
     settings = {**load(records), **changes}
     if shape(settings) == _actual_shape(records) and _to_store(settings) == _stored(records):
         return settings
-    before, cache = load(records), records.cache()
-    # Only for a change of shape, since a caller may be in a transaction that the holder waits for.
-    reshapes = shape(settings) != _actual_shape(records)
+    cache = records.cache()
+    if reshapes := shape(settings) != _actual_shape(records):
+        # This refuses a caller in a transaction, for which the lock's holder might be waiting.
+        cache.sync()
     with locked(os.path.dirname(cache.path)) if reshapes else contextlib.nullcontext():
         settings = {**load(records), **changes}
         new = shape(settings)
@@ -90,6 +91,9 @@ def save(records: Records, changes: dict[str, Any]) -> dict[str, Any]:
             cache.set_policy("none")
         records.options.update(new)
         with cache.transact():
+            before = load(records)
+            kept = {it: settings[it] for it in SHAPING} if reshapes else {}
+            settings = {**before, **kept, **changes}
             if bool(settings["statistics"]) != bool(before["statistics"]):
                 set_counts(records, counts(records), is_counting=bool(settings["statistics"]))
             names = {*changes, *SHAPING}

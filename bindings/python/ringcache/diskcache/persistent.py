@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, MutableMappin
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any
 
-from ringcache._records import Record, name_of
+from ringcache._records import Record
 from ringcache.diskcache import _queues
 from ringcache.diskcache._base import Directory
 from ringcache.diskcache._cache import Cache
@@ -130,7 +130,7 @@ class Deque(_OnCache, Sequence[Any]):
         with self.transact():
             for key, record in self._items():
                 if self._cache._entries.value(record) == value:
-                    self._cache._records.cache().delete(name_of(key))
+                    self._remove(key)
                     return
         raise ValueError("deque.remove(value): value not in deque")
 
@@ -169,6 +169,10 @@ class Deque(_OnCache, Sequence[Any]):
                 return item
         raise IndexError("deque index out of range")
 
+    def _remove(self, key: bytes) -> None:
+        with _queues.opened(self._cache._records, None, "front") as queue:
+            queue.remove(key)
+
     def _replace(self, key: bytes, value: Any) -> None:
         form, payload, notes = self._cache._entries.pack(value, False, None, None)
         self._cache._records.put(key, form, payload, None, notes)
@@ -183,7 +187,7 @@ class Deque(_OnCache, Sequence[Any]):
 
     def __delitem__(self, index: int) -> None:
         with self.transact():
-            self._cache._records.cache().delete(self._item(index)[0])
+            self._remove(self._item(index)[0])
 
     def _values(self, numbers: Iterable[int]) -> Iterator[Any]:
         records = self._cache._records
