@@ -320,6 +320,54 @@ def test_keys_are_the_same_in_joblibs_workers(tmp_path):
     subprocess.run([sys.executable, "app.py"], cwd=tmp_path, check=True)
 
 
+NAMESAKES = """
+import collections, dataclasses, enum, joblib, library
+
+@dataclasses.dataclass
+class Job:
+    factor = 1
+
+    def copy(self) -> "Job": ...
+
+Pair = collections.namedtuple("Pair", "a b")
+
+def level(value):
+    return enum.Enum("Level", {"LOW": value})
+
+def scaled(base, factor):
+    return type(base.__name__, (base,), {"factor": factor})
+
+made = [level(1).LOW, level(2).LOW, scaled(Job, 2)(), scaled(Job, 3)(), Job(), Pair(1, 2)]
+made += [collections.namedtuple("Row", fields)(1, 2) for fields in ("a b", "b a")]
+redefined = []
+for factor in (4, 5):
+    @dataclasses.dataclass
+    class Task:
+        scale = factor
+
+    def times(x, by=factor):
+        return x * by
+
+    redefined += [Task(), times]
+
+arguments = made + redefined
+theirs = joblib.Parallel(2)(joblib.delayed(library.work)(it) for it in arguments)
+assert len(set(theirs)) == len(arguments), theirs
+ours = [library.work(it) for it in arguments]
+assert len(set(ours)) == len(arguments), ours
+assert all(run not in theirs or run == their for run, their in zip(ours, theirs)), (ours, theirs)
+"""
+
+
+@pytest.mark.parametrize("is_script", [True, False])
+def test_namesakes_have_different_keys_in_joblibs_workers(tmp_path, is_script):
+    same_keys = "assert ours[: len(made)] == theirs[: len(made)], (ours, theirs)"
+    (tmp_path / "app.py").write_text(NAMESAKES + same_keys)
+    (tmp_path / "library.py").write_text(LIBRARY)
+    program = ["app.py"] if is_script else ["-c", NAMESAKES]
+    subprocess.run([sys.executable, *program], cwd=tmp_path, check=True)
+
+
 def test_functions_with_one_name_have_different_keys(cache):
     def adder(amount):
         return lambda x: x + amount

@@ -1,44 +1,26 @@
 """What a function's or class's name tells about it."""
 
 import functools
-import os
 import sys
 from collections.abc import Iterator
 from types import FunctionType
 from typing import Any
 
-_SCRIPT = ("__main__", "__mp_main__")
+from . import script
+
 _LRU_CACHE = type(functools.lru_cache(print))
 _MOST_WRAPPERS = 100
 
 
 def full_name(definition: type | FunctionType) -> str:
     module = definition.__module__
-    # Every script is `__main__` to itself, and `__mp_main__` to the workers that it spawns.
-    if module in _SCRIPT:
-        script = _parents_script() if _is_joblib_worker() else _own_script(module)
-        module = os.path.realpath(script) if script else "<interactive>"
+    if module in script.MODULES:
+        module = script.path(module) or "<interactive>"
     return f"{module}:{definition.__qualname__}"
 
 
-def _own_script(module: str) -> str | None:
-    script: str | None = getattr(sys.modules.get(module), "__file__", None)
-    return None if script == "<stdin>" else script
-
-
-def _is_joblib_worker() -> bool:
-    """Such a worker does not run the script. It gets copies of the script's definitions."""
-    spec = getattr(sys.modules.get("__main__"), "__spec__", None)
-    return spec is not None and spec.name.endswith(".popen_loky_posix")
-
-
-def _parents_script() -> str | None:
-    # The worker is given its parent's arguments and first directory.
-    script = os.path.join(sys.modules["multiprocessing.process"].ORIGINAL_DIR or "", sys.argv[0])
-    if os.path.basename(script) in ("ipykernel_launcher.py", "ipython", "ipython3"):
-        return None
-    candidates = [script, os.path.join(script, "__main__.py")] if sys.argv[0] else []
-    return next(filter(os.path.isfile, candidates), None)
+def _is_copy(definition: type | FunctionType) -> bool:
+    return definition.__module__ in script.MODULES and script.is_joblib_worker()
 
 
 def _look_up(definition: type | FunctionType) -> object:
@@ -50,8 +32,9 @@ def _look_up(definition: type | FunctionType) -> object:
 
 def has_its_name(cls: type) -> bool:
     """False for a class that a function made, of which there may be many with one name."""
-    if cls.__module__ in _SCRIPT and _is_joblib_worker():
-        return "<" not in cls.__qualname__
+    if _is_copy(cls):
+        has_namesake = any(full_name(base) == full_name(cls) for base in cls.__mro__[1:])
+        return script.defines_once(cls.__qualname__) and not has_namesake
     return _look_up(cls) is cls
 
 
@@ -102,4 +85,7 @@ def depth_under_name(function: FunctionType) -> int | None:
     has_rival = isinstance(defined[-1], FunctionType) and all(
         getattr(defined[-1], it) == getattr(function, it) for it in ("__module__", "__qualname__")
     )
+    # A notebook's functions are known by their code anyway.
+    if _is_copy(function) and script.path(function.__module__):
+        has_rival = not script.defines_once(function.__qualname__)
     return None if is_wrapper or has_rival else 0
