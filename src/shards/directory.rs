@@ -1,9 +1,10 @@
 //! The files of a directory of shards. One named `shards` holds their number, and is made first.
 
-use std::fs;
+use std::hash::{BuildHasher, RandomState};
 use std::io::{self, Read};
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::{fs, process};
 
 use super::MOST_SHARDS;
 use crate::error::{Context, Error, Result};
@@ -38,7 +39,7 @@ pub(super) fn count(directory: &Path) -> Result<usize> {
 pub(super) fn agree(directory: &Path, wanted: usize, mode: Option<u32>) -> Result<()> {
     let found = match (count(directory), mode) {
         (Err(error), Some(mode)) if error.io_kind() == io::ErrorKind::NotFound => {
-            create(directory, mode).context("create the directory")?;
+            create(directory, wanted, mode).context("create the directory")?;
             // A cleaner of old files may have taken the number, which is never written again.
             let number = counts_in_names(directory).next().unwrap_or(wanted);
             match publish(directory, number, mode) {
@@ -57,18 +58,31 @@ pub(super) fn agree(directory: &Path, wanted: usize, mode: Option<u32>) -> Resul
     )))
 }
 
-/// Whoever may read the shards may enter their directory, and whoever may write may add to it.
-fn create(directory: &Path, mode: u32) -> io::Result<()> {
+/// The directory appears with its mode and its number, so that another user can join at once.
+fn create(directory: &Path, count: usize, mode: u32) -> io::Result<()> {
+    if directory.exists() {
+        return Ok(());
+    }
     let parent = file::directory_of(directory);
     fs::create_dir_all(parent)?;
-    match fs::create_dir(directory) {
-        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => return Ok(()),
-        created => created?,
+    let new = parent.join(format!(".shards-{:016x}", RandomState::new().hash_one(process::id())));
+    fs::create_dir(&new)?;
+    let created = furnish(&new, count, mode).and_then(|()| fs::rename(&new, directory));
+    if created.is_err() {
+        let _ = fs::remove_dir_all(&new);
     }
+    match created {
+        Err(error) if !directory.is_dir() => Err(error),
+        _ => file::sync_directory(parent),
+    }
+}
+
+/// Whoever may read the shards may enter their directory, and whoever may write may add to it.
+fn furnish(directory: &Path, count: usize, mode: u32) -> io::Result<()> {
+    publish(directory, count, mode)?;
     let inherited = fs::metadata(directory)?.mode() & SET_GROUP_ID;
     let mode = inherited | 0o700 | mode | (mode & 0o044) >> 2;
-    fs::set_permissions(directory, fs::Permissions::from_mode(mode))?;
-    file::sync_directory(parent)
+    fs::set_permissions(directory, fs::Permissions::from_mode(mode))
 }
 
 fn counts_in_names(directory: &Path) -> impl Iterator<Item = usize> {
