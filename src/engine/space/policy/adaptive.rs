@@ -31,7 +31,7 @@ const BONUS_PER_HALVING: f32 = LAP as f32;
 const MOST_HALVINGS: f32 = 4.0;
 /// The part of the entries that count as victims, with no trust and with all. The bonus sets the
 /// best entries far apart, so there a wide net costs no hits and saves copying.
-const VICTIMS_PERCENT: [u64; 2] = [17, 28];
+const VICTIMS_PERCENT: [u64; 2] = [13, 28];
 
 const _: () = assert!(OLD + (PERIOD >> CLOCK_SHIFT) <= TIME_MASK);
 
