@@ -63,8 +63,9 @@ fn another_number_of_shards_is_refused_even_if_the_number_has_been_deleted() {
 #[test]
 fn racing_creators_agree_on_one_number() {
     use std::sync::atomic::Ordering::SeqCst;
-    for _ in 0..10 {
-        let (directory, winners) = (tempfile::tempdir().unwrap(), shared_words(1));
+    for round in 0..10 {
+        let (parent, winners) = (tempfile::tempdir().unwrap(), shared_words(1));
+        let directory = parent.path().join(if round % 2 == 0 { "new" } else { "" });
         let race = |count| {
             if let Ok(shards) = small().open_or_create_shards(&directory, count) {
                 shards.increment("opened", 1).unwrap();
@@ -75,6 +76,7 @@ fn racing_creators_agree_on_one_number() {
         let shards = Cache::options().open_shards(&directory).unwrap();
         assert_eq!((winners[0].load(SeqCst), shards.increment("opened", 0).unwrap()), (2, 2));
         assert_eq!(fs::read_dir(&directory).unwrap().count(), 1 + shards.caches().len());
+        assert!(directory == parent.path() || fs::read_dir(&parent).unwrap().count() == 1);
     }
 }
 
