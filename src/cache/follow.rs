@@ -130,6 +130,21 @@ impl Cache {
         }
     }
 
+    /// `None` if another layer has the cache to itself.
+    #[cfg(feature = "disk")]
+    pub(crate) fn try_use_alone(&self) -> Result<Option<crate::engine::SoleUse>> {
+        let mut deadline = self.deadline();
+        loop {
+            let engine = self.engine()?;
+            let taken = engine.try_use_alone(self.shared.location.path())?;
+            if taken.is_none() || engine.is_current() {
+                return Ok(taken);
+            }
+            drop(self.lock_word(&mut deadline.clone())?);
+            deadline.allow_retry()?;
+        }
+    }
+
     /// Tries for a key's lock in `engine`, which the caller must then see to be current.
     pub(crate) fn try_lock_key(&self, engine: &Engine, key: &[u8]) -> Result<Option<KeyLock>> {
         engine.try_lock_key(engine.hash(key), self.shared.location.path())

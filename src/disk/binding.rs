@@ -1,8 +1,8 @@
 //! Tying a cache to one origin, through the label in its header.
 //!
 //! ```text
-//! word | 0          | 1          | 2           | 3 to 5   | 6 to 14 |
-//!      | "rc-disk1" | block size | origin size | identity | zero    |
+//! word | 0          | 1          | 2           | 3 to 5   | 6 to 14 | annex 0 and 1 |
+//!      | "rc-disk1" | block size | origin size | identity | zero    | its place     |
 //! ```
 
 use super::DiskError;
@@ -40,23 +40,26 @@ impl Binding {
     }
 
     pub fn check(self, cache: &Cache) -> Result<()> {
-        let holds = cache.engine()?.label() == Some(self.encode());
+        let holds = cache.engine()?.label().is_some_and(|it| it.words == self.encode().words);
         if holds { Ok(()) } else { Err(DiskError::CacheReplaced.into()) }
     }
 
     fn encode(self) -> Label {
         let (Geometry { size, block_size }, mut words) = (self.geometry, [0; 15]);
         words[..3].copy_from_slice(&[LAYER, block_size.into(), size]);
-        words[3..6].copy_from_slice(&self.identity.0);
-        Label(words)
+        words[3..6].copy_from_slice(&self.identity.name);
+        let mut annex = [0; 14];
+        annex[..2].copy_from_slice(&self.identity.place);
+        Label { words, annex }
     }
 
     fn decode(label: Label) -> Option<Self> {
-        let [_, block_size, size, scheme, first, second, ..] = label.0;
+        let [_, block_size, size, scheme, first, second, ..] = label.words;
         let block_size = BLOCK_SIZES.into_iter().find(|&known| u64::from(known) == block_size)?;
-        let identity = Identity([scheme, first, second]);
+        let [volume, device, ..] = label.annex;
+        let identity = Identity { name: [scheme, first, second], place: [volume, device] };
         Some(Self { geometry: Geometry { size, block_size }, identity })
-            .filter(|binding| binding.encode() == label)
+            .filter(|binding| binding.encode().words == label.words)
     }
 }
 

@@ -1,7 +1,4 @@
 //! Being an origin's only user.
-//!
-//! A cache is bound to one origin, so this also keeps a second user off the cache. The lock is on
-//! the origin because a resize gives the cache a new file.
 
 use std::fs::OpenOptions;
 use std::io;

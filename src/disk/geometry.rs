@@ -49,10 +49,24 @@ impl Geometry {
         Extent { offset, len: (self.size - offset).min(self.block_size.into()) as usize }
     }
 
-    pub fn pieces(self, offset: u64, len: usize) -> Result<impl Iterator<Item = Piece>, DiskError> {
-        if offset.checked_add(len as u64).is_none_or(|end| end > self.size) {
-            return Err(DiskError::BeyondEnd { offset, len: len as u64, size: self.size });
+    fn require_inside(self, offset: u64, len: u64) -> Result<(), DiskError> {
+        match offset.checked_add(len) {
+            Some(end) if end <= self.size => Ok(()),
+            _ => Err(DiskError::BeyondEnd { offset, len, size: self.size }),
         }
+    }
+
+    /// The part of a stretch that covers blocks from end to end. Less than a block is left on
+    /// either side.
+    pub fn whole_blocks(self, offset: u64, len: u64) -> Result<Range<u64>, DiskError> {
+        self.require_inside(offset, len)?;
+        let (block_size, end) = (u64::from(self.block_size), offset + len);
+        let start = offset.next_multiple_of(block_size).min(end);
+        Ok(start..if end == self.size { end } else { (end - end % block_size).max(start) })
+    }
+
+    pub fn pieces(self, offset: u64, len: usize) -> Result<impl Iterator<Item = Piece>, DiskError> {
+        self.require_inside(offset, len as u64)?;
         let (block_size, mut done) = (u64::from(self.block_size), 0);
         Ok(std::iter::from_fn(move || {
             let (at, start) = (offset + done as u64, done);

@@ -26,6 +26,7 @@ mod identity;
 mod nbd;
 mod options;
 mod origin;
+mod zeros;
 
 use std::fmt;
 use std::path::Path;
@@ -36,6 +37,7 @@ pub use options::DiskOptions;
 
 use crate::backing::{Backed, Status};
 use crate::cache::Cache;
+use crate::engine::SoleUse;
 use crate::error::{ErrorKind, Result};
 use binding::Binding;
 use claim::Claim;
@@ -46,13 +48,14 @@ const WRITE_STRIPES: usize = 64;
 
 /// An origin as seen through its write cache.
 ///
-/// It is `Send + Sync`. An origin has one `Disk` at a time among all processes, so unlike a
-/// [`Cache`] it does not work in a forked child. Each block of a write is atomic, but a write of
-/// several blocks is not.
+/// It is `Send + Sync`. An origin has one `Disk` at a time among all processes, and so has its
+/// cache. Unlike a [`Cache`], it therefore does not work in a forked child. Each block of a write
+/// is atomic, but a write of several blocks is not.
 pub struct Disk {
     // Dropped in this order, so that write-back is told to stop before the origin is closed.
     backed: Backed,
     claim: Claim,
+    sole_use: SoleUse,
     origin: Arc<Origin>,
     binding: Binding,
     /// A write to part of a block reads the rest, so writes to one block must take turns.
@@ -141,6 +144,9 @@ impl Disk {
         self.cache().named(|| {
             self.claim.check()?;
             self.binding.check(self.cache())?;
+            if !self.sole_use.follow(&*self.cache().engine()?)? {
+                return Err(DiskError::CacheInUse.into());
+            }
             action()?;
             self.binding.check(self.cache())
         })

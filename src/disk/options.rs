@@ -86,14 +86,15 @@ impl DiskOptions {
         let (file, size, identity) =
             examine(cache, path).map_err(|error| ErrorKind::Store(naming(path, "open")(error)))?;
         let mut claim = Claim::take(&file, path)?;
+        let sole_use = cache.try_use_alone()?.ok_or(DiskError::CacheInUse)?;
         let binding = Binding::establish(cache, |present| {
             let remembered = present.map(|it| it.geometry.block_size);
             let block_size = self.block_size.or(remembered).unwrap_or(DEFAULT_BLOCK_SIZE);
             let offered = Binding { geometry: Geometry { size, block_size }, identity };
-            present.map(|present| self.compare(present, offered, path)).transpose()?;
+            let chosen = present.map_or(Ok(offered), |it| self.reconcile(it, offered, path))?;
             let limit = entry_limit(stats.max_capacity(), stats.policy(), true);
             Limit::Entry.check(KEY_LEN as u64 + u64::from(block_size), limit)?;
-            Ok(offered)
+            Ok(chosen)
         })?;
         drop_clean_blocks(cache)?;
 
@@ -101,21 +102,31 @@ impl DiskOptions {
         claim.cover(&origin);
         let backed = self.backed.attach(cache.clone(), Arc::clone(&origin))?;
         let stripes = [const { Mutex::new(()) }; WRITE_STRIPES];
-        Ok(Disk { backed, claim, origin, binding, stripes })
+        Ok(Disk { backed, claim, sole_use, origin, binding, stripes })
     }
 
-    fn compare(&self, present: Binding, offered: Binding, path: &Path) -> Result<(), DiskError> {
+    fn reconcile(
+        &self,
+        present: Binding,
+        offered: Binding,
+        path: &Path,
+    ) -> Result<Binding, DiskError> {
+        let identity = if self.origin_moved {
+            Some(offered.identity)
+        } else {
+            present.identity.merged(offered.identity)
+        };
         let (expected, actual, origin) = (present.geometry, offered.geometry, path.to_owned());
         if actual.size != expected.size {
-            Err(DiskError::OtherSize { origin, actual: actual.size, expected: expected.size })
-        } else if offered.identity != present.identity && !self.origin_moved {
-            Err(DiskError::OtherOrigin(origin))
-        } else if actual.block_size != expected.block_size {
-            let (actual, expected) = (actual.block_size, expected.block_size);
-            Err(DiskError::OtherBlockSize { actual, expected })
-        } else {
-            Ok(())
+            let (actual, expected) = (actual.size, expected.size);
+            return Err(DiskError::OtherSize { origin, actual, expected });
         }
+        let identity = identity.ok_or(DiskError::OtherOrigin(origin))?;
+        if actual.block_size != expected.block_size {
+            let (actual, expected) = (actual.block_size, expected.block_size);
+            return Err(DiskError::OtherBlockSize { actual, expected });
+        }
+        Ok(Binding { identity, ..offered })
     }
 }
 

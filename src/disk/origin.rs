@@ -1,5 +1,6 @@
 //! The origin, as a store of blocks.
 
+use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
@@ -8,7 +9,17 @@ use std::sync::{Arc, PoisonError, RwLock};
 use super::geometry::{BlockNumber, Extent, Geometry};
 use crate::backing::{Change, Store};
 use crate::sys::descriptor::Descriptor;
-use crate::sys::file;
+use crate::sys::{file, host};
+
+/// What zeroing does with the origin's space.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Zeroing {
+    /// Keeps it, so that a later write cannot lack it.
+    NoHole,
+    PreferHole,
+    /// Gives it back, or else does nothing at all.
+    OnlyHole,
+}
 
 pub(super) struct Origin {
     file: Arc<Descriptor>,
@@ -37,6 +48,24 @@ impl Origin {
         read.map_err(naming(&self.path, "read"))
     }
 
+    /// Zeroes a stretch durably, since a flush of the disk syncs only the cache.
+    pub fn zero(&self, Extent { offset, len }: Extent, zeroing: Zeroing) -> io::Result<()> {
+        let zero = || {
+            let file = self.file.get()?;
+            let in_place = |frees| host::zero_range(&file, offset, len as u64, frees);
+            let is_done = match zeroing {
+                Zeroing::NoHole => in_place(false)?,
+                Zeroing::PreferHole => in_place(true)? || in_place(false)?,
+                Zeroing::OnlyHole => in_place(true).map(|_| true)?,
+            };
+            if !is_done {
+                writer_of(&file)?(&vec![0; len], offset)?;
+            }
+            file.sync_data()
+        };
+        zero().map_err(naming(&self.path, "zero"))
+    }
+
     /// Waits for the batch being written, and refuses any later one.
     pub fn close(&self) {
         *self.closed.write().unwrap_or_else(PoisonError::into_inner) = true;
@@ -48,17 +77,18 @@ impl Origin {
             return Err(io::Error::other("the disk is closed"));
         }
         let file = self.file.get()?;
-        // A limit on file sizes does not hold for devices.
-        let is_device = !file.metadata()?.is_file();
-        let write = |run: &[u8], start| match is_device {
-            true => file.write_all_at(run, start),
-            false => file::write_at(&file, start, run),
-        };
+        let write = writer_of(&file)?;
         let (mut run, mut start) = (Vec::new(), 0);
         for change in changes {
             let (offset, block) = self.locate(change).ok_or_else(|| {
                 io::Error::new(io::ErrorKind::InvalidData, "a dirty entry is not one of its blocks")
             })?;
+            let is_needless = block.iter().all(|&byte| byte == 0)
+                && file::is_hole(&file, offset..offset + block.len() as u64);
+            // Leaving such zeros out keeps a sparse origin sparse.
+            if is_needless {
+                continue;
+            }
             if offset != start + run.len() as u64 {
                 write(&run, start)?;
                 run.clear();
@@ -99,6 +129,15 @@ impl Store for Origin {
     fn write_batch(&self, changes: &[Change<'_>]) -> io::Result<()> {
         self.write_runs(changes).map_err(naming(&self.path, "write"))
     }
+}
+
+/// A limit on file sizes does not hold for devices.
+fn writer_of(file: &File) -> io::Result<impl Fn(&[u8], u64) -> io::Result<()>> {
+    let is_device = !file.metadata()?.is_file();
+    Ok(move |bytes: &[u8], offset| match is_device {
+        true => file.write_all_at(bytes, offset),
+        false => file::write_at(file, offset, bytes),
+    })
 }
 
 pub(super) fn naming(path: &Path, verb: &str) -> impl Fn(io::Error) -> io::Error {

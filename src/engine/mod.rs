@@ -34,6 +34,8 @@ pub(crate) use locks::copier::CopierLock;
 pub(crate) use locks::flight::KeyLock;
 pub(crate) use locks::frozen::{Frozen, SharedLock};
 pub(crate) use locks::held::{Bookkeeper, EntryLock, EvictionHook, Writer};
+#[cfg(feature = "disk")]
+pub(crate) use locks::sole::SoleUse;
 pub(crate) use locks::store::{StoreAccess, StoreLock};
 pub(crate) use locks::wait::{Deadline, Hold, Holding};
 pub(crate) use locks::word::Lock;

@@ -70,12 +70,15 @@ pub enum DiskError {
         /// Where the block starts on the disk.
         offset: u64,
     },
+    /// Another [`Disk`](crate::disk::Disk) has the cache.
+    #[error("the cache is in use with another origin; stop its server")]
+    CacheInUse,
 }
 
 impl DiskError {
     pub(crate) fn io_kind(&self) -> io::ErrorKind {
         match self {
-            Self::OriginInUse(_) => io::ErrorKind::ResourceBusy,
+            Self::OriginInUse(_) | Self::CacheInUse => io::ErrorKind::ResourceBusy,
             Self::CacheReplaced | Self::BlockDamaged { .. } => io::ErrorKind::InvalidData,
             Self::OtherOrigin(_)
             | Self::OtherSize { .. }

@@ -171,6 +171,9 @@ impl LockByte {
     pub const COPIER: Self = Self(Self::SHARED.0 - 6);
     /// A read lock here says that the file is being built, or has been adopted in this boot.
     pub const IN_USE: Self = Self(Self::SHARED.0 - 8);
+    /// Held by a layer that must be the cache's only user.
+    #[cfg(feature = "disk")]
+    pub const SOLE_USE: Self = Self(Self::SHARED.0 - 10);
 
     /// A writing process holds a write lock here for as long as it lives.
     pub fn owner(id: u32) -> Self {

@@ -61,6 +61,17 @@ fn refuse_to_append(file: &File) -> io::Result<()> {
     if appends { Err(io::ErrorKind::Unsupported.into()) } else { Ok(()) }
 }
 
+/// Whether the file is known to have no data in this stretch. It moves the file's position.
+#[cfg(feature = "disk")]
+pub(crate) fn is_hole(file: &File, stretch: std::ops::Range<u64>) -> bool {
+    match nix::unistd::lseek(file, stretch.start as i64, nix::unistd::Whence::SeekData) {
+        Ok(data) => data as u64 >= stretch.end,
+        // There is none from here on, or the file has been cut short.
+        Err(Errno::ENXIO) => file.metadata().is_ok_and(|found| found.len() >= stretch.end),
+        Err(_) => false,
+    }
+}
+
 /// Moves the modification time. A process that has lost the right to set it can still write a zero
 /// at `spare`.
 pub(crate) fn touch(file: &File, spare: FileOffset) -> io::Result<()> {

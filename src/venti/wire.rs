@@ -6,6 +6,8 @@
 
 use std::io::{self, Read, Write};
 
+use byteorder::{BE, ReadBytesExt};
+
 use super::{BlockType, MAX_BLOCK_LEN, Score};
 
 const VERSION: &str = "02";
@@ -111,10 +113,8 @@ impl<S: Read + Write> Session<S> {
 
     fn call(&mut self, kind: u8, fields: &[&[u8]]) -> io::Result<Answer<Vec<u8>>> {
         let tag = self.send(kind, fields)?;
-        let mut header = [0; 4];
-        self.stream.read_exact(&mut header)?;
-        let [high, low, reply_kind, reply_tag] = header;
-        let len = usize::from(u16::from_be_bytes([high, low])).checked_sub(2);
+        let len = usize::from(self.stream.read_u16::<BE>()?).checked_sub(2);
+        let (reply_kind, reply_tag) = (self.stream.read_u8()?, self.stream.read_u8()?);
         let len = len.filter(|&len| len <= MAX_BLOCK_LEN);
         let mut reply = vec![0; len.ok_or_else(|| violation("a reply of impossible length"))?];
         if reply_tag != tag || reply_kind != kind + 1 && reply_kind != ERROR {
@@ -167,10 +167,9 @@ fn string(text: &str) -> Vec<u8> {
     [&(text.len() as u16).to_be_bytes(), text.as_bytes()].concat()
 }
 
-fn split_string(fields: &[u8]) -> Option<(&[u8], &[u8])> {
-    let (len, rest) = fields.split_first_chunk()?;
-    let len = usize::from(u16::from_be_bytes(*len));
-    rest.split_at_checked(len).filter(|_| len <= MAX_STRING_LEN)
+fn split_string(mut fields: &[u8]) -> Option<(&[u8], &[u8])> {
+    let len = usize::from(fields.read_u16::<BE>().ok()?);
+    fields.split_at_checked(len).filter(|_| len <= MAX_STRING_LEN)
 }
 
 fn violation(what: &str) -> io::Error {

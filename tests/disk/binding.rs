@@ -110,6 +110,68 @@ fn an_origin_has_one_user_whatever_the_cache() {
 }
 
 #[test]
+fn a_cache_has_one_user_whatever_the_origin_and_across_a_resize() {
+    let rig = with_a_dirty_block();
+    fs::copy(rig.path("origin"), rig.path("twin")).unwrap();
+    let disk = rig.open();
+    for capacity in [2 << 20, 3 << 20] {
+        rig.expect("writeback test.cache twin --origin-moved", 3, "the cache is in use");
+        rig.cache().resize(capacity, None).unwrap();
+        rig.expect("writeback test.cache twin --origin-moved", 3, "the cache is in use");
+        rig.assert_holds(&content(&disk));
+    }
+    fs::hard_link(&rig.scratch.path, rig.path("alias")).unwrap();
+    rig.expect("writeback alias twin --origin-moved", 3, "the cache is in use");
+    drop(disk);
+    rig.expect("writeback test.cache twin --origin-moved", 0, "wrote 1 block");
+}
+
+/// Serves `one/disk`, and expects its copy `two/disk` to be refused, even after a remount.
+fn assert_tells_apart(set_up: &str, remount: &str) {
+    let scratch = crate::common::Scratch::new();
+    let script = format!(
+        "set -ex; truncate -s 120M image; mkdir mounted; {set_up}
+        $0 create cache --capacity 1M; $0 writeback cache one/disk
+        $0 resize cache --capacity 2M; {remount}
+        $0 writeback cache two/disk 2>&1 | grep 'another origin'; $0 writeback cache one/disk"
+    );
+    let mut shell = std::process::Command::new("unshare");
+    shell.args(["--mount", "sh", "-c", &script, env!("CARGO_BIN_EXE_ringcache")]);
+    let output = shell.current_dir(scratch.directory.path()).output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+}
+
+#[test]
+#[ignore = "needs root and btrfs-progs"]
+fn a_snapshot_of_the_origins_volume_is_refused() {
+    assert_tells_apart(
+        "mkfs.btrfs -q image; mount -o loop image mounted; ln -s mounted/one mounted/two .
+        btrfs subvolume create mounted/one; truncate -s 1M one/disk
+        btrfs subvolume snapshot mounted/one mounted/two",
+        "umount mounted; mount -o loop image mounted",
+    );
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_clone_of_the_origins_device_is_refused() {
+    assert_tells_apart(
+        "mkfs.ext4 -q image; mkdir one two; mount -o loop image one; truncate -s 1M one/disk
+        umount one; cp image clone; mount -o loop image one",
+        "umount one; mount -o loop clone two; mount -o loop image one",
+    );
+}
+
+#[test]
+fn a_binding_without_the_origins_place_stays_valid() {
+    let rig = with_a_dirty_block();
+    let mut bytes = rig.scratch.bytes();
+    [640, 62_080].into_iter().for_each(|annex| bytes[annex..][..128].fill(0));
+    let cache = Cache::open(rig.scratch.copy_of(&bytes)).unwrap();
+    rig.assert_holds(&content(&Disk::open(cache, rig.path("origin")).unwrap()));
+}
+
+#[test]
 fn an_open_disk_follows_a_resize_but_not_a_replacement() {
     let mut rig = with_a_dirty_block();
     let disk = rig.open();

@@ -8,7 +8,10 @@ use crate::rig::Rig;
 pub const READ: u16 = 0;
 pub const WRITE: u16 = 1;
 pub const FLUSH: u16 = 3;
+pub const TRIM: u16 = 4;
+pub const WRITE_ZEROES: u16 = 6;
 pub const FUA: u16 = 1;
+pub const NO_HOLE: u16 = 2;
 const COOKIE: &[u8; 8] = b"biscuit!";
 
 pub struct Client(pub UnixStream);
@@ -66,6 +69,10 @@ impl Client {
     /// Gives the reply's error number.
     pub fn call(&mut self, kind: (u16, u16), offset: u64, len: usize, data: &[u8]) -> u32 {
         self.request(kind, offset, len, data);
+        self.reply()
+    }
+
+    pub fn reply(&mut self) -> u32 {
         let (magic, error) = (self.word(), self.word());
         assert_eq!((magic, &*self.take(8)), (0x6744_6698, &COOKIE[..]));
         error

@@ -10,3 +10,4 @@ mod nbd;
 mod qemu;
 mod rig;
 mod serve;
+mod zeros;

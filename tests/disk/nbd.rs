@@ -1,4 +1,4 @@
-use crate::client::{Client, FLUSH, FUA, READ, WRITE};
+use crate::client::{Client, FLUSH, FUA, READ, TRIM, WRITE, WRITE_ZEROES};
 use crate::rig::Rig;
 
 const ERROR: u32 = 1 << 31;
@@ -13,7 +13,7 @@ fn go_gives_the_size_the_abilities_and_the_limits() {
     let mut client = Client::greet(&rig, 3);
     for option in [6, 7] {
         client.option(option, b"\0\0\0\0\0\x01\0\x03");
-        assert_eq!(client.option_reply(option), (3, b"\0\0\0\0\0\0\0\x01\x02\x03\x01\x0d".into()));
+        assert_eq!(client.option_reply(option), (3, b"\0\0\0\0\0\0\0\x01\x02\x03\x01\x6d".into()));
         assert_eq!(
             client.option_reply(option),
             (3, b"\0\x03\0\0\0\x01\0\0\x04\0\x02\0\0\0".into())
@@ -58,6 +58,8 @@ fn a_bad_request_gets_an_error_and_the_connection_goes_on() {
     assert_eq!(client.call((READ, 0), u64::MAX, 2, &[]), EINVAL);
     assert_eq!(client.call((WRITE, 0), 4999, 2, b"no"), ENOSPC);
     assert_eq!(client.call((WRITE, 2), 0, 2, b"no"), EINVAL);
+    assert_eq!(client.call((WRITE_ZEROES, 0), 4999, 2, &[]), ENOSPC);
+    assert_eq!(client.call((TRIM, 0), 4999, 2, &[]), EINVAL);
     assert_eq!(client.call((99, 0), 0, 512, &[]), EINVAL);
     rig.assert_holds(&client.read(0, 5000));
 }
@@ -91,4 +93,13 @@ fn flush_and_fua_sync_the_cache_and_a_plain_write_does_not() {
     assert_ne!(flushed, opened);
     assert_eq!(client.call((WRITE, FUA), 0, 6, b"forced"), 0);
     assert_ne!(marks(), flushed);
+}
+
+#[test]
+fn an_origin_that_may_not_be_written_so_far_has_no_space() {
+    let mut rig = Rig::new(64 << 10, 4 << 20);
+    rig.file_size_limit = Some(1 << 20);
+    let _server = rig.serve("--timeout 100ms");
+    let mut client = Client::connect(&rig);
+    assert_eq!(client.call((WRITE, 0), 2 << 20, 1 << 20, &[1; 1 << 20]), ENOSPC);
 }

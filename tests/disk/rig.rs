@@ -3,9 +3,11 @@
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader};
 use std::os::unix::fs::FileExt;
+use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Child, ChildStderr, Command, ExitStatus, Stdio};
 
+use nix::sys::resource::{Resource, setrlimit};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use ringcache::disk::Disk;
@@ -20,6 +22,8 @@ pub struct Rig {
     pub random: fastrand::Rng,
     /// What the disk should hold.
     pub model: Vec<u8>,
+    /// For the tool.
+    pub file_size_limit: Option<u64>,
 }
 
 impl Rig {
@@ -27,7 +31,7 @@ impl Rig {
     pub fn new(capacity: u64, size: usize) -> Self {
         let (scratch, random) = (Scratch::in_memory(), fastrand::Rng::with_seed(seed()));
         scratch.create(Cache::options().capacity(capacity).policy(Policy::Fifo));
-        let mut rig = Self { scratch, random, model: Vec::new() };
+        let mut rig = Self { scratch, random, model: Vec::new(), file_size_limit: None };
         rig.model = rig.noise(size);
         fs::write(rig.path("origin"), &rig.model).unwrap();
         rig
@@ -94,6 +98,12 @@ impl Rig {
 
     fn tool(&self, line: &str) -> Command {
         let mut command = self.command(env!("CARGO_BIN_EXE_ringcache"));
+        if let Some(limit) = self.file_size_limit {
+            // SAFETY: the child makes one system call.
+            unsafe {
+                command.pre_exec(move || Ok(setrlimit(Resource::RLIMIT_FSIZE, limit, limit)?))
+            };
+        }
         command.args(line.split_whitespace()).stderr(Stdio::piped());
         command
     }
@@ -135,8 +145,16 @@ impl Server {
         line
     }
 
-    pub fn stop(&mut self, signal: Signal) -> ExitStatus {
+    pub fn signal(&self, signal: Signal) {
         kill(Pid::from_raw(self.child.id() as i32), signal).unwrap();
+    }
+
+    pub fn stop(&mut self, signal: Signal) -> ExitStatus {
+        self.signal(signal);
+        self.wait()
+    }
+
+    pub fn wait(&mut self) -> ExitStatus {
         self.child.wait().unwrap()
     }
 }

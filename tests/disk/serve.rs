@@ -4,7 +4,7 @@ use std::os::unix::net::{UnixListener, UnixStream};
 
 use nix::sys::signal::Signal;
 
-use crate::client::{Client, WRITE};
+use crate::client::{Client, READ, WRITE};
 use crate::common::{assert_sound, effort};
 use crate::rig::{Rig, SERVE};
 
@@ -58,6 +58,35 @@ fn a_signal_stops_the_server_cleanly_though_a_client_is_connected() {
         assert!(client.is_hung_up() && !rig.path("socket").exists());
     }
     rig.assert_holds(&rig.origin());
+}
+
+#[test]
+fn requests_in_hand_are_answered_after_a_signal() {
+    let mut rig = Rig::new(1 << 20, 8 << 20);
+    let mut server = rig.serve("");
+    let mut client = Client::connect(&rig);
+    // The reply does not fit in the socket, so the write waits behind it.
+    client.request((READ, 0), 0, 8 << 20, &[]);
+    client.request((WRITE, 0), 0, 4, b"last");
+    server.signal(Signal::SIGTERM);
+    crate::common::eventually(|| std::io::Write::write(&mut client.0, &[]).is_err());
+    assert_eq!(client.reply(), 0);
+    rig.assert_holds(&client.take(8 << 20));
+    assert_eq!(client.reply(), 0);
+    assert!(server.wait().success());
+    rig.model[..4].copy_from_slice(b"last");
+    rig.assert_holds(&crate::rig::content(&rig.open()));
+}
+
+#[test]
+#[ignore = "takes ten seconds"]
+fn a_client_that_takes_no_replies_does_not_keep_the_server_from_stopping() {
+    let rig = Rig::new(1 << 20, 8 << 20);
+    let mut server = rig.serve("");
+    let mut client = Client::connect(&rig);
+    client.request((READ, 0), 0, 8 << 20, &[]);
+    assert!(server.stop(Signal::SIGTERM).success());
+    assert!(server.message().contains("it takes no replies"));
 }
 
 #[test]

@@ -2,7 +2,9 @@
 
 use std::io::{self, BufRead, Write};
 
-use super::{Disk, MAX_REQUEST_LEN, bytes, send, skip, violation};
+use byteorder::{BE, ReadBytesExt};
+
+use super::{Disk, MAX_REQUEST_LEN, send, skip, violation};
 
 const SERVER_MAGIC: &[u8; 8] = b"NBDMAGIC";
 const OPTION_MAGIC: &[u8; 8] = b"IHAVEOPT";
@@ -15,8 +17,15 @@ const HANDSHAKE_FLAGS: u16 = FLAG_FIXED_NEWSTYLE | FLAG_NO_ZEROES;
 const FLAG_HAS_FLAGS: u16 = 1 << 0;
 const FLAG_SEND_FLUSH: u16 = 1 << 2;
 const FLAG_SEND_FUA: u16 = 1 << 3;
+const FLAG_SEND_TRIM: u16 = 1 << 5;
+const FLAG_SEND_WRITE_ZEROES: u16 = 1 << 6;
 const FLAG_CAN_MULTI_CONN: u16 = 1 << 8;
-const EXPORT_FLAGS: u16 = FLAG_HAS_FLAGS | FLAG_SEND_FLUSH | FLAG_SEND_FUA | FLAG_CAN_MULTI_CONN;
+const EXPORT_FLAGS: u16 = FLAG_HAS_FLAGS
+    | FLAG_SEND_FLUSH
+    | FLAG_SEND_FUA
+    | FLAG_SEND_TRIM
+    | FLAG_SEND_WRITE_ZEROES
+    | FLAG_CAN_MULTI_CONN;
 
 const OPT_EXPORT_NAME: u32 = 1;
 const OPT_ABORT: u32 = 2;
@@ -53,7 +62,7 @@ pub(super) fn negotiate(
     if input.fill_buf()?.is_empty() {
         return Ok(Outcome::Leave);
     }
-    let client_flags = u32::from_be_bytes(bytes(input)?);
+    let client_flags = input.read_u32::<BE>()?;
     if client_flags & !u32::from(HANDSHAKE_FLAGS) != 0 {
         return Err(violation("unknown handshake flags"));
     }
@@ -107,10 +116,10 @@ pub(super) fn negotiate(
 
 /// An option's number, and its data unless there is too much.
 fn read_option(input: &mut impl BufRead) -> io::Result<(u32, Option<Vec<u8>>)> {
-    if bytes(input)? != *OPTION_MAGIC {
+    if input.read_u64::<BE>()?.to_be_bytes() != *OPTION_MAGIC {
         return Err(violation("an option with the wrong magic number"));
     }
-    let (option, len) = (u32::from_be_bytes(bytes(input)?), u32::from_be_bytes(bytes(input)?));
+    let (option, len) = (input.read_u32::<BE>()?, input.read_u32::<BE>()?);
     if len > MAX_OPTION_LEN {
         return skip(input, len).map(|()| (option, None));
     }
@@ -119,9 +128,9 @@ fn read_option(input: &mut impl BufRead) -> io::Result<(u32, Option<Vec<u8>>)> {
 }
 
 /// The data is a counted name, then a counted list of two-byte requests for information.
-fn export_name(data: &[u8]) -> Option<&[u8]> {
-    let (len, rest) = data.split_first_chunk()?;
-    let (name, rest) = rest.split_at_checked(u32::from_be_bytes(*len) as usize)?;
-    let (count, requests) = rest.split_first_chunk()?;
-    (requests.len() == 2 * usize::from(u16::from_be_bytes(*count))).then_some(name)
+fn export_name(mut data: &[u8]) -> Option<&[u8]> {
+    let len = data.read_u32::<BE>().ok()?;
+    let (name, mut requests) = data.split_at_checked(len as usize)?;
+    let count = requests.read_u16::<BE>().ok()?;
+    (requests.len() == 2 * usize::from(count)).then_some(name)
 }

@@ -36,11 +36,6 @@ impl Disk {
     }
 }
 
-fn bytes<const N: usize>(input: &mut impl Read) -> io::Result<[u8; N]> {
-    let mut bytes = [0; N];
-    input.read_exact(&mut bytes).map(|()| bytes)
-}
-
 /// Passes over a payload that is refused, to stay in step with the client.
 fn skip(input: &mut impl Read, len: u32) -> io::Result<()> {
     let skipped = io::copy(&mut input.take(len.into()), &mut io::sink())?;

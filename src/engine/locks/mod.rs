@@ -6,6 +6,8 @@ pub(super) mod flight;
 pub(super) mod frozen;
 pub(super) mod held;
 pub(super) mod owner;
+#[cfg(feature = "disk")]
+pub(super) mod sole;
 pub(super) mod store;
 pub(super) mod wait;
 pub(super) mod word;

@@ -52,6 +52,27 @@ pub(crate) fn allocate(file: &File, offset: FileOffset, len: u64) -> io::Result<
     Ok(restarted(|| posix_fallocate(file, offset.0 as i64, len as i64))?)
 }
 
+/// Whether the file system's id lasts across reboots, and differs in each snapshot. That is so for
+/// Btrfs and ZFS.
+#[cfg(feature = "disk")]
+pub(crate) fn numbers_its_volumes(file: &File) -> io::Result<bool> {
+    Ok(matches!(magic(file)?, 0x9123_683e | 0x2fc1_2fc1))
+}
+
+/// Makes a stretch read as zeros without writing it, and with `frees` gives its space back. False
+/// if the file or device cannot.
+#[cfg(feature = "disk")]
+pub(crate) fn zero_range(file: &File, offset: u64, len: u64, frees: bool) -> io::Result<bool> {
+    use FallocateFlags as Flags;
+    let mode = if frees { Flags::FALLOC_FL_PUNCH_HOLE } else { Flags::FALLOC_FL_ZERO_RANGE };
+    let flags = mode | Flags::FALLOC_FL_KEEP_SIZE;
+    match restarted(|| fallocate(file, flags, offset as i64, len as i64)) {
+        // A device takes only whole sectors.
+        Err(Errno::EOPNOTSUPP | Errno::EINVAL) => Ok(false),
+        zeroed => Ok(zeroed.map(|()| true)?),
+    }
+}
+
 fn restarted(call: impl Fn() -> nix::Result<()>) -> nix::Result<()> {
     std::iter::repeat_with(call).find(|result| *result != Err(Errno::EINTR)).unwrap_or(Ok(()))
 }

@@ -54,6 +54,18 @@ pub(crate) fn allocate(file: &File, offset: FileOffset, len: u64) -> io::Result<
     }
 }
 
+/// A snapshot is read-only here, and a clone has an inode of its own.
+#[cfg(feature = "disk")]
+pub(crate) fn numbers_its_volumes(_: &File) -> io::Result<bool> {
+    Ok(false)
+}
+
+/// Always false, so that the caller writes the zeros.
+#[cfg(feature = "disk")]
+pub(crate) fn zero_range(_: &File, _offset: u64, _len: u64, _frees: bool) -> io::Result<bool> {
+    Ok(false)
+}
+
 /// Follows `msync`, which here leaves the data in the drive's cache.
 pub(crate) fn flush_drive(file: &Descriptor) -> io::Result<()> {
     match fcntl(&**file.get()?, FcntlArg::F_FULLFSYNC) {

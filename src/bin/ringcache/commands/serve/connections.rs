@@ -1,11 +1,14 @@
 //! A thread for each client.
 
-use std::io::{self, PipeReader};
+use std::io::{self, PipeReader, Write};
 use std::net::Shutdown;
 use std::os::fd::AsFd;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, Scope, ScopedJoinHandle};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use nix::errno::Errno;
@@ -16,16 +19,42 @@ use crate::output;
 
 /// Each may hold a buffer as large as the largest request.
 const MAX_CLIENTS: usize = 32;
+/// Once the server is stopping, a client that takes no reply for this long is dropped.
+const PATIENCE: Duration = Duration::from_secs(5);
 
-/// Dropping it hangs up, so its thread ends once the request in hand is done.
+/// Dropping it takes no more requests, so its thread ends once it has answered those in hand.
 struct Connection<'scope> {
-    stream: Arc<UnixStream>,
+    client: Arc<Client>,
     thread: ScopedJoinHandle<'scope, ()>,
 }
 
 impl Drop for Connection<'_> {
     fn drop(&mut self) {
-        let _ = self.stream.shutdown(Shutdown::Both);
+        self.client.is_stopping.store(true, Relaxed);
+        let _ = self.client.stream.shutdown(Shutdown::Read);
+    }
+}
+
+struct Client {
+    stream: UnixStream,
+    is_stopping: AtomicBool,
+}
+
+impl Write for &Client {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        loop {
+            let was_stopping = self.is_stopping.load(Relaxed);
+            match (&self.stream).write(bytes) {
+                Err(error) if error.kind() != io::ErrorKind::WouldBlock => return Err(error),
+                Err(_) if was_stopping => return Err(io::Error::other("it takes no replies")),
+                Err(_) => {}
+                written => return written,
+            }
+        }
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
     }
 }
 
@@ -66,13 +95,14 @@ fn start<'scope>(
     stream: UnixStream,
     disk: &'scope Disk,
 ) -> io::Result<Connection<'scope>> {
-    let stream = Arc::new(stream);
-    let client = Arc::clone(&stream);
+    stream.set_write_timeout(Some(PATIENCE))?;
+    let client = Arc::new(Client { stream, is_stopping: false.into() });
+    let served = Arc::clone(&client);
     let thread = thread::Builder::new().spawn_scoped(scope, move || {
-        if let Err(error) = disk.serve_nbd(&*client, &*client, |error| output::note(error)) {
+        if let Err(error) = disk.serve_nbd(&served.stream, &*served, |error| output::note(error)) {
             output::note(format_args!("dropped a client: {error}"));
         }
-        let _ = client.shutdown(Shutdown::Both);
+        let _ = served.stream.shutdown(Shutdown::Both);
     })?;
-    Ok(Connection { stream, thread })
+    Ok(Connection { client, thread })
 }

@@ -1,0 +1,47 @@
+//! The lock of a layer that must be its cache's only user.
+
+use std::path::Path;
+use std::sync::{Mutex, PoisonError};
+
+use super::beacon::{Beacon, Directory};
+use crate::engine::Engine;
+use crate::error::Result;
+use crate::format::{Identity, LockByte};
+use crate::sys::lock::ByteLock;
+
+/// The subjects 0 and 1 are those of the store lock.
+const BEACON: u64 = 2;
+
+pub(crate) struct SoleUse {
+    lock: Mutex<(Identity, ByteLock)>,
+    /// It covers a replacement until the holder follows. It needs the right to read the directory.
+    beacon: Option<Beacon>,
+}
+
+impl Engine {
+    /// `None` if another has it. The caller must then see that this file is still current.
+    pub fn try_use_alone(&self, path: Option<&Path>) -> Result<Option<SoleUse>> {
+        let Some(lock) = self.try_exclusive(LockByte::SOLE_USE)? else { return Ok(None) };
+        let directory = path.and_then(|path| Directory::of(path).ok());
+        if directory.as_ref().map_or(Ok(false), |it| it.is_lit(self, BEACON))? {
+            return Ok(None);
+        }
+        let beacon = directory.and_then(|directory| directory.light(BEACON).ok());
+        Ok(Some(SoleUse { lock: Mutex::new((self.identity, lock)), beacon }))
+    }
+}
+
+impl SoleUse {
+    /// Moves the lock to the cache's present file. False if another has taken that over.
+    pub fn follow(&self, engine: &Engine) -> Result<bool> {
+        let mut held = self.lock.lock().unwrap_or_else(PoisonError::into_inner);
+        if held.0 != engine.identity {
+            match engine.try_exclusive(LockByte::SOLE_USE)? {
+                Some(lock) => *held = (engine.identity, lock),
+                // One that sees the beacon lets go again.
+                None => return Ok(self.beacon.is_some()),
+            }
+        }
+        Ok(true)
+    }
+}
