@@ -321,7 +321,7 @@ def test_keys_are_the_same_in_joblibs_workers(tmp_path):
 
 
 NAMESAKES = """
-import collections, dataclasses, enum, joblib, library
+import collections, dataclasses, enum, functools, joblib, library
 
 @dataclasses.dataclass
 class Job:
@@ -339,6 +339,35 @@ def scaled(base, factor):
 
 made = [level(1).LOW, level(2).LOW, scaled(Job, 2)(), scaled(Job, 3)(), Job(), Pair(1, 2)]
 made += [collections.namedtuple("Row", fields)(1, 2) for fields in ("a b", "b a")]
+
+def hiding(k):
+    class Private:
+        _k = k
+
+    class Built:
+        def __init__(self):
+            self.k = k
+
+    @dataclasses.dataclass
+    class Record:
+        def __eq__(self, other):
+            return k
+
+    class Cached:
+        @functools.lru_cache
+        def get(self):
+            return k
+
+    class Table:
+        __tablename__ = str(k)
+
+    class Derived((int, str)[k]): ...
+
+    foreign = dataclasses.make_dataclass("Foreign", [], namespace={"get": lambda self: k})
+    return [Private, Built, Record(), Table, Derived, foreign()], Cached
+
+made += hiding(0)[0] + hiding(1)[0]
+assert library.work(hiding(0)[1]) != library.work(hiding(1)[1])
 redefined = []
 for factor in (4, 5):
     @dataclasses.dataclass
@@ -349,6 +378,20 @@ for factor in (4, 5):
         return x * by
 
     redefined += [Task(), times]
+
+class Twin: ...
+
+def twin(k):
+    class Twin:
+        factor = k
+    return Twin
+
+redefined += [Twin, twin(1), twin(2)]
+
+class Outer:
+    class Inner: ...
+
+made.append(Outer.Inner)
 
 arguments = made + redefined
 theirs = joblib.Parallel(2)(joblib.delayed(library.work)(it) for it in arguments)

@@ -19,7 +19,7 @@ import threading
 import typing
 import uuid
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from types import (
     CellType,
     CodeType,
@@ -34,7 +34,7 @@ from typing import Any
 from .._cache import Cache
 from .._shards import Shards
 from .._values import objects, standard
-from . import frames, names
+from . import classes, frames, names
 
 DIGEST_LEN = 32
 
@@ -250,34 +250,11 @@ def _class_name(cls: type) -> str:
     if cls not in _made_classes and cls not in pending:
         pending.add(cls)
         try:
-            members = list(_members(cls))
+            members = list(classes.members(cls))
             _made_classes[cls] = f"<{digest(members)}>" if members else ""
         finally:
             pending.remove(cls)
     return name + _made_classes.get(cls, "")
-
-
-def _members(cls: type) -> Iterator[object]:
-    """What it has beyond the fields and methods that a dataclass or pydantic gives it."""
-    if issubclass(cls, enum.Enum):
-        yield [(name, member.value) for name, member in cls.__members__.items()]
-    yield from (base for base in cls.__bases__ if base.__module__ == cls.__module__)
-    fields = [it.name for it in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else []
-    for name, member in vars(cls).items():
-        member = names.without_descriptor(member)
-        if names.is_memoized(member):
-            yield name, member.cache_key.__self__.identity.prefix()
-        elif isinstance(member, FunctionType):
-            code = inspect.unwrap(member).__code__
-            is_generated = name.startswith("__") and code.co_filename.startswith("<")
-            if member.__module__ == cls.__module__ and not is_generated:
-                yield name, member
-        elif name == "_fields" or (_is_constant(name, member, cls) and name not in fields):
-            yield name, member
-
-
-def _is_constant(name: str, member: object, cls: type) -> bool:
-    return not (name.startswith("_") or hasattr(type(member), "__get__") or isinstance(member, cls))
 
 
 def _declarations(cls: Any) -> list[object]:

@@ -13,10 +13,12 @@ _MOST_WRAPPERS = 100
 
 
 def full_name(definition: type | FunctionType) -> str:
-    module = definition.__module__
+    module, name = definition.__module__, definition.__qualname__
+    if isinstance(definition, type) and _is_copy(definition):
+        name = script.qualified_name(name)
     if module in script.MODULES:
         module = script.path(module) or "<interactive>"
-    return f"{module}:{definition.__qualname__}"
+    return f"{module}:{name}"
 
 
 def _is_copy(definition: type | FunctionType) -> bool:

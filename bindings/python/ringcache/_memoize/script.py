@@ -43,40 +43,52 @@ def _parents_script() -> str | None:
     return next(filter(os.path.isfile, candidates), None)
 
 
-def defines_once(qualified_name: str) -> bool:
-    """False also if the source cannot be read."""
-    return qualified_name in _single_definitions(path("__main__"))
+def defines_once(name: str) -> bool:
+    """Whether a copy with this name can be of one thing only. False if the source is not there."""
+    found = _definitions().get(name, [])
+    return len(found) == 1 and "<" not in found[0]
+
+
+def qualified_name(class_name: str) -> str:
+    """A copy of a class has lost the first parts of its name. The source may tell them."""
+    names = set(_definitions().get(class_name, ()))
+    return names.pop() if len(names) == 1 else class_name
 
 
 @functools.cache
-def _single_definitions(script: str | None) -> set[str]:
-    if script is None:
-        return set()
+def _definitions() -> dict[str, list[str]]:
+    """For each name that a copy may have, the qualified names of all that it could be a copy of."""
     try:
-        with open(script, "rb") as source:
+        with open(path("__main__") or "", "rb") as source:
             tree = ast.parse(source.read())
     except (OSError, SyntaxError, ValueError):
-        return set()
-    defined = collections.Counter(_definitions(tree, ""))
+        return {}
+    found = collections.defaultdict(list)
+    for name, qualified in _statements(tree, ""):
+        found[name].append(qualified)
     # A call can make a class of any name that it is given. `Pair = namedtuple("Pair", ...)` spells
     # its own name once.
     spelt = collections.Counter(_spelt_names(tree))
     spelt.subtract(filter(None, map(_made_name, ast.walk(tree))))
-    return {name for name, count in defined.items() if count == 1 and spelt[name] <= 0}
+    for name in found.keys() & +spelt:
+        found[name].append(name)
+    return dict(found)
 
 
-def _definitions(parent: ast.AST, prefix: str) -> Iterator[str]:
-    """The qualified name of each definition outside a function. One in a loop comes twice."""
+def _statements(parent: ast.AST, prefix: str) -> Iterator[tuple[str, str]]:
+    """Each definition's name in a copy, and its qualified name. One in a loop comes twice."""
     for node in ast.iter_child_nodes(parent):
-        if isinstance(node, (ast.ClassDef, *_FUNCTIONS)):
-            yield prefix + node.name
-            if isinstance(node, ast.ClassDef):
-                yield from _definitions(node, f"{prefix}{node.name}.")
+        if isinstance(node, ast.ClassDef):
+            yield node.name, prefix + node.name
+            yield from _statements(node, f"{prefix}{node.name}.")
+        elif isinstance(node, _FUNCTIONS):
+            yield prefix + node.name, prefix + node.name
+            yield from _statements(node, f"{prefix}{node.name}.<locals>.")
         elif name := _made_name(node):
-            # Such a class never has a qualified name, so in another class it is only a rival.
-            yield from [name] * (2 if prefix else 1)
+            # Anywhere but at the top, such a class cannot be found by its name.
+            yield from [(name, name)] * (2 if prefix else 1)
         else:
-            yield from list(_definitions(node, prefix)) * (2 if isinstance(node, _LOOPS) else 1)
+            yield from list(_statements(node, prefix)) * (2 if isinstance(node, _LOOPS) else 1)
 
 
 def _made_name(node: ast.AST) -> str | None:

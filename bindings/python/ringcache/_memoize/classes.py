@@ -1,0 +1,64 @@
+"""What tells one class from another of its name: all that its author, not a library, put in it."""
+
+import dataclasses
+import enum
+import inspect
+from collections.abc import Iterator
+from types import FunctionType, GetSetDescriptorType, MemberDescriptorType
+
+from . import names
+
+# These make classes, and fill them with what follows from the fields.
+_MAKERS = frozenset(
+    {"abc", "attr", "attrs", "collections", "dataclasses", "enum"}
+    | {"functools", "pydantic", "pydantic_core", "typing", "typing_extensions"}
+)
+_GENERATED_METHODS = frozenset(
+    {"__init__", "__attrs_init__", "__repr__", "__hash__", "__setattr__", "__delattr__"}
+    | {"__eq__", "__ne__", "__lt__", "__le__", "__gt__", "__ge__"}
+)
+_BOOKKEEPING = frozenset(
+    {"_field_defaults", "_is_protocol", "_is_runtime_protocol", "_abc_impl"}
+    | {"__module__", "__qualname__", "__doc__", "__firstlineno__"}
+)
+
+
+def members(cls: type) -> Iterator[object]:
+    if issubclass(cls, enum.Enum):
+        yield [(name, member.value) for name, member in cls.__members__.items()]
+    yield from (it for it in cls.__bases__ if it not in (object, tuple) and not _is_a_makers(it))
+    fields = [it.name for it in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else []
+    for name, member in vars(cls).items():
+        member = names.without_descriptor(member)
+        if names.is_memoized(member):
+            yield name, member.cache_key.__self__.identity.prefix()
+        elif isinstance(member, FunctionType):
+            if not (_is_a_makers(member) or _is_generated(name, member, cls)):
+                yield name, member
+        elif name not in fields and _is_authors(name, member, cls):
+            yield name, member
+
+
+def _is_a_makers(definition: type | FunctionType) -> bool:
+    package = (definition.__module__ or "").partition(".")[0]
+    return package in _MAKERS or package.startswith("namedtuple_")
+
+
+def _is_generated(name: str, method: FunctionType, cls: type) -> bool:
+    """A file's name in angle brackets is not enough: a prompt's code has one, as has a copy's."""
+    code = inspect.unwrap(method).__code__
+    written_as = getattr(code, "co_qualname", name).removeprefix("__create_fn__.<locals>.")
+    is_record = dataclasses.is_dataclass(cls) or hasattr(cls, "__attrs_attrs__")
+    return is_record and name == written_as in _GENERATED_METHODS and code.co_filename[:1] == "<"
+
+
+def _is_authors(name: str, member: object, cls: type) -> bool:
+    if name in _BOOKKEEPING or cls in type(member).__mro__:
+        return False
+    if name.startswith("__"):
+        return type(member) in (str, int) and not name.startswith("__pydantic")
+    if issubclass(cls, enum.Enum) and name.startswith("_") and name.endswith("_"):
+        return False
+    if isinstance(member, MemberDescriptorType | GetSetDescriptorType):
+        return False
+    return name not in getattr(cls, "_fields", ())
