@@ -101,3 +101,26 @@ fn a_new_directory_is_open_to_those_who_may_use_its_files() {
         assert_eq!(directory.metadata().unwrap().mode() & 0o777, expected);
     }
 }
+
+#[test]
+fn a_missing_shard_is_made_like_the_others() {
+    let directory = tempfile::tempdir().unwrap();
+    let first = small().policy(ringcache::Policy::Adaptive).open_or_create_shards(&directory, 4);
+    let shape = |cache: &Cache| cache.stats().map(|it| (it.capacity(), it.policy())).unwrap();
+    let expected = shape(&first.unwrap().caches()[0]);
+    for name in ["0-of-4.cache", "2-of-4.cache"] {
+        fs::remove_file(directory.path().join(name)).unwrap();
+    }
+    let shards = Cache::options().open_or_create_shards(&directory, 4).unwrap();
+    assert_eq!(Vec::from_iter(shards.caches().iter().map(shape)), [expected; 4]);
+}
+
+#[test]
+fn a_creation_that_fails_fixes_no_number_and_a_dangling_link_gets_its_target() {
+    let scratch = common::Scratch::in_memory();
+    std::os::unix::fs::symlink("target", &scratch.path).unwrap();
+    let too_large = Cache::options().capacity(2 << 40).open_or_create_shards(&scratch.path, 4);
+    assert_eq!(too_large.unwrap_err().io_kind(), std::io::ErrorKind::StorageFull);
+    assert_eq!(small().open_or_create_shards(&scratch.path, 2).unwrap().caches().len(), 2);
+    assert!(scratch.directory.path().join("target/1-of-2.cache").exists());
+}

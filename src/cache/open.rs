@@ -128,7 +128,7 @@ impl Options {
     }
 
     /// These options, but creating a file like the one that `engine` has.
-    pub(super) fn shaped_like(&self, engine: &Engine) -> Self {
+    pub(crate) fn shaped_like(&self, engine: &Engine) -> Self {
         let (old, metadata) = (&engine.superblock, engine.file_metadata());
         Self {
             capacity: Some(old.growth.map_or(old.capacity, |growth| growth.least_capacity)),

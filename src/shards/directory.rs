@@ -37,6 +37,9 @@ pub(super) fn count(directory: &Path) -> Result<usize> {
 
 /// Fails unless the directory has `wanted` shards. With a mode, one that has none gets that many.
 pub(super) fn agree(directory: &Path, wanted: usize, mode: Option<u32>) -> Result<()> {
+    if directory.as_os_str().is_empty() {
+        return Err(Error::invalid("the name of the directory is empty"));
+    }
     let found = match (count(directory), mode) {
         (Err(error), Some(mode)) if error.io_kind() == io::ErrorKind::NotFound => {
             create(directory, wanted, mode).context("create the directory")?;
@@ -58,11 +61,19 @@ pub(super) fn agree(directory: &Path, wanted: usize, mode: Option<u32>) -> Resul
     )))
 }
 
+/// A creation that has made no shard does not fix their number.
+pub(super) fn abandon_if_unused(directory: &Path) {
+    if counts_in_names(directory).next().is_none() {
+        let _ = fs::remove_file(directory.join(COUNT_FILE));
+    }
+}
+
 /// The directory appears with its mode and its number, so that another user can join at once.
 fn create(directory: &Path, count: usize, mode: u32) -> io::Result<()> {
     if directory.exists() {
         return Ok(());
     }
+    let directory = &file::end_of_links(directory.components().as_path())?;
     let parent = file::directory_of(directory);
     fs::create_dir_all(parent)?;
     let new = parent.join(format!(".shards-{:016x}", RandomState::new().hash_one(process::id())));

@@ -49,9 +49,19 @@ impl Options {
             if !(1..=MOST_SHARDS).contains(&count) {
                 return Err(Error::invalid(format!("there must be 1 to {MOST_SHARDS} shards")));
             }
-            let options = self.for_one_of(count as u64)?;
+            let options = self.for_one_of(count as u64).map_err(|error| {
+                Error::invalid(format!(
+                    "the sizes are divided among {count} shards, and for each {error}"
+                ))
+            })?;
             directory::agree(directory, count, (!self.read_only).then_some(self.mode))?;
-            directory::paths(directory, count).map(|path| options.open_or_create(path)).collect()
+            let paths = Vec::from_iter(directory::paths(directory, count));
+            // Any that are missing are made like one that is there, whatever this caller asks for.
+            let model =
+                options.open_or_create(paths.iter().find(|it| it.exists()).unwrap_or(&paths[0]));
+            let model = model.inspect_err(|_| directory::abandon_if_unused(directory))?;
+            let options = options.shaped_like(&model.last_engine());
+            paths.iter().map(|path| options.open_or_create(path)).collect()
         };
         open().map(Shards).map_err(|error| error.in_file(Some(directory)))
     }

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import os
 from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any, BinaryIO
 
@@ -31,6 +32,10 @@ class Shards(Entries):
     def __init__(self, path: Path, count: int, **options: Any) -> None:
         if unknown := options.keys() - (defaults := Cache.__init__.__kwdefaults__ or {}).keys():
             raise TypeError(f"Shards has no option {min(unknown)!r}")
+        if not isinstance(count, int):
+            raise TypeError(f"the number of shards must be an int, not {count!r}")
+        if not os.fspath(path):
+            raise ValueError("the name of the directory is empty")
         if count < 1:
             raise ValueError(f"there must be at least one shard, not {count}")
         self.path = _arguments.absolute(path)
@@ -48,6 +53,7 @@ class Shards(Entries):
     _cache_for = cache_for
 
     def register(self, cls: Class, name: str | None = None) -> Class:
+        """Let values of this class be stored, as `Cache.register` does."""
         for cache in self.caches:
             cache.register(cls, name)
         return cls
@@ -65,6 +71,7 @@ class Shards(Entries):
         return self.cache_for(key).delete(key)
 
     def pop(self, key: Key, default: Any = None) -> Any:
+        """Remove the key and return its value, or else the default."""
         return self.cache_for(key).pop(key, default)
 
     def setdefault(self, key: Key, default: Any = None) -> Any:

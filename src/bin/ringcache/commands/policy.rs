@@ -5,6 +5,9 @@ use crate::arguments::{CacheFile, policy_parser};
 use crate::output;
 
 /// Print the eviction policy, or change it for every process
+///
+/// The first change to adaptive moves the cache to a new file, so it needs the right to write to
+/// the directory. Release 0.1.0 refuses the file from then on.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   ringcache policy app.cache
