@@ -1,9 +1,11 @@
+use std::io::{self, Read};
 use std::net::TcpListener;
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
-use nix::sys::signal::{Signal, kill};
-use ringcache::backing::{Backed, BackedOptions, Mode, RedisStore, Store};
+use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, kill, sigaction};
+use nix::unistd::Pid;
+use ringcache::backing::{Backed, BackedOptions, Change, Mode, RedisStore, Store};
 use ringcache::{ErrorKind, Policy};
 
 use crate::common::process::spawn;
@@ -13,13 +15,22 @@ use crate::common::{Scratch, describing, eventually, refusal, sized, version_of,
 struct Server {
     scratch: Scratch,
     port: u16,
+    options: Vec<String>,
     process: Option<Child>,
+}
+
+fn free_port() -> u16 {
+    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
 }
 
 impl Server {
     fn new() -> Self {
-        let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
-        let mut server = Self { scratch: Scratch::in_memory(), port, process: None };
+        Self::with(Scratch::in_memory(), "")
+    }
+
+    fn with(scratch: Scratch, options: &str) -> Self {
+        let options = options.split_whitespace().map(String::from).collect();
+        let mut server = Self { scratch, port: free_port(), options, process: None };
         server.start();
         server
     }
@@ -27,10 +38,17 @@ impl Server {
     fn start(&mut self) {
         let mut command = Command::new("redis-server");
         command.args(["--bind", "127.0.0.1", "--port", &self.port.to_string(), "--save", ""]);
-        command.args(["--appendonly", "yes", "--appendfsync", "always"]);
+        command.args(["--appendonly", "yes", "--appendfsync", "always"]).args(&self.options);
         let command = command.current_dir(self.scratch.directory.path()).stdout(Stdio::null());
         self.process = Some(command.spawn().unwrap());
-        eventually(|| self.store().fetch(b"ready?").is_ok());
+        let is_up = |error: io::Error| {
+            error.to_string().contains("key `") && !error.to_string().contains("LOADING")
+        };
+        eventually(|| self.store().fetch(b"ready?").map_or_else(is_up, |_| true));
+    }
+
+    fn signal(&self, signal: Signal) {
+        kill(Pid::from_raw(self.process.as_ref().unwrap().id() as i32), signal).unwrap();
     }
 
     fn kill(&mut self) {
@@ -115,9 +133,105 @@ fn a_stopped_server_times_out_and_its_late_reply_answers_nothing_else() {
     let server = Server::new();
     let store = server.store().timeout(Duration::from_millis(500));
     ["a", "b"].iter().for_each(|key| store.store(key.as_bytes(), key.as_bytes()).unwrap());
-    let pid = nix::unistd::Pid::from_raw(server.process.as_ref().unwrap().id() as i32);
-    kill(pid, Signal::SIGSTOP).unwrap();
+    server.signal(Signal::SIGSTOP);
     assert_eq!(store.fetch(b"a").unwrap_err().kind(), std::io::ErrorKind::TimedOut);
-    kill(pid, Signal::SIGCONT).unwrap();
+    server.signal(Signal::SIGCONT);
     assert_eq!(store.fetch(b"b").unwrap().unwrap(), b"b");
+}
+
+#[test]
+fn a_silent_server_costs_a_batch_one_timeout() {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let store = RedisStore::open(&format!("redis://{}", listener.local_addr().unwrap())).unwrap();
+    // A timeout for each of these would take hours.
+    let batch = vec![Change::new(b"key", None); 50_000];
+    let server = std::thread::spawn(move || listener.accept().unwrap().0.read_to_end(&mut vec![]));
+    let error = store.timeout(Duration::from_millis(300)).write_batch(&batch).unwrap_err();
+    assert!(error.to_string().ends_with("no answer within 300ms"), "{error}");
+    server.join().unwrap().unwrap();
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn signals_neither_fail_a_call_nor_keep_it_from_timing_out() {
+    extern "C" fn do_nothing(_: i32) {}
+    let server = Server::new();
+    let child = spawn(|| {
+        let action =
+            SigAction::new(SigHandler::Handler(do_nothing), SaFlags::empty(), SigSet::empty());
+        // SAFETY: the handler does nothing.
+        unsafe { sigaction(Signal::SIGALRM, &action) }.unwrap();
+        // SAFETY: the timer only sends that signal.
+        unsafe { ualarm(200, 200) };
+        let store = server.store().timeout(Duration::from_secs(2));
+        (0..2000).for_each(|_| store.store(b"key", &[0; 1000]).unwrap());
+        server.signal(Signal::SIGSTOP);
+        eventually(|| store.fetch(b"key").is_err_and(|it| it.kind() == io::ErrorKind::TimedOut));
+    });
+    child.join();
+}
+
+unsafe extern "C" {
+    fn ualarm(first_micros: u32, every_micros: u32) -> u32;
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_refusal_is_one_short_line_that_names_its_cause() {
+    let batch = vec![Change::new(&[b'k'; 1000], Some(b"value")); 256];
+    let causes = [
+        ("--maxmemory 1", "key `kkk", "OOM"),
+        ("--requirepass secret", "key `kkk", "NOAUTH"),
+        ("--cluster-enabled yes --cluster-port 0", "cluster", "not supported"),
+    ];
+    for (options, first, second) in causes {
+        let options = options.replace("port 0", &format!("port {}", free_port()));
+        let server = Server::with(Scratch::in_memory(), &options);
+        let said = server.store().write_batch(&batch).unwrap_err().to_string();
+        assert!(said.len() < 250 && said.contains(first) && said.contains(second), "{said}");
+    }
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn the_url_gives_the_password_and_the_database() {
+    let server = Server::with(Scratch::in_memory(), "--requirepass secret");
+    let open = |login: &str, database: u8| {
+        RedisStore::open(&format!("redis://{login}@127.0.0.1:{}/{database}", server.port)).unwrap()
+    };
+    open(":secret", 1).store(b"key", b"one").unwrap();
+    assert_eq!(open("default:secret", 1).fetch(b"key").unwrap().unwrap(), b"one");
+    assert_eq!(open(":secret", 0).fetch(b"key").unwrap(), None);
+    assert!(open(":guess", 0).fetch(b"key").unwrap_err().to_string().contains("WRONGPASS"));
+}
+
+#[cfg(feature = "redis-tls")]
+#[test]
+#[ignore = "needs redis-server and openssl"]
+fn tls_checks_the_server_and_shows_it_a_certificate() {
+    let (scratch, port) = (Scratch::in_memory(), free_port());
+    let directory = scratch.directory.path().to_owned();
+    let script = "new='openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes'
+        $new -subj /CN=authority -keyout authority.key -out authority.pem
+        $new -subj /CN=peer -keyout key.pem -out peer.pem -CA authority.pem -CAkey authority.key \
+            -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE";
+    let made = Command::new("sh").args(["-ec", script]).current_dir(&directory).output().unwrap();
+    assert!(made.status.success(), "{made:?}");
+    let files = "--tls-cert-file peer.pem --tls-key-file key.pem --tls-ca-cert-file authority.pem";
+    let _server = Server::with(scratch, &format!("--tls-port {port} {files}"));
+
+    let read = |name: &str| std::fs::read(directory.join(name)).unwrap();
+    let open = |host: &str| RedisStore::open(&format!("rediss://{host}:{port}")).unwrap();
+    let trusting = |host| open(host).root_certificates(&read("authority.pem")).unwrap();
+    let known = trusting("127.0.0.1").client_certificate(&read("peer.pem"), &read("key.pem"));
+    let (known, value) = (known.unwrap(), vec![7; 1 << 20]);
+    known.store(b"key", &value).unwrap();
+    assert!(known.fetch(b"key").unwrap().unwrap() == value);
+    for (store, cause) in
+        [(open("127.0.0.1"), "UnknownIssuer"), (trusting("localhost"), "not valid for")]
+    {
+        let said = store.fetch(b"key").unwrap_err().to_string();
+        assert!(said.contains("TLS failed") && said.contains(cause), "{said}");
+    }
+    assert!(trusting("127.0.0.1").fetch(b"key").is_err());
 }
