@@ -29,6 +29,7 @@ mod score;
 mod server;
 mod table;
 mod wire;
+mod zeros;
 
 pub use crate::error::{HeldBlock, VentiError};
 pub use crate::types::{BlockType, Score};
@@ -36,6 +37,7 @@ pub use block::Block;
 pub use cache::BlockCache;
 pub use client::Client;
 pub use server::{DirectoryServer, Server};
+pub use zeros::{zero_extend, zero_truncate};
 
 /// The most bytes in a block: 56 KiB, which is all that a server takes.
 pub const MAX_BLOCK_LEN: usize = 56 << 10;

@@ -135,7 +135,7 @@ fn a_replaced_write_function_gets_every_block_but_the_empty_one() {
     });
     blocks.write(&holding(&blocks, BlockType::ROOT, b"heron")).unwrap();
     assert_eq!(blocks.write(&holding(&blocks, DATA, b"")).unwrap(), Score::of(b""));
-    assert_eq!(*blocks.get(Score::EMPTY, DATA, 0).unwrap().data(), []);
+    assert_eq!(*blocks.get(Score::EMPTY, DATA, 0).unwrap().data(), *b"");
     assert_eq!(*queue.lock().unwrap(), [(BlockType::ROOT, b"heron".to_vec())]);
     assert_eq!(fs::read_dir(scratch.directory.path().join("server")).unwrap().count(), 0);
 }
