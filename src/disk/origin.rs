@@ -15,10 +15,11 @@ use crate::sys::{file, host};
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Zeroing {
     /// Keeps it, so that a later write cannot lack it.
-    NoHole,
-    PreferHole,
+    KeepSpace,
+    /// Gives it back if it can.
+    Free,
     /// Gives it back, or else does nothing at all.
-    OnlyHole,
+    FreeOrSkip,
 }
 
 pub(super) struct Origin {
@@ -54,9 +55,9 @@ impl Origin {
             let file = self.file.get()?;
             let in_place = |frees| host::zero_range(&file, offset, len as u64, frees);
             let is_done = match zeroing {
-                Zeroing::NoHole => in_place(false)?,
-                Zeroing::PreferHole => in_place(true)? || in_place(false)?,
-                Zeroing::OnlyHole => in_place(true).map(|_| true)?,
+                Zeroing::KeepSpace => in_place(false)?,
+                Zeroing::Free => in_place(true)? || in_place(false)?,
+                Zeroing::FreeOrSkip => in_place(true).map(|_| true)?,
             };
             if !is_done {
                 writer_of(&file)?(&vec![0; len], offset)?;

@@ -16,20 +16,20 @@ impl Disk {
     /// Has the effect of a [write](Self::write_at) of `len` zeros, but leaves a hole in the origin
     /// where that can have one.
     pub fn write_zeros(&self, offset: u64, len: u64) -> Result<()> {
-        self.zero(offset, len, Zeroing::PreferHole)
+        self.zero(offset, len, Zeroing::Free)
     }
 
     /// Gives the origin's space back, if it can do that. Until they are written again, the bytes
     /// read as zeros or as they were.
     pub fn trim(&self, offset: u64, len: u64) -> Result<()> {
-        self.zero(offset, len, Zeroing::OnlyHole)
+        self.zero(offset, len, Zeroing::FreeOrSkip)
     }
 
     pub(super) fn zero(&self, offset: u64, len: u64, zeroing: Zeroing) -> Result<()> {
         self.checked(|| {
             let geometry = self.binding.geometry;
             let whole = geometry.whole_blocks(offset, len)?;
-            if zeroing != Zeroing::OnlyHole {
+            if zeroing != Zeroing::FreeOrSkip {
                 for edge in [offset..whole.start, whole.end..offset + len] {
                     let mut pieces =
                         geometry.pieces(edge.start, (edge.end - edge.start) as usize)?;

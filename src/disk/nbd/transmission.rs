@@ -100,7 +100,7 @@ impl Request {
             (CMD_WRITE, 0) => disk.write_at(payload, offset),
             (CMD_TRIM, 0) => disk.trim(offset, len),
             (CMD_WRITE_ZEROES, 0) => disk.write_zeros(offset, len),
-            (CMD_WRITE_ZEROES, CMD_FLAG_NO_HOLE) => disk.zero(offset, len, Zeroing::NoHole),
+            (CMD_WRITE_ZEROES, CMD_FLAG_NO_HOLE) => disk.zero(offset, len, Zeroing::KeepSpace),
             (_, 0) => refuse("an NBD request has a command that was not offered"),
             _ => refuse("an NBD request has a flag that was not offered"),
         }?;
