@@ -34,15 +34,16 @@
 //! |---|---|
 //! | Create or open a cache | [`Options`] |
 //! | Read and write | [`Cache`], [`Value`] |
-//! | Compute a missing value once across processes | [`Cache::get_or_insert_with`], [`Cache::get_or_claim`] |
+//! | Compute a missing value once across processes | [`Cache::get_or_insert_with`], [`Cache::get_or_insert_async`] |
+//! | Change a value in one step | [`Cache::update`], [`Cache::increment`], [`Cache::take`] |
 //! | Change several keys as one | [`Transaction`], [`Cache::lock`] |
 //! | Read without copying | [`Cache::lock_shared`] |
 //! | Choose what is evicted | [`Policy`], [`Options::on_evict`] |
 //! | Write from several processes at once | [`Shards`] |
 //! | Survive power cuts | [`Cache::sync`], [`Autosync`] |
 //!
-//! The modules `disk` and `venti`, and `backing::RedisStore`, need the Cargo features `disk`,
-//! `venti` and `redis`.
+//! `Typed`, which stores your own types, needs the Cargo feature `serde`. The modules `disk` and
+//! `venti`, and `backing::RedisStore`, need the features `disk`, `venti` and `redis`.
 //!
 //! # What it costs
 //!
@@ -69,6 +70,8 @@ mod error;
 mod format;
 mod shards;
 mod sys;
+#[cfg(feature = "serde")]
+mod typed;
 mod types;
 #[cfg(feature = "venti")]
 pub mod venti;
@@ -79,6 +82,8 @@ pub use cache::{
 };
 pub use error::{Error, ErrorKind, Limit, Result};
 pub use shards::Shards;
+#[cfg(feature = "serde")]
+pub use typed::Typed;
 pub use types::{
     Autosync, Entry, Eviction, EvictionReason, Inspection, LockHolder, Metadata, Policy, Problem,
     Report, Residence, Span, Stats, Verdict,

@@ -5,6 +5,7 @@ use super::claim::Flight;
 use super::value::{self, AsValue};
 use crate::engine::Hold;
 use crate::error::{Context, Error, ErrorKind, Result};
+use crate::types::Entry;
 
 /// Whom a wait for a key's lock is for.
 pub(crate) const LOADER: &str = "the loader of this key";
@@ -88,19 +89,31 @@ impl Cache {
         key: &[u8],
         loader: impl FnOnce() -> Result<Option<V>, E>,
     ) -> Result<Option<Vec<u8>>, E> {
+        let loader = || loader().map(|loaded| (loaded.as_ref().map(value::to_vec), loaded));
+        self.load_as(key, |entry| Ok(Some(entry.into_pair().1)), loader)
+    }
+
+    /// Gives what `found` makes of an entry that another has loaded. Or else `loader` gives the
+    /// result, and any value to store.
+    pub(crate) fn load_as<T, V: AsValue, E: From<Error>>(
+        &self,
+        key: &[u8],
+        found: impl FnOnce(Entry<'static>) -> Result<T>,
+        loader: impl FnOnce() -> Result<(T, Option<V>), E>,
+    ) -> Result<T, E> {
         let deadline = &mut self.deadline();
         let mut claim = loop {
             match self.named(|| self.try_claim(key, |_| false, deadline))? {
-                Flight::Ready(entry) => return Ok(Some(entry.into_pair().1)),
+                Flight::Ready(entry) => return Ok(found(entry)?),
                 Flight::Claimed(claim) => break claim,
                 Flight::Loading => self.named(|| deadline.pause(LOADER))?,
             }
         };
         let _holding = claim.holding();
-        let Some(loaded) = loader()? else { return Ok(None) };
-        match claim.land(&loaded) {
-            Err(error) if !is_not_storable(&error) => Err(error.into()),
-            _ => Ok(Some(value::to_vec(&loaded))),
+        let (result, loaded) = loader()?;
+        match loaded.map(|loaded| claim.land(&loaded)) {
+            Some(Err(error)) if !is_not_storable(&error) => Err(error.into()),
+            _ => Ok(result),
         }
     }
 }

@@ -6,6 +6,7 @@ mod read;
 mod write;
 
 mod load;
+mod load_async;
 
 mod claim;
 mod remove;
@@ -26,7 +27,9 @@ mod publish;
 mod reader;
 mod rewrite;
 mod spool;
+mod ticker;
 mod transaction;
+mod update;
 mod value;
 
 use std::fmt;

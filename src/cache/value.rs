@@ -4,6 +4,7 @@ use crate::engine::{Draft, Parts};
 use crate::error::Result;
 use crate::format::Header;
 use crate::sys::clock;
+use crate::types::Metadata;
 
 /// When an entry stops being visible.
 ///
@@ -92,6 +93,14 @@ impl<B: AsValue> Value<B> {
     /// Sets 64 bits that belong to the application. The cache never interprets them.
     pub fn stamp(self, stamp: u64) -> Self {
         Self { stamp, ..self }
+    }
+
+    /// Takes from an earlier value whichever of the expiry and the stamp is not set.
+    pub(super) fn or_as_in(self, earlier: Option<Metadata>) -> Self {
+        let Some(earlier) = earlier else { return self };
+        let expiry =
+            if self.expiry == Expiry::Never { earlier.expiry().into() } else { self.expiry };
+        Self { expiry, stamp: if self.stamp == 0 { earlier.stamp() } else { self.stamp }, ..self }
     }
 }
 

@@ -5,10 +5,10 @@ use std::io::{self, Read};
 use super::grow::Unguarded;
 use super::spool::{Spool, Spooled};
 use super::transaction::Transaction;
-use super::value::{self, AsValue, Content, Expiry};
+use super::value::{AsValue, Content, Expiry};
 use super::{Cache, Current};
-use crate::engine::{Draft, Engine, EvictionHook, Parts, WhenToGrow, Writer, entry_limit};
-use crate::error::{Context, ErrorKind, Limit, Result};
+use crate::engine::{Draft, Engine, EvictionHook, WhenToGrow, Writer, entry_limit};
+use crate::error::{Context, Limit, Result};
 use crate::format::KeyHash;
 
 const READ_CHUNK: usize = 64 << 10;
@@ -28,61 +28,6 @@ impl Cache {
     /// number.
     pub fn append(&self, key: impl AsRef<[u8]>, value: impl AsValue) -> Result<()> {
         self.commit(key.as_ref(), value.content(), true)
-    }
-
-    /// Stores a value unless the key has one, and says whether it did.
-    pub fn put_if_absent(&self, key: impl AsRef<[u8]>, value: impl AsValue) -> Result<bool> {
-        self.compare_and_swap(key, None, value)
-    }
-
-    /// Stores a value if the key's newest is `expected`, where `None` expects no value. Says
-    /// whether it did. It stores as [`put`](Self::put) does, so the old expiry and stamp go.
-    ///
-    /// ```
-    /// # let cache = ringcache::Cache::options().create_volatile(std::env::temp_dir())?;
-    /// assert!(cache.compare_and_swap("state", None, "idle")?);
-    /// assert!(cache.compare_and_swap("state", Some(b"idle"), "busy")?);
-    /// assert!(!cache.compare_and_swap("state", Some(b"idle"), "busy")?);
-    /// # Ok::<(), ringcache::Error>(())
-    /// ```
-    pub fn compare_and_swap(
-        &self,
-        key: impl AsRef<[u8]>,
-        expected: Option<&[u8]>,
-        value: impl AsValue,
-    ) -> Result<bool> {
-        let key = key.as_ref();
-        let draft = self.named(|| value::draft(key, &value))?;
-        self.write_key(key, |writer, hash| {
-            let matches = writer.peek(key, hash).map(|(value, _)| value) == expected;
-            if matches {
-                writer.commit_one(&draft, hash)?;
-            }
-            Ok(matches)
-        })
-    }
-
-    /// Adds to a counter, and returns the sum.
-    ///
-    /// A counter is a decimal integer in ASCII. A missing key counts as zero, and an existing one
-    /// keeps its expiry and stamp. The sum replaces all of the key's values.
-    pub fn increment(&self, key: impl AsRef<[u8]>, amount: i64) -> Result<i64> {
-        let key = key.as_ref();
-        self.write_key(key, |writer, hash| {
-            let current = writer.peek(key, hash);
-            let number = current.map_or(Some(0), |(text, _)| parse_counter(text));
-            let sum = number
-                .ok_or(ErrorKind::NotANumber)?
-                .checked_add(amount)
-                .ok_or(ErrorKind::Overflow)?;
-            let (expiry, stamp, dirty) = current.map_or((0, 0, false), |(_, found)| {
-                (found.record.header.expiry(), found.record.header.stamp(), found.is_dirty())
-            });
-            let text = sum.to_string();
-            let draft = Draft::put(key, Parts::of(text.as_bytes()), expiry, stamp)?;
-            writer.commit_one(&draft.dirty(dirty), hash)?;
-            Ok(sum)
-        })
     }
 
     /// Gives all of the key's values a new expiry, and says whether it had any.
@@ -251,8 +196,4 @@ impl<'a> Hashed<'a> {
     fn in_file_of(self, engine: &Engine) -> KeyHash {
         if engine.superblock.seed == self.seed { self.hash } else { engine.hash(self.key) }
     }
-}
-
-fn parse_counter(text: &[u8]) -> Option<i64> {
-    str::from_utf8(text).ok()?.trim_ascii().parse().ok()
 }

@@ -153,6 +153,15 @@ pub enum ErrorKind {
     /// The call makes no sense for this file or handle.
     #[error("{0}")]
     Unsupported(String),
+    /// A key or value does not decode as the type of a typed view.
+    #[error("what is stored is not a `{expected}`: {cause}")]
+    #[non_exhaustive]
+    WrongType {
+        /// The name of the type that was asked for.
+        expected: &'static str,
+        /// What the decoder said.
+        cause: String,
+    },
 }
 
 /// The `holder` of a timeout that no lock caused.
@@ -222,9 +231,13 @@ impl Error {
         match self.kind() {
             Io { source, .. } | SyncFailed(source) | Store(source) => source.kind(),
             AlreadyExists => io::ErrorKind::AlreadyExists,
-            NotACache | DcacheFile | Truncated { .. } | HeaderDamaged | Damaged(_) | NotANumber => {
-                io::ErrorKind::InvalidData
-            }
+            NotACache
+            | DcacheFile
+            | Truncated { .. }
+            | HeaderDamaged
+            | Damaged(_)
+            | NotANumber
+            | WrongType { .. } => io::ErrorKind::InvalidData,
             NewerVersion { .. }
             | UnknownFeatures { .. }
             | NetworkFileSystem(_)

@@ -121,6 +121,8 @@ impl Shards {
         put_if_absent(value: impl AsValue) -> bool;
         compare_and_swap(expected: Option<&[u8]>, value: impl AsValue) -> bool;
         increment(amount: i64) -> i64;
+        increment_with_expiry(amount: i64, expiry: impl Into<Expiry>) -> i64;
+        take() -> Option<Vec<u8>>;
         touch(expiry: impl Into<Expiry>) -> bool;
         remove() -> bool;
         get_or_claim() -> Flight;

@@ -28,7 +28,7 @@ impl Deadline {
         Self { timeout, started: None, has_retried: false }
     }
 
-    pub(super) fn waited(&mut self) -> Duration {
+    pub fn waited(&mut self) -> Duration {
         self.started.get_or_insert_with(Instant::now).elapsed()
     }
 
