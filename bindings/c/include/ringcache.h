@@ -4,7 +4,8 @@
  * - A call returns RINGCACHE_OK, a positive status for an answer of "no", or a negative one for
  *   an error, which ringcache_last_error() then describes.
  * - A null pointer is the error RINGCACHE_INVALID, except for bytes whose length is zero and for a
- *   context, which is only passed on. Any other pointer must be valid for the length of the call.
+ *   context, which is only passed on, or where a call says so. Any other pointer must be valid for
+ *   the length of the call.
  * - Threads may share a ringcache_t, and it keeps working after fork(). A transaction is for one
  *   thread at a time, and a guard for the thread that took it.
  * - A callback must return normally: no longjmp, no exception, no thread cancellation.
@@ -43,6 +44,10 @@ typedef enum ringcache_status {
   RINGCACHE_PRESENT = 2,
   // A call that does not wait found the lock held.
   RINGCACHE_BUSY = 3,
+  // ringcache_compare_and_swap() found another value, or none.
+  RINGCACHE_DIFFERENT = 4,
+  // ringcache_check() found damage.
+  RINGCACHE_DAMAGE_FOUND = 5,
   // A null pointer, an unknown constant, or a guard of another thread, process or cache.
   RINGCACHE_INVALID = -1,
   // A system call or the miss hook failed. See ringcache_last_errno().
@@ -234,6 +239,9 @@ typedef struct ringcache_statistics {
   uint64_t reserved[6];
 } ringcache_statistics;
 
+// Is lent the description of one problem, as a string, until it returns.
+typedef void (*ringcache_reporter)(void *context, const char *problem);
+
 #ifdef __cplusplus
 extern "C" {
 #endif // __cplusplus
@@ -282,6 +290,12 @@ enum ringcache_status ringcache_open(const char *path,
 enum ringcache_status ringcache_open_or_create(const char *path,
                                                const struct ringcache_options *options,
                                                struct ringcache_t **cache);
+
+// Creates a cache in an unnamed file in `directory`, such as "/dev/shm". Forked children share it.
+// It is never synced, cannot grow, and vanishes with its last handle.
+enum ringcache_status ringcache_create_volatile(const char *directory,
+                                                const struct ringcache_options *options,
+                                                struct ringcache_t **cache);
 
 // Frees a handle that no call is using. Its transactions and guards stay usable.
 enum ringcache_status ringcache_close(struct ringcache_t *cache);
@@ -349,6 +363,22 @@ enum ringcache_status ringcache_commit(struct ringcache_transaction *transaction
 // Frees the transaction without applying it.
 enum ringcache_status ringcache_cancel(struct ringcache_transaction *transaction);
 
+// Checks every checksum and index slot, with no lock, and changes nothing. It returns RINGCACHE_OK
+// or RINGCACHE_DAMAGE_FOUND. Unless `reporter` is null, it is told of the first problems.
+enum ringcache_status ringcache_check(const struct ringcache_t *cache,
+                                      ringcache_reporter reporter,
+                                      void *context);
+
+// Moves every entry that can be trusted to a new file of the same size. Writers wait meanwhile.
+enum ringcache_status ringcache_repair(const struct ringcache_t *cache);
+
+// Moves the cache to a file of another size, and every process follows. With `max_entries` as 0, a
+// default entry limit follows the capacity and a chosen one stays. If the entries do not fit, the
+// policy picks which stay. A cache that grows keeps at least this capacity.
+enum ringcache_status ringcache_resize(const struct ringcache_t *cache,
+                                       uint64_t capacity,
+                                       uint64_t max_entries);
+
 // Changes the capacity up to which the cache grows, for every process. Zero fixes it at its
 // present size. If the entries do not fit the limit, the policy picks which stay.
 enum ringcache_status ringcache_set_max_capacity(const struct ringcache_t *cache,
@@ -377,6 +407,19 @@ enum ringcache_status ringcache_put_entry(const struct ringcache_t *cache,
                                           const struct ringcache_entry *entry,
                                           uint32_t mode);
 
+// Stores the entry if its key's newest value is `expected`, and else returns RINGCACHE_DIFFERENT.
+// To expect no value, use RINGCACHE_PUT_IF_ABSENT.
+enum ringcache_status ringcache_compare_and_swap(const struct ringcache_t *cache,
+                                                 const struct ringcache_entry *entry,
+                                                 const void *expected,
+                                                 size_t expected_len);
+
+// Gives all of the key's values a new expiry, which is as in ringcache_entry.
+enum ringcache_status ringcache_touch(const struct ringcache_t *cache,
+                                      const void *key,
+                                      size_t key_len,
+                                      uint64_t expiry_ns);
+
 // Adds to a counter, which is a decimal integer in ASCII. A missing key counts as zero.
 enum ringcache_status ringcache_increment(const struct ringcache_t *cache,
                                           const void *key,
@@ -388,6 +431,13 @@ enum ringcache_status ringcache_increment(const struct ringcache_t *cache,
 enum ringcache_status ringcache_remove(const struct ringcache_t *cache,
                                        const void *key,
                                        size_t key_len);
+
+// Removes the entries whose key starts with `prefix`, and sets `*removed` to their number. It
+// walks the whole cache, and each removal is a step of its own.
+enum ringcache_status ringcache_remove_prefix(const struct ringcache_t *cache,
+                                              const void *prefix,
+                                              size_t prefix_len,
+                                              uint64_t *removed);
 
 // Removes the key as an eviction, which the eviction hook sees and may veto.
 enum ringcache_status ringcache_evict(const struct ringcache_t *cache,

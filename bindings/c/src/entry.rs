@@ -1,5 +1,5 @@
 use std::ffi::c_void;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use ringcache::{AsValue, Value};
 
@@ -47,6 +47,9 @@ impl Entry {
 }
 
 pub fn annotated<B: AsValue>(bytes: B, expiry_ns: u64, stamp: u64) -> Value<B> {
-    let expiry = (expiry_ns != 0).then(|| UNIX_EPOCH + Duration::from_nanos(expiry_ns));
-    Value::new(bytes).expiry(expiry).stamp(stamp)
+    Value::new(bytes).expiry(expiry_at(expiry_ns)).stamp(stamp)
+}
+
+pub fn expiry_at(expiry_ns: u64) -> Option<SystemTime> {
+    (expiry_ns != 0).then(|| UNIX_EPOCH + Duration::from_nanos(expiry_ns))
 }

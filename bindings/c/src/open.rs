@@ -199,6 +199,18 @@ pub unsafe extern "C" fn ringcache_open_or_create(
     unsafe { open_with(path, options, cache, |options, path| options.open_or_create(path)) }
 }
 
+/// Creates a cache in an unnamed file in `directory`, such as "/dev/shm". Forked children share it.
+/// It is never synced, cannot grow, and vanishes with its last handle.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn ringcache_create_volatile(
+    directory: *const c_char,
+    options: Option<&Options>,
+    cache: Option<&mut MaybeUninit<*mut Cache>>,
+) -> Status {
+    // SAFETY: the header requires a valid string.
+    unsafe { open_with(directory, options, cache, |options, path| options.create_volatile(path)) }
+}
+
 /// Frees a handle that no call is using. Its transactions and guards stay usable.
 #[unsafe(no_mangle)]
 pub extern "C" fn ringcache_close(cache: Option<Box<Cache>>) -> Status {

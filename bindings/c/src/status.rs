@@ -18,6 +18,10 @@ pub enum Status {
     RingcachePresent = 2,
     /// A call that does not wait found the lock held.
     RingcacheBusy = 3,
+    /// ringcache_compare_and_swap() found another value, or none.
+    RingcacheDifferent = 4,
+    /// ringcache_check() found damage.
+    RingcacheDamageFound = 5,
     /// A null pointer, an unknown constant, or a guard of another thread, process or cache.
     RingcacheInvalid = -1,
     /// A system call or the miss hook failed. See ringcache_last_errno().

@@ -3,7 +3,7 @@
 use std::ffi::c_void;
 use std::mem::MaybeUninit;
 
-use crate::entry::Entry;
+use crate::entry::{Entry, expiry_at};
 use crate::open::Cache;
 use crate::pointer::{bytes, required};
 use crate::status::{Failure, Result, Status, boundary};
@@ -67,6 +67,40 @@ pub unsafe extern "C" fn ringcache_put_entry(
     })
 }
 
+/// Stores the entry if its key's newest value is `expected`, and else returns RINGCACHE_DIFFERENT.
+/// To expect no value, use RINGCACHE_PUT_IF_ABSENT.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn ringcache_compare_and_swap(
+    cache: Option<&Cache>,
+    entry: Option<&Entry>,
+    expected: *const c_void,
+    expected_len: usize,
+) -> Status {
+    boundary(|| {
+        // SAFETY: the header requires valid ranges.
+        let (key, value) = unsafe { required(entry, "entry")?.parts() }?;
+        // SAFETY: the header requires a valid range.
+        let expected = unsafe { bytes(expected, expected_len, "expected") }?;
+        let swapped = required(cache, "cache")?.0.compare_and_swap(key, Some(expected), value)?;
+        Ok(if swapped { Status::RingcacheOk } else { Status::RingcacheDifferent })
+    })
+}
+
+/// Gives all of the key's values a new expiry, which is as in ringcache_entry.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn ringcache_touch(
+    cache: Option<&Cache>,
+    key: *const c_void,
+    key_len: usize,
+    expiry_ns: u64,
+) -> Status {
+    boundary(|| {
+        // SAFETY: the header requires a valid range.
+        let key = unsafe { bytes(key, key_len, "key") }?;
+        Ok(Status::found(required(cache, "cache")?.0.touch(key, expiry_at(expiry_ns))?))
+    })
+}
+
 /// Adds to a counter, which is a decimal integer in ASCII. A missing key counts as zero.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ringcache_increment(
@@ -95,6 +129,24 @@ pub unsafe extern "C" fn ringcache_remove(
         // SAFETY: the header requires a valid range.
         let key = unsafe { bytes(key, key_len, "key") }?;
         Ok(Status::found(required(cache, "cache")?.0.remove(key)?))
+    })
+}
+
+/// Removes the entries whose key starts with `prefix`, and sets `*removed` to their number. It
+/// walks the whole cache, and each removal is a step of its own.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn ringcache_remove_prefix(
+    cache: Option<&Cache>,
+    prefix: *const c_void,
+    prefix_len: usize,
+    removed: Option<&mut MaybeUninit<u64>>,
+) -> Status {
+    boundary(|| {
+        let removed = required(removed, "removed")?.write(0);
+        // SAFETY: the header requires a valid range.
+        let prefix = unsafe { bytes(prefix, prefix_len, "prefix") }?;
+        *removed = required(cache, "cache")?.0.remove_prefix(prefix)?;
+        Ok(())
     })
 }
 

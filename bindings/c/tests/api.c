@@ -376,6 +376,61 @@ static void backup_is_a_cache_of_its_own_and_replaces_no_file(void) {
 #define REFUSED(call) \
     CHECK((call) == RINGCACHE_INVALID && strstr(ringcache_last_error(), "null pointer"))
 
+static void swap_touch_and_prefix_change_only_what_they_name(void) {
+    ringcache_t *cache = create((ringcache_options){0});
+    ringcache_entry busy = pair("job:1", "busy");
+    uint64_t removed;
+    CHECK(ringcache_compare_and_swap(cache, &busy, NULL, 0) == RINGCACHE_DIFFERENT);
+    OK(ringcache_put(cache, TEXT("job:1"), TEXT("idle")));
+    OK(ringcache_compare_and_swap(cache, &busy, TEXT("idle")));
+    CHECK(ringcache_compare_and_swap(cache, &busy, TEXT("idle")) == RINGCACHE_DIFFERENT);
+    OK(ringcache_touch(cache, TEXT("job:1"), YEAR_2100_NS));
+    CHECK(holds(cache, "job:1", "busy"));
+
+    OK(ringcache_put(cache, TEXT("job:2"), TEXT("idle")));
+    OK(ringcache_put(cache, TEXT("other"), TEXT("stays")));
+    OK(ringcache_remove_prefix(cache, TEXT("job:"), &removed));
+    CHECK(removed == 2 && holds(cache, "other", "stays"));
+    OK(ringcache_touch(cache, TEXT("other"), 1000));
+    CHECK(ringcache_touch(cache, TEXT("other"), 0) == RINGCACHE_NOT_FOUND);
+    OK(ringcache_close(cache));
+}
+
+static void volatile_cache_is_shared_with_a_child(void) {
+    ringcache_t *cache;
+    int status;
+    OK(ringcache_create_volatile(".", &(ringcache_options){.capacity = 1 << 16}, &cache));
+    if (fork() == 0)
+        _exit(ringcache_put(cache, TEXT("from"), TEXT("child")) || ringcache_close(cache));
+    CHECK(wait(&status) > 0 && status == 0 && holds(cache, "from", "child"));
+    OK(ringcache_close(cache));
+}
+
+static void keep_problem(void *log, const char *problem) { snprintf(log, LOG_LEN, "%s", problem); }
+
+static void resize_keeps_entries_and_check_finds_damage(void) {
+    ringcache_t *cache = create((ringcache_options){0});
+    ringcache_statistics stats;
+    char log[LOG_LEN] = "";
+    OK(ringcache_put(cache, TEXT("victim"), TEXT("################")));
+    OK(ringcache_put(cache, TEXT("other"), TEXT("stays")));
+    OK(ringcache_resize(cache, 1 << 17, 50));
+    OK(ringcache_stats(cache, &stats));
+    CHECK(stats.capacity == 1 << 17 && stats.max_entries == 50 && stats.entries == 2);
+    OK(ringcache_check(cache, NULL, NULL));
+
+    FILE *file = fopen(PATH, "r+");
+    for (int run = 0; run < 16 && !feof(file);)
+        run = fgetc(file) == '#' ? run + 1 : 0;
+    CHECK(fseek(file, -1, SEEK_CUR) == 0 && fputc('!', file) == '!' && fclose(file) == 0);
+    CHECK(ringcache_check(cache, keep_problem, log) == RINGCACHE_DAMAGE_FOUND);
+    CHECK(strstr(log, "victim"));
+    OK(ringcache_repair(cache));
+    OK(ringcache_check(cache, NULL, NULL));
+    CHECK(holds(cache, "other", "stays"));
+    OK(ringcache_close(cache));
+}
+
 static void null_pointers_are_errors(void) {
     ringcache_options options = {0};
     ringcache_t *other, *cache = create(options);
@@ -414,6 +469,13 @@ static void null_pointers_are_errors(void) {
     REFUSED(ringcache_shrink(NULL));
     REFUSED(ringcache_backup(NULL, "copy"));
     REFUSED(ringcache_backup(cache, NULL));
+    REFUSED(ringcache_compare_and_swap(cache, NULL, TEXT("v")));
+    REFUSED(ringcache_compare_and_swap(cache, &entry, NULL, 1));
+    REFUSED(ringcache_touch(cache, NULL, 1, 0));
+    REFUSED(ringcache_remove_prefix(cache, TEXT("k"), NULL));
+    REFUSED(ringcache_resize(NULL, 1 << 16, 0));
+    REFUSED(ringcache_check(NULL, NULL, NULL));
+    REFUSED(ringcache_repair(NULL));
     REFUSED(ringcache_stats(NULL, &stats));
     REFUSED(ringcache_stats(cache, NULL));
     REFUSED(ringcache_reply_with(NULL, TEXT("v"), 0, 0));
@@ -449,6 +511,9 @@ int main(void) {
     on_a_thread(cache_grows_up_to_its_limit_and_shrinks_back);
     failure_to_grow_shows_in_the_statistics();
     backup_is_a_cache_of_its_own_and_replaces_no_file();
+    swap_touch_and_prefix_change_only_what_they_name();
+    volatile_cache_is_shared_with_a_child();
+    on_a_thread(resize_keeps_entries_and_check_finds_damage);
     null_pointers_are_errors();
     puts("C interface: all checks passed");
     return 0;
