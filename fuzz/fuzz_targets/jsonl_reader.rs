@@ -1,4 +1,4 @@
-//! Any bytes as JSON Lines: no panic. Any bytes as an entry: written and read without loss.
+//! Any bytes as JSON Lines or a table: no panic. Any entry: written and read without loss.
 #![no_main]
 
 #[allow(dead_code, unused_imports, reason = "each target uses one reader")]
@@ -7,22 +7,36 @@ mod formats;
 
 use std::io::Cursor;
 
-use formats::{Record, jsonl};
-
-const MAX_ENTRY_LEN: u64 = 1 << 30;
+use formats::rows::{Dialect, Rows};
+use formats::text::Lines;
+use formats::{Record, entries, jsonl};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
-    if let Ok(mut reader) = jsonl::Reader::new(input, MAX_ENTRY_LEN) {
+    let table = |key, value| {
+        Rows::of_table(lines(input)?, entries::wanted(key, value), Dialect::default()).ok()
+    };
+    for rows in [json(input), table(None, None), table(Some("1"), Some("2"))].into_iter().flatten()
+    {
+        let mut reader = entries::Reader { rows, time_unit: None };
         while let Ok(Some(record)) = reader.next() {
             assert_round_trip(record);
         }
     }
-    assert_round_trip(Record { key: b"k".into(), value: input.into(), expiry: None, stamp: 0 });
+    let (key, value) = (b"k".into(), input.into());
+    assert_round_trip(Record { key, value, expiry: None, stamp: 0, appends: true });
 });
+
+fn lines(input: &[u8]) -> Option<Lines<'_>> {
+    Lines::new(input, 1 << 30, "").ok()
+}
+
+fn json(input: &[u8]) -> Option<Rows<'_, 8>> {
+    Some(Rows::of_json(lines(input)?, entries::wanted(None, None)))
+}
 
 fn assert_round_trip(record: Record<Vec<u8>>) {
     let mut line = Vec::new();
     jsonl::write(&mut line, &mut record.clone().map_value(Cursor::new)).unwrap();
-    let mut reader = jsonl::Reader::new(&line[..], MAX_ENTRY_LEN).unwrap();
+    let mut reader = entries::Reader { rows: json(&line).unwrap(), time_unit: None };
     assert_eq!(reader.next().unwrap(), Some(record));
 }

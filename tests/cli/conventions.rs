@@ -75,3 +75,53 @@ fn progress_is_for_a_terminal() {
     assert!(on_terminal(command).contains("loading"));
     assert_eq!(tool.run("load FILE input").stderr, "");
 }
+
+#[test]
+fn a_file_name_puts_no_control_byte_in_a_message_or_a_label() {
+    let (tool, name) = (Tool::new(), "x\x1b[31m\x07\u{9b}");
+    let shown = |line: &str| {
+        let ran = tool.run(&line.replace("NAME", name));
+        String::from_utf8(ran.stdout).unwrap() + &ran.stderr
+    };
+    for line in ["get NAME k", "load FILE NAME", "sync FILE NAME", "put NAME k v --ttl NAME"] {
+        assert!(shown(line).contains(r"x\x1b[31m\x07\xc2\x9b"), "{line}: {}", shown(line));
+    }
+    shown("put NAME k v");
+    for line in ["stats NAME --prometheus", "check NAME", "inspect NAME", "backup NAME NAME"] {
+        assert!(!shown(line).contains(['\x1b', '\x07', '\u{9b}']), "{line}: {}", shown(line));
+    }
+}
+
+#[test]
+fn an_empty_file_becomes_a_cache() {
+    let tool = Tool::new();
+    for line in [
+        "put FILE k v",
+        "incr FILE k",
+        "load FILE",
+        "run FILE -- true",
+        "create FILE --capacity 1M",
+    ] {
+        tool.write("test.cache", "");
+        tool.ok(line);
+        tool.ok("check FILE");
+    }
+}
+
+#[test]
+fn prometheus_text_covers_several_files_though_one_is_missing() {
+    let tool = Tool::holding(&[("k", "v")]);
+    tool.ok("incr other k --ttl 1h");
+    assert!(tool.json("list other --json")["expires"].is_string());
+    tool.ok("get FILE k");
+    let ran = tool.run("stats FILE missing other FILE --prometheus");
+    let text = String::from_utf8(ran.stdout.clone()).unwrap();
+    let entries =
+        "gauge\nringcache_entries{file=\"test.cache\"} 1\nringcache_entries{file=\"other\"} 1\n#";
+    assert!(
+        text.contains(entries) && text.contains("hit_ratio{file=\"test.cache\"} 1.0\n#"),
+        "{text}"
+    );
+    ran.says(3, &["missing: cannot open"]);
+    tool.run("stats FILE other").says(2, &["--prometheus"]);
+}

@@ -39,7 +39,9 @@ fn json_lines_lose_nothing() {
     let (from, to) = (varied(), Tool::create("--capacity 16M"));
     let dump = from.ok("dump FILE --format jsonl");
     assert!(dump.lines().all(|line| serde_json::from_str::<serde_json::Value>(line).is_ok()));
-    to.feed("load FILE --append", dump).ok();
+    for _ in 0..2 {
+        assert_eq!(to.feed("load FILE", &dump).stderr, "");
+    }
     assert_eq!(to.cache().len().unwrap(), 300);
     assert!(contents(&to.cache()) == contents(&from.cache()));
 }
@@ -98,4 +100,20 @@ fn a_dump_says_how_many_expiries_its_format_cannot_hold() {
     tool.run("dump FILE").says(0, &["expiry of 1 entry", "--format jsonl"]);
     tool.run("dump FILE --format cdb").says(0, &["expiry of 2 entries"]);
     assert_eq!(tool.run("dump FILE --format jsonl").stderr, "");
+}
+
+#[test]
+fn a_dump_says_what_a_load_would_misread() {
+    let tool = Tool::holding(&[("several", "1"), ("several", "2")]);
+    tool.ok("put FILE stamped 3 --stamp 4611686018427387999");
+    tool.run("dump FILE").says(0, &["stamp of 1 entry for an expiry", "--append, or 1 entry"]);
+    tool.run("dump FILE --format cdb").says(0, &["lacks the stamp of 1 entry"]);
+    let loaded = tool.feed("load other", tool.run("dump FILE").ok());
+    loaded.says(
+        0,
+        &[
+            "1 record had already expired, and left no value, starting at record 3",
+            "1 record replaced",
+        ],
+    );
 }

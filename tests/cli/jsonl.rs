@@ -127,3 +127,24 @@ fn malformed_utf16_is_refused_and_not_patched_up() {
     tool.feed("load FILE", [&clean[..], b"\x3e\xd8a\0"].concat()).says(3, &["line 4", "surrogate"]);
     tool.feed("load FILE", [&clean[..], b"{"].concat()).says(3, &["line 4", "inside a character"]);
 }
+
+#[test]
+fn a_time_in_an_unclear_unit_is_refused_until_the_unit_is_named() {
+    let tool = Tool::holding(&[("k", "live")]);
+    let load = |options, field| {
+        tool.feed(
+            &format!("load FILE {options}"),
+            format!(r#"{{"key": "k", "value": "", {field}}}"#),
+        )
+    };
+    load("", r#""expires": 4102444800000"#).says(3, &["looks like milliseconds"]);
+    load("", r#""expires": 3600"#).says(3, &["long past", r#""ttl""#]);
+    load("", r#""ttl": "5M""#).says(3, &["`M` is unclear"]);
+    load("", r#""key": "other""#).says(3, &[r#""key" is given twice"#]);
+    assert_eq!(tool.ok("get FILE k"), "live");
+    load("--time-unit ms", r#""expires": 4102444800000"#).ok();
+    assert_eq!(tool.json("list FILE --json")["expires"], "2100-01-01T00:00:00Z");
+    load("", r#""ttl": 4102444800"#).says(0, &[r#"call it "expires""#]);
+    load("", r#""expires": 1500000000, "b": 1, "a": 2"#)
+        .says(0, &["already expired", r#"fields "a", "b""#]);
+}

@@ -1,5 +1,8 @@
+use std::io::Write;
+use std::process::Stdio;
+
 use crate::common::{assert_sound, keys, text};
-use crate::tool::Tool;
+use crate::tool::{Ran, Tool};
 
 fn numbered(count: usize) -> String {
     (0..count).map(|n| format!("+5,20:{n:05}->{n:020}\n")).collect::<String>() + "\n"
@@ -98,4 +101,37 @@ fn an_atomic_load_that_cannot_fit_evicts_nothing() {
         tool.feed("load FILE --atomic", numbered(300)).ok();
         assert_eq!(tool.cache().len().unwrap(), 301);
     }
+}
+
+#[test]
+fn a_repeated_key_is_reported_however_far_apart() {
+    let tool = Tool::create("--capacity 32M");
+    let many = String::from_iter((0..200_100).map(|n| format!("+6,0:{n:06}->\n")));
+    let ran = tool.feed("load FILE", many + "+6,1:000000->x\n\n");
+    ran.says(0, &["replaced 1 earlier value", "--append"]);
+}
+
+#[test]
+fn endless_or_wide_input_ends_at_a_stated_limit_and_leaves_no_cache() {
+    let tool = Tool::new();
+    for (line, start, piece, limit) in [
+        ("load FILE --max-line 1M", "{", "a", "--max-line"),
+        ("load FILE --max-line 1M", "key,value\nk,\"", "\n", "--max-line"),
+        ("simulate -", "", "a", "the line exceeds"),
+        ("simulate - --max-memory 1M", "", "a\n", "--max-memory"),
+        ("run other --stdin --max-input 1M -- cat", "", "a", "--max-input"),
+    ] {
+        let mut child = tool.command(line).stdin(Stdio::piped()).spawn().unwrap();
+        let (mut input, pieces) = (child.stdin.take().unwrap(), piece.repeat(4096));
+        input.write_all(start.as_bytes()).unwrap();
+        while input.write_all(pieces.as_bytes()).is_ok() {}
+        Ran::from(child.wait_with_output().unwrap()).says(3, &[limit]);
+    }
+    for wide in
+        [format!("{{{}", r#""a":0,"#.repeat(20_000)), format!("key,value\n{}", "a,".repeat(20_000))]
+    {
+        tool.feed("load FILE", wide).says(3, &["limit of 16384 fields"]);
+    }
+    tool.feed("load FILE --atomic", "+1,1:k->v\njunk").says(3, &["record 2"]);
+    assert!(!tool.0.path.exists());
 }

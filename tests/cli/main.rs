@@ -15,4 +15,5 @@ mod load;
 mod looking;
 mod run;
 mod simulate;
+mod tables;
 mod tool;

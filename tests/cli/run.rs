@@ -107,7 +107,12 @@ fn directory_variables_files_and_input_count_only_when_named() {
 #[test]
 fn input_reaches_the_command_only_when_it_is_part_of_the_key() {
     let tool = Tool::holding(&[]);
-    assert_eq!(tool.feed("run FILE -- cat", "text").text(), "");
+    let dropped = tool.feed("run FILE -- cat", "text");
+    assert_eq!(dropped.stdout, b"");
+    dropped.says(0, &["give `--stdin`"]);
+    let (open, _slow_writer) = std::io::pipe().unwrap();
+    Ran::of(tool.command("run FILE -- cat").stdin(open)).says(0, &["give `--stdin`"]);
+    assert_eq!(tool.feed("run FILE -- cat", "").stderr, "");
     assert_eq!(tool.feed("run FILE --stdin -- cat", "text").text(), "text");
 }
 
@@ -144,4 +149,87 @@ fn a_reader_that_leaves_early_does_not_cut_the_kept_output() {
     assert_eq!(tool.run("run FILE -- head -c 300000 /dev/zero").ok().len(), 300_000);
     assert_eq!(tool.json("stats FILE --json")["hits"], 1);
     assert_eq!(unread("run FILE -- yes").code, 128 + nix::libc::SIGPIPE);
+}
+
+/// Makes the one kept result look so much older.
+fn age_by_an_hour(tool: &Tool) {
+    let entry = tool.cache().iter().unwrap().next().unwrap().unwrap();
+    let stamp = entry.metadata().stamp() - 3_600_000_000_000;
+    tool.cache().put(entry.key(), ringcache::Value::new(entry.value()).stamp(stamp)).unwrap();
+}
+
+#[test]
+fn each_caller_takes_only_a_result_that_is_young_enough_for_it() {
+    let tool = Tool::holding(&[]);
+    Ran::of(&mut script(&tool, "", "")).ok();
+    age_by_an_hour(&tool);
+    for (options, expected_runs) in [("", 1), ("--ttl 2h", 1), ("--ttl 30m", 2), ("--ttl 30m", 2)] {
+        Ran::of(&mut script(&tool, options, "")).ok();
+        assert_eq!(runs(&tool), expected_runs, "{options}");
+    }
+}
+
+#[test]
+fn a_failed_refresh_keeps_the_good_result() {
+    let tool = Tool::holding(&[]);
+    tool.write("source", "good");
+    tool.ok("run FILE -- cat source");
+    fs::remove_file(tool.path("source")).unwrap();
+    age_by_an_hour(&tool);
+    for options in ["--refresh", "--ttl 1s"] {
+        tool.run(&format!("run FILE {options} -- cat source")).says(1, &["source"]);
+        assert_eq!(tool.ok("run FILE -- cat source"), "good");
+    }
+}
+
+#[test]
+fn a_stale_result_is_given_at_once_while_one_refresh_runs() {
+    let tool = Tool::holding(&[]);
+    let body = "until test -e go; do sleep 0.01; done; cat - go";
+    let ask = || Ran::of(script(&tool, "--stale 1m --stdin", body).stdin(file_of(b"in "))).text();
+    tool.write("go", "old");
+    assert_eq!(ask(), "in old");
+    fs::remove_file(tool.path("go")).unwrap();
+    age_by_an_hour(&tool);
+    (0..3).for_each(|_| assert_eq!(ask(), "in old"));
+    tool.write("next", "new");
+    fs::rename(tool.path("next"), tool.path("go")).unwrap();
+    eventually(|| ask() == "in new");
+    assert_eq!(runs(&tool), 2);
+}
+
+#[test]
+fn a_directory_stands_for_all_that_is_in_it_but_the_cache() {
+    let tool = Tool::holding(&[]);
+    fs::create_dir_all(tool.path("src/deep")).unwrap();
+    std::os::unix::fs::symlink("..", tool.path("src/deep/loop")).unwrap();
+    let ask = || tool.ok("run src/cache --mtime src -- sh -c echo$IFS$$");
+    let mut seen = vec![ask()];
+    assert_eq!(ask(), seen[0]);
+    for (name, content) in [("src/deep/a", "1"), ("src/deep/a", "22"), ("src/b", "")] {
+        tool.write(name, content);
+        assert!(!seen.contains(&ask()));
+        seen.push(ask());
+    }
+}
+
+#[test]
+fn an_option_that_can_match_nothing_gets_a_warning() {
+    let tool = Tool::holding(&[]);
+    for option in ["--env A=1", "--env A,B", "--env /home", "--mtime *.c"] {
+        tool.run(&format!("run FILE {option} -- true")).says(0, &["matches no"]);
+    }
+    tool.run("run FILE --ttl 1m --stale 1h -- true").says(0, &["--stale has no effect"]);
+    assert_eq!(tool.run("run FILE --env UNSET_NAME -- true").stderr, "");
+}
+
+#[test]
+fn with_no_file_it_uses_the_users_cache_directory() {
+    let tool = Tool::new();
+    let ask = || {
+        Ran::of(tool.command("run -- sh -c echo$IFS$$").env("XDG_CACHE_HOME", tool.path("caches")))
+            .text()
+    };
+    assert_eq!(ask(), ask());
+    assert_eq!(tool.json("stats caches/ringcache/run.cache --json")["hit_ratio"], 0.5);
 }

@@ -1,7 +1,8 @@
 use std::collections::VecDeque;
+use std::process::Command;
 
 use crate::common::seed;
-use crate::tool::Tool;
+use crate::tool::{BINARY, Ran, Tool};
 
 fn misses(options: &str, trace: &str) -> Vec<u64> {
     let lines = Tool::new().feed(&format!("simulate - --json {options}"), trace).text();
@@ -56,4 +57,39 @@ fn a_bad_trace_is_refused_by_line() {
     ] {
         Tool::new().feed("simulate -", trace).says(3, &["standard input: ", cause]);
     }
+}
+
+#[test]
+fn a_table_or_json_gives_the_misses_of_the_plain_trace() {
+    let requests = [("a", 100), ("b", 3000), ("a", 100), ("c", 50), ("b", 3000)];
+    let trace = |head: &str, row: &str| {
+        let row = |(time, (key, size)): (usize, &(&str, u32))| {
+            row.replace('T', &time.to_string()).replace('K', key).replace('S', &size.to_string())
+        };
+        head.to_owned() + &String::from_iter(requests.iter().enumerate().map(row))
+    };
+    for (options, trace) in [
+        ("", trace("", "K S\n")),
+        ("", trace("time,key,size\n", "T,K,S\n")),
+        ("--key id --size bytes", trace("Monday\nbytes;id\r\n", "S;K\r\n")),
+        ("--key 2 --size 3", trace("", "T\tK\tS\n")),
+        ("--key id", trace("", "{\"id\":\"K\",\"t\":T,\"size\":S}\n")),
+    ] {
+        assert_eq!(misses(&format!("--capacity 4K,1M --policy lru {options}"), &trace), [4, 3]);
+    }
+    Tool::new().feed("simulate -", trace("", "T,K,S\n")).says(0, &["looks like CSV", "--key"]);
+    assert_eq!(Tool::new().feed("simulate - --format plain", trace("", "T,K\n")).stderr, "");
+}
+
+#[test]
+fn the_example_in_the_help_reads_an_access_log() {
+    let (tool, start) = (Tool::new(), r#"10.0.0.1 - - [01/Aug/2026:00:00:01 +0000]"#);
+    let requests =
+        [r#""GET /a HTTP/1.1" 304 -"#, r#""GET /a HTTP/1.1" 200 1839 "-" "curl""#, r#""-" 400 0"#];
+    tool.write("access.log", requests.map(|request| format!("{start} {request}\n")).concat());
+    let help = tool.ok("help simulate").replace("\n  ", "\n");
+    let example = help[help.find("awk").unwrap()..].replace('\n', " ").replace("ringcache", BINARY);
+    let shown =
+        Ran::of(Command::new("sh").args(["-c", &example]).current_dir(tool.path(""))).text();
+    assert!(shown.contains("2 requests of 1 key") && shown.contains("0.50000"), "{shown}");
 }

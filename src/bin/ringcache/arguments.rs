@@ -30,6 +30,12 @@ pub struct CacheFile {
     /// The cache file
     #[arg(value_name = "FILE", value_hint = ValueHint::FilePath)]
     pub path: PathBuf,
+    #[command(flatten)]
+    pub access: Access,
+}
+
+#[derive(Args, Clone, Copy)]
+pub struct Access {
     /// How long to wait for another process's lock [default: 30s]
     #[arg(long, value_name = "DURATION", value_parser = units::parse_duration)]
     #[arg(display_order = 100)]
@@ -41,8 +47,8 @@ pub struct CacheFile {
 
 impl CacheFile {
     pub fn options(&self) -> Options {
-        let options = Cache::options().allow_network_file_system(self.allow_network);
-        match self.timeout {
+        let options = Cache::options().allow_network_file_system(self.access.allow_network);
+        match self.access.timeout {
             Some(timeout) => options.lock_timeout(timeout),
             None => options,
         }
@@ -63,7 +69,7 @@ impl CacheFile {
 
 impl fmt::Display for CacheFile {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.path.display().fmt(f)
+        escape::Printable(self.path.as_os_str().as_bytes()).fmt(f)
     }
 }
 

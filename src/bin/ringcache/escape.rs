@@ -21,6 +21,17 @@ impl fmt::Display for Escaped<'_> {
     }
 }
 
+/// The same, but with backslashes as they are. It suits text that need not be read back.
+pub struct Printable<'a>(pub &'a [u8]);
+
+impl fmt::Display for Printable<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut parts = self.0.split(|&byte| byte == b'\\').map(Escaped);
+        parts.next().map_or(Ok(()), |first| first.fmt(f))?;
+        parts.try_for_each(|part| write!(f, "\\{part}"))
+    }
+}
+
 /// Beside the controls, Unicode has characters that break a line or reverse its direction.
 fn needs_escape(character: char) -> bool {
     character.is_control()

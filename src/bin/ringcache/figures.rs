@@ -55,23 +55,33 @@ pub fn to_json(figures: &[Figure]) -> Value {
     figures.iter().map(|figure| (figure.name, figure.value.clone())).collect()
 }
 
-/// Each sample is labelled with `file`, so that the output for several caches can be served as one.
-pub fn write_prometheus(output: &mut impl Write, figures: &[Figure], file: &str) -> io::Result<()> {
-    let file = file.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n");
-    for Figure { name, kind, value, help } in figures.iter().filter(|it| !it.value.is_null()) {
-        let (suffix, metric_type) = match kind {
-            Kind::Total => ("_total", "counter"),
-            Kind::Bytes if !name.ends_with("_bytes") => ("_bytes", "gauge"),
-            Kind::Level if value.is_string() => ("_info", "gauge"),
+/// Each sample is labelled with its file's name. Every file has the same figures, in one order.
+pub fn write_prometheus(
+    output: &mut impl Write,
+    files: &[(String, Vec<Figure>)],
+) -> io::Result<()> {
+    let quoted = |text: &str| text.replace('\\', r"\\").replace('"', "\\\"");
+    for (index, Figure { name, kind, help, .. }) in
+        files.iter().take(1).flat_map(|it| &it.1).enumerate()
+    {
+        let samples = files.iter().map(|(file, figures)| (quoted(file), &figures[index].value));
+        let samples = Vec::from_iter(samples.filter(|(_, value)| !value.is_null()));
+        let (suffix, metric_type) = match (kind, samples.first()) {
+            (_, None) => continue,
+            (Kind::Total, _) => ("_total", "counter"),
+            (Kind::Bytes, _) if !name.ends_with("_bytes") => ("_bytes", "gauge"),
+            (Kind::Level, Some((_, Value::String(_)))) => ("_info", "gauge"),
             _ => ("", "gauge"),
         };
         let metric = format!("ringcache_{name}{suffix}");
         writeln!(output, "# HELP {metric} {help}\n# TYPE {metric} {metric_type}")?;
-        match value {
-            Value::String(word) => {
-                writeln!(output, "{metric}{{file=\"{file}\",{name}=\"{word}\"}} 1")?
+        for (file, value) in samples {
+            match value {
+                Value::String(word) => {
+                    writeln!(output, "{metric}{{file=\"{file}\",{name}=\"{}\"}} 1", quoted(word))?
+                }
+                number => writeln!(output, "{metric}{{file=\"{file}\"}} {number}")?,
             }
-            number => writeln!(output, "{metric}{{file=\"{file}\"}} {number}")?,
         }
     }
     Ok(())

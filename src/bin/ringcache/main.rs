@@ -10,14 +10,18 @@ mod formats;
 mod input;
 mod output;
 mod progress;
+mod tables;
 mod units;
 
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use clap::Parser;
-use nix::sys::signal::{SigHandler, Signal, signal};
+use clap::error::ContextValue;
+use ringcache::ErrorKind;
 
 use commands::Command;
+use escape::Printable;
 
 /// Not found, a condition not met, or damage.
 const NO: u8 = 1;
@@ -51,19 +55,44 @@ struct Cli {
 /// Makes a write past the limit on file sizes fail, where it would end the process. Ignoring the
 /// signal would do that too, but the commands that `run` starts would inherit it.
 fn survive_size_limit() {
-    extern "C" fn do_nothing(_: i32) {}
-    // SAFETY: the handler does nothing.
-    let _ = unsafe { signal(Signal::SIGXFSZ, SigHandler::Handler(do_nothing)) };
+    let _ = signal_hook::flag::register(signal_hook::consts::SIGXFSZ, Arc::default());
+}
+
+/// A usage error quotes arguments, which may be file names with control characters in them.
+fn escaped(mut error: clap::Error) -> clap::Error {
+    for (kind, value) in Vec::from_iter(error.context().map(|(kind, value)| (kind, value.clone())))
+    {
+        if let ContextValue::String(text) = value
+            && let shown = Printable(text.as_bytes()).to_string()
+            && shown != text
+        {
+            error.insert(kind, ContextValue::String(shown));
+            error.remove(clap::error::ContextKind::Suggested);
+        }
+    }
+    error
+}
+
+fn hint(error: &anyhow::Error) -> &'static str {
+    match error.downcast_ref::<ringcache::Error>() {
+        Some(error)
+            if matches!(error.kind(), ErrorKind::NotACache)
+                && error.path().is_some_and(|it| it.is_dir()) =>
+        {
+            ", but a directory; if it holds shards, name one of its .cache files"
+        }
+        _ => "",
+    }
 }
 
 fn main() -> ExitCode {
     survive_size_limit();
-    match Cli::parse().command.run() {
+    match Cli::try_parse().unwrap_or_else(|error| escaped(error).exit()).command.run() {
         Ok(status) => status,
         // The reader has all that it wants, as `head` does.
         Err(error) if output::is_closed_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {
-            output::note(format_args!("{error:#}"));
+            output::note(format_args!("{error:#}{}", hint(&error)));
             ExitCode::from(if error.is::<arguments::UsageError>() { USAGE } else { FAILURE })
         }
     }

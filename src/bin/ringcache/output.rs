@@ -5,6 +5,8 @@ use std::fs::File;
 use std::io::{self, BufWriter, IsTerminal, Write};
 use std::os::fd::AsFd;
 
+use crate::escape::Printable;
+
 const BUFFER_LEN: usize = 64 << 10;
 
 pub type Output = BufWriter<Stdout>;
@@ -45,7 +47,9 @@ pub fn is_closed_pipe(error: &anyhow::Error) -> bool {
     error.downcast_ref().is_some_and(|error: &io::Error| error.kind() == io::ErrorKind::BrokenPipe)
 }
 
-/// Unlike `eprintln!`, this does not panic when nobody is listening.
+/// A message may quote a file's name or its content, so it is escaped. Unlike `eprintln!`, this
+/// does not panic when nobody is listening.
 pub fn note(message: impl Display) {
-    let _ = io::stderr().write_all(format!("ringcache: {message}\n").as_bytes());
+    let line = format!("ringcache: {}\n", Printable(message.to_string().as_bytes()));
+    let _ = io::stderr().write_all(line.as_bytes());
 }

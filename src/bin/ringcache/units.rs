@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use indicatif::BinaryBytes;
 
+use crate::formats::times;
+
 /// `64M`, `64MiB` or `1000000`. K, M, G and T are powers of 1,024.
 pub fn parse_size(text: &str) -> Result<u64, String> {
     let parsed = parse_size::Config::new().with_binary().parse_size(text);
@@ -12,11 +14,8 @@ pub fn parse_size(text: &str) -> Result<u64, String> {
 
 /// `90s`, `2h` or `1h 30m`. A bare number is seconds.
 pub fn parse_duration(text: &str) -> Result<Duration, String> {
-    if text.contains('M') {
-        return Err("`M` is unclear; write `m` for minutes, or `months`".into());
-    }
-    let parsed = text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text));
-    parsed.map_err(|error| format!("{error}; write a duration like 90s or 2h"))
+    let parsed = text.parse().map(Duration::from_secs).or_else(|_| times::parse_with_units(text));
+    parsed.map_err(|error| error.to_string())
 }
 
 pub fn parse_mode(text: &str) -> Result<u32, &'static str> {

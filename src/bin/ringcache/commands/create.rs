@@ -52,7 +52,12 @@ pub fn run(args: Args) -> Outcome {
         options = options.max_entries(entries);
     }
     let loss = force.then(|| loss_in_replacing(&file)).flatten();
-    let create = || if force { options.replace(&file.path) } else { options.create(&file.path) };
+    let is_empty = file.path.metadata().is_ok_and(|it| it.is_file() && it.len() == 0);
+    let create = || match (force, is_empty) {
+        (true, _) => options.replace(&file.path),
+        (false, true) => options.open_or_create(&file.path),
+        (false, false) => options.create(&file.path),
+    };
     match progress::during("creating", create) {
         Err(error) if matches!(error.kind(), ErrorKind::AlreadyExists) => {
             bail!("{file}: the file already exists; use --force to replace it")

@@ -1,9 +1,12 @@
+use std::collections::HashSet;
 use std::io::{self, Read, Write};
 
 use anyhow::Context;
 use indicatif::ProgressBar;
-use ringcache::ValueReader;
+use ringcache::{Cache, ValueReader};
+use twox_hash::XxHash3_128;
 
+use super::load::MAX_LINE;
 use super::{DONE, Outcome};
 use crate::arguments::CacheFile;
 use crate::escape::Escaped;
@@ -32,17 +35,68 @@ pub enum Format {
     Dcache,
     /// As cdbdump writes: key and value
     Cdb,
-    /// JSON Lines: key, value, expiry and stamp
+    /// JSON Lines, which keep everything
     Jsonl,
 }
 
-impl Format {
-    fn keeps_expiry_of<V>(self, record: &Record<V>) -> bool {
-        match self {
-            Self::Dcache => tai64::expiry_of(dump::time_of(record)).is_some(),
-            Self::Cdb => false,
-            Self::Jsonl => true,
+/// What a plain `load` of the dump would not bring back.
+#[derive(Default)]
+struct Losses {
+    expiries: u64,
+    stamps: u64,
+    stamps_like_times: u64,
+    further_values: u64,
+    long_lines: u64,
+}
+
+impl Losses {
+    fn note(&mut self, format: Format, record: &Record<ValueReader>) {
+        let (expires, is_stamped) = (record.expiry.is_some(), record.stamp != 0);
+        if format == Format::Jsonl {
+            let len = record.key.len() as u64 + record.value.metadata().value_len();
+            return self.long_lines += u64::from(jsonl::longest_line(len) > MAX_LINE);
         }
+        self.further_values += u64::from(record.appends);
+        if format == Format::Cdb {
+            self.expiries += u64::from(expires);
+            self.stamps += u64::from(is_stamped);
+        } else if is_stamped && record.expiry.map(tai64::label_of) != Some(record.stamp) {
+            self.expiries += u64::from(expires);
+            self.stamps_like_times += u64::from(tai64::expiry_of(record.stamp).is_some());
+        }
+    }
+
+    fn report(&self, file: &CacheFile) {
+        const JSONL: &str = "; --format jsonl keeps everything";
+        for (count, before, after, way_out) in [
+            (self.expiries, "the dump lacks the expiry of", "", JSONL),
+            (self.stamps, "the dump lacks the stamp of", "", JSONL),
+            (self.stamps_like_times, "`load` will take the stamp of", " for an expiry", JSONL),
+            (
+                self.further_values,
+                "`load` needs --append, or",
+                " will replace others of the same key",
+                JSONL,
+            ),
+            (self.long_lines, "`load` may need a larger --max-line for", "", ""),
+        ] {
+            if count > 0 {
+                let entries = units::count(count, "entry", "entries");
+                output::note(format_args!("{file}: {before} {entries}{after}{way_out}"));
+            }
+        }
+    }
+}
+
+/// The keys that have had a value in the dump, and have more to come.
+#[derive(Default)]
+struct Unfinished(HashSet<u128>);
+
+impl Unfinished {
+    fn had_a_value(&mut self, cache: &Cache, value: &ValueReader) -> ringcache::Result<bool> {
+        let key = XxHash3_128::oneshot(value.key());
+        let is_newest = cache.metadata(value.key())? == Some(value.metadata());
+        Ok(if is_newest { self.0.remove(&key) } else { !self.0.insert(key) })
     }
 }
 
@@ -52,14 +106,15 @@ pub fn run(Args { file, format }: Args) -> Outcome {
         true => ProgressBar::hidden(),
         false => progress::steps("dumping", cache.stats()?.entries()),
     };
-    let mut lost_expiries = 0;
+    let (mut losses, mut unfinished) = (Losses::default(), Unfinished::default());
     output::print(|output| {
         for value in bar.wrap_iter(cache.iter()?.readers()) {
             let value = value?;
             let (key, metadata) = (value.key().to_vec(), value.metadata());
+            let appends = unfinished.had_a_value(&cache, &value)?;
             let mut record =
-                Record { key, value, expiry: metadata.expiry(), stamp: metadata.stamp() };
-            lost_expiries += u64::from(record.expiry.is_some() && !format.keeps_expiry_of(&record));
+                Record { key, value, expiry: metadata.expiry(), stamp: metadata.stamp(), appends };
+            losses.note(format, &record);
             match format {
                 Format::Dcache => write_raw(output, dump::time_of(&record), &mut record, terminal),
                 Format::Cdb => write_raw(output, 0, &mut record, terminal),
@@ -72,12 +127,7 @@ pub fn run(Args { file, format }: Args) -> Outcome {
         }
         Ok(())
     })?;
-    if lost_expiries > 0 {
-        let entries = units::count(lost_expiries, "entry", "entries");
-        output::note(format_args!(
-            "{file}: the dump lacks the expiry of {entries}; --format jsonl keeps everything"
-        ));
-    }
+    losses.report(&file);
     DONE
 }
 

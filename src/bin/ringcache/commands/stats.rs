@@ -1,6 +1,9 @@
 use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
 use std::time::Duration;
 
+use clap::ValueHint;
 use ringcache::{Cache, EvictionReason, Stats};
 
 use super::{DONE, Outcome};
@@ -17,10 +20,13 @@ const PATIENCE: Duration = Duration::from_secs(1);
 #[command(after_help = "Examples:
   ringcache stats app.cache
   ringcache stats app.cache --json | jq .entries
-  ringcache stats app.cache --prometheus > app.prom")]
+  ringcache stats *.cache --prometheus > caches.prom")]
 pub struct Args {
     #[command(flatten)]
     file: CacheFile,
+    /// More cache files, for --prometheus
+    #[arg(value_hint = ValueHint::FilePath, requires = "prometheus", conflicts_with = "json")]
+    more: Vec<PathBuf>,
     /// One JSON object
     #[arg(long)]
     json: bool,
@@ -33,24 +39,41 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Outcome {
-    let cache = args.file.open_read_only()?;
-    let stats = cache.stats()?;
-    let figures = figures_of(&stats, unexpired_entries(&cache, &stats));
+    let (mut files, mut shown, mut outcome) = (Vec::<CacheFile>::new(), Vec::new(), DONE);
+    for path in std::iter::once(&args.file.path).chain(&args.more) {
+        let file = CacheFile { path: path.clone(), access: args.file.access };
+        match read(&file) {
+            // Prometheus refuses a sample that comes twice.
+            Ok(_) if files.iter().any(|it| it.path == *path) => {}
+            Ok(figures) => {
+                shown.push((file.to_string(), figures));
+                files.push(file);
+            }
+            Err(error) if args.more.is_empty() => return Err(error.into()),
+            // One bad file must not hide the others from a monitor.
+            Err(error) => {
+                output::note(error);
+                outcome = Ok(ExitCode::from(crate::FAILURE));
+            }
+        }
+    }
     output::print(|output| {
         Ok(match args {
-            Args { json: true, .. } => {
-                writeln!(output, "{}", figures::to_json(&figures))
-            }
-            Args { prometheus: true, .. } => {
-                figures::write_prometheus(output, &figures, &args.file.to_string())
-            }
-            _ => figures::write_table(output, &figures),
+            Args { prometheus: true, .. } => figures::write_prometheus(output, &shown),
+            Args { json: true, .. } => writeln!(output, "{}", figures::to_json(&shown[0].1)),
+            _ => figures::write_table(output, &shown[0].1),
         }?)
     })?;
-    if args.reset {
-        args.file.open()?.reset_stats()?;
+    for file in files.iter().filter(|_| args.reset) {
+        file.open()?.reset_stats()?;
     }
-    DONE
+    outcome
+}
+
+fn read(file: &CacheFile) -> ringcache::Result<Vec<Figure>> {
+    let cache = file.open_read_only()?;
+    let stats = cache.stats()?;
+    Ok(figures_of(&stats, unexpired_entries(&cache, &stats)))
 }
 
 fn unexpired_entries(cache: &Cache, stats: &Stats) -> u64 {
@@ -87,6 +110,9 @@ fn figures_of(stats: &Stats, entries: u64) -> Vec<Figure> {
         Total.of("gets", stats.gets()).help("Hits and misses together."),
         Total.of("hits", stats.hits()).help("Gets that found a value."),
         Total.of("misses", stats.misses()).help("Gets that found none."),
+        Level
+            .of("hit_ratio", (stats.gets() > 0).then(|| stats.hits() as f64 / stats.gets() as f64))
+            .help("The share of gets that found a value."),
         Total.of("evicted_for_space", stats.evictions(Space)).help("Evicted: ring full."),
         Total.of("evicted_for_entries", stats.evictions(Entries)).help("Evicted: entry limit."),
         Total.of("evicted_on_request", stats.evictions(Requested)).help("Evicted: asked for."),

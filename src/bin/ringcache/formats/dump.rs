@@ -61,7 +61,7 @@ impl<R: BufRead> Reader<R> {
         }
         let value = value?;
         self.expect(b"\n", "a newline after the value, whose length may be wrong")?;
-        Ok(Some(Record { key, value, expiry: tai64::expiry_of(stamp), stamp }))
+        Ok(Some(Record { key, value, expiry: tai64::expiry_of(stamp), stamp, appends: false }))
     }
 
     /// Reads on past an empty line, so that dumps joined by `cat` lose nothing.
@@ -129,6 +129,19 @@ impl<R: BufRead> Reader<R> {
             Err(error) => error.into(),
         }
     }
+}
+
+/// Whether a line starts as a record does.
+pub fn begins_record(line: &[u8]) -> bool {
+    let mut reader = Reader::new(line);
+    let mut lengths = || {
+        reader.expect(b"+", "")?;
+        reader.length("")?;
+        reader.expect(b",", "")?;
+        reader.length("")?;
+        anyhow::Ok(matches!(reader.peek()?, Some(b':' | b'@')))
+    };
+    lengths().unwrap_or(false)
 }
 
 /// The time field of a record: its stamp, or else its expiry. Zero is no time.

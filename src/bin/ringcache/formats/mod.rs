@@ -5,10 +5,15 @@
 
 pub mod dcache;
 pub mod dump;
+pub mod entries;
 pub mod json;
 pub mod jsonl;
+pub mod kinds;
+pub mod remarks;
+pub mod rows;
 pub mod tai64;
 pub mod text;
+pub mod times;
 pub mod trace;
 
 use std::time::SystemTime;
@@ -20,11 +25,14 @@ pub struct Record<V> {
     pub value: V,
     pub expiry: Option<SystemTime>,
     pub stamp: u64,
+    /// It adds to its key's values, and does not replace them.
+    pub appends: bool,
 }
 
 impl<V> Record<V> {
     pub fn map_value<W>(self, change: impl FnOnce(V) -> W) -> Record<W> {
-        Record { key: self.key, value: change(self.value), expiry: self.expiry, stamp: self.stamp }
+        let Self { key, value, expiry, stamp, appends } = self;
+        Record { key, value: change(value), expiry, stamp, appends }
     }
 }
 

@@ -2,93 +2,138 @@
 
 use std::io::{self, BufRead, BufReader, Cursor, Read};
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
+
+use super::kinds;
 
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 /// DOS tools end a text file with this.
 const CONTROL_Z: &[u8] = b"\x1a";
+const SAMPLE_LEN: u64 = 64 << 10;
 
 pub struct Lines<'a> {
     input: Box<dyn BufRead + 'a>,
+    /// A copy of the start of the input, to tell its format by.
+    sample: Vec<u8>,
     line: Vec<u8>,
+    ending: &'static str,
     max_len: u64,
-    number: u64,
-    after_carriage_return: bool,
+    way_out: &'static str,
+    begun: u64,
+    read: u64,
 }
 
 impl<'a> Lines<'a> {
-    /// A line over `max_len` bytes is an error, found before more than that is held.
-    pub fn new(mut input: impl BufRead + 'a, max_len: u64) -> Result<Self> {
+    /// A line over `max_len` bytes is an error that ends with `way_out`. It is found before more
+    /// than that is held.
+    pub fn new(mut input: impl BufRead + 'a, max_len: u64, way_out: &'static str) -> Result<Self> {
         let mut start = Vec::new();
-        (&mut input).take(4).read_to_end(&mut start)?;
+        (&mut input).take(kinds::START_LEN).read_to_end(&mut start)?;
+        kinds::refuse_other_kinds(&start)?;
         // Without a mark, UTF-16 still shows by the zero half of an ASCII character.
         let unit_of: Option<fn([u8; 2]) -> u16> = match start[..] {
-            [0xff, 0xfe, 0, 0] | [0, 0, _, _] | [_, 0, 0, 0] => {
+            [0xff, 0xfe, 0, 0, ..] | [0, 0, ..] | [_, 0, 0, 0, ..] => {
                 bail!("the input is UTF-32 or binary; save it as UTF-8 text")
-            }
-            [0x1f, 0x8b, ..] | [0xfd, b'7', b'z', b'X'] | [0x28, 0xb5, 0x2f, 0xfd] => {
-                bail!("the input is compressed; pipe it through its decompressor")
             }
             [0xff, 0xfe, ..] | [_, 0, ..] => Some(u16::from_le_bytes),
             [0xfe, 0xff, ..] | [0, _, ..] => Some(u16::from_be_bytes),
             _ => None,
         };
         let input = Cursor::new(start).chain(input);
-        let input: Box<dyn BufRead> = match unit_of {
+        let mut input: Box<dyn BufRead> = match unit_of {
             Some(unit_of) => Box::new(BufReader::new(Utf16 { input, unit_of })),
             None => Box::new(input),
         };
-        Ok(Self { input, line: Vec::new(), max_len, number: 0, after_carriage_return: false })
+        let mut sample = Vec::new();
+        // A failure is kept for the line that it is in.
+        let failure = Deferred((&mut input).take(SAMPLE_LEN).read_to_end(&mut sample).err());
+        ensure!(!sample.contains(&0), "the input is binary, and not text");
+        let input = Cursor::new(sample.clone()).chain(BufReader::new(failure)).chain(input);
+        Ok(Self { sample, max_len, way_out, ..Self::of(Box::new(input)) })
     }
 
-    /// The number of the line last begun, counting from 1.
+    fn of(input: Box<dyn BufRead + 'a>) -> Self {
+        let (sample, line, max_len) = (Vec::new(), Vec::new(), u64::MAX);
+        Self { input, sample, line, ending: "", max_len, way_out: "", begun: 0, read: 0 }
+    }
+
+    /// The first lines, the last of which may be cut short. Reading them takes nothing from here.
+    pub fn sample(&self) -> Lines<'_> {
+        Lines::of(Box::new(&self.sample[..]))
+    }
+
+    /// The number of the line last [begun](Self::begin), counting from 1.
     pub fn line_number(&self) -> u64 {
-        self.number
+        self.begun
     }
 
     /// The next line that is not blank, without the white space around it.
     pub fn next(&mut self) -> Result<Option<&[u8]>> {
-        while self.read_line()? {
-            if !trim(&self.line).is_empty() {
-                return Ok(Some(trim(&self.line)));
+        while self.begin()? {
+            if !self.held().trim_ascii().is_empty() {
+                return Ok(Some(self.held().trim_ascii()));
             }
         }
         Ok(None)
     }
 
-    fn read_line(&mut self) -> Result<bool> {
+    /// Reads a line, unless the input has ended.
+    pub fn begin(&mut self) -> Result<bool> {
+        self.begun = self.read + 1;
+        self.go_on(0)
+    }
+
+    /// Reads a further line of something that has had `so_far` bytes.
+    pub fn go_on(&mut self, so_far: usize) -> Result<bool> {
         self.line.clear();
-        self.number += 1;
-        if self.after_carriage_return && self.input.fill_buf()?.first() == Some(&b'\n') {
-            self.input.consume(1);
-        }
-        loop {
-            let buffer = self.input.fill_buf()?;
-            if buffer.is_empty() {
-                return Ok(!self.line.is_empty());
-            }
+        (self.read, self.ending) = (self.read + 1, "");
+        while let buffer @ [_, ..] = self.input.fill_buf()? {
             let end = buffer.iter().position(|byte| matches!(byte, b'\n' | b'\r'));
-            let piece = &buffer[..end.unwrap_or(buffer.len())];
+            let (piece, rest) = buffer.split_at(end.unwrap_or(buffer.len()));
             ensure!(
-                (self.line.len() + piece.len()) as u64 <= self.max_len,
-                "the line exceeds the limit of {} bytes",
-                self.max_len
+                (so_far + self.line.len() + piece.len()) as u64 <= self.max_len,
+                "the line exceeds the limit of {} bytes; {}",
+                self.max_len,
+                self.way_out
             );
+            self.line.try_reserve(piece.len()).context("the line does not fit in memory")?;
             self.line.extend_from_slice(piece);
-            self.after_carriage_return = buffer.get(piece.len()) == Some(&b'\r');
-            let used = piece.len() + usize::from(end.is_some());
+            let (used, first) = (piece.len() + usize::from(end.is_some()), rest.first().copied());
             self.input.consume(used);
-            if end.is_some() {
-                return Ok(true);
-            }
+            self.ending = match first {
+                None => continue,
+                Some(b'\n') => "\n",
+                _ if self.input.fill_buf()?.starts_with(b"\n") => "\r\n",
+                _ => "\r",
+            };
+            self.input.consume(self.ending.len() - 1);
+            return Ok(true);
         }
+        Ok(!self.line.is_empty())
+    }
+
+    /// The line last read. One that begins a row may carry a byte-order mark, since files get joined.
+    pub fn held(&self) -> &[u8] {
+        let line = &self.line[..];
+        let line =
+            line.strip_prefix(BYTE_ORDER_MARK).filter(|_| self.read == self.begun).unwrap_or(line);
+        line.strip_suffix(CONTROL_Z)
+            .filter(|_| self.ending.is_empty() || line == CONTROL_Z)
+            .unwrap_or(line)
+    }
+
+    pub fn ending(&self) -> &'static str {
+        self.ending
     }
 }
 
-/// Any line may carry a byte-order mark, since files get joined.
-fn trim(line: &[u8]) -> &[u8] {
-    let line = line.strip_prefix(BYTE_ORDER_MARK).unwrap_or(line);
-    line.strip_suffix(CONTROL_Z).unwrap_or(line).trim_ascii()
+/// Gives an error, if there is one, for as long as it is read.
+struct Deferred(Option<io::Error>);
+
+impl Read for Deferred {
+    fn read(&mut self, _: &mut [u8]) -> io::Result<usize> {
+        self.0.as_ref().map_or(Ok(0), |error| Err(io::Error::new(error.kind(), error.to_string())))
+    }
 }
 
 /// Gives UTF-16 as UTF-8. The usual transcoders put U+FFFD for what is malformed, which would

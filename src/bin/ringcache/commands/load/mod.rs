@@ -1,27 +1,36 @@
+mod losses;
 mod source;
 mod store;
 
+use std::fs;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use clap::ValueHint;
-use ringcache::{Cache, EvictionReason};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use ringcache::{Cache, ErrorKind};
 
-use super::dump::Format;
 use super::{DONE, Outcome};
 use crate::arguments::CacheFile;
 use crate::input::Input;
+use crate::tables::TableOptions;
 use crate::{output, progress, units};
+use losses::Losses;
 use source::Source;
 use store::Store;
 
-/// Store the entries of a dump or of JSON Lines, creating a cache of 64 MiB if there is none
+/// A line is held in memory, so by default it may have this many bytes.
+pub const MAX_LINE: u64 = 256 << 20;
+
+/// Store the entries of a dump, JSON Lines, CSV or TSV, creating a cache of 64 MiB if there is none
 ///
 /// Records are stored in order, in batches that are each a transaction. At a bad record it stops,
 /// and says where, why and how many were stored.
 #[derive(clap::Args)]
 #[command(after_help = r#"Examples:
-  ringcache load app.cache backup.jsonl --append
+  ringcache load app.cache backup.jsonl
+  ringcache load app.cache prices.csv --key sku --value price
   echo '{"key": "colour", "value": "teal", "ttl": "2h"}' | ringcache load app.cache
   cdb -d app.cdb | ringcache load app.cache --atomic"#)]
 pub struct Args {
@@ -42,51 +51,101 @@ pub struct Args {
     /// Ignore expiry times; the time field of a dump still becomes the stamp
     #[arg(long)]
     no_expiry: bool,
+    /// The field that has the key: its name or, in a table, its number from 1 [default: key]
+    #[arg(long, value_name = "FIELD")]
+    key: Option<String>,
+    /// The field that has the value [default: value]
+    #[arg(long, value_name = "FIELD")]
+    value: Option<String>,
+    /// What bare numbers in "expires" and "ttl" count [default: seconds, if that is likely]
+    #[arg(long, value_name = "UNIT")]
+    #[arg(value_parser = PossibleValuesParser::new(["s", "ms", "us", "ns"])
+        .try_map(|unit| units::parse_duration(&format!("1{unit}"))))]
+    time_unit: Option<Duration>,
+    /// The longest line to read; it is held in memory [default: 256M]
+    #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
+    #[arg(default_value_t = MAX_LINE, hide_default_value = true)]
+    max_line: u64,
+    #[command(flatten)]
+    table: TableOptions,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum Format {
+    /// As dcachedump writes
+    Dcache,
+    /// As cdbdump writes
+    Cdb,
+    /// JSON Lines
+    Jsonl,
+    /// A table with commas, semicolons, tabs or bars between its cells
+    Csv,
+    /// A table with tabs between its cells
+    Tsv,
 }
 
 pub fn run(args: Args) -> Outcome {
     let input = Input::open(args.input.as_deref())?;
-    let cache = args.file.open_or_create()?;
-    let evicted_before = evictions(&cache)?;
-
-    let mut store = Store::new(&cache, args.atomic, args.append)?;
-    let read = read_all(&args, &input, &cache, &mut store);
+    let (cache, is_new) = open(&args.file)?;
+    let (mut store, mut losses) = (Store::new(&cache, args.atomic)?, Losses::new(cache.stats()?));
+    let read = read_all(&args, &input, &cache, &mut store, &mut losses);
     // The good records before a bad one are stored, unless it is all or nothing.
     let loaded = if read.is_err() && args.atomic { read } else { store.commit().and(read) };
-    let synced = progress::during("syncing", || cache.checkpoint());
-
+    let synced = match loaded.is_err() && is_new && store.stored() == 0 {
+        true => delete_if_unused(&args.file, &cache),
+        false => progress::during("syncing", || cache.checkpoint()).map_err(Into::into),
+    };
+    if store.stored() > 0 {
+        for remark in losses.remarks(store.stored(), &cache.stats()?) {
+            output::note(format_args!("{}: {remark}", args.file));
+        }
+    }
     let stored = units::count(store.stored(), "record was", "records were");
     loaded.map_err(|error| anyhow!("{}: {error:#}; {stored} stored", input.name))?;
-    synced?;
-    let evicted = evictions(&cache)?.saturating_sub(evicted_before);
-    if evicted > 0 {
-        let advice = match cache.stats()?.growth_error() {
-            Some(error) => format!("the cache could not grow: {error}"),
-            None => "`ringcache resize` makes room for more".into(),
-        };
-        output::note(format_args!(
-            "{}: {stored} stored and {evicted} evicted; {advice}",
-            args.file
-        ));
-    }
-    DONE
+    synced.and(DONE)
 }
 
-fn read_all(args: &Args, input: &Input, cache: &Cache, store: &mut Store) -> Result<()> {
-    let (reader, bar) = input.read("loading");
-    let mut source = Source::new(reader, args.format, cache)?;
-    while let Some(mut record) = source.next().with_context(|| source.place())? {
-        record.expiry = record.expiry.filter(|_| !args.no_expiry);
-        store.add(record, source.place())?;
+/// The cache, and whether this made it.
+fn open(file: &CacheFile) -> ringcache::Result<(Cache, bool)> {
+    match (!file.path.exists()).then(|| file.options().create(&file.path)) {
+        Some(Err(error)) if !matches!(error.kind(), ErrorKind::AlreadyExists) => Err(error),
+        Some(Ok(cache)) => Ok((cache, true)),
+        _ => Ok((file.open_or_create()?, false)),
     }
-    if let Some(field) = source.unknown_field() {
-        bar.finish_and_clear();
-        output::note(format_args!("{}: ignored the unknown field {field:?}", input.name));
+}
+
+/// Another process may have begun to use the new cache.
+fn delete_if_unused(file: &CacheFile, cache: &Cache) -> Result<()> {
+    let _no_writers = cache.lock_shared()?;
+    if cache.stats()?.puts() == 0 {
+        fs::remove_file(file.path.canonicalize()?)?;
     }
     Ok(())
 }
 
-fn evictions(cache: &Cache) -> Result<u64> {
-    let stats = cache.stats()?;
-    Ok(stats.evictions(EvictionReason::Space) + stats.evictions(EvictionReason::Entries))
+fn read_all(
+    args: &Args,
+    input: &Input,
+    cache: &Cache,
+    store: &mut Store,
+    losses: &mut Losses,
+) -> Result<()> {
+    let (reader, bar) = input.read("loading");
+    let mut source = Source::new(reader, args, cache)?;
+    let mut read = || {
+        while let Some(mut record) = source.next().with_context(|| source.place())? {
+            record.expiry = record.expiry.filter(|_| !args.no_expiry);
+            record.appends |= args.append;
+            losses.note(&record, source.place());
+            store.add(record, source.place())?;
+        }
+        Ok(())
+    };
+    let read = read();
+    bar.finish_and_clear();
+    source
+        .remarks()
+        .iter()
+        .for_each(|remark| output::note(format_args!("{}: {remark}", input.name)));
+    read
 }

@@ -1,17 +1,19 @@
 //! The records of an input, whichever its format.
 
 use std::fmt;
-use std::io::BufRead;
+use std::io::{BufRead, Chain, Cursor, Read};
 
 use anyhow::{Result, ensure};
 use ringcache::{Cache, Spooled};
 
-use crate::commands::dump::Format;
-use crate::formats::{Record, dcache, dump, jsonl};
+use super::{Args, Format};
+use crate::formats::rows::{self, Rows};
+use crate::formats::text::Lines;
+use crate::formats::{Record, dump, entries, jsonl, kinds};
 
 pub enum Source<'a, R> {
-    Dump(dump::Reader<R>, &'a Cache),
-    Jsonl(jsonl::Reader<'a>),
+    Dump(dump::Reader<Chain<Cursor<Vec<u8>>, R>>, &'a Cache),
+    Rows(Box<entries::Reader<'a>>),
 }
 
 /// Where in the input a record is.
@@ -39,21 +41,40 @@ impl AsRef<[u8]> for Bytes {
 }
 
 impl<'a, R: BufRead + 'a> Source<'a, R> {
-    pub fn new(mut input: R, format: Option<Format>, cache: &'a Cache) -> Result<Self> {
-        let start = input.fill_buf()?;
-        ensure!(
-            !start.starts_with(&dcache::SIGNATURE),
-            "this is a dcache file and not a dump of one; use `ringcache import`"
-        );
+    pub fn new(mut input: R, args: &Args, cache: &'a Cache) -> Result<Self> {
+        let mut start = Vec::new();
+        (&mut input).take(kinds::START_LEN).read_to_end(&mut start)?;
+        let has_columns = args.key.is_some() || args.value.is_some() || args.table.are_given();
         // An empty dump is one newline, which reads the same as JSON Lines.
-        let is_dump = match format {
-            Some(format) => format != Format::Jsonl,
-            None => start.trim_ascii_start().starts_with(b"+"),
+        let looks_like_dump = !has_columns && start.trim_ascii_start().starts_with(b"+");
+        if !looks_like_dump {
+            kinds::refuse_other_kinds(&start)?;
+        }
+        let input = Cursor::new(start).chain(input);
+        if args.format.map_or(looks_like_dump, |it| matches!(it, Format::Dcache | Format::Cdb)) {
+            ensure!(!has_columns, "a dump has no columns or fields to choose");
+            return Ok(Self::Dump(dump::Reader::new(input), cache));
+        }
+        let longest = jsonl::longest_line(cache.stats()?.max_entry_bytes());
+        let lines = match longest <= args.max_line {
+            true => Lines::new(input, longest, "use a larger capacity")?,
+            false => Lines::new(input, args.max_line, "raise `--max-line`")?,
         };
-        Ok(match is_dump {
-            true => Self::Dump(dump::Reader::new(input), cache),
-            false => Self::Jsonl(jsonl::Reader::new(input, cache.stats()?.max_entry_bytes())?),
-        })
+        ensure!(
+            has_columns
+                || !lines.sample().next().is_ok_and(|it| it.is_some_and(dump::begins_record)),
+            "the input is a dump that was saved as text, with a byte-order mark or as UTF-16; a \
+             dump is binary, so write it again, or use `--format jsonl`"
+        );
+        let wanted = entries::wanted(args.key.as_deref(), args.value.as_deref());
+        let looks_like_json = || !args.table.are_given() && rows::looks_like_json(&lines);
+        let rows = match args.format.map_or_else(looks_like_json, |it| it == Format::Jsonl) {
+            true => Rows::of_json(lines, wanted),
+            false => {
+                Rows::of_table(lines, wanted, args.table.dialect(args.format == Some(Format::Tsv)))?
+            }
+        };
+        Ok(Self::Rows(Box::new(entries::Reader { rows, time_unit: args.time_unit })))
     }
 
     pub fn next(&mut self) -> Result<Option<Record<Bytes>>> {
@@ -62,7 +83,7 @@ impl<'a, R: BufRead + 'a> Source<'a, R> {
             Self::Dump(reader, cache) => {
                 reader.next(|value, len| Ok(Bytes::Spooled(cache.spool(value, Some(len))?)))
             }
-            Self::Jsonl(reader) => Ok(reader.next()?.map(|record| record.map_value(Bytes::Parsed))),
+            Self::Rows(reader) => Ok(reader.next()?.map(|record| record.map_value(Bytes::Parsed))),
         }
     }
 
@@ -70,14 +91,16 @@ impl<'a, R: BufRead + 'a> Source<'a, R> {
     pub fn place(&self) -> Place {
         match self {
             Self::Dump(reader, _) => Place("record", reader.record_number()),
-            Self::Jsonl(reader) => Place("line", reader.line_number()),
+            Self::Rows(reader) => Place("line", reader.rows.line_number()),
         }
     }
 
-    pub fn unknown_field(&self) -> Option<&str> {
+    pub fn remarks(&self) -> Vec<String> {
         match self {
-            Self::Dump(..) => None,
-            Self::Jsonl(reader) => reader.unknown_field(),
+            Self::Dump(..) => Vec::new(),
+            Self::Rows(reader) => {
+                reader.rows.remarks.on_lines().chain(reader.rows.remarks.on_fields()).collect()
+            }
         }
     }
 }

@@ -18,7 +18,6 @@ const BATCH_BYTES: u64 = 1 << 20;
 
 pub struct Store<'a> {
     cache: &'a Cache,
-    append: bool,
     /// The one transaction of an atomic load. Otherwise records wait in `batch`.
     whole: Option<Transaction>,
     batch: Vec<(Record<Bytes>, Place)>,
@@ -29,10 +28,9 @@ pub struct Store<'a> {
 }
 
 impl<'a> Store<'a> {
-    pub fn new(cache: &'a Cache, atomic: bool, append: bool) -> Result<Self> {
+    pub fn new(cache: &'a Cache, atomic: bool) -> Result<Self> {
         let mut store = Self {
             cache,
-            append,
             whole: atomic.then(|| cache.transaction()),
             batch: Vec::new(),
             batch_bytes: 0,
@@ -58,7 +56,7 @@ impl<'a> Store<'a> {
 
     pub fn add(&mut self, record: Record<Bytes>, place: Place) -> Result<()> {
         if let Some(whole) = &mut self.whole {
-            return stage(whole, &record, self.append).context(place);
+            return stage(whole, &record).context(place);
         }
         let bytes =
             (record.key.len() + record.value.as_ref().len()) as u64 + ringcache::MAX_ENTRY_OVERHEAD;
@@ -98,7 +96,7 @@ impl<'a> Store<'a> {
             _ => {
                 let mut transaction = self.cache.transaction();
                 for (record, _) in batch {
-                    stage(&mut transaction, record, self.append)?;
+                    stage(&mut transaction, record)?;
                 }
                 transaction.commit()
             }
@@ -113,13 +111,13 @@ impl<'a> Store<'a> {
 
     fn write(&self, record: &Record<Bytes>) -> ringcache::Result<()> {
         let (key, value) = (&record.key, value_like(record, &record.value));
-        if self.append { self.cache.append(key, value) } else { self.cache.put(key, value) }
+        if record.appends { self.cache.append(key, value) } else { self.cache.put(key, value) }
     }
 }
 
-fn stage(to: &mut Transaction, record: &Record<Bytes>, append: bool) -> ringcache::Result<()> {
+fn stage(to: &mut Transaction, record: &Record<Bytes>) -> ringcache::Result<()> {
     let (key, value) = (&record.key, value_like(record, &record.value));
-    if append { to.append(key, value) } else { to.put(key, value) }
+    if record.appends { to.append(key, value) } else { to.put(key, value) }
 }
 
 fn is_refusal(error: &ringcache::Error) -> bool {

@@ -1,10 +1,11 @@
 //! What makes two runs the same.
 
-use std::fs::File;
+use std::collections::{BTreeSet, HashSet};
+use std::fs::{File, Metadata};
 use std::io::{self, BufRead, BufReader, Seek};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use twox_hash::XxHash3_128;
@@ -14,7 +15,7 @@ use crate::escape::Escaped;
 
 /// `run:PROGRAM:DIGEST`. The name lets `list` and `remove --prefix` pick out one program's results,
 /// and the digest keeps the values of variables out of the file.
-pub fn key_of(args: &Args, input: Option<&File>) -> Result<String> {
+pub fn key_of(args: &Args, cache: &Path, input: Option<&File>) -> Result<String> {
     let mut digest = Digest(XxHash3_128::new());
     for argument in &args.command {
         digest.add("argument", argument.as_bytes());
@@ -32,7 +33,7 @@ pub fn key_of(args: &Args, input: Option<&File>) -> Result<String> {
         std::env::var_os(name).inspect(|value| digest.add("value", value.as_bytes()));
     }
     for path in &args.mtime {
-        digest.add_file(path).with_context(|| format!("{}: cannot examine it", path.display()))?;
+        digest.add_tree(path, cache)?;
     }
     if let Some(input) = input {
         digest.add_input(input).context("cannot read the saved standard input")?;
@@ -50,18 +51,35 @@ impl Digest {
         self.0.write(bytes);
     }
 
-    /// A missing file is a state like any other: the command may be what makes it.
-    fn add_file(&mut self, path: &Path) -> io::Result<()> {
-        self.add("file", std::path::absolute(path)?.as_os_str().as_bytes());
-        match path.metadata() {
-            Ok(it) => {
-                let state = format!("{} {} {}", it.mtime(), it.mtime_nsec(), it.len());
-                self.add("state", state.as_bytes());
-                Ok(())
+    /// Adds a file, or a directory and all that is in it. Links are followed.
+    fn add_tree(&mut self, root: &Path, cache: &Path) -> Result<()> {
+        // The cache changes with every run, so it does not count.
+        let cache = cache.metadata().ok().map(|it| (it.dev(), it.ino()));
+        let (mut pending, mut entered) = (vec![std::path::absolute(root)?], HashSet::new());
+        while let Some(path) = pending.pop() {
+            let cannot = || format!("{}: cannot examine it", path.display());
+            let metadata = metadata_if_there(&path).with_context(cannot)?;
+            let id = metadata.as_ref().map(|it| (it.dev(), it.ino()));
+            if id.is_some() && id == cache {
+                continue;
             }
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-            Err(error) => Err(error),
+            self.add("file", path.as_os_str().as_bytes());
+            match metadata {
+                // A directory's own time moves with each temporary file.
+                Some(it) if it.is_dir() => {
+                    self.add("directory", b"");
+                    if entered.insert(id) {
+                        pending.extend(sorted_entries(&path).with_context(cannot)?);
+                    }
+                }
+                Some(it) => {
+                    let state = format!("{} {} {}", it.mtime(), it.mtime_nsec(), it.len());
+                    self.add("state", state.as_bytes());
+                }
+                None => {}
+            }
         }
+        Ok(())
     }
 
     /// It has no length, so it must come last.
@@ -76,4 +94,16 @@ impl Digest {
         }
         Ok(())
     }
+}
+
+/// A missing file is a state like any other: the command may be what makes it.
+fn metadata_if_there(path: &Path) -> io::Result<Option<Metadata>> {
+    match path.metadata() {
+        Err(error) if error.kind() == io::ErrorKind::NotFound || path.is_symlink() => Ok(None),
+        metadata => metadata.map(Some),
+    }
+}
+
+fn sorted_entries(directory: &Path) -> io::Result<BTreeSet<PathBuf>> {
+    directory.read_dir()?.map(|entry| Ok(entry?.path())).collect()
 }

@@ -1,134 +1,210 @@
+mod default_file;
 mod identity;
+mod input;
 mod recording;
 
 use std::ffi::OsString;
 use std::fs::File;
-use std::io::{self, Seek};
-use std::os::unix::process::ExitStatusExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::PathBuf;
 use std::process::{Command, ExitCode, ExitStatus, Stdio};
-use std::time::Duration;
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+use std::{env, thread};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::ValueHint;
-use ringcache::Value;
+use ringcache::{Cache, Claim, Entry, Flight, Value};
 
-use super::Outcome;
-use crate::arguments::CacheFile;
+use super::{DONE, Outcome};
+use crate::arguments::{Access, CacheFile};
 use crate::{output, units};
 
 /// Shells report a death by signal as this plus the signal's number.
 const SIGNALLED: i32 = 128;
+const PAUSE: Duration = Duration::from_millis(4);
 
 /// Run a command, or repeat its output and exit status from an earlier run
 ///
 /// The command is run directly, with no shell, and with an empty standard input unless --stdin is
-/// given. Callers that ask at the same time wait for one run, for as long as it takes unless
-/// --timeout is given. A cache of 64 MiB is created if there is none.
+/// given. Callers that ask at the same time wait for one run. If FILE does not exist, a cache of
+/// 64 MiB is created there.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
-  ringcache run tools.cache --ttl 10m -- kubectl get namespaces
+  ringcache run --ttl 1h --stale 1m -- kubectl get namespaces
   ringcache run tools.cache --cwd --mtime Cargo.lock -- cargo tree
   ringcache run tools.cache --stdin -- dot -Tsvg < graph.dot")]
+#[command(mut_arg("timeout", |timeout| {
+    timeout.help("How long to wait for another caller's run [default: as long as it takes]")
+}))]
 pub struct Args {
+    /// The cache file [default: ringcache/run.cache in your cache directory]
+    #[arg(value_hint = ValueHint::FilePath)]
+    file: Option<PathBuf>,
     #[command(flatten)]
-    file: CacheFile,
-    /// Keep the result for this long, like 90s or 2h [default: until it is evicted]
+    access: Access,
+    /// Take no result older than this, and keep a new one for this long, like 90s or 2h [default:
+    /// until it is evicted]
     #[arg(long, value_name = "DURATION", value_parser = units::parse_duration)]
     ttl: Option<Duration>,
+    /// If the result is older than this, still give it, and refresh it in the background
+    #[arg(long, value_name = "DURATION", value_parser = units::parse_duration)]
+    stale: Option<Duration>,
     /// The result depends on the working directory
     #[arg(long)]
     cwd: bool,
     /// The result depends on this environment variable; may be repeated
     #[arg(long, value_name = "NAME")]
     env: Vec<OsString>,
-    /// The result depends on this file's modification time and size; may be repeated
+    /// The result depends on the modification time and size of this file, or of all that is in this
+    /// directory; may be repeated
     #[arg(long, value_name = "PATH", value_hint = ValueHint::AnyPath)]
     mtime: Vec<PathBuf>,
     /// The result depends on standard input, which is read to its end and passed on
     #[arg(long)]
     stdin: bool,
+    /// The most input that --stdin takes; it waits in a temporary file
+    #[arg(long, value_name = "SIZE", value_parser = units::parse_size, default_value = "1G")]
+    max_input: u64,
     /// Also keep a result whose exit status is not 0
     #[arg(long)]
     cache_failures: bool,
-    /// Forget any kept result first
+    /// Run the command even if a result is kept; if it fails, that result stays
     #[arg(long)]
     refresh: bool,
+    /// This process is the refresh that --stale has started
+    #[arg(long, hide = true)]
+    in_background: bool,
     /// The program and its arguments
     #[arg(last = true, required = true, value_hint = ValueHint::CommandWithArguments)]
     command: Vec<OsString>,
 }
 
-/// Why the loader gives the cache nothing.
-enum NotKept {
-    Unwanted,
-    Failed(anyhow::Error),
-}
-
-impl From<ringcache::Error> for NotKept {
-    fn from(error: ringcache::Error) -> Self {
-        Self::Failed(error.into())
-    }
-}
-
 pub fn run(args: Args) -> Outcome {
-    let cache = args.file.open_or_create()?.with_lock_timeout(args.file.timeout);
-    let input = args.stdin.then(save_stdin).transpose().context("cannot save standard input")?;
-    let key = identity::key_of(&args, input.as_ref())?;
-    if args.refresh {
-        cache.remove(&key)?;
+    let (file, cache) = open(&args)?;
+    let input = args.stdin.then(|| input::save(args.max_input)).transpose();
+    let input = input.context("cannot save standard input")?;
+    warn_of_mistakes(&args);
+    let key = identity::key_of(&args, &file.path, input.as_ref())?;
+    let job = Job { args, file, cache, key };
+    let Job { args, cache, key, .. } = &job;
+
+    if args.in_background {
+        if let Flight::Claimed(claim) = cache.get_or_claim_if(key, |it| is_older(it, args.stale))? {
+            job.execute(claim, input)?;
+        }
+        return DONE;
     }
-    let limit = cache.stats()?.max_entry_bytes().saturating_sub(key.len() as u64);
-
-    let mut ran = None;
-    let kept = cache.try_get_or_insert_with(&key, || {
-        let finished = execute(&args.command, input, limit).map_err(NotKept::Failed)?;
-        let finished = ran.insert(finished);
-        let wanted = finished.status.code().is_some_and(|code| code == 0 || args.cache_failures);
-        if wanted && finished.recording.is_none() {
-            output::note(format_args!(
-                "{}: the output exceeds the limit of {limit} bytes and was not kept; use a larger \
-                 capacity",
-                args.file
-            ));
+    let is_unfit = |kept: &Entry<'_>| args.refresh || is_older(kept, args.ttl);
+    if let Some(kept) = cache.get_entry(key)?.filter(|kept| !is_unfit(kept)) {
+        return job.repeat(&kept, input);
+    }
+    let start = Instant::now();
+    loop {
+        match cache.get_or_claim_if(key, is_unfit)? {
+            Flight::Ready(kept) => return job.repeat(&kept, input),
+            Flight::Claimed(claim) => return job.execute(claim, input),
+            _ => thread::sleep(PAUSE),
         }
-        let recording = finished.recording.take().filter(|_| wanted).ok_or(NotKept::Unwanted)?;
-        Ok(Value::new(recording).expiry(args.ttl))
-    });
-
-    match (ran, kept) {
-        (Some(finished), kept) => {
-            // The command has done its work, so its status matters more than the cache's trouble.
-            if let Err(NotKept::Failed(error)) = kept {
-                output::note(format_args!("{error:#}; the result was not kept"));
-            }
-            finished.shown.map(|()| exit_code(finished.status))
+        if let Some(timeout) = args.access.timeout {
+            ensure!(
+                start.elapsed() < timeout,
+                "{}: gave up after {timeout:?} waiting for another caller's run",
+                job.file
+            );
         }
-        (None, Ok(recording)) => recording::play(&recording)
-            .with_context(|| format!("{}: key `{key}`", args.file))
-            .map(ExitCode::from),
-        (None, Err(NotKept::Failed(error))) => Err(error),
-        (None, Err(NotKept::Unwanted)) => unreachable!("only a run can be unwanted"),
     }
 }
 
-/// The input is needed twice: for the key, and then for the command.
-fn save_stdin() -> io::Result<File> {
-    let mut file = tempfile::tempfile()?;
-    io::copy(&mut io::stdin().lock(), &mut file)?;
-    Ok(file)
-}
-
-fn execute(command: &[OsString], input: Option<File>, limit: u64) -> Result<recording::Finished> {
-    let stdin = match input {
-        Some(mut file) => file.rewind().map(|()| file.into())?,
-        None => Stdio::null(),
+fn open(args: &Args) -> Result<(CacheFile, Cache)> {
+    let path = args.file.clone().map_or_else(default_file::path, Ok)?;
+    let file = CacheFile { path, access: args.access };
+    let cache = match args.file {
+        Some(_) => file.open_or_create(),
+        None => file.options().max_capacity(default_file::MAX_CAPACITY).open_or_create(&file.path),
     };
-    let (program, arguments) = command.split_first().context("no command was given")?;
-    let mut command = Command::new(program);
-    command.args(arguments).stdin(stdin).stdout(Stdio::piped()).stderr(Stdio::piped());
-    let child = command.spawn().with_context(|| format!("cannot run {program:?}"))?;
-    recording::record(child, limit)
+    Ok((file, cache?.with_lock_timeout(args.access.timeout)))
+}
+
+fn warn_of_mistakes(args: &Args) {
+    if !args.stdin && input::is_offered().unwrap_or(false) {
+        output::note("the command does not get standard input; give `--stdin`, or `< /dev/null`");
+    }
+    let is_name = |name: &[u8]| {
+        name.first().is_some_and(|first| !first.is_ascii_digit())
+            && name.iter().all(|&byte| byte.is_ascii_alphanumeric() || byte == b'_')
+    };
+    for name in
+        args.env.iter().filter(|it| !is_name(it.as_encoded_bytes()) && env::var_os(it).is_none())
+    {
+        output::note(format_args!("--env {name:?} matches nothing; give the name of one variable"));
+    }
+    for path in args.mtime.iter().filter(|path| !path.exists()) {
+        output::note(format_args!("--mtime {path:?} matches no file"));
+    }
+    if args.stale.zip(args.ttl).is_some_and(|(stale, ttl)| stale >= ttl) {
+        output::note("--stale has no effect, since no result older than --ttl is given");
+    }
+}
+
+/// A result's stamp is when its run ended. One whose age is unknown counts as old.
+fn is_older(kept: &Entry<'_>, limit: Option<Duration>) -> bool {
+    let ended = UNIX_EPOCH + Duration::from_nanos(kept.metadata().stamp());
+    limit.is_some_and(|limit| ended == UNIX_EPOCH || !ended.elapsed().is_ok_and(|age| age <= limit))
+}
+
+struct Job {
+    args: Args,
+    file: CacheFile,
+    cache: Cache,
+    key: String,
+}
+
+impl Job {
+    fn repeat(&self, kept: &Entry<'_>, input: Option<File>) -> Outcome {
+        if is_older(kept, self.args.stale)
+            && let Err(error) = self.refresh_in_background(input)
+        {
+            output::note(format_args!("cannot start the refresh: {error}"));
+        }
+        let status = recording::play(kept.value());
+        status.with_context(|| format!("{}: key `{}`", self.file, self.key)).map(ExitCode::from)
+    }
+
+    /// The new process holds none of the caller's streams, and gets no signal from its terminal.
+    fn refresh_in_background(&self, input: Option<File>) -> Result<()> {
+        let mut refresh = Command::new(env::current_exe()?);
+        refresh.args(["run", "--in-background"]).args(env::args_os().skip(2));
+        refresh.stdin(input::replay(input)?).stdout(Stdio::null()).stderr(Stdio::null());
+        Ok(refresh.process_group(0).spawn().map(drop)?)
+    }
+
+    fn execute(&self, claim: Claim, input: Option<File>) -> Outcome {
+        let limit = self.cache.stats()?.max_entry_bytes().saturating_sub(self.key.len() as u64);
+        let (program, arguments) =
+            self.args.command.split_first().context("no command was given")?;
+        let mut command = Command::new(program);
+        command.args(arguments).stdin(input::replay(input)?);
+        let child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
+        let child = child.with_context(|| format!("cannot run {program:?}"))?;
+        let finished = recording::record(child, limit)?;
+        // The command has done its work, so its status matters more than the cache's trouble.
+        if finished.status.code().is_some_and(|code| code == 0 || self.args.cache_failures)
+            && let Err(error) = self.keep(claim, finished.recording, limit)
+        {
+            // An earlier result is now known to be out of date.
+            let _ = self.cache.remove(&self.key);
+            output::note(format_args!("{error:#}; the result was not kept"));
+        }
+        finished.shown.map(|()| exit_code(finished.status))
+    }
+
+    fn keep(&self, mut claim: Claim, recording: Option<Vec<u8>>, limit: u64) -> Result<()> {
+        let recording = recording.with_context(|| {
+            format!("{}: output of over {limit} bytes needs a larger capacity", self.file)
+        })?;
+        let ended = SystemTime::now().duration_since(UNIX_EPOCH)?.as_nanos().try_into()?;
+        Ok(claim.complete(Value::new(recording).expiry(self.args.ttl).stamp(ended)).map(drop)?)
+    }
 }
 
 fn exit_code(status: ExitStatus) -> ExitCode {

@@ -58,6 +58,12 @@ impl<R: Read + Seek> Dcache<R> {
         check_key_len(located.key.len)?;
         let key = self.source.copy(located.key)?;
         let value = self.source.stream(located.value)?;
-        Ok(Record { key, value, expiry: tai64::expiry_of(located.time), stamp: located.time })
+        Ok(Record {
+            key,
+            value,
+            expiry: tai64::expiry_of(located.time),
+            stamp: located.time,
+            appends: false,
+        })
     }
 }

@@ -1,3 +1,5 @@
+mod source;
+
 use std::io::Write;
 use std::path::PathBuf;
 
@@ -11,6 +13,7 @@ use crate::arguments::policy_parser;
 use crate::formats::trace::{Request, Trace};
 use crate::input::Input;
 use crate::output::{self, Output};
+use crate::tables::TableOptions;
 use crate::{progress, units};
 
 /// The smallest ring that a cache can have, and the least that an entry takes of it.
@@ -21,15 +24,17 @@ const ROOMY_FACTOR: u64 = 4;
 /// The size of their values then changes nothing but the time taken.
 const LONGEST_COUNTED_VALUE: u32 = 128;
 
-/// Replay a trace through the real engine, and print each policy's miss ratio
+/// Replay a trace through the real engine, and print the miss ratios of policies
 ///
-/// A line of the trace is `KEY [SIZE]`. Each is a get, and each miss stores a value of SIZE bytes.
+/// A line of the trace is `KEY [SIZE]`, or a row of CSV, TSV or JSON Lines. Each is a get, and each
+/// miss stores a value of SIZE bytes. A SIZE of `-` stands for the first that its key has.
 /// If the sizes differ, the capacity is that of the ring. If they are all the same, or absent, the
 /// cache is limited to as many entries as the capacity would hold, with an absent size taken as 1.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   ringcache simulate requests.txt
-  awk '{print $7, $10}' access.log | ringcache simulate - --capacity 64M,1G --policy lru,adaptive")]
+  ringcache simulate requests.csv --key object_id --size bytes
+  awk '$8 ~ /^HTTP/ {print $7, $10}' access.log | ringcache simulate - --capacity 64M,1G --policy lru,adaptive")]
 pub struct Args {
     /// The trace, or - for standard input
     #[arg(value_hint = ValueHint::FilePath)]
@@ -38,13 +43,39 @@ pub struct Args {
     #[arg(long, value_name = "SIZE|N%", value_parser = Capacity::parse, value_delimiter = ',')]
     #[arg(default_value = "1%,10%,30%")]
     capacity: Vec<Capacity>,
-    /// The policies to try
+    /// The policies to try; adaptive is tried only if it is named
     #[arg(long, value_name = "NAME", value_parser = policy_parser(), value_delimiter = ',')]
     #[arg(default_value = "fifo,lru,lfu,gdsf")]
     policy: Vec<Policy>,
     /// One JSON object a line, for each capacity and policy
     #[arg(long)]
     json: bool,
+    /// The trace's format [default: detected]
+    #[arg(long, value_enum)]
+    format: Option<Format>,
+    /// The field that has the key: its name or, in a table, its number from 1 [default: key]
+    #[arg(long, value_name = "FIELD")]
+    key: Option<String>,
+    /// The field that has the size [default: size, if there is one]
+    #[arg(long, value_name = "FIELD")]
+    size: Option<String>,
+    /// The most memory that the trace may take: 8 bytes a request and 80 a key
+    #[arg(long, value_name = "SIZE", value_parser = units::parse_size, default_value = "1G")]
+    max_memory: u64,
+    #[command(flatten)]
+    table: TableOptions,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum Format {
+    /// KEY [SIZE], with white space between
+    Plain,
+    /// JSON Lines
+    Jsonl,
+    /// A table with commas, semicolons, tabs or bars between its cells
+    Csv,
+    /// A table with tabs between its cells
+    Tsv,
 }
 
 #[derive(Clone, Copy)]
@@ -85,7 +116,7 @@ struct Cost {
 
 pub fn run(args: Args) -> Outcome {
     let input = Input::open(Some(&args.trace))?;
-    let trace = Trace::read(input.read("reading").0).with_context(|| input.name.clone())?;
+    let trace = source::read(&args, &input).with_context(|| input.name.clone())?;
     let bar = progress::steps("simulating", (args.capacity.len() * args.policy.len()) as u64);
     let mut rows = Vec::new();
     for capacity in args.capacity.iter().map(|capacity| capacity.of(trace.footprint)) {

@@ -1,0 +1,83 @@
+//! Entries from rows of JSON Lines or of a table.
+
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use base64::prelude::{BASE64_STANDARD, Engine};
+
+use super::rows::{Field, Rows, Wanted};
+use super::{Record, check_key_len, times};
+
+const NAMES: [&str; 8] =
+    ["key", "value", "key_base64", "value_base64", "expires", "ttl", "stamp", "append"];
+
+/// The fields of an entry, with others chosen for the key or the value.
+pub fn wanted(key: Option<&str>, value: Option<&str>) -> [Wanted; NAMES.len()] {
+    let mut wanted = NAMES.map(|name| Wanted::new(None, name));
+    (wanted[0], wanted[1]) = (Wanted::new(key, NAMES[0]), Wanted::new(value, NAMES[1]));
+    wanted
+}
+
+pub struct Reader<'a> {
+    pub rows: Rows<'a, { NAMES.len() }>,
+    /// What bare numbers count in, if the user has said.
+    pub time_unit: Option<Duration>,
+}
+
+impl Reader<'_> {
+    pub fn next(&mut self) -> Result<Option<Record<Vec<u8>>>> {
+        let Some(fields) = self.rows.next()? else { return Ok(None) };
+        let [key, value, key_base64, value_base64, expires, ttl, stamp, append] = fields;
+        let is_null = |key: &Field| key.is_blank && key.text == "null";
+        ensure!(!key.as_ref().is_some_and(is_null), "\"{}\" is null", self.rows.name(0));
+        let record = Record {
+            key: bytes(key, self.rows.name(0), key_base64, "key")?,
+            value: bytes(value, self.rows.name(1), value_base64, "value")?,
+            expiry: self.expiry(expires, ttl)?,
+            stamp: optional(stamp, "stamp", parse_stamp)?.unwrap_or(0),
+            appends: optional(append, "append", parse_bool)?.unwrap_or(false),
+        };
+        check_key_len(record.key.len() as u64).map(|()| Some(record))
+    }
+
+    fn expiry(&mut self, expires: Option<Field>, ttl: Option<Field>) -> Result<Option<SystemTime>> {
+        let expires = optional(expires, "expires", |text| times::parse_time(text, self.time_unit))?;
+        let ttl = optional(ttl, "ttl", |text| times::parse_ttl(text, self.time_unit))?;
+        ensure!(expires.and(ttl).is_none(), "both \"expires\" and \"ttl\" are given");
+        if ttl.is_some_and(|ttl| ttl >= times::LEAST_LIKELY_TIME) {
+            let remark = "\"ttl\" is over 31 years; if it is a time, call it \"expires\"";
+            self.rows.remarks.of_line(self.rows.line_number(), remark);
+        }
+        Ok(expires.or(ttl.map(|ttl| SystemTime::now() + ttl)))
+    }
+}
+
+/// The key or the value, from its plain field or its encoded one.
+fn bytes(plain: Option<Field>, name: &str, encoded: Option<Field>, role: &str) -> Result<Vec<u8>> {
+    let encoded_name = &format!("{role}_base64");
+    match (plain, optional(encoded, encoded_name, |text| Ok(BASE64_STANDARD.decode(text)?))?) {
+        (Some(plain), None) => Ok(plain.text.into_bytes()),
+        (Some(Field { is_blank: true, .. }) | None, Some(bytes)) => Ok(bytes),
+        (Some(_), Some(_)) => bail!("both \"{name}\" and \"{encoded_name}\" are given"),
+        (None, None) => {
+            bail!("there is no \"{name}\" or \"{encoded_name}\"; choose a field with `--{role}`")
+        }
+    }
+}
+
+fn optional<T>(
+    field: Option<Field>,
+    name: &str,
+    parse: impl FnOnce(&str) -> Result<T>,
+) -> Result<Option<T>> {
+    let parsed = field.filter(|field| !field.is_blank).map(|field| parse(field.text.trim()));
+    parsed.transpose().with_context(|| format!("bad \"{name}\""))
+}
+
+fn parse_stamp(text: &str) -> Result<u64> {
+    text.parse().map_err(|_| anyhow!("give a whole number from 0 to {}", u64::MAX))
+}
+
+fn parse_bool(text: &str) -> Result<bool> {
+    text.to_ascii_lowercase().parse().map_err(|_| anyhow!("give true or false"))
+}
