@@ -408,7 +408,7 @@ static void volatile_cache_is_shared_with_a_child(void) {
 
 static void keep_problem(void *log, const char *problem) { snprintf(log, LOG_LEN, "%s", problem); }
 
-static void resize_keeps_entries_and_check_finds_damage(void) {
+static void *resize_keeps_entries_and_check_finds_damage(void *unused) {
     ringcache_t *cache = create((ringcache_options){0});
     ringcache_statistics stats;
     char log[LOG_LEN] = "";
@@ -429,6 +429,7 @@ static void resize_keeps_entries_and_check_finds_damage(void) {
     OK(ringcache_check(cache, NULL, NULL));
     CHECK(holds(cache, "other", "stays"));
     OK(ringcache_close(cache));
+    return unused;
 }
 
 static void null_pointers_are_errors(void) {
