@@ -116,11 +116,9 @@ fn a_missing_shard_is_made_like_the_others() {
 }
 
 #[test]
-fn a_creation_that_fails_fixes_no_number_and_a_dangling_link_gets_its_target() {
+fn a_dangling_link_gets_its_target() {
     let scratch = common::Scratch::in_memory();
     std::os::unix::fs::symlink("target", &scratch.path).unwrap();
-    let too_large = Cache::options().capacity(2 << 40).open_or_create_shards(&scratch.path, 4);
-    assert_eq!(too_large.unwrap_err().io_kind(), std::io::ErrorKind::StorageFull);
     assert_eq!(small().open_or_create_shards(&scratch.path, 2).unwrap().caches().len(), 2);
     assert!(scratch.directory.path().join("target/1-of-2.cache").exists());
 }

@@ -61,13 +61,6 @@ pub(super) fn agree(directory: &Path, wanted: usize, mode: Option<u32>) -> Resul
     )))
 }
 
-/// A creation that has made no shard does not fix their number.
-pub(super) fn abandon_if_unused(directory: &Path) {
-    if counts_in_names(directory).next().is_none() {
-        let _ = fs::remove_file(directory.join(COUNT_FILE));
-    }
-}
-
 /// The directory appears with its mode and its number, so that another user can join at once.
 fn create(directory: &Path, count: usize, mode: u32) -> io::Result<()> {
     if directory.exists() {

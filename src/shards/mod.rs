@@ -59,8 +59,7 @@ impl Options {
             // Any that are missing are made like one that is there, whatever this caller asks for.
             let model =
                 options.open_or_create(paths.iter().find(|it| it.exists()).unwrap_or(&paths[0]));
-            let model = model.inspect_err(|_| directory::abandon_if_unused(directory))?;
-            let options = options.shaped_like(&model.last_engine());
+            let options = options.shaped_like(&model?.last_engine());
             paths.iter().map(|path| options.open_or_create(path)).collect()
         };
         open().map(Shards).map_err(|error| error.in_file(Some(directory)))
