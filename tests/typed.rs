@@ -78,6 +78,17 @@ fn json_is_stored_as_python_stores_it() {
 }
 
 #[test]
+fn an_update_keeps_a_counter_a_counter_and_cbor_never_passes_for_one() {
+    let cache = small();
+    let view = cache.typed::<String, i64>();
+    cache.increment("n", 5).unwrap();
+    view.update("n", |n| n.map(|n| n + 1)).unwrap();
+    assert_eq!(cache.increment("n", 1).unwrap(), 7);
+    view.put("n", &-20).unwrap();
+    refusal(cache.increment("n", 1), |kind| matches!(kind, ErrorKind::NotANumber));
+}
+
+#[test]
 fn a_number_that_json_lacks_is_refused_and_cbor_keeps_it() {
     let view = small().typed::<u8, Vec<Option<f64>>>();
     let stored = view.json().put(&1, &vec![Some(f64::INFINITY)]);
@@ -167,6 +178,33 @@ async fn it_yields_while_another_holds_the_writer_lock() {
     is_held.recv().unwrap();
     let (value, _) = tokio::join!(biased; cache.get_or_insert_async("key", async { "value" }), async { release.send(()) });
     assert_eq!((value.unwrap(), cache.len().unwrap()), (b"value".into(), 1));
+}
+
+#[tokio::test]
+async fn a_loader_that_needs_its_own_key_is_told_so() {
+    let cache = small();
+    let outer =
+        cache.try_get_or_insert_async("key", cache.get_or_insert_async("key", async { "" }));
+    refusal(outer.await, |kind| matches!(kind, ErrorKind::Deadlock));
+}
+
+#[tokio::test]
+async fn it_waits_as_a_writer_so_that_shared_guards_cannot_starve_it() {
+    let cache = small();
+    let ((held, is_held), holder) = (std::sync::mpsc::channel(), cache.clone());
+    // It lets go only once a writer is waiting, which then keeps a new guard out.
+    std::thread::spawn(move || {
+        let _guard = (holder.lock_shared().unwrap(), held.send(()));
+        let is_kept_out = || {
+            std::thread::scope(|scope| {
+                scope.spawn(|| holder.try_lock_shared().unwrap().is_none()).join().unwrap()
+            })
+        };
+        common::eventually(|| (0..100).all(|_| is_kept_out()));
+    });
+    is_held.recv().unwrap();
+    assert_eq!(cache.get_or_insert_async("key", async { "value" }).await.unwrap(), b"value");
+    assert!(cache.contains("key").unwrap());
 }
 
 #[test]

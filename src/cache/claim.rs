@@ -27,7 +27,7 @@ pub enum Flight {
 /// It may move between threads. If it is dropped or its process dies, another caller takes over.
 #[must_use = "dropping a claim lets another caller load the key"]
 pub struct Claim {
-    cache: Cache,
+    pub(super) cache: Cache,
     key: Vec<u8>,
     /// None once it is complete, and on a read-only handle.
     lock: Option<KeyLock>,

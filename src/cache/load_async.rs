@@ -1,10 +1,13 @@
 //! Filling a miss once, in async code.
 
+use std::future::poll_fn;
+use std::pin::pin;
 use std::time::Duration;
+use std::{panic, thread};
 
-use super::claim::Flight;
+use super::claim::{Claim, Flight};
 use super::load::{LOADER, is_not_storable};
-use super::value::{self, AsValue};
+use super::value::{self, AsValue, Value};
 use super::{Cache, ticker};
 use crate::engine::Deadline;
 use crate::error::{Context, Error, ErrorKind, Result};
@@ -68,11 +71,35 @@ impl Cache {
                 Flight::Loading => self.pause(deadline, LOADER).await?,
             }
         };
-        let (result, value) = loader.await?;
-        match self.patiently(&mut self.deadline(), move || claim.land(&value)).await {
+        // A loader that needs its own key must hear so, and not wait for itself.
+        let (mut loader, held) = (pin!(loader), &mut claim);
+        let polled = poll_fn(move |context| {
+            let _holding = held.holding();
+            loader.as_mut().poll(context)
+        });
+        let (result, value) = polled.await?;
+        let landed = match claim.land(&value) {
+            Err(error) if matches!(error.kind(), ErrorKind::Timeout { .. }) => {
+                self.land_on_a_thread(claim, value::to_owned(&value)).await
+            }
+            landed => landed,
+        };
+        match landed {
             Err(error) if !is_not_storable(&error) => Err(error.into()),
             _ => Ok(result),
         }
+    }
+
+    /// Only a writer that really waits goes ahead of new shared guards, so retrying would not do.
+    async fn land_on_a_thread(&self, mut claim: Claim, value: Value<Vec<u8>>) -> Result<bool> {
+        claim.cache = self.clone();
+        let lander = thread::Builder::new().spawn(move || claim.land(&value));
+        let lander = self.named(|| lander.context("start a thread to store the value"))?;
+        let mut endless = Deadline::after(None);
+        while !lander.is_finished() {
+            self.pause(&mut endless, LOADER).await?;
+        }
+        lander.join().unwrap_or_else(|panic| panic::resume_unwind(panic))
     }
 
     /// Repeats a call that gives up on a lock at once.

@@ -173,6 +173,11 @@ impl<'a> Content<'a> {
     }
 }
 
+pub(super) fn to_owned(value: &impl AsValue) -> Value<Vec<u8>> {
+    let Content { expiry, stamp, .. } = value.content();
+    Value { bytes: to_vec(value), expiry, stamp }
+}
+
 pub(crate) fn to_vec(value: &impl AsValue) -> Vec<u8> {
     let Content { first, rest, .. } = value.content();
     let mut bytes = first.to_vec();

@@ -19,7 +19,7 @@ use value::Encoding;
 ///
 /// Values are stored as CBOR, or as [JSON](Self::json). One that does not decode as a `V` gives
 /// [`ErrorKind::WrongType`](crate::ErrorKind::WrongType), and stays in the cache. Both encodings
-/// write `Some(None)` and `Some(())` as they write `None`.
+/// write `Some(None)` and `Some(())` as they write `None`, and those are one key too.
 ///
 /// A key that is a string is stored as its UTF-8, so views and plain calls share such keys. Equal
 /// keys must serialize alike, which a `HashSet` does not.
@@ -132,7 +132,7 @@ impl<K, V: Serialize + DeserializeOwned> Typed<K, V> {
         })
     }
 
-    /// See [`Cache::update`].
+    /// See [`Cache::update`]. An entry keeps its encoding, so that its writer can still read it.
     pub fn update<Q: Serialize + ?Sized>(
         &self,
         key: &Q,
@@ -143,7 +143,8 @@ impl<K, V: Serialize + DeserializeOwned> Typed<K, V> {
     {
         self.cache.change_entry(&self.key(key)?, |entry| {
             let new = change(entry.map(|entry| self.decode(entry)).transpose()?);
-            let encoded = new.as_ref().map(|value| self.encode(value)).transpose()?;
+            let view = Self { encoding: entry.map_or(self.encoding, Encoding::of), ..self.clone() };
+            let encoded = new.as_ref().map(|value| view.encode(value)).transpose()?;
             Ok((new, encoded))
         })
     }

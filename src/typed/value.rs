@@ -13,6 +13,8 @@ use crate::types::Entry;
 const CBOR: u64 = u64::from_be_bytes(*b"\xffrs:cbor");
 const JSON: u64 = u64::from_be_bytes(*b"\xffpy:json");
 const TEXT: u64 = u64::from_be_bytes(*b"\xffpy:text");
+/// The tag that says "this is CBOR". Without it, a small negative number would pass for a counter.
+const CBOR_MARK: &[u8] = b"\xd9\xd9\xf7";
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Encoding {
@@ -20,10 +22,18 @@ pub(super) enum Encoding {
     Json,
 }
 
+impl Encoding {
+    /// The one in which whoever wrote this entry can read a new value.
+    pub fn of(entry: &Entry<'_>) -> Self {
+        if entry.metadata().stamp() == CBOR { Self::Cbor } else { Self::Json }
+    }
+}
+
 pub(super) fn encode<V: Serialize + ?Sized>(value: &V, to: Encoding) -> Result<Value<Vec<u8>>> {
     let refuse = |cause: &dyn Display| Error::invalid(format!("cannot store the value: {cause}"));
     let mut bytes = Vec::new();
     if let Encoding::Cbor = to {
+        bytes.extend(CBOR_MARK);
         ciborium::into_writer(value, &mut bytes).map_err(|error| refuse(&error))?;
         return Ok(Value::new(bytes).stamp(CBOR));
     }
@@ -50,10 +60,14 @@ fn has_non_finite(value: &ciborium::Value) -> bool {
 pub(super) fn decode<V: DeserializeOwned>(entry: &Entry<'_>) -> Result<V> {
     let bytes = entry.value();
     match entry.metadata().stamp() {
-        CBOR => ciborium::from_reader(bytes).map_err(|error| match error {
-            ciborium::de::Error::Semantic(_, cause) => wrong_type::<V>(cause),
-            other => wrong_type::<V>(other),
-        }),
+        CBOR => {
+            ciborium::from_reader(bytes.strip_prefix(CBOR_MARK).unwrap_or(bytes)).map_err(|error| {
+                match error {
+                    ciborium::de::Error::Semantic(_, cause) => wrong_type::<V>(cause),
+                    other => wrong_type::<V>(other),
+                }
+            })
+        }
         JSON | 0 => serde_json::from_slice(bytes).map_err(wrong_type::<V>),
         TEXT => {
             let text = str::from_utf8(bytes).map_err(wrong_type::<V>)?;
