@@ -6,9 +6,11 @@
 use std::io::{self, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
 use std::os::unix::net::UnixStream;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use redis::{ConnectionAddr, ConnectionInfo, Parser, Value};
+use socket2::{Domain, SockAddr, Socket, Type};
 
 pub(super) trait Stream: Read + Write + Send {}
 
@@ -35,12 +37,7 @@ impl Connection {
             ConnectionAddr::TcpTls { host, port, .. } => {
                 secure(host, connect(host, *port, timeout)?)?
             }
-            ConnectionAddr::Unix(path) => {
-                let stream = restarted(timeout, || UnixStream::connect(path))?;
-                stream.set_read_timeout(Some(timeout))?;
-                stream.set_write_timeout(Some(timeout))?;
-                Box::new(Patient(stream, timeout))
-            }
+            ConnectionAddr::Unix(path) => connect_locally(path, timeout)?,
             _ => return Err(io::ErrorKind::Unsupported.into()),
         };
         let (mut this, settings) =
@@ -100,6 +97,15 @@ fn connect(host: &str, port: u16, timeout: Duration) -> io::Result<Box<dyn Strea
     stream.set_read_timeout(Some(timeout))?;
     stream.set_write_timeout(Some(timeout))?;
     Ok(Box::new(Patient(stream, timeout)))
+}
+
+/// The timeout comes first, since a stopped server's queue of connections fills up.
+fn connect_locally(path: &Path, timeout: Duration) -> io::Result<Box<dyn Stream>> {
+    let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
+    socket.set_read_timeout(Some(timeout))?;
+    socket.set_write_timeout(Some(timeout))?;
+    restarted(timeout, || socket.connect(&SockAddr::unix(path)?))?;
+    Ok(Box::new(Patient(UnixStream::from(socket), timeout)))
 }
 
 /// The kernel never restarts a call on a socket that has a timeout, and each new call would have
