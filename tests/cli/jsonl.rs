@@ -84,8 +84,13 @@ fn an_expiry_may_be_in_any_zone_but_must_name_one() {
     let load = |time| {
         tool.feed("load FILE", format!(r#"{{"key": "k", "value": "", "expires": "{time}"}}"#))
     };
-    for time in ["2100-01-01 00:00:00Z", "2100-01-01T05:30:00+05:30", "2099-12-31T20:00:00.0-04:00"]
-    {
+    for time in [
+        "2100-01-01 00:00:00Z",
+        "2100-01-01T05:30:00+0530",
+        "2100-01-01 02:00:00+02",
+        "2100-01-01T05:30:00+05:30",
+        "2099-12-31T20:00:00.0-04:00",
+    ] {
         load(time).ok();
         assert_eq!(tool.json("list FILE --json")["expires"], "2100-01-01T00:00:00Z");
     }
@@ -144,6 +149,7 @@ fn a_time_in_an_unclear_unit_is_refused_until_the_unit_is_named() {
     assert_eq!(tool.ok("get FILE k"), "live");
     load("--time-unit ms", r#""expires": 4102444800000"#).ok();
     assert_eq!(tool.json("list FILE --json")["expires"], "2100-01-01T00:00:00Z");
+    load("", r#""stamp": 18406344968864231000"#).says(0, &["looks rounded"]);
     load("", r#""ttl": 4102444800"#).says(0, &[r#"call it "expires""#]);
     load("", r#""expires": 1500000000, "b": 1, "a": 2"#)
         .says(0, &["already expired", r#"fields "a", "b""#]);

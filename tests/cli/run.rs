@@ -4,7 +4,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::process::Command;
 
 use crate::common::eventually;
-use crate::tool::{Ran, Tool, file_of};
+use crate::tool::{BINARY, Ran, Tool, file_of};
 
 /// Memoizes a shell script that first adds a line to the file `runs`.
 fn script(tool: &Tool, options: &str, body: &str) -> Command {
@@ -232,4 +232,38 @@ fn with_no_file_it_uses_the_users_cache_directory() {
     };
     assert_eq!(ask(), ask());
     assert_eq!(tool.json("stats caches/ringcache/run.cache --json")["hit_ratio"], 0.5);
+}
+
+#[test]
+fn in_the_default_file_each_program_of_one_name_has_its_own_results() {
+    let tool = Tool::new();
+    for (directory, program, status) in [("a", "/bin/true", 0), ("b", "/bin/false", 1)] {
+        fs::create_dir(tool.path(directory)).unwrap();
+        std::os::unix::fs::symlink(program, tool.path(directory).join("tool")).unwrap();
+        let mut run = tool.command("run -- tool");
+        run.env("XDG_CACHE_HOME", tool.path("")).env("PATH", tool.path(directory));
+        assert_eq!(Ran::of(&mut run).code, status);
+    }
+}
+
+#[test]
+fn a_refresh_in_the_background_keeps_none_of_the_callers_descriptors() {
+    let tool = Tool::holding(&[]);
+    let line = "$0 run test.cache --stale 0 -- sh -c 'until test -e go; do sleep 0.01; done' 9>&1";
+    let ask = || {
+        Ran::of(
+            Command::new("sh")
+                .args(["-c", line, BINARY])
+                .current_dir(tool.path(""))
+                .stdin(file_of(b"")),
+        )
+        .ok()
+    };
+    tool.write("go", "");
+    ask();
+    fs::remove_file(tool.path("go")).unwrap();
+    // It returns only once every copy of its pipe has been closed.
+    ask();
+    tool.write("go", "");
+    eventually(|| tool.cache().stats().unwrap().puts() == 2);
 }

@@ -87,8 +87,8 @@ fn the_example_in_the_help_reads_an_access_log() {
     let requests =
         [r#""GET /a HTTP/1.1" 304 -"#, r#""GET /a HTTP/1.1" 200 1839 "-" "curl""#, r#""-" 400 0"#];
     tool.write("access.log", requests.map(|request| format!("{start} {request}\n")).concat());
-    let help = tool.ok("help simulate").replace("\n  ", "\n");
-    let example = help[help.find("awk").unwrap()..].replace('\n', " ").replace("ringcache", BINARY);
+    let help = tool.ok("help simulate");
+    let example = help.lines().find(|it| it.contains("awk")).unwrap().replace("ringcache", BINARY);
     let shown =
         Ran::of(Command::new("sh").args(["-c", &example]).current_dir(tool.path(""))).text();
     assert!(shown.contains("2 requests of 1 key") && shown.contains("0.50000"), "{shown}");

@@ -66,13 +66,24 @@ fn columns_and_fields_are_chosen_by_name_or_number() {
 }
 
 #[test]
+fn quotes_in_tsv_that_may_be_content_get_a_message() {
+    let (tool, input) = (Tool::holding(&[]), "key\t2024\n---\t---\na\t\"open\nb\t5\"\n");
+    tool.feed("load FILE --key key --value 2024", input)
+        .says(0, &["line 3: quotes", "line 2: skipped"]);
+    tool.feed("load FILE --key key --value 2024 --no-quotes", input).ok();
+    assert_eq!(tool.ok("dump FILE"), "+1,5:a->\"open\n+1,2:b->5\"\n\n");
+    tool.feed("load FILE", "key\tvalue\nc\t\"Heroes\"\n").says(0, &["--no-quotes"]);
+    assert_eq!(tool.feed("load FILE", "\"key\"\t\"value\"\n\"c\"\t1\n").stderr, "");
+}
+
+#[test]
 fn a_table_that_could_be_misread_is_refused_with_its_cause() {
     for (options, input, cause) in [
         ("", &b"id,name\n1,a\n"[..], r#"line 1 has "id", "name""#),
         ("", b"key,name\n1,a\n", r#"no "value""#),
         ("", b"key,value,Key\n", "two columns are called"),
         ("", b"key,value\na,1,5\n", "line 2: the row has 3 cells"),
-        ("", b"key,value\nTotal\n", "line 2: the row has 1 cells"),
+        ("", b"key,value\nTotal\n", "line 2: the row has only 1 of"),
         ("", b"key,value\na,\"5 inch\nb,2\n", "line 2: a quote is never closed"),
         ("", b"key,value\na,\"5 inch\nb,\"x\"\n", "line 2: cell 2 goes on"),
         ("", b"key,value\ncaf\xe9,1\n", "line 2: byte 4 is not UTF-8"),

@@ -292,7 +292,7 @@ enum ringcache_status ringcache_open_or_create(const char *path,
                                                struct ringcache_t **cache);
 
 // Creates a cache in an unnamed file in `directory`, such as "/dev/shm". Forked children share it.
-// It is never synced, cannot grow, and vanishes with its last handle.
+// It is never synced, cannot grow or be resized or repaired, and vanishes with its last handle.
 enum ringcache_status ringcache_create_volatile(const char *directory,
                                                 const struct ringcache_options *options,
                                                 struct ringcache_t **cache);

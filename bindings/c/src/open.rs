@@ -200,7 +200,7 @@ pub unsafe extern "C" fn ringcache_open_or_create(
 }
 
 /// Creates a cache in an unnamed file in `directory`, such as "/dev/shm". Forked children share it.
-/// It is never synced, cannot grow, and vanishes with its last handle.
+/// It is never synced, cannot grow or be resized or repaired, and vanishes with its last handle.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ringcache_create_volatile(
     directory: *const c_char,

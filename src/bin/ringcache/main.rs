@@ -73,13 +73,17 @@ fn escaped(mut error: clap::Error) -> clap::Error {
     error
 }
 
+/// What the file is, if it is no cache.
 fn hint(error: &anyhow::Error) -> &'static str {
-    match error.downcast_ref::<ringcache::Error>() {
-        Some(error)
-            if matches!(error.kind(), ErrorKind::NotACache)
-                && error.path().is_some_and(|it| it.is_dir()) =>
-        {
+    let error = error.downcast_ref::<ringcache::Error>();
+    let path =
+        error.filter(|it| matches!(it.kind(), ErrorKind::NotACache)).and_then(|it| it.path());
+    match path.and_then(|path| path.metadata().ok()) {
+        Some(it) if it.is_dir() => {
             ", but a directory; if it holds shards, name one of its .cache files"
+        }
+        Some(it) if it.is_file() && it.len() == 0 => {
+            " yet; it is empty, and `create` or `put` makes it one"
         }
         _ => "",
     }

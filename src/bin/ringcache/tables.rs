@@ -14,17 +14,21 @@ pub struct TableOptions {
     /// The first row is data
     #[arg(long, conflicts_with = "header")]
     no_header: bool,
+    /// Quotes are content, as in the TSV that databases write
+    #[arg(long)]
+    no_quotes: bool,
 }
 
 impl TableOptions {
     pub fn are_given(&self) -> bool {
-        self.delimiter.is_some() || self.header || self.no_header
+        self.delimiter.is_some() || self.header || self.no_header || self.no_quotes
     }
 
     pub fn dialect(&self, is_tsv: bool) -> Dialect {
         Dialect {
             delimiter: self.delimiter.or(is_tsv.then_some('\t')),
             has_header: (self.header || self.no_header).then_some(self.header),
+            lacks_quoting: self.no_quotes,
         }
     }
 }

@@ -37,6 +37,11 @@ impl Reader<'_> {
             stamp: optional(stamp, "stamp", parse_stamp)?.unwrap_or(0),
             appends: optional(append, "append", parse_bool)?.unwrap_or(false),
         };
+        // Through a double, such a number keeps 17 digits.
+        if record.stamp > 10_u64.pow(19) && record.stamp.is_multiple_of(1000) {
+            let remark = "the stamp looks rounded, as jq 1.6 leaves it; Python then reads bytes";
+            self.rows.remarks.of_line(self.rows.line_number(), remark);
+        }
         check_key_len(record.key.len() as u64).map(|()| Some(record))
     }
 
@@ -79,5 +84,9 @@ fn parse_stamp(text: &str) -> Result<u64> {
 }
 
 fn parse_bool(text: &str) -> Result<bool> {
-    text.to_ascii_lowercase().parse().map_err(|_| anyhow!("give true or false"))
+    match &*text.to_ascii_lowercase() {
+        "true" | "t" | "1" => Ok(true),
+        "false" | "f" | "0" => Ok(false),
+        _ => bail!("give true or false"),
+    }
 }

@@ -117,9 +117,8 @@ impl<'a> Lines<'a> {
         let line = &self.line[..];
         let line =
             line.strip_prefix(BYTE_ORDER_MARK).filter(|_| self.read == self.begun).unwrap_or(line);
-        line.strip_suffix(CONTROL_Z)
-            .filter(|_| self.ending.is_empty() || line == CONTROL_Z)
-            .unwrap_or(line)
+        let is_mark = self.ending.is_empty() || line == CONTROL_Z && self.read == self.begun;
+        line.strip_suffix(CONTROL_Z).filter(|_| is_mark).unwrap_or(line)
     }
 
     pub fn ending(&self) -> &'static str {

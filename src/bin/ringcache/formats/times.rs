@@ -57,9 +57,12 @@ fn parse_rfc3339(text: &str) -> Option<Duration> {
     if text.ends_with('Z') {
         return since_1970(text);
     }
-    let (local, zone) = text.split_at_checked(text.len().checked_sub("+00:00".len())?)?;
-    let (sign, hours_and_minutes) = zone.split_at_checked(1)?;
-    let offset = since_1970(&format!("1970-01-01T{hours_and_minutes}:00"))?;
+    let (local, zone) =
+        text.split_at(text.rfind(['+', '-']).filter(|&at| at > "2100-01-01".len())?);
+    let (sign, digits) = zone.split_at(1);
+    let digits = digits.replace(':', "");
+    let (hours, minutes) = digits.split_at_checked(2)?;
+    let offset = since_1970(&format!("1970-01-01T{hours}:{minutes:0<2}:00"))?;
     match sign {
         "+" => Some(since_1970(local)?.saturating_sub(offset)),
         "-" => Some(since_1970(local)? + offset),

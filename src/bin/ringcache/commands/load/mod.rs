@@ -2,14 +2,13 @@ mod losses;
 mod source;
 mod store;
 
-use std::fs;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use clap::ValueHint;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use ringcache::{Cache, ErrorKind};
+use ringcache::Cache;
 
 use super::{DONE, Outcome};
 use crate::arguments::CacheFile;
@@ -86,15 +85,14 @@ enum Format {
 
 pub fn run(args: Args) -> Outcome {
     let input = Input::open(args.input.as_deref())?;
-    let (cache, is_new) = open(&args.file)?;
-    let (mut store, mut losses) = (Store::new(&cache, args.atomic)?, Losses::new(cache.stats()?));
+    let mut store = Store::new(&args.file, args.atomic)?;
+    let (cache, mut losses) = (store.cache().clone(), Losses::new(store.cache().stats()?));
     let read = read_all(&args, &input, &cache, &mut store, &mut losses);
     // The good records before a bad one are stored, unless it is all or nothing.
     let loaded = if read.is_err() && args.atomic { read } else { store.commit().and(read) };
-    let synced = match loaded.is_err() && is_new && store.stored() == 0 {
-        true => delete_if_unused(&args.file, &cache),
-        false => progress::during("syncing", || cache.checkpoint()).map_err(Into::into),
-    };
+    let loaded = loaded.and_then(|()| store.create_file());
+    let cache = store.cache();
+    let synced = progress::during("syncing", || cache.checkpoint());
     if store.stored() > 0 {
         for remark in losses.remarks(store.stored(), &cache.stats()?) {
             output::note(format_args!("{}: {remark}", args.file));
@@ -102,25 +100,8 @@ pub fn run(args: Args) -> Outcome {
     }
     let stored = units::count(store.stored(), "record was", "records were");
     loaded.map_err(|error| anyhow!("{}: {error:#}; {stored} stored", input.name))?;
-    synced.and(DONE)
-}
-
-/// The cache, and whether this made it.
-fn open(file: &CacheFile) -> ringcache::Result<(Cache, bool)> {
-    match (!file.path.exists()).then(|| file.options().create(&file.path)) {
-        Some(Err(error)) if !matches!(error.kind(), ErrorKind::AlreadyExists) => Err(error),
-        Some(Ok(cache)) => Ok((cache, true)),
-        _ => Ok((file.open_or_create()?, false)),
-    }
-}
-
-/// Another process may have begun to use the new cache.
-fn delete_if_unused(file: &CacheFile, cache: &Cache) -> Result<()> {
-    let _no_writers = cache.lock_shared()?;
-    if cache.stats()?.puts() == 0 {
-        fs::remove_file(file.path.canonicalize()?)?;
-    }
-    Ok(())
+    synced?;
+    DONE
 }
 
 fn read_all(

@@ -1,11 +1,13 @@
 //! Gathers records into transactions.
 
+use std::collections::HashSet;
 use std::{io, mem};
 
 use anyhow::{Context, Result};
 use ringcache::{Cache, ErrorKind, Transaction};
 
 use super::source::{Bytes, Place};
+use crate::arguments::CacheFile;
 use crate::commands::value_like;
 use crate::formats::Record;
 
@@ -17,7 +19,10 @@ const BATCH_RECORDS: u64 = 1024;
 const BATCH_BYTES: u64 = 1 << 20;
 
 pub struct Store<'a> {
-    cache: &'a Cache,
+    cache: Cache,
+    /// The file, for as long as it does not exist. An unnamed cache stands in for it until there is
+    /// something to keep, so that a refused load leaves nothing behind.
+    to_create: Option<&'a CacheFile>,
     /// The one transaction of an atomic load. Otherwise records wait in `batch`.
     whole: Option<Transaction>,
     batch: Vec<(Record<Bytes>, Place)>,
@@ -28,10 +33,16 @@ pub struct Store<'a> {
 }
 
 impl<'a> Store<'a> {
-    pub fn new(cache: &'a Cache, atomic: bool) -> Result<Self> {
+    pub fn new(file: &'a CacheFile, atomic: bool) -> Result<Self> {
+        let directory = std::path::absolute(&file.path)?.with_file_name("");
+        let stand_in = || file.options().sparse(true).create_volatile(directory).ok();
+        let stand_in = (!file.path.exists()).then(stand_in).flatten();
+        let to_create = stand_in.is_some().then_some(file);
+        let cache = stand_in.map_or_else(|| file.open_or_create(), Ok)?;
         let mut store = Self {
-            cache,
             whole: atomic.then(|| cache.transaction()),
+            cache,
+            to_create,
             batch: Vec::new(),
             batch_bytes: 0,
             max_records: 0,
@@ -39,6 +50,27 @@ impl<'a> Store<'a> {
             stored: 0,
         };
         store.size_batch().map(|()| store)
+    }
+
+    pub fn cache(&self) -> &Cache {
+        &self.cache
+    }
+
+    /// Moves from the stand-in to the file, which another process may have created meanwhile.
+    pub fn create_file(&mut self) -> Result<()> {
+        let Some(file) = self.to_create.take() else { return Ok(()) };
+        let (stored, cache) = (mem::take(&mut self.stored), file.open_or_create()?);
+        let (mut transaction, mut keys) = (cache.transaction(), HashSet::new());
+        for entry in self.cache.iter()? {
+            let entry = entry?;
+            let (key, metadata) = (entry.key().to_vec(), entry.metadata());
+            let (expiry, stamp) = (metadata.expiry(), metadata.stamp());
+            let appends = !keys.insert(key.clone());
+            stage(&mut transaction, &Record { key, value: entry.value(), expiry, stamp, appends })?;
+        }
+        transaction.commit()?;
+        (self.cache, self.stored) = (cache, stored);
+        Ok(())
     }
 
     /// Batches follow the present file, so they grow with it, and still fit if it fails to grow.
@@ -72,6 +104,11 @@ impl<'a> Store<'a> {
 
     /// Commits what is waiting. After a failure nothing is.
     pub fn commit(&mut self) -> Result<()> {
+        let committed = self.commit_waiting();
+        if self.stored > 0 { self.create_file().and(committed) } else { committed }
+    }
+
+    fn commit_waiting(&mut self) -> Result<()> {
         if let Some(whole) = self.whole.take() {
             let len = whole.len() as u64;
             whole.commit()?;
@@ -115,7 +152,7 @@ impl<'a> Store<'a> {
     }
 }
 
-fn stage(to: &mut Transaction, record: &Record<Bytes>) -> ringcache::Result<()> {
+fn stage(to: &mut Transaction, record: &Record<impl AsRef<[u8]>>) -> ringcache::Result<()> {
     let (key, value) = (&record.key, value_like(record, &record.value));
     if record.appends { to.append(key, value) } else { to.put(key, value) }
 }

@@ -26,6 +26,14 @@ pub fn key_of(args: &Args, cache: &Path, input: Option<&File>) -> Result<String>
         let directory = std::env::current_dir().context("cannot find the working directory")?;
         digest.add("directory", directory.as_os_str().as_bytes());
     }
+    // All of a user's environments share the default file, and each may have its own program.
+    if args.file.is_none() {
+        let directories = std::env::var_os("PATH").unwrap_or_default();
+        let found =
+            std::env::split_paths(&directories).map(|it| it.join(program)).find(|it| it.is_file());
+        let found = found.and_then(|found| std::path::absolute(found).ok());
+        digest.add("program", found.unwrap_or_default().as_os_str().as_bytes());
+    }
     // A kept failure must not reach a caller who did not ask for failures to be kept.
     digest.add("failures", &[args.cache_failures.into()]);
     for name in &args.env {

@@ -1,3 +1,4 @@
+mod background;
 mod default_file;
 mod identity;
 mod input;
@@ -5,7 +6,7 @@ mod recording;
 
 use std::ffi::OsString;
 use std::fs::File;
-use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::os::unix::process::ExitStatusExt;
 use std::path::PathBuf;
 use std::process::{Command, ExitCode, ExitStatus, Stdio};
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
@@ -80,6 +81,9 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Outcome {
+    if args.in_background {
+        background::settle(args.ttl)?;
+    }
     let (file, cache) = open(&args)?;
     let input = args.stdin.then(|| input::save(args.max_input)).transpose();
     let input = input.context("cannot save standard input")?;
@@ -162,20 +166,12 @@ struct Job {
 impl Job {
     fn repeat(&self, kept: &Entry<'_>, input: Option<File>) -> Outcome {
         if is_older(kept, self.args.stale)
-            && let Err(error) = self.refresh_in_background(input)
+            && let Err(error) = background::start(input)
         {
             output::note(format_args!("cannot start the refresh: {error}"));
         }
         let status = recording::play(kept.value());
         status.with_context(|| format!("{}: key `{}`", self.file, self.key)).map(ExitCode::from)
-    }
-
-    /// The new process holds none of the caller's streams, and gets no signal from its terminal.
-    fn refresh_in_background(&self, input: Option<File>) -> Result<()> {
-        let mut refresh = Command::new(env::current_exe()?);
-        refresh.args(["run", "--in-background"]).args(env::args_os().skip(2));
-        refresh.stdin(input::replay(input)?).stdout(Stdio::null()).stderr(Stdio::null());
-        Ok(refresh.process_group(0).spawn().map(drop)?)
     }
 
     fn execute(&self, claim: Claim, input: Option<File>) -> Outcome {

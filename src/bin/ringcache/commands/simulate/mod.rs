@@ -32,9 +32,9 @@ const LONGEST_COUNTED_VALUE: u32 = 128;
 /// cache is limited to as many entries as the capacity would hold, with an absent size taken as 1.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
-  ringcache simulate requests.txt
+  ringcache simulate requests.txt --policy lru,adaptive
   ringcache simulate requests.csv --key object_id --size bytes
-  awk '$8 ~ /^HTTP/ {print $7, $10}' access.log | ringcache simulate - --capacity 64M,1G --policy lru,adaptive")]
+  awk '$8 ~ /^HTTP/ {print $7, $10}' access.log | ringcache simulate - --capacity 64M,1G")]
 pub struct Args {
     /// The trace, or - for standard input
     #[arg(value_hint = ValueHint::FilePath)]

@@ -16,8 +16,8 @@ pub fn read(args: &Args, input: &Input) -> Result<Trace> {
     let wanted =
         [Wanted::new(args.key.as_deref(), "key"), Wanted::new(args.size.as_deref(), "size")];
     let has_columns = args.key.is_some() || args.size.is_some() || args.table.are_given();
-    let is_json =
-        lines.sample().next().is_ok_and(|it| it.is_some_and(|line| line.starts_with(b"{\"")));
+    let first = lines.sample().next().ok().flatten().map(<[u8]>::to_vec);
+    let is_json = first.as_ref().is_some_and(|line| line.starts_with(b"{\""));
     let format = match args.format {
         Some(format) => format,
         None if is_json && !args.table.are_given() => Format::Jsonl,
@@ -37,6 +37,11 @@ pub fn read(args: &Args, input: &Input) -> Result<Trace> {
                     "this looks like CSV, but `{delimiter}` is taken as part of the key; choose \
                      columns with `--key` and `--size`, or confirm with `--format plain`"
                 ));
+            }
+            if args.format.is_none() && first.is_some_and(|it| it.eq_ignore_ascii_case(b"key")) {
+                remark(
+                    "line 1: taken for a request; if it is a header, give `--format csv`".into(),
+                );
             }
             builder
                 .add_lines(&mut lines)

@@ -16,6 +16,8 @@ const SAMPLE_ROWS: usize = 30;
 pub struct Dialect {
     pub delimiter: Option<char>,
     pub has_header: Option<bool>,
+    /// A quote is content like any other character.
+    pub lacks_quoting: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -35,7 +37,7 @@ impl Wanted {
     }
 
     pub(super) fn is_named(&self, heading: &str) -> bool {
-        self.index().is_none() && heading.trim().to_lowercase() == self.name.trim().to_lowercase()
+        heading.trim().to_lowercase() == self.name.trim().to_lowercase()
     }
 }
 
@@ -49,8 +51,8 @@ pub fn find(lines: &Lines<'_>, wanted: &[Wanted], dialect: Dialect) -> Result<La
         return by_shape(lines, delimiters, least_width, dialect.has_header == Some(true));
     }
     ensure!(dialect.has_header != Some(false), "with no header, choose each column by its number");
-    let found = find_header(lines, &needed, delimiters, least_width.max(2));
-    if let Some(layout) = found.or_else(|| find_header(lines, &needed, delimiters, least_width)) {
+    let found = find_header(lines, &needed, delimiters, 2);
+    if let Some(layout) = found.or_else(|| find_header(lines, &needed, delimiters, 1)) {
         return Ok(layout);
     }
     let names = listed(needed.iter().filter(|it| it.index().is_none()).map(|it| &it.name));
@@ -83,7 +85,10 @@ pub fn find_header(
         let (line, _) = rows(lines, delimiter, true).find(|(_, row)| is_header(row))?;
         let as_written = rows(lines, delimiter, false).find(|row| row.0 == line);
         let is_padded = as_written.is_none_or(|(_, row)| row.iter().any(|it| it.trim() != it));
-        Some(Layout { separator: Separator { delimiter, is_padded }, header: Some(line) })
+        Some(Layout {
+            separator: Separator { delimiter, is_padded, has_quoting: true },
+            header: Some(line),
+        })
     });
     layouts.min_by_key(|layout| layout.header)
 }
@@ -108,7 +113,10 @@ fn by_shape(
     }
     let is_full = |row: &&Row| row.1.iter().filter(|cell| !cell.is_empty()).count() > 1;
     let header = has_header.then(|| rows.iter().find(is_full).map_or(1, |(line, _)| *line));
-    Ok(Layout { separator: Separator { delimiter: *delimiter, is_padded: false }, header })
+    Ok(Layout {
+        separator: Separator { delimiter: *delimiter, is_padded: false, has_quoting: true },
+        header,
+    })
 }
 
 /// The rows of the sample that have its commonest width, among those of at least this.
@@ -126,7 +134,8 @@ fn regular_rows(lines: &Lines<'_>, delimiter: char, least_width: usize) -> Vec<R
 fn rows(lines: &Lines<'_>, delimiter: char, is_padded: bool) -> impl Iterator<Item = Row> {
     let mut sample = lines.sample();
     (0..SAMPLE_ROWS).filter_map(move |_| {
-        let row = next_row(&mut sample, Separator { delimiter, is_padded }).ok()??;
-        Some((sample.line_number(), row))
+        let row =
+            next_row(&mut sample, Separator { delimiter, is_padded, has_quoting: true }).ok()??;
+        Some((sample.line_number(), row.cells))
     })
 }

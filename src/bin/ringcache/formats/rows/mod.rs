@@ -75,13 +75,17 @@ impl<'a, const N: usize> Rows<'a, N> {
     }
 }
 
-/// Whether the input starts like JSON. A table's title may start with a bracket too.
+/// Whether the input is empty, or one of its first lines is like JSON. A table's title may start
+/// with a bracket too.
 pub fn looks_like_json(lines: &Lines<'_>) -> bool {
-    match lines.sample().next() {
+    let mut sample = lines.sample();
+    match sample.next() {
         Ok(Some([b'[', rest @ ..])) => !rest.first().is_some_and(u8::is_ascii_alphabetic),
-        Ok(Some(line)) => line.starts_with(b"{"),
-        Ok(None) => true,
-        Err(_) => false,
+        Ok(Some([b'{', ..]) | None) => true,
+        Ok(Some([b'#' | b'/' | b'`', ..])) => {
+            sample.next().is_ok_and(|it| it.is_some_and(|it| it.starts_with(b"{\"")))
+        }
+        _ => false,
     }
 }
 

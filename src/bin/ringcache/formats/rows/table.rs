@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, ensure};
 
-use super::cells::{Separator, next_row};
+use super::cells::{Row, Separator, next_row};
 use super::layout::{self, Dialect};
 use super::{Field, Wanted, yield_to_chosen};
 use crate::formats::remarks::Remarks;
@@ -17,6 +17,8 @@ pub struct Table<const N: usize> {
     width: Option<usize>,
     /// Nobody has said that there is no header.
     may_have_header: bool,
+    /// Many programs write TSV with no quoting. A header in quotes shows that this one did not.
+    may_lack_quoting: bool,
 }
 
 impl<const N: usize> Table<N> {
@@ -28,11 +30,12 @@ impl<const N: usize> Table<N> {
     ) -> Result<Self> {
         let layout = layout::find(lines, wanted, dialect)?;
         let mut table = Self {
-            separator: layout.separator,
+            separator: Separator { has_quoting: !dialect.lacks_quoting, ..layout.separator },
             columns: wanted.each_ref().map(Wanted::index),
             header: None,
             width: None,
             may_have_header: dialect.has_header.is_none() && layout.header.is_none(),
+            may_lack_quoting: layout.separator.delimiter == '\t',
         };
         if let Some(line) = layout.header {
             let read = table.read_header(lines, line, wanted, remarks);
@@ -56,10 +59,12 @@ impl<const N: usize> Table<N> {
                 remarks.of_line(number, "skipped as a title above the header");
             }
         }
-        let header = next_row(lines, self.separator)?.unwrap_or_default();
+        let Row { cells: header, has_odd_quotes } =
+            next_row(lines, self.separator)?.unwrap_or_default();
+        self.may_lack_quoting &= !has_odd_quotes;
         for (column, wanted) in self.columns.iter_mut().zip(wanted) {
             let mut named = (0..header.len()).filter(|&i| wanted.is_named(&header[i]));
-            *column = column.or(named.next());
+            *column = named.next().or(*column);
             ensure!(named.next().is_none(), "two columns are called {:?}", wanted.name);
         }
         yield_to_chosen(&mut self.columns, wanted, |a, b| a == b);
@@ -86,12 +91,20 @@ impl<const N: usize> Table<N> {
         remarks: &mut Remarks,
     ) -> Result<Option<[Option<Field>; N]>> {
         let row = loop {
-            match next_row(lines, self.separator)? {
-                None => return Ok(None),
-                row if row == self.header => {
-                    remarks.of_line(lines.line_number(), "skipped, since it repeats the header");
-                }
-                Some(row) => break row,
+            let Some(row) = next_row(lines, self.separator)? else { return Ok(None) };
+            let line = lines.line_number();
+            if row.has_odd_quotes && self.may_lack_quoting {
+                remarks.of_line(
+                    line,
+                    "quotes were taken to enclose a cell; if they are content, give `--no-quotes`",
+                );
+            }
+            if Some(&row.cells) == self.header.as_ref() {
+                remarks.of_line(line, "skipped, since it repeats the header");
+            } else if is_rule(&row.cells) {
+                remarks.of_line(line, "skipped as a ruled line");
+            } else {
+                break row.cells;
             }
         };
         if self.width.is_none() {
@@ -103,8 +116,9 @@ impl<const N: usize> Table<N> {
             }
         }
         let width = self.width.unwrap_or(0);
+        ensure!(row.len() >= width, "the row has only {} of the table's {width} cells", row.len());
         ensure!(
-            row.get(width..).is_some_and(|more| more.iter().all(|cell| cell.trim().is_empty())),
+            row[width..].iter().all(|cell| cell.trim().is_empty()),
             "the row has {} cells, and the table {width}; a cell that holds `{}` must be quoted",
             row.len(),
             self.separator.delimiter.escape_default()
@@ -112,4 +126,11 @@ impl<const N: usize> Table<N> {
         let field = |text: &String| Field { text: text.clone(), is_blank: text.trim().is_empty() };
         Ok(Some(self.columns.map(|column| column.map(|column| field(&row[column])))))
     }
+}
+
+/// Databases' shells and Markdown draw one under the header.
+fn is_rule(cells: &[String]) -> bool {
+    let is_drawn =
+        |cell: &String| cell.contains("---") && cell.chars().all(|it| "-+: ".contains(it));
+    cells.iter().filter(|cell| !cell.is_empty()).all(is_drawn)
 }
