@@ -321,7 +321,7 @@ def test_keys_are_the_same_in_joblibs_workers(tmp_path):
 
 
 NAMESAKES = """
-import collections, dataclasses, enum, functools, joblib, library
+import abc, collections, dataclasses, enum, functools, threading, joblib, library
 
 @dataclasses.dataclass
 class Job:
@@ -392,6 +392,14 @@ class Outer:
     class Inner: ...
 
 made.append(Outer.Inner)
+counts = {"Job": 1, "Pair": 2}
+
+def derived(k):
+    class Locked(type("Scaled", (abc.ABC,), {"__scale__": k})):
+        _lock = threading.Lock()
+    return Locked
+
+assert library.work(derived(1.0)) != library.work(derived(2.0))
 
 arguments = made + redefined
 theirs = joblib.Parallel(2)(joblib.delayed(library.work)(it) for it in arguments)

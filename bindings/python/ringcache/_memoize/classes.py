@@ -2,7 +2,10 @@
 
 import dataclasses
 import enum
+import functools
 import inspect
+import logging
+import threading
 from collections.abc import Iterator
 from types import FunctionType, GetSetDescriptorType, MemberDescriptorType
 
@@ -21,17 +24,26 @@ _BOOKKEEPING = frozenset(
     {"_field_defaults", "_is_protocol", "_is_runtime_protocol", "_abc_impl"}
     | {"__module__", "__qualname__", "__doc__", "__firstlineno__"}
 )
+# A result cannot depend on which of these a class has.
+_INCIDENTAL = (
+    *(MemberDescriptorType, GetSetDescriptorType, logging.Logger),
+    *(type(threading.Lock()), type(threading.RLock())),
+)
 
 
 def members(cls: type) -> Iterator[object]:
     if issubclass(cls, enum.Enum):
         yield [(name, member.value) for name, member in cls.__members__.items()]
-    yield from (it for it in cls.__bases__ if it not in (object, tuple) and not _is_a_makers(it))
+    for base in cls.__bases__:
+        if base not in (object, tuple) and not (_is_a_makers(base) and names.has_its_name(base)):
+            yield base
     fields = [it.name for it in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else []
     for name, member in vars(cls).items():
         member = names.without_descriptor(member)
         if names.is_memoized(member):
             yield name, member.cache_key.__self__.identity.prefix()
+        elif isinstance(member, functools.singledispatchmethod):
+            yield name, list(member.dispatcher.registry.items())
         elif isinstance(member, FunctionType):
             if not (_is_a_makers(member) or _is_generated(name, member, cls)):
                 yield name, member
@@ -56,9 +68,9 @@ def _is_authors(name: str, member: object, cls: type) -> bool:
     if name in _BOOKKEEPING or cls in type(member).__mro__:
         return False
     if name.startswith("__"):
-        return type(member) in (str, int) and not name.startswith("__pydantic")
+        return type(member) in (str, bytes, int, float) and not name.startswith("__pydantic")
     if issubclass(cls, enum.Enum) and name.startswith("_") and name.endswith("_"):
         return False
-    if isinstance(member, MemberDescriptorType | GetSetDescriptorType):
+    if isinstance(member, _INCIDENTAL):
         return False
     return name not in getattr(cls, "_fields", ())

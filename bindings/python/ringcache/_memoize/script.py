@@ -70,7 +70,8 @@ def _definitions() -> dict[str, list[str]]:
     # its own name once.
     spelt = collections.Counter(_spelt_names(tree))
     spelt.subtract(filter(None, map(_made_name, ast.walk(tree))))
-    for name in found.keys() & +spelt:
+    functions = {node.name for node in ast.walk(tree) if isinstance(node, _FUNCTIONS)}
+    for name in (found.keys() & +spelt) - functions:
         found[name].append(name)
     return dict(found)
 
@@ -100,12 +101,13 @@ def _made_name(node: ast.AST) -> str | None:
     return None
 
 
-def _spelt_names(node: ast.AST) -> Iterator[str]:
-    """Each string outside an annotation, and each name whose `__name__` is taken."""
-    match node:
-        case ast.Constant(str(name)) | ast.Attribute(ast.Name(name), "__name__"):
-            yield name
-    annotations = (getattr(node, "annotation", None), getattr(node, "returns", None))
-    for child in ast.iter_child_nodes(node):
-        if child not in annotations:
-            yield from _spelt_names(child)
+def _spelt_names(tree: ast.AST) -> Iterator[str]:
+    """Each string that a call or a list is given, and each name whose `__name__` is taken."""
+    for node in ast.walk(tree):
+        match node:
+            case ast.Attribute(ast.Name(name), "__name__") | ast.keyword(
+                _, ast.Constant(str(name))
+            ):
+                yield name
+            case ast.Call(args=items) | ast.List(items) | ast.Tuple(items):
+                yield from (str(it.value) for it in items if isinstance(it, ast.Constant))
