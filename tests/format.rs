@@ -143,3 +143,50 @@ fn the_same_history_gives_the_same_content_today() {
         assert_golden_content(&scratch.copy_of(&scratch.bytes()));
     }
 }
+
+type Finding = fn(&spec::File<'_>) -> bool;
+
+/// Each file that uses a feature, the options that made it, and what the specification must find.
+fn with_features() -> [(&'static str, ringcache::Options, Finding); 4] {
+    [
+        ("adaptive", sized(20_000, 50, Policy::Adaptive), |file| file.history.len() == 65_536),
+        ("sparse", sized(20_000, 50, Policy::Lru).sparse(true), |file| file.sparse),
+        ("growing", Cache::options().capacity(8192).max_capacity(1 << 30), |file| {
+            let limits = file.growth.map(|it| (it.least_capacity, it.capacity));
+            limits == Some((8192, 1 << 30))
+        }),
+        ("fixed", Cache::options().capacity(8192).max_capacity(1 << 30), |file| {
+            file.growth.is_none() && file.is_limit_unchosen
+        }),
+    ]
+}
+
+#[test]
+fn files_with_each_feature_open_whole_and_so_do_those_made_today() {
+    for (name, options, has_feature) in with_features() {
+        let scratch = Scratch::in_memory();
+        let cache = scratch.create(options);
+        write_golden_history(&cache);
+        if name == "fixed" {
+            cache.set_max_capacity(None).unwrap();
+        }
+        cache.sync().unwrap();
+        if let Ok(directory) = std::env::var("RINGCACHE_GOLDEN") {
+            std::fs::write(format!("{directory}/{name}.cache"), scratch.bytes()).unwrap();
+        }
+        let golden = format!("{}/tests/fixtures/features/{name}.cache", env!("CARGO_MANIFEST_DIR"));
+        for bytes in [std::fs::read(golden).unwrap(), scratch.bytes()] {
+            assert!(has_feature(&spec::File::new(&bytes)), "{name}");
+            assert_golden_content(&scratch.copy_of(&bytes));
+        }
+    }
+}
+
+#[test]
+fn a_file_with_a_labels_annex_opens_whole() {
+    let (bytes, scratch) = (include_bytes!("fixtures/features/annex.cache"), Scratch::in_memory());
+    let (label, annex) = spec::File::new(bytes).label().unwrap();
+    assert_eq!((&label[0].to_le_bytes(), label[1], label[2]), (b"rc-disk1", 4096, 1 << 20));
+    assert!(annex[0] != 0 && annex[1..] == [0; 13], "{annex:?}");
+    assert_sound(&Cache::open(scratch.copy_of(bytes)).unwrap());
+}

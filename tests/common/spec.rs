@@ -107,6 +107,17 @@ impl<'a> File<'a> {
         word(self.bytes, offset)
     }
 
+    /// The label's words, and those of its annex.
+    pub fn label(&self) -> Option<([u64; 15], [u64; 14])> {
+        let is_sound = |block: &[u8]| word(block, 120) == seal(block);
+        let label =
+            [512, 61_952].map(|at| &self.bytes[at..]).into_iter().find(|it| is_sound(it))?;
+        let annex = &label[128..];
+        let counts = is_sound(annex) && word(annex, 0) == word(label, 120);
+        let annex = std::array::from_fn(|n| if counts { word(annex, 8 + 8 * n) } else { 0 });
+        Some((std::array::from_fn(|n| word(label, 8 * n)), annex))
+    }
+
     /// The words of the newest mark.
     pub fn mark(&self) -> [u64; 15] {
         let sound = [4096, 24_576]
