@@ -26,9 +26,15 @@ impl Samples {
             ..1e6 => (median / 1e3, "µs"),
             _ => (median / 1e6, "ms"),
         };
-        let decimals = usize::from(value < 100.0 && unit != "ns") + usize::from(value < 10.0);
-        format!("{value:.decimals$} {unit} ±{spread:.0}%")
+        format!("{} {unit} ±{spread:.0}%", two_digits(value))
     }
+}
+
+/// Runs differ by a tenth or more, so a third digit would be noise.
+fn two_digits(value: f64) -> String {
+    let exponent = value.max(0.1).log10().floor() as i32 - 1;
+    let rounded = (value / 10f64.powi(exponent)).round() * 10f64.powi(exponent);
+    format!("{rounded:.*}", (-exponent).max(0) as usize)
 }
 
 fn named<'a, T: Default>(list: &'a mut Vec<(&'static str, T)>, name: &'static str) -> &'a mut T {
@@ -67,7 +73,7 @@ impl Results {
             let cell = |name: &&str| {
                 row.iter().find(|it| it.0 == *name).map_or("-".into(), |it| it.1.describe(workload))
             };
-            let lead = lead(row).map_or("-".into(), |lead| format!("{lead:.2}"));
+            let lead = lead(row).map_or("-".into(), two_digits);
             writeln!(
                 table,
                 "| {workload} | {} | {lead} |",
@@ -88,34 +94,33 @@ impl Results {
         list
     }
 
-    /// A bar for each workload's lead, on a log scale that starts from level.
+    /// A bar for each workload's lead, on a log scale that starts from a line at 1×.
     pub fn chart(&self) -> String {
-        const LEVEL: f64 = 400.0;
-        let leads: Vec<_> =
-            self.0.iter().filter_map(|(workload, row)| Some((workload, lead(row)?))).collect();
-        let height = 50 + 24 * leads.len();
+        const TICKS: [f64; 8] = [0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0];
+        let x_of = |lead: f64| 400.0 + lead.clamp(0.2, 32.0).log2() * 62.0;
+        let leads =
+            Vec::from_iter(self.0.iter().filter_map(|(name, row)| Some((name, lead(row)?))));
+        let (level, axis) = (x_of(1.0), 44 + 24 * leads.len());
         let mut svg = format!(
-            "<svg xmlns='http://www.w3.org/2000/svg' width='760' height='{height}' font-family='sans-serif' font-size='13'>\n\
-             <rect width='760' height='{height}' fill='white'/>\n\
-             <text x='{LEVEL}' y='22' text-anchor='middle' font-weight='bold'>Times faster than the best of LMDB, tdb and SQLite (log scale)</text>\n"
+            "<svg xmlns='http://www.w3.org/2000/svg' width='760' height='{0}' font-family='sans-serif' font-size='13'>\n\
+             <rect width='760' height='{0}' fill='white'/>\n\
+             <text x='380' y='22' text-anchor='middle' font-weight='bold'>ringcache's speed, as times that of the best of LMDB, tdb and SQLite</text>\n",
+            axis + 30
         );
-        for (row, (workload, lead)) in leads.iter().enumerate() {
-            let (y, end) = (40 + 24 * row, LEVEL + (lead.log2() * 60.0).clamp(-150.0, 310.0));
-            let (x, width, colour) = (
-                end.min(LEVEL),
-                (end - LEVEL).abs(),
-                if *lead < 1.0 { "#c8553d" } else { "#2a7f8e" },
-            );
-            let (text_y, label_x) = (y + 13, end.max(LEVEL) + 6.0);
-            writeln!(svg, "<text x='240' y='{text_y}' text-anchor='end'>{workload}</text>")
-                .unwrap();
-            writeln!(
-                svg,
-                "<rect x='{x:.0}' y='{y}' width='{width:.0}' height='17' fill='{colour}'/>"
-            )
-            .unwrap();
-            writeln!(svg, "<text x='{label_x:.0}' y='{text_y}'>{lead:.2}</text>").unwrap();
+        for tick in TICKS {
+            let (x, y) = (x_of(tick), axis + 18);
+            writeln!(svg, "<path d='M{x} 34V{}' stroke='#ddd'/>", axis + 4).unwrap();
+            writeln!(svg, "<text x='{x}' y='{y}' text-anchor='middle'>{tick}×</text>").unwrap();
         }
-        svg + &format!("<path d='M{LEVEL} 34V{}' stroke='black'/>\n</svg>\n", height - 10)
+        for (row, &(workload, lead)) in leads.iter().enumerate() {
+            let (top, end) = (40 + 24 * row, x_of(lead));
+            let (y, label_x) = (top + 13, end.max(level) + 6.0);
+            let colour = if lead < 1.0 { "#c8553d" } else { "#2a7f8e" };
+            writeln!(svg, "<text x='245' y='{y}' text-anchor='end'>{workload}</text>").unwrap();
+            writeln!(svg, "<path d='M{level} {top}H{end:.0}v17H{level}z' fill='{colour}'/>")
+                .unwrap();
+            writeln!(svg, "<text x='{label_x:.0}' y='{y}'>{}×</text>", two_digits(lead)).unwrap();
+        }
+        svg + &format!("<path d='M{level} 34V{axis}M255 {axis}H720' stroke='black'/>\n</svg>\n")
     }
 }
