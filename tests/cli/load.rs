@@ -138,18 +138,20 @@ fn endless_or_wide_input_ends_at_a_stated_limit_and_leaves_no_cache() {
 
 #[test]
 fn a_load_joins_a_cache_that_another_has_made_meanwhile() {
-    for (input, status) in [("junk", 3), (r#"{"key": "ours", "value": ""}"#, 0)] {
-        let tool = Tool::new();
-        let mut load = tool.command("load FILE").stdin(Stdio::piped()).spawn().unwrap();
-        let mut pipe = load.stdin.take().unwrap();
-        // More than a pipe holds, so the load has begun.
-        pipe.write_all(format!("{{\"key\": 1, \"value\": 1}}{}\n", " ".repeat(200_000)).as_bytes())
-            .unwrap();
-        tool.ok("create FILE --capacity 64K");
-        tool.ok("put FILE theirs kept");
-        pipe.write_all(input.as_bytes()).unwrap();
-        drop(pipe);
-        assert_eq!(Ran::from(load.wait_with_output().unwrap()).code, status);
-        assert_eq!(tool.ok("get FILE theirs") + &tool.ok("get FILE 1"), "kept1");
+    for (options, expected) in [("", "ours"), ("--append", "theirs,ours")] {
+        for atomic in ["", "--atomic"] {
+            let tool = Tool::new();
+            let mut load = tool.command(&format!("load FILE {options} {atomic}"));
+            let mut load = load.stdin(Stdio::piped()).spawn().unwrap();
+            let mut pipe = load.stdin.take().unwrap();
+            // More than a pipe holds, so the load has begun.
+            let line = format!(r#"{{"key": "k", "value": "ours"}}{}"#, " ".repeat(200_000));
+            pipe.write_all(line.as_bytes()).unwrap();
+            tool.ok("create FILE --capacity 64K");
+            tool.ok("put FILE k theirs");
+            drop(pipe);
+            assert_eq!(Ran::from(load.wait_with_output().unwrap()).stderr, "");
+            assert_eq!(tool.ok("get FILE k --all --separator ,"), expected);
+        }
     }
 }

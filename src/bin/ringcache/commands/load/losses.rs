@@ -13,8 +13,8 @@ use crate::units;
 /// Up to so many keys are remembered, which takes 2 MiB.
 const MOST_KEYS: usize = 200_000;
 
+#[derive(Default)]
 pub struct Losses {
-    before: Stats,
     expired: Tally,
     repeated: Tally,
     keys: HashSet<u64>,
@@ -42,11 +42,6 @@ impl Tally {
 }
 
 impl Losses {
-    pub fn new(before: Stats) -> Self {
-        let (expired, repeated) = Default::default();
-        Self { before, expired, repeated, keys: HashSet::new(), has_forgotten: false }
-    }
-
     pub fn note<V>(&mut self, record: &Record<V>, place: Place) {
         if record.expiry.is_some_and(|expiry| expiry <= SystemTime::now()) {
             self.expired.add(place);
@@ -60,16 +55,15 @@ impl Losses {
         }
     }
 
-    pub fn remarks(&self, stored: u64, after: &Stats) -> Vec<String> {
+    pub fn remarks(&self, stored: u64, before: &Stats, after: &Stats) -> Vec<String> {
         const APPEND: &str = "`--append` keeps every value";
-        let since =
-            |figure: &dyn Fn(&Stats) -> u64| figure(after).saturating_sub(figure(&self.before));
+        let since = |figure: &dyn Fn(&Stats) -> u64| figure(after).saturating_sub(figure(before));
         let evicted = since(&|it| {
             it.evictions(EvictionReason::Space) + it.evictions(EvictionReason::Entries)
         });
         // Among more keys than are remembered, a repeat shows only in the cache's own figures.
         let gone = evicted + since(&|it| it.evictions(EvictionReason::Expired) + it.removals());
-        let replaced = (self.before.entries() + stored).saturating_sub(after.entries() + gone);
+        let replaced = (before.entries() + stored).saturating_sub(after.entries() + gone);
         let repeats = match self.has_forgotten && replaced > self.repeated.count() {
             true => Some(format!(
                 "the records replaced {}; {APPEND}",

@@ -86,7 +86,7 @@ enum Format {
 pub fn run(args: Args) -> Outcome {
     let input = Input::open(args.input.as_deref())?;
     let mut store = Store::new(&args.file, args.atomic)?;
-    let (cache, mut losses) = (store.cache().clone(), Losses::new(store.cache().stats()?));
+    let (cache, mut losses) = (store.cache().clone(), Losses::default());
     let read = read_all(&args, &input, &cache, &mut store, &mut losses);
     // The good records before a bad one are stored, unless it is all or nothing.
     let loaded = if read.is_err() && args.atomic { read } else { store.commit().and(read) };
@@ -94,7 +94,7 @@ pub fn run(args: Args) -> Outcome {
     let cache = store.cache();
     let synced = progress::during("syncing", || cache.checkpoint());
     if store.stored() > 0 {
-        for remark in losses.remarks(store.stored(), &cache.stats()?) {
+        for remark in losses.remarks(store.stored(), &store.before, &cache.stats()?) {
             output::note(format_args!("{}: {remark}", args.file));
         }
     }

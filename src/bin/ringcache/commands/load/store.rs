@@ -4,7 +4,8 @@ use std::collections::HashSet;
 use std::{io, mem};
 
 use anyhow::{Context, Result};
-use ringcache::{Cache, ErrorKind, Transaction};
+use ringcache::{Cache, ErrorKind, Stats, Transaction};
+use twox_hash::XxHash3_128;
 
 use super::source::{Bytes, Place};
 use crate::arguments::CacheFile;
@@ -23,6 +24,10 @@ pub struct Store<'a> {
     /// The file, for as long as it does not exist. An unnamed cache stands in for it until there is
     /// something to keep, so that a refused load leaves nothing behind.
     to_create: Option<&'a CacheFile>,
+    /// Hashes of the keys whose values an atomic load has replaced in the stand-in.
+    replaced: HashSet<u128>,
+    /// The cache's figures before the first record.
+    pub before: Stats,
     /// The one transaction of an atomic load. Otherwise records wait in `batch`.
     whole: Option<Transaction>,
     batch: Vec<(Record<Bytes>, Place)>,
@@ -41,8 +46,10 @@ impl<'a> Store<'a> {
         let cache = stand_in.map_or_else(|| file.open_or_create(), Ok)?;
         let mut store = Self {
             whole: atomic.then(|| cache.transaction()),
+            before: cache.stats()?,
             cache,
             to_create,
+            replaced: HashSet::new(),
             batch: Vec::new(),
             batch_bytes: 0,
             max_records: 0,
@@ -56,20 +63,12 @@ impl<'a> Store<'a> {
         &self.cache
     }
 
-    /// Moves from the stand-in to the file, which another process may have created meanwhile.
+    /// Changes from the stand-in to the file, which another process may have created meanwhile.
     pub fn create_file(&mut self) -> Result<()> {
-        let Some(file) = self.to_create.take() else { return Ok(()) };
-        let (stored, cache) = (mem::take(&mut self.stored), file.open_or_create()?);
-        let (mut transaction, mut keys) = (cache.transaction(), HashSet::new());
-        for entry in self.cache.iter()? {
-            let entry = entry?;
-            let (key, metadata) = (entry.key().to_vec(), entry.metadata());
-            let (expiry, stamp) = (metadata.expiry(), metadata.stamp());
-            let appends = !keys.insert(key.clone());
-            stage(&mut transaction, &Record { key, value: entry.value(), expiry, stamp, appends })?;
+        if let Some(file) = self.to_create.take() {
+            self.cache = file.open_or_create()?;
+            self.before = self.cache.stats()?;
         }
-        transaction.commit()?;
-        (self.cache, self.stored) = (cache, stored);
         Ok(())
     }
 
@@ -88,6 +87,11 @@ impl<'a> Store<'a> {
 
     pub fn add(&mut self, record: Record<Bytes>, place: Place) -> Result<()> {
         if let Some(whole) = &mut self.whole {
+            // With more keys than the limit, the commit fails anyway.
+            let has_room = self.replaced.len() as u64 <= self.before.max_entries();
+            if self.to_create.is_some() && !record.appends && has_room {
+                self.replaced.insert(XxHash3_128::oneshot(&record.key));
+            }
             return stage(whole, &record).context(place);
         }
         let bytes =
@@ -104,15 +108,17 @@ impl<'a> Store<'a> {
 
     /// Commits what is waiting. After a failure nothing is.
     pub fn commit(&mut self) -> Result<()> {
-        let committed = self.commit_waiting();
-        if self.stored > 0 { self.create_file().and(committed) } else { committed }
-    }
-
-    fn commit_waiting(&mut self) -> Result<()> {
         if let Some(whole) = self.whole.take() {
             let len = whole.len() as u64;
             whole.commit()?;
+            if self.to_create.is_some() {
+                self.move_to_file()?;
+            }
             self.stored += len;
+        }
+        if let Some((first, place)) = self.batch.first().filter(|_| self.to_create.is_some()) {
+            let tried = self.write(first).context(*place).and_then(|()| self.create_file());
+            tried.inspect_err(|_| self.batch.clear())?;
         }
         let batch = mem::take(&mut self.batch);
         self.batch_bytes = 0;
@@ -123,6 +129,20 @@ impl<'a> Store<'a> {
             }
             committed => Ok(committed?),
         }
+    }
+
+    fn move_to_file(&mut self) -> Result<()> {
+        let entries = self.cache.iter()?;
+        self.create_file()?;
+        let mut transaction = self.cache.transaction();
+        for entry in entries {
+            let entry = entry?;
+            let (key, metadata) = (entry.key().to_vec(), entry.metadata());
+            let (expiry, stamp) = (metadata.expiry(), metadata.stamp());
+            let appends = !self.replaced.remove(&XxHash3_128::oneshot(&key));
+            stage(&mut transaction, &Record { key, value: entry.value(), expiry, stamp, appends })?;
+        }
+        Ok(transaction.commit()?)
     }
 
     fn commit_batch(&mut self, batch: &[(Record<Bytes>, Place)]) -> ringcache::Result<()> {
