@@ -84,6 +84,7 @@ fn an_update_keeps_a_counter_a_counter_and_cbor_never_passes_for_one() {
     cache.increment("n", 5).unwrap();
     view.update("n", |n| n.map(|n| n + 1)).unwrap();
     assert_eq!(cache.increment("n", 1).unwrap(), 7);
+    assert_eq!(cache.metadata("n").unwrap().unwrap().stamp(), 0);
     view.put("n", &-20).unwrap();
     refusal(cache.increment("n", 1), |kind| matches!(kind, ErrorKind::NotANumber));
 }

@@ -21,8 +21,8 @@ impl Cache {
     /// [`get_or_insert_with`](Self::get_or_insert_with) for async code, on any runtime.
     ///
     /// While another task, thread or process loads the key or holds the writer lock, it yields, for
-    /// up to the lock timeout. Dropping the future at any point is safe, and lets a waiter take over.
-    /// Like any call here, it may wait for the disk.
+    /// up to the lock timeout. Dropping the future at any point is safe. A waiter then takes over,
+    /// unless the value is already being stored. Like any call here, it may wait for the disk.
     ///
     /// ```
     /// # #[tokio::main(flavor = "current_thread")]

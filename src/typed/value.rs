@@ -20,12 +20,18 @@ const CBOR_MARK: &[u8] = b"\xd9\xd9\xf7";
 pub(super) enum Encoding {
     Cbor,
     Json,
+    /// JSON with no stamp, which Python reads as bytes.
+    BareJson,
 }
 
 impl Encoding {
     /// The one in which whoever wrote this entry can read a new value.
     pub fn of(entry: &Entry<'_>) -> Self {
-        if entry.metadata().stamp() == CBOR { Self::Cbor } else { Self::Json }
+        match entry.metadata().stamp() {
+            CBOR => Self::Cbor,
+            0 => Self::BareJson,
+            _ => Self::Json,
+        }
     }
 }
 
@@ -44,7 +50,7 @@ pub(super) fn encode<V: Serialize + ?Sized>(value: &V, to: Encoding) -> Result<V
     {
         return Err(refuse(&"JSON has no NaN or infinity"));
     }
-    Ok(Value::new(bytes).stamp(JSON))
+    Ok(Value::new(bytes).stamp(if let Encoding::Json = to { JSON } else { 0 }))
 }
 
 fn has_non_finite(value: &ciborium::Value) -> bool {

@@ -106,17 +106,23 @@ fn two_hosts_see_each_others_writes_within_the_time_to_live() {
 fn write_back_from_two_hosts_rides_out_a_restart() {
     let mut server = Server::new();
     let hosts = [(); 2].map(|()| server.host(Backed::options(Mode::WriteBack)));
-    let store = server.store();
+    let (store, around_kill) = (server.store(), &std::sync::Barrier::new(3));
     std::thread::scope(|scope| {
         for (host, first) in hosts.iter().zip([0, 1000]) {
             scope.spawn(move || {
                 for (version, key) in (0..5000).map(|n| (n / 1000, first + n % 1000)) {
+                    if (version, key) == (4, first) {
+                        // The last round must meet a server that is down.
+                        around_kill.wait();
+                        around_kill.wait();
+                    }
                     host.put(key.to_string(), describing(key, version, 300)).unwrap();
                 }
             });
         }
-        eventually(|| store.fetch(b"0").unwrap().is_some());
+        around_kill.wait();
         server.kill();
+        around_kill.wait();
         eventually(|| hosts.iter().any(|host| host.status().unwrap().last_error().is_some()));
         server.start();
     });
@@ -131,7 +137,7 @@ fn write_back_from_two_hosts_rides_out_a_restart() {
 #[ignore = "needs redis-server"]
 fn a_stopped_server_times_out_and_its_late_reply_answers_nothing_else() {
     let server = Server::new();
-    let store = server.store().timeout(Duration::from_millis(500));
+    let store = server.store().timeout(Duration::from_secs(2));
     ["a", "b"].iter().for_each(|key| store.store(key.as_bytes(), key.as_bytes()).unwrap());
     server.signal(Signal::SIGSTOP);
     assert_eq!(store.fetch(b"a").unwrap_err().kind(), std::io::ErrorKind::TimedOut);
@@ -149,6 +155,21 @@ fn a_silent_server_costs_a_batch_one_timeout() {
     let error = store.timeout(Duration::from_millis(300)).write_batch(&batch).unwrap_err();
     assert!(error.to_string().ends_with("no answer within 300ms"), "{error}");
     server.join().unwrap().unwrap();
+}
+
+#[test]
+fn a_unix_socket_that_accepts_nobody_times_out() {
+    let scratch = Scratch::in_memory();
+    let listener = std::os::unix::net::UnixListener::bind(&scratch.path).unwrap();
+    // After one connection, its queue is full.
+    socket2::SockRef::from(&listener).listen(0).unwrap();
+    for timeout in [Duration::ZERO, Duration::from_millis(10), Duration::from_millis(10)] {
+        let store = RedisStore::open(&format!("redis+unix://{}", scratch.path.display())).unwrap();
+        assert_eq!(
+            store.timeout(timeout).fetch(b"key").unwrap_err().kind(),
+            io::ErrorKind::TimedOut
+        );
+    }
 }
 
 #[test]

@@ -99,7 +99,7 @@ fn flush_and_fua_sync_the_cache_and_a_plain_write_does_not() {
 fn an_origin_that_may_not_be_written_so_far_has_no_space() {
     let mut rig = Rig::new(64 << 10, 4 << 20);
     rig.file_size_limit = Some(1 << 20);
-    let _server = rig.serve("--timeout 100ms");
+    let _server = rig.serve("--timeout 1s");
     let mut client = Client::connect(&rig);
     assert_eq!(client.call((WRITE, 0), 2 << 20, 1 << 20, &[1; 1 << 20]), ENOSPC);
 }

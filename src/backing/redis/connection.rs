@@ -101,6 +101,8 @@ fn connect(host: &str, port: u16, timeout: Duration) -> io::Result<Box<dyn Strea
 
 /// The timeout comes first, since a stopped server's queue of connections fills up.
 fn connect_locally(path: &Path, timeout: Duration) -> io::Result<Box<dyn Stream>> {
+    // To a socket, a timeout of zero is none.
+    let timeout = timeout.max(Duration::from_micros(1));
     let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
     socket.set_read_timeout(Some(timeout))?;
     socket.set_write_timeout(Some(timeout))?;
