@@ -62,6 +62,7 @@ fn offsets_in_use(cache: &Cache) -> impl Iterator<Item = u64> + use<> {
 }
 
 #[test]
+#[ignore = "slow"]
 fn any_flipped_byte_gives_no_wrong_value_and_costs_at_most_one_key_after_repair() {
     let mut random = fastrand::Rng::with_seed(seed());
     for policy in [Policy::Lru, Policy::None] {

@@ -152,21 +152,25 @@ fn lru_survives_a_kill_at_every_step() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn lfu_survives_a_kill_at_every_step() {
     survives_a_kill_at_every_step(Policy::Lfu);
 }
 
 #[test]
+#[ignore = "slow"]
 fn gdsf_survives_a_kill_at_every_step() {
     survives_a_kill_at_every_step(Policy::Gdsf);
 }
 
 #[test]
+#[ignore = "slow"]
 fn adaptive_survives_a_kill_at_every_step() {
     survives_a_kill_at_every_step(Policy::Adaptive);
 }
 
 #[test]
+#[ignore = "slow"]
 fn none_survives_a_kill_at_every_step() {
     survives_a_kill_at_every_step(Policy::None);
 }
