@@ -10,10 +10,12 @@ import sys
 from pathlib import Path
 
 REQUIRES = " requires "
+# The release's help said this, but `run` waited with no limit, as it still does.
+NEVER_TRUE = {"ringcache run --timeout defaults to 30s"}
 
 
 def breaks(released: set[str], present: set[str]) -> list[str]:
-    lost = [line for line in released - present if REQUIRES not in line]
+    lost = [line for line in released - present - NEVER_TRUE if REQUIRES not in line]
     demanded = [line for line in present - released if line.partition(REQUIRES)[0] in released]
     return sorted([f"lost or changed: {it}" for it in lost] + [f"new: {it}" for it in demanded])
 
