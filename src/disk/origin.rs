@@ -1,5 +1,6 @@
 //! The origin, as a store of blocks.
 
+use std::cell::LazyCell;
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
@@ -79,13 +80,16 @@ impl Origin {
         }
         let file = self.file.get()?;
         let write = writer_of(&file)?;
+        let seekable = LazyCell::new(|| self.file.open_for_seeking().ok());
         let (mut run, mut start) = (Vec::new(), 0);
         for change in changes {
             let (offset, block) = self.locate(change).ok_or_else(|| {
                 io::Error::new(io::ErrorKind::InvalidData, "a dirty entry is not one of its blocks")
             })?;
             let is_needless = block.iter().all(|&byte| byte == 0)
-                && file::is_hole(&file, offset..offset + block.len() as u64);
+                && seekable
+                    .as_ref()
+                    .is_some_and(|it| file::is_hole(it, offset..offset + block.len() as u64));
             // Leaving such zeros out keeps a sparse origin sparse.
             if is_needless {
                 continue;

@@ -171,6 +171,12 @@ impl Descriptor {
         }
     }
 
+    /// A description of the file whose offset the caller may move.
+    #[cfg(feature = "disk")]
+    pub fn open_for_seeking(&self) -> io::Result<File> {
+        Opened::again(self.id, Some(&*self.get()?), &self.names, false)?.try_clone()
+    }
+
     /// The file, for use at once.
     pub fn get(&self) -> io::Result<Arc<Opened>> {
         let opened = self.opened.load_full();

@@ -61,7 +61,8 @@ fn refuse_to_append(file: &File) -> io::Result<()> {
     if appends { Err(io::ErrorKind::Unsupported.into()) } else { Ok(()) }
 }
 
-/// Whether the file is known to have no data in this stretch. It moves the file's position.
+/// Whether the file is known to have no data in this stretch. It moves the file's offset, so
+/// `file` must not be that of a [`Descriptor`](descriptor::Descriptor).
 #[cfg(feature = "disk")]
 pub(crate) fn is_hole(file: &File, stretch: std::ops::Range<u64>) -> bool {
     match nix::unistd::lseek(file, stretch.start as i64, nix::unistd::Whence::SeekData) {

@@ -30,6 +30,17 @@ fn zeros_among_random_writes_match_a_byte_array() {
 }
 
 #[test]
+fn looking_for_holes_does_not_cost_the_disk_its_descriptor() {
+    let mut rig = Rig::new(1 << 20, 50_000);
+    let disk = rig.open();
+    fs::rename(rig.path("origin"), rig.path("renamed")).unwrap();
+    disk.write_at(&[0; 8192], 0).unwrap();
+    disk.drain().unwrap();
+    rig.model[..8192].fill(0);
+    rig.assert_holds(&content(&disk));
+}
+
+#[test]
 fn trim_and_zeros_free_the_origins_space_unless_no_hole_is_asked_for() {
     const MIB: usize = 1 << 20;
     let mut rig = Rig::new(1 << 20, 4 * MIB);
