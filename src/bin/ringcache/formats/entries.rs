@@ -37,8 +37,8 @@ impl Reader<'_> {
             stamp: optional(stamp, "stamp", parse_stamp)?.unwrap_or(0),
             appends: optional(append, "append", parse_bool)?.unwrap_or(false),
         };
-        // Through a double, such a number keeps 17 digits.
-        if record.stamp > 10_u64.pow(19) && record.stamp.is_multiple_of(1000) {
+        // Through a double, one of Python's stamps keeps only 17 of its 20 digits.
+        if record.stamp.to_be_bytes().starts_with(b"\xffpy:") && record.stamp.is_multiple_of(1000) {
             let remark = "the stamp looks rounded, as jq 1.6 leaves it; Python then reads bytes";
             self.rows.remarks.of_line(self.rows.line_number(), remark);
         }
