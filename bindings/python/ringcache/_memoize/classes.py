@@ -38,7 +38,8 @@ def members(cls: type) -> Iterator[object]:
         if base not in (object, tuple) and not (_is_a_makers(base) and names.has_its_name(base)):
             yield base
     fields = [it.name for it in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else []
-    for name, member in vars(cls).items():
+    # A copy of a class has its members in another order.
+    for name, member in sorted(vars(cls).items(), key=lambda item: str(item[0])):
         member = names.without_descriptor(member)
         if names.is_memoized(member):
             yield name, member.cache_key.__self__.identity.prefix()

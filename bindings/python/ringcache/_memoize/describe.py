@@ -6,6 +6,7 @@ description may change only where it was wrong.
 """
 
 import collections
+import contextlib
 import dataclasses
 import datetime
 import decimal
@@ -109,6 +110,10 @@ def _describe(value: Any, enclosing: Enclosing) -> str:
         return _join(*found, enclosing)
     if (inner := names.without_caches(value)) is not value and kind is not FunctionType:
         return _describe(inner, enclosing)
+    if isinstance(inner, FunctionType) and names.may_be_redefined(inner):
+        # Its name still serves where its content is unknown.
+        with contextlib.suppress(UnknownContent):
+            return _join("builtins:function", _content_parts(inner), enclosing)
     parts = _parts(value)
     return _join(_class_name(kind), parts, enclosing)
 
@@ -209,8 +214,12 @@ def _function_parts(function: FunctionType) -> list[object]:
     inner = names.without_caches(function)
     if not isinstance(inner, FunctionType):
         return [names.full_name(function), inner]
-    if (depth := names.depth_under_name(inner)) is not None:
-        return [*_named_parts(inner), *([depth] if depth else [])]
+    if (depth := names.depth_under_name(inner)) is None:
+        return _content_parts(inner)
+    return [*_named_parts(inner), *([depth] if depth else [])]
+
+
+def _content_parts(inner: FunctionType) -> list[object]:
     # Many lambdas, nested functions and wrappers have one name. They differ in code, or in what
     # they capture.
     attributes = {
@@ -242,7 +251,7 @@ _being_described = threading.local()
 
 
 def _class_name(cls: type) -> str:
-    """A class that a function made is also known by its members, as they were when first seen."""
+    """A class that may have namesakes is also known by its members, as first seen."""
     name = names.full_name(cls)
     if not objects.is_written_in_python(cls) or names.has_its_name(cls):
         return name
@@ -252,6 +261,11 @@ def _class_name(cls: type) -> str:
         try:
             members = list(classes.members(cls))
             _made_classes[cls] = f"<{digest(members)}>" if members else ""
+        except UnknownContent:
+            # Its name still serves, if that stands for it now.
+            if not names.is_found(cls):
+                raise
+            _made_classes[cls] = ""
         finally:
             pending.remove(cls)
     return name + _made_classes.get(cls, "")
@@ -267,6 +281,7 @@ def _declarations(cls: Any) -> list[object]:
     if not objects.is_written_in_python(cls) or names.has_its_name(cls):
         return []
     defaults = [it.default for it in getattr(cls, "__dataclass_fields__", {}).values()]
-    defaults = [[] if it is dataclasses.MISSING else [it] for it in defaults]
+    # A copy of a class has a copy of `MISSING`.
+    defaults = [[] if type(it) is type(dataclasses.MISSING) else [it] for it in defaults]
     others = [getattr(cls, name, None) for name in ("__required_keys__", "_field_defaults")]
     return [inspect.get_annotations(cls), defaults, *others]

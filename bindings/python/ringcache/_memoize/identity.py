@@ -49,7 +49,8 @@ class Identity:
         if not self.is_fixed:
             return describe.digest(inner)
         if self._is_named:
-            return self._first if names.depth_under_name(inner) == 0 else describe.digest(inner)
+            owns_name = names.depth_under_name(inner) == 0 and not names.is_redefined(inner)
+            return self._first if owns_name else describe.digest(inner)
         cells, (*_, innermost) = self._cells(), names.layers(inner)
         late = [
             (number, cells[number])

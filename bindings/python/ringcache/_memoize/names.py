@@ -1,5 +1,6 @@
 """What a function's or class's name tells about it."""
 
+import enum
 import functools
 import sys
 from collections.abc import Iterator
@@ -10,19 +11,29 @@ from . import script
 
 _LRU_CACHE = type(functools.lru_cache(print))
 _MOST_WRAPPERS = 100
+# These decorators add no layer that a description shows.
+_TRANSPARENT = {"memoize", "lru_cache", "cache", "staticmethod", "classmethod"}
 
 
 def full_name(definition: type | FunctionType) -> str:
     module, name = definition.__module__, definition.__qualname__
-    if isinstance(definition, type) and _is_copy(definition):
-        name = script.qualified_name(name)
-    if module in script.MODULES:
-        module = script.path(module) or "<interactive>"
-    return f"{module}:{name}"
+    if module not in script.MODULES:
+        return f"{module}:{name}"
+    may_be_cut = script.is_joblib_worker() or "<locals>" in name
+    if may_be_cut and isinstance(definition, type) and not issubclass(definition, enum.Enum):
+        name = _restored_name(definition)
+    return f"{script.path(module) or '<interactive>'}:{name}"
 
 
-def _is_copy(definition: type | FunctionType) -> bool:
-    return definition.__module__ in script.MODULES and script.is_joblib_worker()
+def _restored_name(cls: type) -> str:
+    """A copy of a class has lost the first parts of its name. Its methods or source may tell."""
+    for method in map(without_descriptor, vars(cls).values()):
+        if isinstance(method, FunctionType):
+            owner = method.__qualname__.rpartition(".")[0]
+            if owner.endswith(f".{cls.__name__}"):
+                return owner
+    candidates = set(script.source(cls.__module__).definitions(cls.__name__))
+    return candidates.pop() if len(candidates) == 1 else cls.__name__
 
 
 def _look_up(definition: type | FunctionType) -> object:
@@ -32,12 +43,18 @@ def _look_up(definition: type | FunctionType) -> object:
     return found
 
 
-def has_its_name(cls: type) -> bool:
-    """False for a class that a function made, of which there may be many with one name."""
-    if _is_copy(cls):
-        has_namesake = any(full_name(base) == full_name(cls) for base in cls.__mro__[1:])
-        return script.defines_once(cls.__qualname__) and not has_namesake
+def is_found(cls: type) -> bool:
     return _look_up(cls) is cls
+
+
+def has_its_name(cls: type) -> bool:
+    """False if there may be many of its name, as where a function makes it or a notebook has it."""
+    if cls.__module__ not in script.MODULES:
+        return is_found(cls)
+    bases = (it.__name__ for it in cls.__mro__[1:] if it.__module__ in script.MODULES)
+    if cls.__name__ in bases or not script.source(cls.__module__).defines_once(cls.__name__):
+        return False
+    return script.is_joblib_worker() or is_found(cls)
 
 
 def is_memoized(function: object) -> bool:
@@ -83,11 +100,30 @@ def depth_under_name(function: FunctionType) -> int | None:
     plain = [id(layer) for layer in defined if without_caches(layer) is layer]
     if id(function) in plain:
         return plain.index(id(function)) - plain.index(id(without_caches(owner)))
-    is_wrapper = hasattr(function, "__wrapped__") or function.__code__.co_name != function.__name__
     has_rival = isinstance(defined[-1], FunctionType) and all(
         getattr(defined[-1], it) == getattr(function, it) for it in ("__module__", "__qualname__")
     )
-    # A notebook's functions are known by their code anyway.
-    if _is_copy(function) and script.path(function.__module__):
-        has_rival = not script.defines_once(function.__qualname__)
-    return None if is_wrapper or has_rival else 0
+    is_wrapper = hasattr(function, "__wrapped__") or function.__code__.co_name != function.__name__
+    return None if has_rival or (is_wrapper and not _is_copy_of_definition(function)) else 0
+
+
+def _is_copy_of_definition(function: FunctionType) -> bool:
+    """Whether a worker's copy has the wrappers that the decorators in the source make."""
+    if function.__module__ not in script.MODULES or not script.is_joblib_worker():
+        return False
+    *wrappers, _ = (it for it in layers(function) if without_caches(it) is it)
+    codes = (getattr(it, "__code__", None) for it in wrappers)
+    makers = [getattr(it, "co_qualname", "").partition(".")[0] for it in codes]
+    decorators = script.source(function.__module__).decorators(function.__qualname__)
+    return bool(makers) and makers == [it for it in decorators if it not in _TRANSPARENT]
+
+
+def may_be_redefined(function: FunctionType) -> bool:
+    """True in a notebook, and unless a script's source shows one definition of the name."""
+    module, name = function.__module__, function.__qualname__
+    return module in script.MODULES and not script.source(module).defines_once(name)
+
+
+def is_redefined(function: FunctionType) -> bool:
+    module, name = function.__module__, function.__qualname__
+    return module in script.MODULES and len(script.source(module).definitions(name)) > 1

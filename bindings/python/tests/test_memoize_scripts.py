@@ -1,0 +1,241 @@
+"""Keys for what a script or a notebook defines, in its own process and in joblib's workers."""
+
+import subprocess
+import sys
+
+import pytest
+
+JOBLIB = """
+import dataclasses, enum, functools, sys, typing, joblib, numpy, pandas, pydantic, library
+
+@dataclasses.dataclass
+class Job:
+    n: int
+
+class Pair(typing.NamedTuple):
+    n: int
+
+class Level(enum.Enum):
+    LOW = 1
+
+class Model(pydantic.BaseModel):
+    n: int
+
+class Outer:
+    class Level(enum.Enum):
+        LOW = 1
+
+    @dataclasses.dataclass
+    class Job:
+        n: int
+
+def helper(): ...
+
+def loud(function):
+    @functools.wraps(function)
+    def wrapper():
+        return function()
+    return wrapper
+
+@loud
+def decorated(): ...
+
+def local():
+    class Pair(typing.NamedTuple):
+        m: int
+    return Pair(1)
+
+@library.cache.memoize
+def work(argument):
+    return library.cache.incr("runs")
+
+large = numpy.arange(1 << 18)
+arguments = [Job(1), Pair(1), Level.LOW, Model(n=1), helper, Job, {"b", "a"}, large, large[::2]]
+arguments += [pandas.DataFrame({"a": large}), Outer.Level.LOW, Outer.Job(1), local(), loud(helper)]
+arguments += [decorated, loud(decorated)] if sys.version_info >= (3, 11) else []
+calls = [(function, it) for function in (work, library.work) for it in arguments]
+theirs = joblib.Parallel(2)(joblib.delayed(function)(it) for function, it in calls)
+assert theirs == [function(it) for function, it in calls] and len(set(theirs)) == len(calls), theirs
+"""
+
+LIBRARY = """
+import ringcache
+cache = ringcache.Cache("app.cache", capacity="1M")
+
+@cache.memoize
+def work(argument):
+    return cache.incr("runs")
+"""
+
+
+@pytest.fixture(params=["script", "command", "notebook"])
+def run(request, tmp_path):
+    """Source from standard input cannot be read again, as that of a notebook cannot."""
+
+    def run(source):
+        (tmp_path / "app.py").write_text(source)
+        (tmp_path / "library.py").write_text(LIBRARY)
+        program = {"script": ["app.py"], "command": ["-c", source], "notebook": ["-"]}
+        command = [sys.executable, *program[request.param]]
+        subprocess.run(command, input=source, text=True, cwd=tmp_path, check=True)
+
+    if request.param == "command" and sys.platform != "linux":
+        pytest.skip("a worker finds its parent's command in /proc")
+    return run
+
+
+def test_keys_are_the_same_in_joblibs_workers(run):
+    run(JOBLIB)
+
+
+NAMESAKES = """
+import abc, collections, dataclasses, enum, functools, sys, threading, joblib, library
+
+@dataclasses.dataclass
+class Job:
+    factor = 1
+
+    def copy(self) -> "Job": ...
+
+Pair = collections.namedtuple("Pair", "a b")
+
+def level(value):
+    return enum.Enum("Level", {"LOW": value})
+
+def scaled(base, factor):
+    return type(base.__name__, (base,), {"factor": factor})
+
+made = [level(1).LOW, level(2).LOW, scaled(Job, 2)(), scaled(Job, 3)(), Job(), Pair(1, 2)]
+made += [collections.namedtuple("Row", fields)(1, 2) for fields in ("a b", "b a")]
+
+def hiding(k):
+    class Private:
+        _k = k
+
+    class Built:
+        def __init__(self):
+            self.k = k
+
+    @dataclasses.dataclass
+    class Record:
+        def __eq__(self, other):
+            return k
+
+    class Cached:
+        @functools.lru_cache
+        def get(self):
+            return k
+
+    class Table:
+        __tablename__ = str(k)
+
+    class Derived((int, str)[k]): ...
+
+    foreign = dataclasses.make_dataclass("Foreign", [], namespace={"get": lambda self: k})
+    return [Private, Built, Record(), Table, Derived, foreign()], Cached
+
+made += hiding(0)[0] + hiding(1)[0]
+assert library.work(hiding(0)[1]) != library.work(hiding(1)[1])
+redefined = []
+for factor in (4, 5):
+    @dataclasses.dataclass
+    class Task:
+        scale = factor
+
+    def times(x, by=factor):
+        return x * by
+
+    redefined += [Task(), times]
+
+class Twin: ...
+
+def twin(k):
+    class Twin:
+        factor = k
+    return Twin
+
+redefined += [Twin, twin(1), twin(2)]
+
+class Outer:
+    class Inner: ...
+
+# In a notebook, nothing tells a worker where a class with no methods was defined.
+made += [Outer.Inner] if sys.argv[0] != "-" else []
+counts = {"Job": 1, "Pair": 2}
+
+def derived(k):
+    class Locked(type("Scaled", (abc.ABC,), {"__scale__": k})):
+        _lock = threading.Lock()
+    return Locked
+
+assert library.work(derived(1.0)) != library.work(derived(2.0))
+
+arguments = made + redefined
+theirs = joblib.Parallel(2)(joblib.delayed(library.work)(it) for it in arguments)
+assert len(set(theirs)) == len(arguments), theirs
+ours = [library.work(it) for it in arguments]
+assert ours == theirs, [it for it, our, their in zip(arguments, ours, theirs) if our != their]
+"""
+
+
+def test_namesakes_have_different_keys_in_joblibs_workers(run):
+    run(NAMESAKES)
+
+
+def test_a_name_that_is_defined_again_has_another_key(run):
+    run("""
+import enum, library
+
+results = []
+for factor in (1, 2, 1):
+    class Level(enum.Enum):
+        LOW = factor
+
+    @library.cache.memoize
+    def scaled(x, by=factor):
+        return x * by
+
+    def times(x, by=factor): ...
+
+    results.append((scaled(10), library.work(Level.LOW), library.work(times)))
+assert results == [(10, 1, 2), (20, 3, 4), (10, 1, 2)], results
+""")
+
+
+def test_a_name_serves_where_the_content_is_unknown(run):
+    run("""
+import dataclasses, library
+
+for _ in range(2):
+    @dataclasses.dataclass
+    class Job:
+        connection = object()
+
+    def helper(): ...
+    helper.connection = object()
+
+    assert [library.work(Job()), library.work(helper)] == [1, 2]
+""")
+
+
+EDITED = """
+import enum, typing, library
+
+class Level(enum.Enum):
+    LOW = {0}
+
+@typing.overload
+def scaled(x: int) -> int: ...
+@library.cache.memoize
+def scaled(x):
+    return x * {0}
+
+print("Level", Level.__name__)
+assert [library.work(Level.LOW), scaled(10)] == [1, 10]
+"""
+
+
+@pytest.mark.parametrize("run", ["script"], indirect=True)
+def test_a_single_definition_keeps_its_key_when_it_is_edited(run):
+    run(EDITED.format(1))
+    run(EDITED.format(2))
