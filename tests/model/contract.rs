@@ -371,6 +371,9 @@ impl Outcome<'_> {
             (_, ErrorKind::Full) => is_none && self.pinned_leave_no_room(),
             (Step::Direct(_), ErrorKind::FullOfDirty) => !is_none && self.pinned_leave_no_room(),
             (Step::Direct(_), _) => false,
+            (Step::BackedWrite(..), ErrorKind::Unsupported(_)) => {
+                self.capacity() < 1024 && self.after.stats.dirty_entries() == 0
+            }
             (step, ErrorKind::Store(_) | ErrorKind::Timeout { .. }) => {
                 let needs_room = matches!(step, Step::BackedWrite(..)) && self.refusal().is_some();
                 self.store_is_out_of_reach && (!needs_room || self.pinned_leave_no_room())

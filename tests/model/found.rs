@@ -39,3 +39,14 @@ fn a_write_that_a_growing_cache_refuses_evicts_no_expired_entry() {
     system::simulate(0, put).unwrap();
     assert_eq!(cache.stats().unwrap().entries(), 13);
 }
+
+#[test]
+fn a_ring_too_small_for_a_dirty_entry_says_so_and_does_not_wait_for_the_store() {
+    let scratch = Scratch::in_memory();
+    let cache = scratch.create(Cache::options().capacity(512).policy(Policy::Fifo));
+    cache.put("clean", [0; 160]).unwrap();
+    let backed = in_one_thread(Mode::WriteBack).attach(cache.clone(), WordStore::new(1)).unwrap();
+    let put = backed.put([0], describing(0, 1, 120));
+    refusal(put, |it| matches!(it, ErrorKind::Unsupported(why) if why.contains("too small")));
+    assert!(cache.get("clean").unwrap().is_some());
+}
