@@ -1,7 +1,9 @@
 use std::io::Write;
 use std::process::Stdio;
 
-use crate::common::{assert_sound, keys, text};
+use ringcache::Value;
+
+use crate::common::{assert_sound, keys, seed, text};
 use crate::tool::{Ran, Tool};
 
 fn numbered(count: usize) -> String {
@@ -116,6 +118,7 @@ fn endless_or_wide_input_ends_at_a_stated_limit_and_leaves_no_cache() {
     let tool = Tool::new();
     for (line, start, piece, limit) in [
         ("load FILE --max-line 1M", "{", "a", "--max-line"),
+        ("load FILE", r#"{"key": "k", "value": ""#, "a", "exceeds the limit"),
         ("load FILE --max-line 1M", "key,value\nk,\"", "\n", "--max-line"),
         ("simulate -", "", "a", "the line exceeds"),
         ("simulate - --max-memory 1M", "", "a\n", "--max-memory"),
@@ -154,4 +157,41 @@ fn a_load_joins_a_cache_that_another_has_made_meanwhile() {
             assert_eq!(tool.ok("get FILE k --all --separator ,"), expected);
         }
     }
+}
+
+#[test]
+fn a_json_value_of_any_length_loads_as_it_was_dumped() {
+    let mut random = fastrand::Rng::with_seed(seed());
+    let characters = ['a', '"', '\\', '\n', '\0', 'é', '€', '😀'];
+    let text = String::from_iter((0..700_000).map(|_| random.choice(characters).unwrap()));
+    let binary = Vec::from_iter((0..2_000_000).map(|_| random.u8(..)));
+    let source = Tool::create("--capacity 16M");
+    source.cache().put("text", Value::new(&text).stamp(7)).unwrap();
+    source.cache().put("binary", &binary).unwrap();
+    let dump = source.ok("dump FILE --format jsonl");
+    let escaped = dump.replace('😀', r"\ud83d\ude00");
+    for (input, limit) in [(&dump, "256M"), (&dump, "200"), (&escaped, "203")] {
+        let copy = Tool::create("--capacity 16M");
+        copy.feed(&format!("load FILE --max-line {limit}"), input).ok();
+        assert!(copy.ok("dump FILE --format jsonl") == dump, "with a limit of {limit}");
+    }
+}
+
+#[test]
+fn a_fault_in_a_long_json_value_is_named() {
+    let (tool, long) = (Tool::new(), "abcd".repeat(1000));
+    for (member, end, cause) in [
+        ("value", "", "ends inside the string"),
+        ("value", "\n{\"key\": \"next\", \"value\": \"v\"}\n", "line break"),
+        ("value", r#"\ud83d and so on and on"}"#, "bad escape"),
+        ("value", r#"", "value": "v"}"#, "given twice"),
+        ("value", r#"", "value_base64": "AA=="}"#, "both"),
+        ("value_base64", r#"!!!!"}"#, "bad \"value_base64\""),
+        ("other", r#"", "value": "v"}"#, "--max-line"),
+        ("other\": {\"value", r#""}, "value": "v"}"#, "--max-line"),
+    ] {
+        let input = format!(r#"{{"key": "k", "{member}": "{long}{end}"#);
+        tool.feed("load FILE --max-line 1K", input).says(3, &["line 1", cause]);
+    }
+    assert!(!tool.0.path.exists());
 }

@@ -6,7 +6,6 @@ use indicatif::ProgressBar;
 use ringcache::{Cache, ValueReader};
 use twox_hash::XxHash3_128;
 
-use super::load::MAX_LINE;
 use super::{DONE, Outcome};
 use crate::arguments::CacheFile;
 use crate::escape::Escaped;
@@ -46,15 +45,13 @@ struct Losses {
     stamps: u64,
     stamps_like_times: u64,
     further_values: u64,
-    long_lines: u64,
 }
 
 impl Losses {
     fn note(&mut self, format: Format, record: &Record<ValueReader>) {
         let (expires, is_stamped) = (record.expiry.is_some(), record.stamp != 0);
         if format == Format::Jsonl {
-            let len = record.key.len() as u64 + record.value.metadata().value_len();
-            return self.long_lines += u64::from(jsonl::longest_line(len) > MAX_LINE);
+            return;
         }
         self.further_values += u64::from(record.appends);
         if format == Format::Cdb {
@@ -67,22 +64,21 @@ impl Losses {
     }
 
     fn report(&self, file: &CacheFile) {
-        const JSONL: &str = "; --format jsonl keeps everything";
-        for (count, before, after, way_out) in [
-            (self.expiries, "the dump lacks the expiry of", "", JSONL),
-            (self.stamps, "the dump lacks the stamp of", "", JSONL),
-            (self.stamps_like_times, "`load` will take the stamp of", " for an expiry", JSONL),
+        for (count, before, after) in [
+            (self.expiries, "the dump lacks the expiry of", ""),
+            (self.stamps, "the dump lacks the stamp of", ""),
+            (self.stamps_like_times, "`load` will take the stamp of", " for an expiry"),
             (
                 self.further_values,
                 "`load` needs --append, or",
                 " will replace others of the same key",
-                JSONL,
             ),
-            (self.long_lines, "`load` may need a larger --max-line for", "", ""),
         ] {
             if count > 0 {
                 let entries = units::count(count, "entry", "entries");
-                output::note(format_args!("{file}: {before} {entries}{after}{way_out}"));
+                output::note(format_args!(
+                    "{file}: {before} {entries}{after}; --format jsonl keeps everything"
+                ));
             }
         }
     }

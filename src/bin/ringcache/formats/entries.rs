@@ -1,20 +1,24 @@
 //! Entries from rows of JSON Lines or of a table.
 
+use std::io::Read;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use base64::prelude::{BASE64_STANDARD, Engine};
+use base64::read::DecoderReader;
 
 use super::rows::{Field, Rows, Wanted};
 use super::{Record, check_key_len, times};
 
 const NAMES: [&str; 8] =
     ["key", "value", "key_base64", "value_base64", "expires", "ttl", "stamp", "append"];
+const VALUE: usize = 1;
+const VALUE_BASE64: usize = 3;
 
 /// The fields of an entry, with others chosen for the key or the value.
 pub fn wanted(key: Option<&str>, value: Option<&str>) -> [Wanted; NAMES.len()] {
     let mut wanted = NAMES.map(|name| Wanted::new(None, name));
-    (wanted[0], wanted[1]) = (Wanted::new(key, NAMES[0]), Wanted::new(value, NAMES[1]));
+    (wanted[0], wanted[VALUE]) = (Wanted::new(key, NAMES[0]), Wanted::new(value, NAMES[VALUE]));
     wanted
 }
 
@@ -25,14 +29,31 @@ pub struct Reader<'a> {
 }
 
 impl Reader<'_> {
-    pub fn next(&mut self) -> Result<Option<Record<Vec<u8>>>> {
-        let Some(fields) = self.rows.next()? else { return Ok(None) };
+    /// A long value in JSON is not held, but goes to `spool` as a stream.
+    pub fn next<V: From<Vec<u8>>>(
+        &mut self,
+        spool: impl Fn(&mut dyn Read) -> Result<V>,
+    ) -> Result<Option<Record<V>>> {
+        let (plain, mut spooled) = (self.rows.name(VALUE).to_owned(), None);
+        let fields = self.rows.next_streaming(&[VALUE, VALUE_BASE64], |mut string| {
+            let value = match string.name == plain {
+                true => spool(&mut string),
+                false => spool(&mut DecoderReader::new(&mut string, &BASE64_STANDARD)),
+            };
+            spooled = Some(value.with_context(|| format!("bad \"{}\"", string.name))?);
+            Ok(())
+        })?;
+        let record = fields.map(|fields| self.record(fields)).transpose()?;
+        Ok(record.map(|record| record.map_value(|held| spooled.unwrap_or_else(|| held.into()))))
+    }
+
+    fn record(&mut self, fields: [Option<Field>; NAMES.len()]) -> Result<Record<Vec<u8>>> {
         let [key, value, key_base64, value_base64, expires, ttl, stamp, append] = fields;
         let is_null = |key: &Field| key.is_blank && key.text == "null";
         ensure!(!key.as_ref().is_some_and(is_null), "\"{}\" is null", self.rows.name(0));
         let record = Record {
             key: bytes(key, self.rows.name(0), key_base64, "key")?,
-            value: bytes(value, self.rows.name(1), value_base64, "value")?,
+            value: bytes(value, self.rows.name(VALUE), value_base64, "value")?,
             expiry: self.expiry(expires, ttl)?,
             stamp: optional(stamp, "stamp", parse_stamp)?.unwrap_or(0),
             appends: optional(append, "append", parse_bool)?.unwrap_or(false),
@@ -42,7 +63,7 @@ impl Reader<'_> {
             let remark = "the stamp looks rounded, as jq 1.6 leaves it; Python then reads bytes";
             self.rows.remarks.of_line(self.rows.line_number(), remark);
         }
-        check_key_len(record.key.len() as u64).map(|()| Some(record))
+        check_key_len(record.key.len() as u64).map(|()| record)
     }
 
     fn expiry(&mut self, expires: Option<Field>, ttl: Option<Field>) -> Result<Option<SystemTime>> {

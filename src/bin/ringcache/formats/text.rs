@@ -10,6 +10,10 @@ const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 /// DOS tools end a text file with this.
 const CONTROL_Z: &[u8] = b"\x1a";
 const SAMPLE_LEN: u64 = 64 << 10;
+const LONG_LINE: u64 = 1 << 20;
+
+/// Is given the start of a long line and the input, and may take a part out of the line.
+pub type Shorten<'a> = &'a mut dyn FnMut(&mut Vec<u8>, &mut dyn BufRead) -> Result<()>;
 
 pub struct Lines<'a> {
     input: Box<dyn BufRead + 'a>,
@@ -69,12 +73,27 @@ impl<'a> Lines<'a> {
 
     /// The next line that is not blank, without the white space around it.
     pub fn next(&mut self) -> Result<Option<&[u8]>> {
-        while self.begin()? {
+        self.next_shortened(&mut |_, _| Ok(()))
+    }
+
+    /// The same, where a line that grows long is offered to `shorten` once.
+    pub fn next_shortened(&mut self, shorten: Shorten<'_>) -> Result<Option<&[u8]>> {
+        loop {
+            self.begun = self.read + 1;
+            self.start_line();
+            let long = LONG_LINE.min(self.max_len / 2) as usize;
+            self.read_on(0, long)?;
+            if self.ending.is_empty() && self.line.len() == long {
+                shorten(&mut self.line, &mut self.input)?;
+                self.read_on(0, usize::MAX)?;
+            }
             if !self.held().trim_ascii().is_empty() {
                 return Ok(Some(self.held().trim_ascii()));
             }
+            if self.ending.is_empty() {
+                return Ok(None);
+            }
         }
-        Ok(None)
     }
 
     /// Reads a line, unless the input has ended.
@@ -85,9 +104,22 @@ impl<'a> Lines<'a> {
 
     /// Reads a further line of something that has had `so_far` bytes.
     pub fn go_on(&mut self, so_far: usize) -> Result<bool> {
+        self.start_line();
+        self.read_on(so_far, usize::MAX)?;
+        Ok(!self.line.is_empty() || !self.ending.is_empty())
+    }
+
+    fn start_line(&mut self) {
         self.line.clear();
         (self.read, self.ending) = (self.read + 1, "");
-        while let buffer @ [_, ..] = self.input.fill_buf()? {
+    }
+
+    /// Reads until the line or the input ends, or `most` bytes are held.
+    fn read_on(&mut self, so_far: usize, most: usize) -> Result<()> {
+        while self.line.len() < most
+            && let buffer @ [_, ..] = self.input.fill_buf()?
+        {
+            let buffer = &buffer[..buffer.len().min(most - self.line.len())];
             let end = buffer.iter().position(|byte| matches!(byte, b'\n' | b'\r'));
             let (piece, rest) = buffer.split_at(end.unwrap_or(buffer.len()));
             ensure!(
@@ -107,9 +139,9 @@ impl<'a> Lines<'a> {
                 _ => "\r",
             };
             self.input.consume(self.ending.len() - 1);
-            return Ok(true);
+            break;
         }
-        Ok(!self.line.is_empty())
+        Ok(())
     }
 
     /// The line last read. One that begins a row may carry a byte-order mark, since files get joined.

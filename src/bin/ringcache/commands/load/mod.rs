@@ -19,9 +19,6 @@ use losses::Losses;
 use source::Source;
 use store::Store;
 
-/// A line is held in memory, so by default it may have this many bytes.
-pub const MAX_LINE: u64 = 256 << 20;
-
 /// Store the entries of a dump, JSON Lines, CSV or TSV, creating a cache of 64 MiB if there is none
 ///
 /// Records are stored in order, in batches that are each a transaction. At a bad record it stops,
@@ -61,9 +58,9 @@ pub struct Args {
     #[arg(value_parser = PossibleValuesParser::new(["s", "ms", "us", "ns"])
         .try_map(|unit| units::parse_duration(&format!("1{unit}"))))]
     time_unit: Option<Duration>,
-    /// The longest line to read; it is held in memory [default: 256M]
+    /// The longest line to hold in memory; a JSON string that is the value does not count
     #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
-    #[arg(default_value_t = MAX_LINE, hide_default_value = true)]
+    #[arg(default_value = "256M")]
     max_line: u64,
     #[command(flatten)]
     table: TableOptions,

@@ -13,7 +13,7 @@ use crate::formats::{Record, dump, entries, jsonl, kinds};
 
 pub enum Source<'a, R> {
     Dump(dump::Reader<Chain<Cursor<Vec<u8>>, R>>, &'a Cache),
-    Rows(Box<entries::Reader<'a>>),
+    Rows(Box<entries::Reader<'a>>, &'a Cache),
 }
 
 /// Where in the input a record is.
@@ -29,6 +29,12 @@ impl fmt::Display for Place {
 pub enum Bytes {
     Parsed(Vec<u8>),
     Spooled(Spooled),
+}
+
+impl From<Vec<u8>> for Bytes {
+    fn from(bytes: Vec<u8>) -> Self {
+        Self::Parsed(bytes)
+    }
 }
 
 impl AsRef<[u8]> for Bytes {
@@ -74,7 +80,7 @@ impl<'a, R: BufRead + 'a> Source<'a, R> {
                 Rows::of_table(lines, wanted, args.table.dialect(args.format == Some(Format::Tsv)))?
             }
         };
-        Ok(Self::Rows(Box::new(entries::Reader { rows, time_unit: args.time_unit })))
+        Ok(Self::Rows(Box::new(entries::Reader { rows, time_unit: args.time_unit }), cache))
     }
 
     pub fn next(&mut self) -> Result<Option<Record<Bytes>>> {
@@ -83,7 +89,9 @@ impl<'a, R: BufRead + 'a> Source<'a, R> {
             Self::Dump(reader, cache) => {
                 reader.next(|value, len| Ok(Bytes::Spooled(cache.spool(value, Some(len))?)))
             }
-            Self::Rows(reader) => Ok(reader.next()?.map(|record| record.map_value(Bytes::Parsed))),
+            Self::Rows(reader, cache) => {
+                reader.next(|value| Ok(Bytes::Spooled(cache.spool(value, None)?)))
+            }
         }
     }
 
@@ -91,14 +99,14 @@ impl<'a, R: BufRead + 'a> Source<'a, R> {
     pub fn place(&self) -> Place {
         match self {
             Self::Dump(reader, _) => Place("record", reader.record_number()),
-            Self::Rows(reader) => Place("line", reader.rows.line_number()),
+            Self::Rows(reader, _) => Place("line", reader.rows.line_number()),
         }
     }
 
     pub fn remarks(&self) -> Vec<String> {
         match self {
             Self::Dump(..) => Vec::new(),
-            Self::Rows(reader) => {
+            Self::Rows(reader, _) => {
                 reader.rows.remarks.on_lines().chain(reader.rows.remarks.on_fields()).collect()
             }
         }

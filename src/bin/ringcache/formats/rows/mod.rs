@@ -2,6 +2,7 @@
 
 mod cells;
 mod layout;
+mod long_string;
 mod object;
 mod table;
 
@@ -10,6 +11,7 @@ use anyhow::{Result, anyhow};
 use super::remarks::Remarks;
 use super::text::Lines;
 pub use layout::{DELIMITERS, Dialect};
+pub use long_string::LongString;
 use table::Table;
 
 /// As many as a spreadsheet has columns.
@@ -67,11 +69,26 @@ impl<'a, const N: usize> Rows<'a, N> {
     }
 
     pub fn next(&mut self) -> Result<Option<[Option<Field>; N]>> {
+        self.next_streaming(&[], |_| Ok(()))
+    }
+
+    /// A long string of JSON in one of the `streamed` fields goes to `stream`, which must read it
+    /// all. The row has an empty string in its place.
+    pub fn next_streaming(
+        &mut self,
+        streamed: &[usize],
+        mut stream: impl FnMut(LongString<'_>) -> Result<()>,
+    ) -> Result<Option<[Option<Field>; N]>> {
         let Self { lines, wanted, table, remarks } = self;
-        match table {
-            Some(table) => table.next(lines, remarks),
-            None => lines.next()?.map(|line| object::parse(line, wanted, remarks)).transpose(),
+        if let Some(table) = table {
+            return table.next(lines, remarks);
         }
+        let line = lines.next_shortened(&mut |line, input| {
+            let names = streamed.iter().map(|&field| &*wanted[field].name);
+            let names = Vec::from_iter(names.filter(|&name| name != wanted[0].name));
+            LongString::take(line, input, &names).map_or(Ok(()), &mut stream)
+        })?;
+        line.map(|line| object::parse(line, wanted, remarks)).transpose()
     }
 }
 
