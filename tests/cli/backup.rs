@@ -1,6 +1,9 @@
 use std::fs;
 use std::os::unix::fs::{MetadataExt, symlink};
 
+use ringcache::Cache;
+
+use crate::common::keys;
 use crate::tool::Tool;
 
 fn names(tool: &Tool) -> Vec<String> {
@@ -93,5 +96,18 @@ fn backup_needs_no_write_permission_on_the_cache() {
     for line in ["backup FILE out/copy", "backup FILE out/copy --force"] {
         tool.run_unprivileged(line).ok();
         assert_eq!(tool.run_unprivileged("get out/copy a").text(), "1");
+    }
+}
+
+#[test]
+fn a_backup_says_that_it_left_damaged_entries_out() {
+    // The first is in the value, and the second in the record's header.
+    for before_the_value in [0, 12] {
+        let tool = Tool::holding(&[("a", "kept"), ("b", "to be damaged"), ("c", "kept")]);
+        tool.ok("backup FILE whole");
+        let value = tool.0.bytes().windows(13).position(|it| it == b"to be damaged").unwrap();
+        tool.0.overwrite(value as u64 - before_the_value, b"!");
+        tool.run("backup FILE copy").says(0, &["lacks damaged entries"]);
+        assert_eq!(keys(&Cache::open(tool.path("copy")).unwrap()), ["a", "c"]);
     }
 }

@@ -9,7 +9,7 @@ use ringcache::{Cache, ErrorKind};
 
 use super::{DONE, Outcome};
 use crate::arguments::CacheFile;
-use crate::progress;
+use crate::{output, progress};
 
 /// Copy the cache as it was at one instant, while others use it
 ///
@@ -32,6 +32,7 @@ pub struct Args {
 
 pub fn run(Args { file, copy, force }: Args) -> Outcome {
     let cache = file.open_read_only()?;
+    let known_damage = cache.stats()?.damaged_records();
     progress::during("copying", || {
         if !copy.exists() {
             return write(&file, &cache, &copy).map_err(|error| explain(error, &copy, &copy));
@@ -40,6 +41,9 @@ pub fn run(Args { file, copy, force }: Args) -> Outcome {
         ensure!(force, "{}: the file already exists; use --force to replace it", copy.display());
         replace(&file, &cache, &copy)
     })?;
+    if file.options().read_only(true).open(&copy)?.stats()?.damaged_records() > known_damage {
+        output::note(format_args!("{file}: the copy lacks damaged entries, which `check` lists"));
+    }
     DONE
 }
 

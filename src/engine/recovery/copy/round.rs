@@ -86,6 +86,7 @@ impl Round<'_, '_, '_> {
             progress.is_void |= gap_end > progress.news;
             progress.has_lost_a_write |= progress.source.header.dirty_entries() > 0;
             progress.position = gap_end;
+            self.writer.count_damage();
         }
     }
 
