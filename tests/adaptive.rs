@@ -49,6 +49,8 @@ fn it_follows_a_working_set_that_jumps_slides_or_is_used_twice() {
         costs(|time| time / 5000 * 10_000 + random.u64(..800)),
         costs(|time| time / 10 + random.u64(..800)),
         costs(|time| time / 2 + time % 2 * 300),
+        costs(|time| time / 2 + time % 2 * 450),
+        costs(|time| time / 1900 * 950 + time % 950),
     ];
     assert!(costs.iter().all(|&(misses, _)| misses < 1.08), "{costs:?}");
 }

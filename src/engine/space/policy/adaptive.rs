@@ -29,6 +29,9 @@ const ERA: u64 = LAP / 4;
 const BONUS: [u64; 4] = [0, 3 * LAP, 5 * LAP, 8 * LAP];
 const BONUS_PER_HALVING: f32 = LAP as f32;
 const MOST_HALVINGS: f32 = 4.0;
+/// How much younger an entry ranks with no trust, until it is used again. Victims are taken a little
+/// sooner than by exact LRU, which would cost the second use of each key in a stream that just fits.
+const GRACE: f32 = 12.0;
 /// The part of the entries that count as victims, with no trust and with all. The bonus sets the
 /// best entries far apart, so there a wide net costs no hits and saves copying.
 const VICTIMS_PERCENT: [u64; 2] = [13, 28];
@@ -38,12 +41,12 @@ const _: () = assert!(OLD + (PERIOD >> CLOCK_SHIFT) <= TIME_MASK);
 /// The word `DISTRUST` runs from zero to this, at which there is no bonus.
 const WHOLE: u64 = 1 << 40;
 /// The bonus goes from whole to nothing once an eighth of a cacheful of keys have returned early.
-/// Late returns win it back half as fast, since losing to `lru` is the worse fault.
+/// Late returns win it back more slowly, since losing to `lru` is the worse fault.
 const LEARNING_RATE: u64 = 8;
 
 /// A ghost is a fingerprint that is never zero, and under that the top bits of a time.
-const GHOST_TIME_BITS: u32 = 5;
-const GHOST_TIME_SHIFT: u32 = 5;
+const GHOST_TIME_BITS: u32 = 6;
+const GHOST_TIME_SHIFT: u32 = 4;
 const GHOST_TIME_MASK: u64 = (1 << GHOST_TIME_BITS) - 1;
 const CELL_BITS: u64 = 16;
 const CELL_MASK: u64 = (1 << CELL_BITS) - 1;
@@ -67,7 +70,8 @@ pub(super) fn score(engine: &Engine, usage: Usage, len: u64) -> u64 {
     let mean_len = engine.header.live_bytes().max(1) as f32 / engine.header.entries().max(1) as f32;
     let halvings = (mean_len / len as f32).log2().clamp(-MOST_HALVINGS, MOST_HALVINGS);
     let bonus = BONUS[count(usage)] as f32 + halvings * BONUS_PER_HALVING;
-    let trusted = bonus * (trust(engine) as f32 / WHOLE as f32);
+    let grace = if count(usage) == 0 { GRACE } else { 0.0 };
+    let trusted = grace + (bonus - grace) * (trust(engine) as f32 / WHOLE as f32);
     (2 * TIME_MASK - age(now(engine), usage)).saturating_add_signed(trusted as i64)
 }
 
@@ -97,7 +101,8 @@ pub(super) fn admitted(engine: &Engine, key: KeyHash) -> Usage {
     cell.set(0);
     let step = LEARNING_RATE * WHOLE / engine.header.entries().max(LEARNING_RATE);
     let distrust = WHOLE - trust(engine);
-    let distrust = if age < LAP { distrust + step } else { distrust.saturating_sub(step / 2) };
+    // The age is rounded, and one that may be within a lap counts as early.
+    let distrust = if age <= LAP { distrust + step } else { distrust.saturating_sub(step / 4 * 3) };
     engine.header.set(Word::DISTRUST, distrust);
     pack(1, now.wrapping_sub(age))
 }
