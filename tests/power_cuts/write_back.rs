@@ -299,3 +299,26 @@ fn a_synced_dirty_entry_survives_more_purged_removals_than_the_index_could_hold(
     rig.step(Op::Sync, 0, 1.0);
     assert!(rig.coverage.cuts_with_dirty_entries > 0);
 }
+
+#[test]
+fn an_unsynced_write_that_one_cut_tore_is_not_reported_lost_after_the_next() {
+    let (scratch, store) = (Scratch::in_memory(), WordStore::new(KEYS));
+    let attach = |cache: &Cache| in_one_thread(Mode::WriteBack).attach(cache.clone(), store);
+    let cache = scratch.create(sized(65_536, 12, Policy::Fifo));
+    (0..200u8).for_each(|n| cache.put([KEYS, n], [0; 1000]).unwrap());
+    let torn = Version { number: 1, len: 600 };
+    write(&attach(&cache).unwrap(), 0, Some(torn)).unwrap();
+    cache.put([KEYS], "later").unwrap();
+    let (mut image, value) = (scratch.bytes(), torn.value(0));
+    let start = image.windows(value.len()).position(|it| it == value).unwrap();
+    image[start + 300] ^= 1;
+
+    let path = scratch.copy_of(&image);
+    let cache = Cache::open(&path).unwrap();
+    write(&attach(&cache).unwrap(), 1, Some(Version { number: 2, len: 16 })).unwrap();
+    cache.sync().unwrap();
+    let again = Scratch::in_memory();
+    let cache = Cache::open(again.copy_of(&std::fs::read(path).unwrap())).unwrap();
+    assert_sound(&cache);
+    assert_eq!((cache.stats().unwrap().dirty_entries(), cache.len().unwrap()), (1, 2));
+}

@@ -108,8 +108,16 @@ impl Engine {
         };
         // A protected stretch is never overwritten, so there a gap is damage and not a later lap.
         if !mark.protected {
-            run.tail = run.tail.max(run.whole_from);
+            run.tail = run.tail.max(run.whole_from).max(self.end_of_torn_writes(&run, mark));
         }
         run
+    }
+
+    /// Where the last unsynced dirty value that the cut has torn ends. Left in the log, it would
+    /// pass for a lost write once a later sync had protected it.
+    fn end_of_torn_writes(&self, run: &Run, mark: &Mark) -> Position {
+        let unsynced = run.torn.iter().filter(|it| (mark.synced..run.head).contains(it));
+        let last = unsynced.filter_map(|&it| self.ring.record(it)).rfind(|it| it.header.is_dirty());
+        last.map_or(run.tail, |record| record.end())
     }
 }
