@@ -202,19 +202,48 @@ assert results == [(10, 1, 2), (20, 3, 4), (10, 1, 2)], results
 """)
 
 
-def test_a_name_serves_where_the_content_is_unknown(run):
+def test_an_object_of_unknown_content_hides_nothing_else_in_a_definition(run):
     run("""
-import dataclasses, library
+import dataclasses, re, joblib, library
 
-for _ in range(2):
+runs = []
+for pattern, number in [("a", 1), ("a", 2), ("b", 1), ("a", 1)]:
     @dataclasses.dataclass
     class Job:
-        connection = object()
+        connection, rule, size = object(), re.compile(pattern), number
 
-    def helper(): ...
+    def helper(rule=re.compile(pattern), *, size=number, missing=object()): ...
     helper.connection = object()
 
-    assert [library.work(Job()), library.work(helper)] == [1, 2]
+    theirs = joblib.Parallel(2)(joblib.delayed(library.work)(it) for it in (Job(), helper))
+    assert theirs == [library.work(Job()), library.work(helper)]
+    library.cache.memoize(lambda missing=object(): None)()
+    runs += sorted(theirs)
+assert runs == [1, 2, 3, 4, 5, 6, 1, 2], runs
+""")
+
+
+def test_a_class_that_is_defined_again_differs_by_the_code_of_its_fields(run):
+    run("""
+import dataclasses, typing, pydantic, library
+
+runs = []
+for factory in (list, set, list):
+    @dataclasses.dataclass
+    class Job:
+        items: object = dataclasses.field(default_factory=factory)
+
+    class Filled(pydantic.BaseModel):
+        items: object = pydantic.Field(default_factory=lambda factory=factory: factory())
+
+    class Checked(pydantic.BaseModel):
+        items: typing.Annotated[object, pydantic.AfterValidator(lambda x, f=factory: f(x))]
+
+    class Private(pydantic.BaseModel):
+        _items = pydantic.PrivateAttr(factory())
+
+    runs += map(library.work, [Job, Filled, Checked, Private])
+assert runs == [1, 2, 3, 4, 5, 6, 7, 8, 1, 2, 3, 4], runs
 """)
 
 

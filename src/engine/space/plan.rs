@@ -92,8 +92,6 @@ pub(super) struct Demand {
 pub(super) enum Refusal {
     Full,
     FullOfDirty,
-    /// Nothing is pinned yet. Only a ring of a few hundred bytes is so short of room.
-    TooSmallToPin,
 }
 
 /// Free bytes to reach, and entries to evict. Those that the commit replaces do not count.
@@ -499,11 +497,7 @@ impl State {
     }
 
     pub fn refusal(&self) -> Refusal {
-        match self.policy {
-            Policy::None => Refusal::Full,
-            _ if self.live.dirty_entries == 0 => Refusal::TooSmallToPin,
-            _ => Refusal::FullOfDirty,
-        }
+        if self.policy == Policy::None { Refusal::Full } else { Refusal::FullOfDirty }
     }
 }
 

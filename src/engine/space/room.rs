@@ -49,10 +49,6 @@ impl From<Refusal> for Error {
         match refusal {
             Refusal::Full => ErrorKind::Full.into(),
             Refusal::FullOfDirty => ErrorKind::FullOfDirty.into(),
-            Refusal::TooSmallToPin => {
-                let why = "the ring is too small for a dirty entry of this size; resize the cache";
-                ErrorKind::Unsupported(why.into()).into()
-            }
         }
     }
 }

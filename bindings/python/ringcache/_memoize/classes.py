@@ -52,6 +52,23 @@ def members(cls: type) -> Iterator[object]:
             yield name, member
 
 
+def field_code(cls: type) -> list[object]:
+    """What fills or checks the fields of a dataclass or a pydantic model."""
+    code: list[object] = []
+    for field in getattr(cls, "__dataclass_fields__", {}).values():
+        code.append(None if is_missing(field.default_factory) else field.default_factory)
+    for field in getattr(cls, "__pydantic_fields__", {}).values():
+        code.append((field.default_factory, field.metadata))
+    for name, private in getattr(cls, "__private_attributes__", {}).items():
+        code.append((name, private.default, private.default_factory))
+    return code
+
+
+def is_missing(default: object) -> bool:
+    """A copy of a dataclass has a copy of `MISSING`."""
+    return type(default) is type(dataclasses.MISSING)
+
+
 def _is_a_makers(definition: type | FunctionType) -> bool:
     package = (definition.__module__ or "").partition(".")[0]
     return package in _MAKERS or package.startswith("namedtuple_")

@@ -6,7 +6,7 @@ description may change only where it was wrong.
 """
 
 import collections
-import contextlib
+import contextvars
 import dataclasses
 import datetime
 import decimal
@@ -14,13 +14,14 @@ import enum
 import functools
 import hashlib
 import inspect
+import logging
 import pathlib
 import re
 import threading
 import typing
 import uuid
 import weakref
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from types import (
     CellType,
     CodeType,
@@ -53,6 +54,19 @@ Enclosing = tuple[int, ...]
 
 class UnknownContent(TypeError):
     pass
+
+
+# Whether an object of unknown content is known by its type. That suits the parts of a definition
+# which its name already tells from others, and its content only from earlier ones of that name.
+_is_lenient = contextvars.ContextVar("is_lenient", default=False)
+
+
+def _with_leniency(is_lenient: bool, describe: Callable[[], str]) -> str:
+    token = _is_lenient.set(is_lenient)
+    try:
+        return describe()
+    finally:
+        _is_lenient.reset(token)
 
 
 def digest(value: object) -> str:
@@ -111,11 +125,19 @@ def _describe(value: Any, enclosing: Enclosing) -> str:
     if (inner := names.without_caches(value)) is not value and kind is not FunctionType:
         return _describe(inner, enclosing)
     if isinstance(inner, FunctionType) and names.may_be_redefined(inner):
-        # Its name still serves where its content is unknown.
-        with contextlib.suppress(UnknownContent):
-            return _join("builtins:function", _content_parts(inner), enclosing)
+        parts = _content_parts(inner)
+        return _with_leniency(True, lambda: _join("builtins:function", parts, enclosing))
+    try:
+        return _join_parts(value, enclosing)
+    except UnknownContent:
+        if not _is_lenient.get():
+            raise
+        return f"<{names.full_name(kind)}>"
+
+
+def _join_parts(value: object, enclosing: Enclosing) -> str:
     parts = _parts(value)
-    return _join(_class_name(kind), parts, enclosing)
+    return _join(_class_name(type(value)), parts, enclosing)
 
 
 def _join(name: str, parts: Iterable[object], enclosing: Enclosing, sort: bool = False) -> str:
@@ -147,6 +169,10 @@ def _parts(value: Any) -> Iterable[object]:
         return [value.path]
     if dataclasses.is_dataclass(kind) or _is_pydantics(kind) or hasattr(kind, "__attrs_attrs__"):
         return _record_parts(value)
+    if kind is re.Pattern:
+        return [value.pattern, int(value.flags)]
+    if isinstance(value, logging.Logger):
+        return [value.name]
     if kind is ModuleType:
         return [value.__name__]
     if kind is CodeType:
@@ -242,8 +268,15 @@ def _named_parts(function: FunctionType) -> list[object]:
 
 
 def _code_parts(function: FunctionType) -> list[object]:
-    defaults = function.__kwdefaults__ and _Keywords(function.__kwdefaults__)
-    return [function.__code__, function.__closure__, function.__defaults__, defaults]
+    def known(default: object) -> object:
+        """A bare object only marks an argument as left out."""
+        return object if type(default) is object else default
+
+    defaults = function.__defaults__ and tuple(map(known, function.__defaults__))
+    keywords = function.__kwdefaults__ and _Keywords(
+        (name, known(default)) for name, default in function.__kwdefaults__.items()
+    )
+    return [function.__code__, function.__closure__, defaults, keywords]
 
 
 _made_classes: weakref.WeakKeyDictionary[type, str] = weakref.WeakKeyDictionary()
@@ -260,12 +293,8 @@ def _class_name(cls: type) -> str:
         pending.add(cls)
         try:
             members = list(classes.members(cls))
-            _made_classes[cls] = f"<{digest(members)}>" if members else ""
-        except UnknownContent:
-            # Its name still serves, if that stands for it now.
-            if not names.is_found(cls):
-                raise
-            _made_classes[cls] = ""
+            described = _with_leniency(names.is_at_the_top(cls), lambda: digest(members))
+            _made_classes[cls] = f"<{described}>" if members else ""
         finally:
             pending.remove(cls)
     return name + _made_classes.get(cls, "")
@@ -273,15 +302,17 @@ def _class_name(cls: type) -> str:
 
 def _declarations(cls: Any) -> list[object]:
     """The fields of a class that a function may have made. Those make a schema of it."""
+    is_made = objects.is_written_in_python(cls) and not names.has_its_name(cls)
+    code = [_with_leniency(True, lambda: digest(classes.field_code(cls)))] if is_made else []
     if fields := _is_pydantics(cls) and getattr(cls, "model_fields", None):
         declared = [
             (name, it.annotation, _ADDRESS.sub("", repr(it))) for name, it in fields.items()
         ]
-        return [cls.__doc__, declared]
-    if not objects.is_written_in_python(cls) or names.has_its_name(cls):
+        return [cls.__doc__, declared, *code]
+    if not is_made:
         return []
     defaults = [it.default for it in getattr(cls, "__dataclass_fields__", {}).values()]
-    # A copy of a class has a copy of `MISSING`.
-    defaults = [[] if type(it) is type(dataclasses.MISSING) else [it] for it in defaults]
+    defaults = [[] if classes.is_missing(it) else [it] for it in defaults]
     others = [getattr(cls, name, None) for name in ("__required_keys__", "_field_defaults")]
-    return [inspect.get_annotations(cls), defaults, *others]
+    parts = [inspect.get_annotations(cls), defaults, *others, *code]
+    return [_with_leniency(names.is_at_the_top(cls), lambda: digest(parts))]

@@ -27,13 +27,14 @@ def full_name(definition: type | FunctionType) -> str:
 
 def _restored_name(cls: type) -> str:
     """A copy of a class has lost the first parts of its name. Its methods or source may tell."""
-    for method in map(without_descriptor, vars(cls).values()):
-        if isinstance(method, FunctionType):
-            owner = method.__qualname__.rpartition(".")[0]
-            if owner.endswith(f".{cls.__name__}"):
-                return owner
     candidates = set(script.source(cls.__module__).definitions(cls.__name__))
-    return candidates.pop() if len(candidates) == 1 else cls.__name__
+    return _name_in_methods(cls) or (candidates.pop() if len(candidates) == 1 else cls.__name__)
+
+
+def _name_in_methods(cls: type) -> str | None:
+    methods = (it for it in map(without_descriptor, vars(cls).values()) if type(it) is FunctionType)
+    owners = (it.__qualname__.rpartition(".")[0] for it in methods)
+    return next((it for it in owners if it.rpartition(".")[2] == cls.__name__), None)
 
 
 def _look_up(definition: type | FunctionType) -> object:
@@ -43,18 +44,21 @@ def _look_up(definition: type | FunctionType) -> object:
     return found
 
 
-def is_found(cls: type) -> bool:
-    return _look_up(cls) is cls
+def is_at_the_top(cls: type) -> bool:
+    """Whether a statement outside any function has defined it, as far as that can be told."""
+    if cls.__module__ not in script.MODULES:
+        return False
+    return _look_up(cls) is cls or "<" not in (_name_in_methods(cls) or "<")
 
 
 def has_its_name(cls: type) -> bool:
     """False if there may be many of its name, as where a function makes it or a notebook has it."""
     if cls.__module__ not in script.MODULES:
-        return is_found(cls)
+        return _look_up(cls) is cls
     bases = (it.__name__ for it in cls.__mro__[1:] if it.__module__ in script.MODULES)
     if cls.__name__ in bases or not script.source(cls.__module__).defines_once(cls.__name__):
         return False
-    return script.is_joblib_worker() or is_found(cls)
+    return script.is_joblib_worker() or _look_up(cls) is cls
 
 
 def is_memoized(function: object) -> bool:
@@ -119,9 +123,11 @@ def _is_copy_of_definition(function: FunctionType) -> bool:
 
 
 def may_be_redefined(function: FunctionType) -> bool:
-    """True in a notebook, and unless a script's source shows one definition of the name."""
+    """Whether its name stands for it now, but no source shows that it has stood for no other."""
     module, name = function.__module__, function.__qualname__
-    return module in script.MODULES and not script.source(module).defines_once(name)
+    if module not in script.MODULES or script.source(module).defines_once(name):
+        return False
+    return depth_under_name(function) is not None
 
 
 def is_redefined(function: FunctionType) -> bool:
