@@ -12,7 +12,7 @@ use std::{io, slice, thread};
 use super::progress::{FIRST_RETRY_MILLIS, Refusals};
 use super::{Change, Layer, Mode, Status};
 use crate::engine::{Cursor, Deadline, DirtyVictim, Draft, Engine, Parts, StoreAccess};
-use crate::error::{ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::format::{Header, Position, Record, Word};
 
 /// A batch takes no further entry once it holds this many bytes.
@@ -61,7 +61,14 @@ impl Layer {
             yields &= !self.progress.is_backing_off();
             let dirty_victim = if yields { DirtyVictim::Refuses } else { DirtyVictim::IsKept };
             let written = self.cache.write_key(draft.key, |writer, hash| {
-                writer.commit_one_with(&draft, hash, dirty_victim)
+                writer.commit_one_with(&draft, hash, dirty_victim).map_err(|error| {
+                    // In a ring of a few hundred bytes, there may be nothing to wait for.
+                    let is_full = matches!(error.kind(), ErrorKind::FullOfDirty);
+                    match is_full && writer.header.dirty_entries() == 0 {
+                        true => Error::unsupported("the ring is too small for this dirty entry"),
+                        false => error,
+                    }
+                })
             });
             match written {
                 Err(error) if matches!(error.kind(), ErrorKind::FullOfDirty) => {}

@@ -53,7 +53,7 @@ impl Stats {
             copied_bytes: header.get(Word::COPIED_BYTES),
             laps: (header.head() - header.position(Word::STATS_START)) / layout.capacity,
             recoveries: header.get(Word::RECOVERIES),
-            damaged_records: header.get(Word::DAMAGED),
+            damaged_records: engine.damaged_records(),
             evictions: std::array::from_fn(|reason| header.get(Word::EVICTIONS.plus(reason))),
         }
     }

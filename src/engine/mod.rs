@@ -94,6 +94,8 @@ struct Hints {
     witness: AtomicU64,
     /// The time before which growth is not tried again.
     grow_after_millis: AtomicU64,
+    /// The damaged records that a handle has met which cannot count them in the file.
+    damaged: AtomicU64,
 }
 
 impl Engine {

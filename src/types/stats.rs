@@ -48,7 +48,7 @@ figures! {
         laps: u64,
         /// Takeovers from dead writers, and rebuilds of the index.
         recoveries: u64,
-        /// Times that a call met a damaged record.
+        /// Times that a call met a damaged record. Those of a read-only handle show only to itself.
         damaged_records: u64,
     }
     {

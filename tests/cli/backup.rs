@@ -104,10 +104,18 @@ fn a_backup_says_that_it_left_damaged_entries_out() {
     // The first is in the value, and the second in the record's header.
     for before_the_value in [0, 12] {
         let tool = Tool::holding(&[("a", "kept"), ("b", "to be damaged"), ("c", "kept")]);
-        tool.ok("backup FILE whole");
+        tool.ok("put FILE c kept --sync");
+        assert_eq!(tool.run("backup FILE whole").stderr, "");
         let value = tool.0.bytes().windows(13).position(|it| it == b"to be damaged").unwrap();
         tool.0.overwrite(value as u64 - before_the_value, b"!");
-        tool.run("backup FILE copy").says(0, &["lacks damaged entries"]);
+        tool.run("backup FILE copy").says(0, &["has met damage"]);
         assert_eq!(keys(&Cache::open(tool.path("copy")).unwrap()), ["a", "c"]);
+        if before_the_value == 0 {
+            tool.run("dump FILE").says(0, &["has met damage"]);
+            tool.write("moved", tool.0.bytes());
+            tool.run("backup moved rebuilt").says(0, &["has met damage"]);
+        }
+        tool.ok("check FILE --repair");
+        assert_eq!(tool.cache().stats().unwrap().damaged_records(), 1);
     }
 }

@@ -118,7 +118,7 @@ fn endless_or_wide_input_ends_at_a_stated_limit_and_leaves_no_cache() {
     let tool = Tool::new();
     for (line, start, piece, limit) in [
         ("load FILE --max-line 1M", "{", "a", "--max-line"),
-        ("load FILE", r#"{"key": "k", "value": ""#, "a", "exceeds the limit"),
+        ("load FILE", r#"{"key": "k", "value": ""#, "a", "`create` a larger"),
         ("load FILE --max-line 1M", "key,value\nk,\"", "\n", "--max-line"),
         ("simulate -", "", "a", "the line exceeds"),
         ("simulate - --max-memory 1M", "", "a\n", "--max-memory"),
@@ -169,7 +169,7 @@ fn a_json_value_of_any_length_loads_as_it_was_dumped() {
     source.cache().put("text", Value::new(&text).stamp(7)).unwrap();
     source.cache().put("binary", &binary).unwrap();
     let dump = source.ok("dump FILE --format jsonl");
-    let escaped = dump.replace('😀', r"\ud83d\ude00");
+    let escaped = dump.replace('😀', r"\ud83d\ude00").replace(r#"="}"#, r#"\n=\n"}"#);
     for (input, limit) in [(&dump, "256M"), (&dump, "200"), (&escaped, "203")] {
         let copy = Tool::create("--capacity 16M");
         copy.feed(&format!("load FILE --max-line {limit}"), input).ok();

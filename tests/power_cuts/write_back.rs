@@ -301,6 +301,25 @@ fn a_synced_dirty_entry_survives_more_purged_removals_than_the_index_could_hold(
 }
 
 #[test]
+fn a_torn_value_that_was_written_back_is_not_reported_lost() {
+    let (scratch, store) = (Scratch::in_memory(), WordStore::new(KEYS));
+    let cache = scratch.create(sized(65_536, 12, Policy::Fifo));
+    let backed = in_one_thread(Mode::WriteBack).attach(cache.clone(), store).unwrap();
+    let version = Version { number: 1, len: 600 };
+    write(&backed, 0, Some(version)).unwrap();
+    backed.write_back().and_then(|()| cache.sync()).unwrap();
+    let copy = scratch.copy_of(&torn_in(&version.value(0), scratch.bytes()));
+    let report = format!("{:?}", Cache::open_read_only(copy).unwrap().check().unwrap());
+    assert!(report.contains("checksum") && !report.contains("lost"), "{report}");
+}
+
+fn torn_in(value: &[u8], mut image: Vec<u8>) -> Vec<u8> {
+    let start = image.windows(value.len()).position(|it| it == value).unwrap();
+    image[start + value.len() / 2] ^= 1;
+    image
+}
+
+#[test]
 fn an_unsynced_write_that_one_cut_tore_is_not_reported_lost_after_the_next() {
     let (scratch, store) = (Scratch::in_memory(), WordStore::new(KEYS));
     let attach = |cache: &Cache| in_one_thread(Mode::WriteBack).attach(cache.clone(), store);
@@ -309,11 +328,8 @@ fn an_unsynced_write_that_one_cut_tore_is_not_reported_lost_after_the_next() {
     let torn = Version { number: 1, len: 600 };
     write(&attach(&cache).unwrap(), 0, Some(torn)).unwrap();
     cache.put([KEYS], "later").unwrap();
-    let (mut image, value) = (scratch.bytes(), torn.value(0));
-    let start = image.windows(value.len()).position(|it| it == value).unwrap();
-    image[start + 300] ^= 1;
 
-    let path = scratch.copy_of(&image);
+    let path = scratch.copy_of(&torn_in(&torn.value(0), scratch.bytes()));
     let cache = Cache::open(&path).unwrap();
     write(&attach(&cache).unwrap(), 1, Some(Version { number: 2, len: 16 })).unwrap();
     cache.sync().unwrap();

@@ -280,8 +280,13 @@ impl Engine {
 
     #[cold]
     pub(in crate::engine) fn count_damage(&self) {
-        if self.is_writable() {
-            self.header.atomic(Word::DAMAGED).fetch_add(1, Relaxed);
-        }
+        match self.is_writable() {
+            true => self.header.atomic(Word::DAMAGED).fetch_add(1, Relaxed),
+            false => self.hints.damaged.fetch_add(1, Relaxed),
+        };
+    }
+
+    pub fn damaged_records(&self) -> u64 {
+        self.header.get(Word::DAMAGED).wrapping_add(self.hints.damaged.load(Relaxed))
     }
 }

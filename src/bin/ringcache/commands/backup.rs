@@ -7,9 +7,9 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::ValueHint;
 use ringcache::{Cache, ErrorKind};
 
-use super::{DONE, Outcome};
+use super::{DONE, Outcome, warn_of_missing_entries};
 use crate::arguments::CacheFile;
-use crate::{output, progress};
+use crate::progress;
 
 /// Copy the cache as it was at one instant, while others use it
 ///
@@ -32,7 +32,6 @@ pub struct Args {
 
 pub fn run(Args { file, copy, force }: Args) -> Outcome {
     let cache = file.open_read_only()?;
-    let known_damage = cache.stats()?.damaged_records();
     progress::during("copying", || {
         if !copy.exists() {
             return write(&file, &cache, &copy).map_err(|error| explain(error, &copy, &copy));
@@ -41,9 +40,7 @@ pub fn run(Args { file, copy, force }: Args) -> Outcome {
         ensure!(force, "{}: the file already exists; use --force to replace it", copy.display());
         replace(&file, &cache, &copy)
     })?;
-    if file.options().read_only(true).open(&copy)?.stats()?.damaged_records() > known_damage {
-        output::note(format_args!("{file}: the copy lacks damaged entries, which `check` lists"));
-    }
+    warn_of_missing_entries(&file, &file.options().read_only(true).open(&copy)?)?;
     DONE
 }
 

@@ -6,7 +6,7 @@ use indicatif::ProgressBar;
 use ringcache::{Cache, ValueReader};
 use twox_hash::XxHash3_128;
 
-use super::{DONE, Outcome};
+use super::{DONE, Outcome, warn_of_missing_entries};
 use crate::arguments::CacheFile;
 use crate::escape::Escaped;
 use crate::formats::{Record, dump, jsonl, tai64};
@@ -124,6 +124,7 @@ pub fn run(Args { file, format }: Args) -> Outcome {
         Ok(())
     })?;
     losses.report(&file);
+    warn_of_missing_entries(&file, &cache)?;
     DONE
 }
 

@@ -28,9 +28,11 @@ mod writeback;
 
 use std::process::ExitCode;
 
-use ringcache::{AsValue, Value};
+use ringcache::{AsValue, Cache, Value};
 
+use crate::arguments::CacheFile;
 use crate::formats::Record;
+use crate::output;
 
 type Outcome = anyhow::Result<ExitCode>;
 
@@ -90,4 +92,12 @@ commands! {
     Writeback => writeback,
     Completions => completions,
     Man => man,
+}
+
+/// For a command that has read the whole of `file`, through `cache` or into it.
+fn warn_of_missing_entries(file: &CacheFile, cache: &Cache) -> ringcache::Result<()> {
+    if cache.stats()?.damaged_records() > 0 {
+        output::note(format_args!("{file}: the cache has met damage, so entries may be missing"));
+    }
+    Ok(())
 }

@@ -1,10 +1,10 @@
 //! Entries from rows of JSON Lines or of a table.
 
-use std::io::Read;
+use std::io::{self, Read};
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use base64::prelude::{BASE64_STANDARD, Engine};
+use base64::prelude::BASE64_STANDARD;
 use base64::read::DecoderReader;
 
 use super::rows::{Field, Rows, Wanted};
@@ -38,7 +38,7 @@ impl Reader<'_> {
         let fields = self.rows.next_streaming(&[VALUE, VALUE_BASE64], |mut string| {
             let value = match string.name == plain {
                 true => spool(&mut string),
-                false => spool(&mut DecoderReader::new(&mut string, &BASE64_STANDARD)),
+                false => spool(&mut decoder(&mut string)),
             };
             spooled = Some(value.with_context(|| format!("bad \"{}\"", string.name))?);
             Ok(())
@@ -81,13 +81,35 @@ impl Reader<'_> {
 /// The key or the value, from its plain field or its encoded one.
 fn bytes(plain: Option<Field>, name: &str, encoded: Option<Field>, role: &str) -> Result<Vec<u8>> {
     let encoded_name = &format!("{role}_base64");
-    match (plain, optional(encoded, encoded_name, |text| Ok(BASE64_STANDARD.decode(text)?))?) {
+    match (plain, optional(encoded, encoded_name, decode)?) {
         (Some(plain), None) => Ok(plain.text.into_bytes()),
         (Some(Field { is_blank: true, .. }) | None, Some(bytes)) => Ok(bytes),
         (Some(_), Some(_)) => bail!("both \"{name}\" and \"{encoded_name}\" are given"),
         (None, None) => {
             bail!("there is no \"{name}\" or \"{encoded_name}\"; choose a field with `--{role}`")
         }
+    }
+}
+
+fn decode(base64: &str) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    Ok(decoder(base64.as_bytes()).read_to_end(&mut bytes).map(|_| bytes)?)
+}
+
+/// It passes over white space, since many programs break base64 into lines.
+fn decoder(base64: impl Read) -> impl Read {
+    DecoderReader::new(WithoutSpace(io::BufReader::new(base64).bytes()), &BASE64_STANDARD)
+}
+
+struct WithoutSpace<R>(io::Bytes<R>);
+
+impl<R: Read> Read for WithoutSpace<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let kept = self.0.by_ref().filter(|byte| !byte.as_ref().is_ok_and(u8::is_ascii_whitespace));
+        buffer.iter_mut().zip(kept).try_fold(0, |len, (place, byte)| {
+            *place = byte?;
+            Ok(len + 1)
+        })
     }
 }
 

@@ -86,7 +86,10 @@ impl Round<'_, '_, '_> {
             progress.is_void |= gap_end > progress.news;
             progress.has_lost_a_write |= progress.source.header.dirty_entries() > 0;
             progress.position = gap_end;
-            self.writer.count_damage();
+            // A private rebuild has counted it.
+            if !progress.source.is_private() {
+                self.writer.count_damage();
+            }
         }
     }
 

@@ -58,7 +58,7 @@ pub struct Args {
     #[arg(value_parser = PossibleValuesParser::new(["s", "ms", "us", "ns"])
         .try_map(|unit| units::parse_duration(&format!("1{unit}"))))]
     time_unit: Option<Duration>,
-    /// The longest line to hold in memory; a JSON string that is the value does not count
+    /// The longest line to hold; a JSON string value that begins in its first MiB does not count
     #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
     #[arg(default_value = "256M")]
     max_line: u64,
@@ -96,7 +96,14 @@ pub fn run(args: Args) -> Outcome {
         }
     }
     let stored = units::count(store.stored(), "record was", "records were");
-    loaded.map_err(|error| anyhow!("{}: {error:#}; {stored} stored", input.name))?;
+    loaded.map_err(|error| {
+        let is_too_small = error.downcast_ref().is_some_and(store::is_refusal);
+        let way_out = match is_too_small && !args.file.path.exists() {
+            true => "; there is no cache yet, so `create` a larger one first",
+            false => "",
+        };
+        anyhow!("{}: {error:#}{way_out}; {stored} stored", input.name)
+    })?;
     synced?;
     DONE
 }
