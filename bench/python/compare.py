@@ -17,6 +17,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import objects
+from figures import rounded
 from stores import STORES, Pairs
 
 KEY_LEN = 16
@@ -44,7 +45,8 @@ def measure(name: str, writes: Pairs, reads: Pairs, parent: Path | None) -> tupl
 def cells(samples: list[float], ours: list[float]) -> str:
     median = statistics.median(samples)
     ratio = median / statistics.median(ours)
-    return f"{median:.2f} ({min(samples):.2f} to {max(samples):.2f}) | {ratio:.1f}"
+    spread = f"{rounded(min(samples))} to {rounded(max(samples))}"
+    return f"{rounded(median)} ({spread}) | {rounded(ratio)}"
 
 
 def main() -> None:

@@ -17,6 +17,7 @@ from typing import Any
 import numpy
 import warp_cache
 
+from figures import rounded
 from stores import CACHES, WrongValue
 
 CALLS = 100
@@ -106,6 +107,6 @@ def compare(rounds: int, parent: Path | None) -> None:
     print("|---|" + "--:|" * (len(names) + 1))
     for workload, row in samples.items():
         medians = {name: statistics.median(times) for name, times in row.items()}
-        cells = (f"{medians[name]:,.2f}" if name in medians else "" for name in names)
+        cells = (rounded(medians[name]) if name in medians else "" for name in names)
         lead = medians["diskcache"] / medians["ringcache"]
-        print(f"| {workload} |", " | ".join(cells), f"| {lead:.2f} |")
+        print(f"| {workload} |", " | ".join(cells), f"| {rounded(lead)} |")
