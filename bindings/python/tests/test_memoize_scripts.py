@@ -213,11 +213,10 @@ for pattern, number in [("a", 1), ("a", 2), ("b", 1), ("a", 1)]:
         connection, rule, size = object(), re.compile(pattern), number
 
     def helper(rule=re.compile(pattern), *, size=number, missing=object()): ...
-    helper.connection = object()
 
     theirs = joblib.Parallel(2)(joblib.delayed(library.work)(it) for it in (Job(), helper))
     assert theirs == [library.work(Job()), library.work(helper)]
-    library.cache.memoize(lambda missing=object(): None)()
+    library.cache.memoize(helper)()
     runs += sorted(theirs)
 assert runs == [1, 2, 3, 4, 5, 6, 1, 2], runs
 """)
@@ -247,11 +246,41 @@ assert runs == [1, 2, 3, 4, 5, 6, 7, 8, 1, 2, 3, 4], runs
 """)
 
 
+@pytest.mark.parametrize("run", ["notebook"], indirect=True)
+def test_a_notebooks_function_counts_by_its_defaults_and_not_by_its_attributes(run):
+    run("""
+import dataclasses, functools, math, threading, pytest, library
+
+def counted(): ...
+for counted.calls in range(2):
+    assert library.work(counted) == 1
+
+def guarded(lock=threading.Lock()): ...
+with pytest.raises(TypeError):
+    library.work(guarded)
+
+@dataclasses.dataclass
+class Node:
+    children: list = dataclasses.field(default_factory=lambda: [Node([])])
+    root = staticmethod(functools.wraps(math.sqrt)(lambda x: x))
+
+    def __post_init__(self):
+        super().__init__()
+
+assert [library.work(Node()), library.work(Node)] == [2, 3]
+""")
+
+
 EDITED = """
-import enum, typing, library
+import collections, enum, typing, library
 
 class Level(enum.Enum):
     LOW = {0}
+
+class Point(collections.namedtuple("Point", "x")):
+    scale = {0}
+
+Pair: type = collections.namedtuple(typename="Pair", field_names="a b{0}")
 
 @typing.overload
 def scaled(x: int) -> int: ...
@@ -260,7 +289,8 @@ def scaled(x):
     return x * {0}
 
 print("Level", Level.__name__)
-assert [library.work(Level.LOW), scaled(10)] == [1, 10]
+assert list(map(library.work, [Level.LOW, Point(1), Pair(1, 2)])) == [1, 2, 3]
+assert scaled(10) == 10
 """
 
 

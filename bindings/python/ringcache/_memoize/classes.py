@@ -76,7 +76,7 @@ def _is_a_makers(definition: type | FunctionType) -> bool:
 
 def _is_generated(name: str, method: FunctionType, cls: type) -> bool:
     """A file's name in angle brackets is not enough: a prompt's code has one, as has a copy's."""
-    code = inspect.unwrap(method).__code__
+    code = getattr(inspect.unwrap(method), "__code__", method.__code__)
     written_as = getattr(code, "co_qualname", name).removeprefix("__create_fn__.<locals>.")
     is_record = dataclasses.is_dataclass(cls) or hasattr(cls, "__attrs_attrs__")
     return is_record and name == written_as in _GENERATED_METHODS and code.co_filename[:1] == "<"

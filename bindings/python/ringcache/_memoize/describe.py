@@ -21,7 +21,7 @@ import threading
 import typing
 import uuid
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from types import (
     CellType,
     CodeType,
@@ -56,17 +56,19 @@ class UnknownContent(TypeError):
     pass
 
 
-# Whether an object of unknown content is known by its type. That suits the parts of a definition
-# which its name already tells from others, and its content only from earlier ones of that name.
+class _Parts(typing.NamedTuple):
+    """If lenient, an object of unknown content in these is known by its type. That suits a
+    definition which its name tells from others, and its content only from earlier namesakes."""
+
+    parts: list[object]
+    is_lenient: bool
+
+
+class _LeftOut:
+    """Stands for a bare object as a default, which only marks an argument as left out."""
+
+
 _is_lenient = contextvars.ContextVar("is_lenient", default=False)
-
-
-def _with_leniency(is_lenient: bool, describe: Callable[[], str]) -> str:
-    token = _is_lenient.set(is_lenient)
-    try:
-        return describe()
-    finally:
-        _is_lenient.reset(token)
 
 
 def digest(value: object) -> str:
@@ -108,6 +110,12 @@ def _describe(value: Any, enclosing: Enclosing) -> str:
         # Not repr, whose escapes follow the interpreter's version of Unicode. An int may have more
         # digits than Python will write.
         return hex(value) if kind is int and value.bit_length() > 14_284 else ascii(value)
+    if kind is _Parts:
+        token = _is_lenient.set(value.is_lenient)
+        try:
+            return ",".join(_describe(part, enclosing) for part in value.parts)
+        finally:
+            _is_lenient.reset(token)
     if id(value) in enclosing:
         return f"<enclosing {enclosing.index(id(value))}>"
     enclosing = (*enclosing, id(value))
@@ -124,20 +132,13 @@ def _describe(value: Any, enclosing: Enclosing) -> str:
         return _join(*found, enclosing)
     if (inner := names.without_caches(value)) is not value and kind is not FunctionType:
         return _describe(inner, enclosing)
-    if isinstance(inner, FunctionType) and names.may_be_redefined(inner):
-        parts = _content_parts(inner)
-        return _with_leniency(True, lambda: _join("builtins:function", parts, enclosing))
     try:
-        return _join_parts(value, enclosing)
+        parts = _parts(value)
+        return _join(_class_name(kind), parts, enclosing)
     except UnknownContent:
         if not _is_lenient.get():
             raise
         return f"<{names.full_name(kind)}>"
-
-
-def _join_parts(value: object, enclosing: Enclosing) -> str:
-    parts = _parts(value)
-    return _join(_class_name(type(value)), parts, enclosing)
 
 
 def _join(name: str, parts: Iterable[object], enclosing: Enclosing, sort: bool = False) -> str:
@@ -171,7 +172,7 @@ def _parts(value: Any) -> Iterable[object]:
         return _record_parts(value)
     if kind is re.Pattern:
         return [value.pattern, int(value.flags)]
-    if isinstance(value, logging.Logger):
+    if kind in (logging.Logger, logging.RootLogger) and _is_shared(value):
         return [value.name]
     if kind is ModuleType:
         return [value.__name__]
@@ -215,6 +216,11 @@ def _is_pathlibs(attribute: str) -> bool:
     return any(attribute in vars(cls).get("__slots__", ()) for cls in pathlib.Path.__mro__)
 
 
+def _is_shared(logger: logging.Logger) -> bool:
+    """Whether it is the one that `getLogger` gives for its name."""
+    return logger is logging.root.manager.loggerDict.get(logger.name, logging.root)
+
+
 def _is_pydantics(kind: type) -> bool:
     return any(base.__module__.partition(".")[0] == "pydantic" for base in kind.__mro__)
 
@@ -242,7 +248,12 @@ def _function_parts(function: FunctionType) -> list[object]:
         return [names.full_name(function), inner]
     if (depth := names.depth_under_name(inner)) is None:
         return _content_parts(inner)
-    return [*_named_parts(inner), *([depth] if depth else [])]
+    if not names.may_be_redefined(inner):
+        return [*_named_parts(inner), *([depth] if depth else [])]
+    # A notebook's own function is never known by less than all of its code and defaults.
+    name, wrapped = names.full_name(inner), getattr(inner, "__wrapped__", None)
+    parts = [name, *_code_parts(inner), *_more({"__wrapped__": wrapped} if wrapped else {})]
+    return [_Parts(parts, is_lenient="<" not in name or wrapped is not None)]
 
 
 def _content_parts(inner: FunctionType) -> list[object]:
@@ -269,8 +280,8 @@ def _named_parts(function: FunctionType) -> list[object]:
 
 def _code_parts(function: FunctionType) -> list[object]:
     def known(default: object) -> object:
-        """A bare object only marks an argument as left out."""
-        return object if type(default) is object else default
+        is_mark = type(default) is object and "<" not in function.__qualname__
+        return _LeftOut if is_mark else default
 
     defaults = function.__defaults__ and tuple(map(known, function.__defaults__))
     keywords = function.__kwdefaults__ and _Keywords(
@@ -293,7 +304,7 @@ def _class_name(cls: type) -> str:
         pending.add(cls)
         try:
             members = list(classes.members(cls))
-            described = _with_leniency(names.is_at_the_top(cls), lambda: digest(members))
+            described = digest(_Parts(members, names.is_at_the_top(cls)))
             _made_classes[cls] = f"<{described}>" if members else ""
         finally:
             pending.remove(cls)
@@ -303,16 +314,16 @@ def _class_name(cls: type) -> str:
 def _declarations(cls: Any) -> list[object]:
     """The fields of a class that a function may have made. Those make a schema of it."""
     is_made = objects.is_written_in_python(cls) and not names.has_its_name(cls)
-    code = [_with_leniency(True, lambda: digest(classes.field_code(cls)))] if is_made else []
+    code = _Parts(classes.field_code(cls) if is_made else [], is_lenient=True)
     if fields := _is_pydantics(cls) and getattr(cls, "model_fields", None):
         declared = [
             (name, it.annotation, _ADDRESS.sub("", repr(it))) for name, it in fields.items()
         ]
-        return [cls.__doc__, declared, *code]
+        return [cls.__doc__, declared, code]
     if not is_made:
         return []
     defaults = [it.default for it in getattr(cls, "__dataclass_fields__", {}).values()]
     defaults = [[] if classes.is_missing(it) else [it] for it in defaults]
     others = [getattr(cls, name, None) for name in ("__required_keys__", "_field_defaults")]
-    parts = [inspect.get_annotations(cls), defaults, *others, *code]
-    return [_with_leniency(names.is_at_the_top(cls), lambda: digest(parts))]
+    parts = [inspect.get_annotations(cls), defaults, *others]
+    return [_Parts(parts, names.is_at_the_top(cls)), code]

@@ -27,7 +27,7 @@ def full_name(definition: type | FunctionType) -> str:
 
 def _restored_name(cls: type) -> str:
     """A copy of a class has lost the first parts of its name. Its methods or source may tell."""
-    candidates = set(script.source(cls.__module__).definitions(cls.__name__))
+    candidates = set(script.source(cls.__module__).classes(cls.__name__))
     return _name_in_methods(cls) or (candidates.pop() if len(candidates) == 1 else cls.__name__)
 
 
@@ -55,8 +55,12 @@ def has_its_name(cls: type) -> bool:
     """False if there may be many of its name, as where a function makes it or a notebook has it."""
     if cls.__module__ not in script.MODULES:
         return _look_up(cls) is cls
-    bases = (it.__name__ for it in cls.__mro__[1:] if it.__module__ in script.MODULES)
-    if cls.__name__ in bases or not script.source(cls.__module__).defines_once(cls.__name__):
+    # `class Pair(namedtuple("Pair", ...))` has a namesake that nobody else uses.
+    bases = (it for it in cls.__mro__[1:] if it.__module__ in script.MODULES)
+    if any(it.__name__ == cls.__name__ and tuple not in it.__bases__ for it in bases):
+        return False
+    found = script.source(cls.__module__).classes(cls.__name__)
+    if len(found) != 1 or "<" in found[0]:
         return False
     return script.is_joblib_worker() or _look_up(cls) is cls
 
@@ -118,18 +122,17 @@ def _is_copy_of_definition(function: FunctionType) -> bool:
     *wrappers, _ = (it for it in layers(function) if without_caches(it) is it)
     codes = (getattr(it, "__code__", None) for it in wrappers)
     makers = [getattr(it, "co_qualname", "").partition(".")[0] for it in codes]
-    decorators = script.source(function.__module__).decorators(function.__qualname__)
-    return bool(makers) and makers == [it for it in decorators if it not in _TRANSPARENT]
+    found = script.source(function.__module__).functions(function.__qualname__)
+    written = [[it for it in decorators if it not in _TRANSPARENT] for decorators in found]
+    return bool(makers) and written == [makers]
 
 
 def may_be_redefined(function: FunctionType) -> bool:
-    """Whether its name stands for it now, but no source shows that it has stood for no other."""
+    """True in a notebook, and unless a script's source shows one definition of the name."""
     module, name = function.__module__, function.__qualname__
-    if module not in script.MODULES or script.source(module).defines_once(name):
-        return False
-    return depth_under_name(function) is not None
+    return module in script.MODULES and len(script.source(module).functions(name)) != 1
 
 
 def is_redefined(function: FunctionType) -> bool:
     module, name = function.__module__, function.__qualname__
-    return module in script.MODULES and len(script.source(module).definitions(name)) > 1
+    return module in script.MODULES and len(script.source(module).functions(name)) > 1

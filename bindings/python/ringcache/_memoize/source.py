@@ -6,7 +6,7 @@ A copy of a function has its qualified name. A copy of a class has only the last
 import ast
 import collections
 import warnings
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 
 _FUNCTIONS = (ast.FunctionDef, ast.AsyncFunctionDef)
 _LOOPS = (ast.For, ast.While)
@@ -23,30 +23,28 @@ class Source:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             tree = ast.parse(text)
-        self._definitions: dict[str, list[str]] = {}
-        self._decorators: dict[str, list[str]] = {}
+        self._classes: dict[str, list[str]] = {}
+        self._functions: dict[str, list[list[str]]] = {}
         for name, qualified, node in _statements(tree, ""):
-            self._definitions.setdefault(name, []).append(qualified)
             if isinstance(node, _FUNCTIONS):
-                self._decorators[name] = list(map(_last_name, node.decorator_list))
-        if _makes_classes(tree):
-            # `Pair = namedtuple("Pair", ...)` spells its own name once.
+                decorators = list(map(_last_name, node.decorator_list))
+                self._functions.setdefault(name, []).append(decorators)
+            else:
+                self._classes.setdefault(name, []).append(qualified)
+        own_calls = {call: name for node in ast.walk(tree) for name, call in _own_calls(node)}
+        if _makes_other_classes(tree, own_calls):
             spelt = collections.Counter(_spelt_names(tree))
-            spelt.subtract(filter(None, map(_made_name, ast.walk(tree))))
-            for name in (self._definitions.keys() & +spelt) - self._decorators.keys():
-                self._definitions[name].append(name)
+            spelt.subtract(own_calls.values())
+            for name in self._classes.keys() & +spelt:
+                self._classes[name].append(name)
 
-    def definitions(self, name: str) -> list[str]:
-        """The qualified names of all that a copy with this name could be a copy of."""
-        return self._definitions.get(name, [])
+    def classes(self, name: str) -> list[str]:
+        """The qualified names of all that a copy of a class with this name could be a copy of."""
+        return self._classes.get(name, [])
 
-    def defines_once(self, name: str) -> bool:
-        found = self.definitions(name)
-        return len(found) == 1 and "<" not in found[0]
-
-    def decorators(self, function: str) -> list[str]:
-        """Their names, from the outermost."""
-        return self._decorators.get(function, [])
+    def functions(self, name: str) -> list[list[str]]:
+        """For each definition of this name, the names of its decorators from the outermost."""
+        return self._functions.get(name, [])
 
 
 def _statements(parent: ast.AST, prefix: str) -> Iterator[tuple[str, str, ast.AST]]:
@@ -59,9 +57,9 @@ def _statements(parent: ast.AST, prefix: str) -> Iterator[tuple[str, str, ast.AS
             if _ADDITIONS.isdisjoint(map(_last_name, node.decorator_list)):
                 yield prefix + node.name, prefix + node.name, node
             yield from _statements(node, f"{prefix}{node.name}.<locals>.")
-        elif name := _made_name(node):
+        elif made := [name for name, _ in _own_calls(node)]:
             # Anywhere but at the top, such a class cannot be found by its name.
-            yield from [(name, name, node)] * (2 if prefix else 1)
+            yield from [(name, name, node) for name in made] * (2 if prefix else 1)
         else:
             yield from list(_statements(node, prefix)) * (2 if isinstance(node, _LOOPS) else 1)
 
@@ -75,28 +73,34 @@ def _last_name(node: ast.AST) -> str:
     return ""
 
 
-def _made_name(node: ast.AST) -> str | None:
+def _own_calls(node: ast.AST) -> list[tuple[str, ast.Call]]:
+    """The calls with which a statement spells the name that it defines, as `namedtuple` needs."""
     match node:
-        case ast.Assign([ast.Name(name)], ast.Call(args=[ast.Constant(spelt), *_])) if (
-            spelt == name
-        ):
-            return name
+        case ast.Assign([ast.Name(name)], value) | ast.AnnAssign(ast.Name(name), _, value):
+            calls = [value]
+        case ast.ClassDef(name, bases):
+            calls = list(bases)
+        case _:
+            return []
+    return [(name, it) for it in calls if isinstance(it, ast.Call) and _first_spelt(it) == name]
+
+
+def _first_spelt(call: ast.Call) -> object:
+    match [*call.args, *(it.value for it in call.keywords)]:
+        case [ast.Constant(value), *_]:
+            return value
     return None
 
 
-def _makes_classes(tree: ast.AST) -> bool:
-    """Whether a call may make a class that is not assigned to its own name."""
+def _makes_other_classes(tree: ast.AST, own_calls: Container[ast.Call]) -> bool:
     makers: tuple[str, ...] = _METACLASSES + _FACTORIES
-    assigned = set()
     for node in ast.walk(tree):
         match node:
             case ast.alias(name, str(other)) if name.endswith(makers):
                 makers += (other,)
             case ast.ClassDef(name, [*_, base]) if _last_name(base).endswith(_METACLASSES):
                 makers += (name,)
-            case ast.Assign(_, call) if _made_name(node):
-                assigned.add(call)
-    calls = (it for it in ast.walk(tree) if isinstance(it, ast.Call) and it not in assigned)
+    calls = (it for it in ast.walk(tree) if isinstance(it, ast.Call) and it not in own_calls)
     return any(len(it.args + it.keywords) > 1 and _last_name(it).endswith(makers) for it in calls)
 
 

@@ -96,16 +96,16 @@ fn decode(base64: &str) -> Result<Vec<u8>> {
     Ok(decoder(base64.as_bytes()).read_to_end(&mut bytes).map(|_| bytes)?)
 }
 
-/// It passes over white space, since many programs break base64 into lines.
+/// Many programs break base64 into lines.
 fn decoder(base64: impl Read) -> impl Read {
-    DecoderReader::new(WithoutSpace(io::BufReader::new(base64).bytes()), &BASE64_STANDARD)
+    DecoderReader::new(Unbroken(io::BufReader::new(base64).bytes()), &BASE64_STANDARD)
 }
 
-struct WithoutSpace<R>(io::Bytes<R>);
+struct Unbroken<R>(io::Bytes<R>);
 
-impl<R: Read> Read for WithoutSpace<R> {
+impl<R: Read> Read for Unbroken<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let kept = self.0.by_ref().filter(|byte| !byte.as_ref().is_ok_and(u8::is_ascii_whitespace));
+        let kept = self.0.by_ref().filter(|byte| !matches!(byte, Ok(b'\r' | b'\n')));
         buffer.iter_mut().zip(kept).try_fold(0, |len, (place, byte)| {
             *place = byte?;
             Ok(len + 1)
