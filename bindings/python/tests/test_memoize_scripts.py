@@ -19,7 +19,9 @@ class Level(enum.Enum):
     LOW = 1
 
 class Model(pydantic.BaseModel):
-    n: int
+    n: int = pydantic.Field(gt=0)
+    name: str = pydantic.Field(default_factory=str, pattern="a*")
+    _seen: list = pydantic.PrivateAttr(default_factory=list)
 
 class Outer:
     class Level(enum.Enum):

@@ -60,13 +60,14 @@ def field_code(cls: type) -> list[object]:
     for field in getattr(cls, "__pydantic_fields__", {}).values():
         code.append((field.default_factory, field.metadata))
     for name, private in getattr(cls, "__private_attributes__", {}).items():
-        code.append((name, private.default, private.default_factory))
+        default = [] if is_missing(private.default) else [private.default]
+        code.append((name, default, private.default_factory))
     return code
 
 
 def is_missing(default: object) -> bool:
-    """A copy of a dataclass has a copy of `MISSING`."""
-    return type(default) is type(dataclasses.MISSING)
+    """By its type, since a copy of a dataclass has a copy of `MISSING`."""
+    return type(default).__name__ in ("_MISSING_TYPE", "PydanticUndefinedType")
 
 
 def _is_a_makers(definition: type | FunctionType) -> bool:

@@ -314,16 +314,16 @@ def _class_name(cls: type) -> str:
 def _declarations(cls: Any) -> list[object]:
     """The fields of a class that a function may have made. Those make a schema of it."""
     is_made = objects.is_written_in_python(cls) and not names.has_its_name(cls)
-    code = _Parts(classes.field_code(cls) if is_made else [], is_lenient=True)
+    code = classes.field_code(cls) if is_made else []
     if fields := _is_pydantics(cls) and getattr(cls, "model_fields", None):
         declared = [
             (name, it.annotation, _ADDRESS.sub("", repr(it))) for name, it in fields.items()
         ]
-        return [cls.__doc__, declared, code]
+        return [cls.__doc__, declared, _Parts(code, names.is_at_the_top(cls))]
     if not is_made:
         return []
     defaults = [it.default for it in getattr(cls, "__dataclass_fields__", {}).values()]
     defaults = [[] if classes.is_missing(it) else [it] for it in defaults]
     others = [getattr(cls, name, None) for name in ("__required_keys__", "_field_defaults")]
-    parts = [inspect.get_annotations(cls), defaults, *others]
-    return [_Parts(parts, names.is_at_the_top(cls)), code]
+    parts = [inspect.get_annotations(cls), defaults, *others, *code]
+    return [_Parts(parts, names.is_at_the_top(cls))]

@@ -17,18 +17,23 @@ _TRANSPARENT = {"memoize", "lru_cache", "cache", "staticmethod", "classmethod"}
 
 def full_name(definition: type | FunctionType) -> str:
     module, name = definition.__module__, definition.__qualname__
-    if module not in script.MODULES:
-        return f"{module}:{name}"
-    may_be_cut = script.is_joblib_worker() or "<locals>" in name
-    if may_be_cut and isinstance(definition, type) and not issubclass(definition, enum.Enum):
-        name = _restored_name(definition)
-    return f"{script.path(module) or '<interactive>'}:{name}"
+    if isinstance(definition, type) and _loses_name_in_a_copy(definition):
+        name = _name_in_methods(definition) or _name_in_source(definition) or definition.__name__
+    if module in script.MODULES:
+        module = script.path(module) or "<interactive>"
+    return f"{module}:{name}"
 
 
-def _restored_name(cls: type) -> str:
-    """A copy of a class has lost the first parts of its name. Its methods or source may tell."""
-    candidates = set(script.source(cls.__module__).classes(cls.__name__))
-    return _name_in_methods(cls) or (candidates.pop() if len(candidates) == 1 else cls.__name__)
+def _loses_name_in_a_copy(cls: type) -> bool:
+    """joblib's copy of a script's or a function's class keeps only the last part of its name."""
+    is_copied = script.is_joblib_worker() and _look_up(cls) is not cls
+    return (is_copied or "<locals>" in cls.__qualname__) and not issubclass(cls, enum.Enum)
+
+
+def _name_in_source(cls: type) -> str | None:
+    is_scripts = cls.__module__ in script.MODULES
+    names = set(script.source(cls.__module__).classes(cls.__name__) if is_scripts else ())
+    return names.pop() if len(names) == 1 else None
 
 
 def _name_in_methods(cls: type) -> str | None:
