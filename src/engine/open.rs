@@ -128,7 +128,7 @@ impl Engine {
         if is_on_disk {
             index = index.without_read_ahead();
         } else if superblock.index_len() <= LARGEST_HUGE_INDEX {
-            index.prefer_huge_pages(superblock.index_offset());
+            index.prefer_huge_pages();
         }
         let history = (writable && superblock.has_history)
             .then(|| words(superblock.history_offset(), superblock.history_len()))

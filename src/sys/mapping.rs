@@ -86,13 +86,8 @@ impl Words {
         ask_for(&self.0, first * 8, count * 8);
     }
 
-    /// Asks for huge pages wherever a whole one fits, given the mapping's offset in its file.
-    pub fn prefer_huge_pages(&self, offset: FileOffset) {
-        let (offset, huge) = (offset.0 as usize, HUGE_PAGE as usize);
-        let (start, end) = (offset.next_multiple_of(huge), (offset + self.0.len()) / huge * huge);
-        if start < end {
-            host::prefer_huge_pages(&self.0, start - offset, end - start);
-        }
+    pub fn prefer_huge_pages(&self) {
+        host::set_huge_pages(&self.0, true);
     }
 
     pub fn sync(&self) -> io::Result<()> {
@@ -152,6 +147,11 @@ impl Circle {
     /// Says whether a fault reads the pages around its own too.
     pub fn set_read_ahead(&self, reads_ahead: bool) {
         let _ = self.map.advise(if reads_ahead { Advice::Normal } else { Advice::Random });
+    }
+
+    /// Says whether the pages that are read in from now on should be huge.
+    pub fn set_huge_pages(&self, are_wanted: bool) {
+        host::set_huge_pages(&self.map, are_wanted);
     }
 
     /// The memory from the word-aligned `position`, taken modulo the length, onwards.

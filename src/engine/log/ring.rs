@@ -81,6 +81,9 @@ impl Ring {
         let circle = Circle::map(file, offset, len, layout.longest_record(), writable)?;
         if is_on_disk {
             circle.set_read_ahead(false);
+        } else {
+            // Each process would otherwise take a fault for every 4 KiB that it first writes.
+            circle.set_huge_pages(true);
         }
         Ok(Self {
             circle,
@@ -89,6 +92,13 @@ impl Ring {
             is_on_disk,
             reads_ahead: false.into(),
         })
+    }
+
+    /// For a handle that syncs, since each sync writes the whole of the page that has the head.
+    pub(super) fn avoid_huge_pages(&self) {
+        if !self.is_on_disk {
+            self.circle.set_huge_pages(false);
+        }
     }
 
     /// Whether pages have to be asked for, since a fault reads only its own.
