@@ -25,7 +25,7 @@ use crate::sys::{clock, file, fork};
 use crate::types::{Policy, Residence};
 
 /// Huge pages spare most gets a TLB miss. A larger index may not stay in memory, and each miss
-/// would then read megabytes. The ring never asks for them: a sync would write whole ones.
+/// would then read megabytes.
 const LARGEST_HUGE_INDEX: u64 = 512 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -8,7 +8,8 @@ pub enum Residence {
     #[default]
     Auto,
     /// The whole file will soon be in memory and stay there. A cold read brings in up to megabytes
-    /// around it, and the index uses huge pages, which are written back whole.
+    /// around it. The index uses huge pages, which are written back whole, and so does the ring
+    /// until the handle first syncs.
     Memory,
     /// Much of the file may be on disk only. A cold get reads just its own pages, and a change to
     /// the index dirties one small page.
