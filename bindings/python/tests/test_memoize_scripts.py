@@ -43,9 +43,10 @@ def loud(function):
 def decorated(): ...
 
 def local():
-    class Pair(typing.NamedTuple):
+    @dataclasses.dataclass
+    class Job:
         m: int
-    return Pair(1)
+    return Job(1)
 
 @library.cache.memoize
 def work(argument):
@@ -154,6 +155,8 @@ class Twin: ...
 def twin(k):
     class Twin:
         factor = k
+
+        def method(self): ...
     return Twin
 
 redefined += [Twin, twin(1), twin(2)]
@@ -161,8 +164,8 @@ redefined += [Twin, twin(1), twin(2)]
 class Outer:
     class Inner: ...
 
-# In a notebook, nothing tells a worker where a class with no methods was defined.
-made += [Outer.Inner] if sys.argv[0] != "-" else []
+made.append(Outer.Inner)
+NO_METHODS = "Inner Private Table Derived".split()
 counts = {"Job": 1, "Pair": 2}
 
 def derived(k):
@@ -176,7 +179,11 @@ arguments = made + redefined
 theirs = joblib.Parallel(2)(joblib.delayed(library.work)(it) for it in arguments)
 assert len(set(theirs)) == len(arguments), theirs
 ours = [library.work(it) for it in arguments]
-assert ours == theirs, [it for it, our, their in zip(arguments, ours, theirs) if our != their]
+assert len(set(ours)) == len(arguments), ours
+for it, our, their in zip(arguments, ours, theirs):
+    # In a notebook, nothing tells a worker where a class with no methods was defined.
+    is_in_doubt = sys.argv[0] == "-" and getattr(it, "__name__", "") in NO_METHODS
+    assert our == their or is_in_doubt and our not in theirs, it
 """
 
 
@@ -249,13 +256,14 @@ assert runs == [1, 2, 3, 4, 5, 6, 7, 8, 1, 2, 3, 4], runs
 
 
 @pytest.mark.parametrize("run", ["notebook"], indirect=True)
-def test_a_notebooks_function_counts_by_its_defaults_and_not_by_its_attributes(run):
+def test_a_notebooks_function_counts_by_its_defaults_and_attributes(run):
     run("""
 import dataclasses, functools, math, threading, pytest, library
 
-def counted(): ...
-for counted.calls in range(2):
-    assert library.work(counted) == 1
+def scale(): ...
+scale.lock = threading.Lock()
+for scale.by in (1, 2, 1):
+    assert library.work(scale) == scale.by
 
 def guarded(lock=threading.Lock()): ...
 with pytest.raises(TypeError):
@@ -269,7 +277,23 @@ class Node:
     def __post_init__(self):
         super().__init__()
 
-assert [library.work(Node()), library.work(Node)] == [2, 3]
+assert [library.work(Node()), library.work(Node)] == [3, 4]
+""")
+
+
+def test_like_classes_of_two_functions_differ(run):
+    run("""
+import typing, library
+
+def metric():
+    class Unit(typing.NamedTuple): ...
+    return Unit()
+
+def imperial():
+    class Unit(typing.NamedTuple): ...
+    return Unit()
+
+assert [library.work(metric()), library.work(imperial())] == [1, 2]
 """)
 
 

@@ -58,7 +58,7 @@ def field_code(cls: type) -> list[object]:
     for field in getattr(cls, "__dataclass_fields__", {}).values():
         code.append(None if is_missing(field.default_factory) else field.default_factory)
     for field in getattr(cls, "__pydantic_fields__", {}).values():
-        code.append((field.default_factory, field.metadata))
+        code.append([field.default_factory, *(getattr(it, "func", None) for it in field.metadata)])
     for name, private in getattr(cls, "__private_attributes__", {}).items():
         default = [] if is_missing(private.default) else [private.default]
         code.append((name, default, private.default_factory))

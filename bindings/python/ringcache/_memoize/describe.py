@@ -172,7 +172,7 @@ def _parts(value: Any) -> Iterable[object]:
         return _record_parts(value)
     if kind is re.Pattern:
         return [value.pattern, int(value.flags)]
-    if kind in (logging.Logger, logging.RootLogger) and _is_shared(value):
+    if isinstance(value, logging.Logger) and _is_shared(value):
         return [value.name]
     if kind is ModuleType:
         return [value.__name__]
@@ -251,12 +251,11 @@ def _function_parts(function: FunctionType) -> list[object]:
     if not names.may_be_redefined(inner):
         return [*_named_parts(inner), *([depth] if depth else [])]
     # A notebook's own function is never known by less than all of its code and defaults.
-    name, wrapped = names.full_name(inner), getattr(inner, "__wrapped__", None)
-    parts = [name, *_code_parts(inner), *_more({"__wrapped__": wrapped} if wrapped else {})]
-    return [_Parts(parts, is_lenient="<" not in name or wrapped is not None)]
+    is_lenient = "<" not in names.full_name(inner) or hasattr(inner, "__wrapped__")
+    return [_Parts(_content_parts(inner, has_lenient_attributes=True), is_lenient)]
 
 
-def _content_parts(inner: FunctionType) -> list[object]:
+def _content_parts(inner: FunctionType, has_lenient_attributes: bool = False) -> list[object]:
     # Many lambdas, nested functions and wrappers have one name. They differ in code, or in what
     # they capture.
     attributes = {
@@ -267,6 +266,8 @@ def _content_parts(inner: FunctionType) -> list[object]:
     # What `eval` or `exec` made from a dict has no module that would stand for its globals.
     if "__name__" not in (scope := inner.__globals__):
         attributes |= {f"global {it}": scope[it] for it in inner.__code__.co_names if it in scope}
+    if has_lenient_attributes:
+        attributes = {name: _Parts([it], is_lenient=True) for name, it in attributes.items()}
     return [names.full_name(inner), *_code_parts(inner), *_more(attributes)]
 
 

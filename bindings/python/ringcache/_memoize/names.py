@@ -17,17 +17,17 @@ _TRANSPARENT = {"memoize", "lru_cache", "cache", "staticmethod", "classmethod"}
 
 def full_name(definition: type | FunctionType) -> str:
     module, name = definition.__module__, definition.__qualname__
-    if isinstance(definition, type) and _loses_name_in_a_copy(definition):
-        name = _name_in_methods(definition) or _name_in_source(definition) or definition.__name__
+    if isinstance(definition, type) and _may_have_lost_its_name(definition):
+        name = _name_in_methods(definition) or _name_in_source(definition) or name
     if module in script.MODULES:
         module = script.path(module) or "<interactive>"
     return f"{module}:{name}"
 
 
-def _loses_name_in_a_copy(cls: type) -> bool:
+def _may_have_lost_its_name(cls: type) -> bool:
     """joblib's copy of a script's or a function's class keeps only the last part of its name."""
-    is_copied = script.is_joblib_worker() and _look_up(cls) is not cls
-    return (is_copied or "<locals>" in cls.__qualname__) and not issubclass(cls, enum.Enum)
+    is_copy = script.is_joblib_worker() and _look_up(cls) is not cls
+    return is_copy and "." not in cls.__qualname__ and not issubclass(cls, enum.Enum)
 
 
 def _name_in_source(cls: type) -> str | None:
