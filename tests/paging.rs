@@ -102,23 +102,20 @@ fn writing_over_cold_pages_harms_no_entry() {
 #[test]
 #[cfg(not(portable))]
 #[ignore = "needs a kernel with transparent huge pages"]
-fn a_ring_in_memory_asks_for_huge_pages_until_the_handle_syncs() {
-    let scratch = Scratch::new();
-    let cache = scratch.create(sized(16 * MIB, 1000, Policy::Lru));
-    let inode = std::os::unix::fs::MetadataExt::ino(&scratch.path.metadata().unwrap()).to_string();
-    let huge_mappings = || {
+fn the_ring_asks_for_huge_pages_only_if_told() {
+    let huge_mappings = |residence| {
+        let scratch = Scratch::new();
+        let _cache = scratch.create(sized(16 * MIB, 1000, Policy::Lru).residence(residence));
+        let inode = std::os::unix::fs::MetadataExt::ino(&scratch.path.metadata().unwrap());
         let maps = std::fs::read_to_string("/proc/self/smaps").unwrap();
         let mut lines = maps.lines();
         let mut count = 0;
-        while lines.any(|line| line.split_whitespace().nth(4) == Some(&inode)) {
+        while lines.any(|line| line.split_whitespace().nth(4) == Some(&inode.to_string())) {
             let flags = lines.find(|line| line.starts_with("VmFlags:")).unwrap();
             count += usize::from(flags.contains(" hg"));
         }
         count
     };
-    put(&cache, 1, 1, 100);
     // The index, and the ring twice.
-    assert_eq!(huge_mappings(), 3);
-    cache.sync().unwrap();
-    assert_eq!(huge_mappings(), 1);
+    assert_eq!([Residence::Auto, Residence::Disk, Residence::Memory].map(huge_mappings), [0, 0, 3]);
 }

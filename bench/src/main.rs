@@ -22,6 +22,7 @@ usage: ringcache-bench [--rounds N] [--entries N] [--chart FILE] [--beyond-memor
 
 The parts are ringcache, lmdb, tdb, sqlite, alone, cold and growth; the default is all.
 --beyond-memory runs only the workloads on a file of 1.5 times the machine's memory.
+If $HUGE_PAGES is set, ringcache has Residence::Memory.
 Files go in $TMPDIR, which should be on the disk of interest.";
 
 const BEYOND: &str = "--beyond-memory";

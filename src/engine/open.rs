@@ -25,7 +25,7 @@ use crate::sys::{clock, file, fork};
 use crate::types::{Policy, Residence};
 
 /// Huge pages spare most gets a TLB miss. A larger index may not stay in memory, and each miss
-/// would then read megabytes.
+/// would then read megabytes. The ring asks for them only if told: a sync writes whole ones.
 const LARGEST_HUGE_INDEX: u64 = 512 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -125,10 +125,16 @@ impl Engine {
         let file_system = host::file_system(&opened).context("examine the file system")?;
         let is_on_disk =
             paging::is_on_disk(residence, &superblock, file_system == FileSystem::Memory);
+        let ring = Ring::map(&opened, &superblock, writable, is_on_disk);
+        let ring = ring.needing(needed, "map the file")?;
         if is_on_disk {
             index = index.without_read_ahead();
+        } else if residence == Residence::Memory {
+            // Reading ahead from an end of the index would give the ring small pages.
+            index.prefer_huge_pages_throughout();
+            ring.prefer_huge_pages();
         } else if superblock.index_len() <= LARGEST_HUGE_INDEX {
-            index.prefer_huge_pages();
+            index.prefer_huge_pages(superblock.index_offset());
         }
         let history = (writable && superblock.has_history)
             .then(|| words(superblock.history_offset(), superblock.history_len()))
@@ -146,8 +152,7 @@ impl Engine {
             locks: locks.context("open the file again to lock it")?,
             index: Index { words: index, buckets: superblock.buckets, is_on_disk },
             history,
-            ring: Ring::map(&opened, &superblock, writable, is_on_disk)
-                .needing(needed, "map the file")?,
+            ring,
             freshness: Freshness::of(&header),
             header,
             clock_rate: ClockRate::new(&superblock),

@@ -86,8 +86,18 @@ impl Words {
         ask_for(&self.0, first * 8, count * 8);
     }
 
-    pub fn prefer_huge_pages(&self) {
-        host::set_huge_pages(&self.0, true);
+    /// Asks for huge pages wherever a whole one fits, given the mapping's offset in its file.
+    pub fn prefer_huge_pages(&self, offset: FileOffset) {
+        let (offset, huge) = (offset.0 as usize, HUGE_PAGE as usize);
+        let (start, end) = (offset.next_multiple_of(huge), (offset + self.0.len()) / huge * huge);
+        if start < end {
+            host::prefer_huge_pages(&self.0, start - offset, end - start);
+        }
+    }
+
+    /// The same for the ends too, whose huge pages take in the neighbouring parts of the file.
+    pub fn prefer_huge_pages_throughout(&self) {
+        host::prefer_huge_pages(&self.0, 0, self.0.len());
     }
 
     pub fn sync(&self) -> io::Result<()> {
@@ -149,9 +159,8 @@ impl Circle {
         let _ = self.map.advise(if reads_ahead { Advice::Normal } else { Advice::Random });
     }
 
-    /// Says whether the pages that are read in from now on should be huge.
-    pub fn set_huge_pages(&self, are_wanted: bool) {
-        host::set_huge_pages(&self.map, are_wanted);
+    pub fn prefer_huge_pages(&self) {
+        host::prefer_huge_pages(&self.map, 0, self.map.len());
     }
 
     /// The memory from the word-aligned `position`, taken modulo the length, onwards.

@@ -4,12 +4,12 @@
 #[non_exhaustive]
 pub enum Residence {
     /// [`Disk`](Self::Disk) for a capacity of 1 GiB or more, unless the file is on tmpfs.
-    /// Otherwise [`Memory`](Self::Memory).
+    /// Otherwise like [`Memory`](Self::Memory), but with no huge pages for the ring.
     #[default]
     Auto,
     /// The whole file will soon be in memory and stay there. A cold read brings in up to megabytes
-    /// around it. The index uses huge pages, which are written back whole, and so does the ring
-    /// until the handle first syncs.
+    /// around it. The index and the ring use huge pages, which suits several writers. Those are
+    /// written back whole, so a sync may write 2 MiB for one small change.
     Memory,
     /// Much of the file may be on disk only. A cold get reads just its own pages, and a change to
     /// the index dirties one small page.

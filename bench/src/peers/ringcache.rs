@@ -1,6 +1,6 @@
 use std::path::Path;
 
-use ringcache::{Autosync, Cache, Options};
+use ringcache::{Autosync, Cache, Options, Residence};
 
 use super::{Peer, Plan};
 use crate::data::Key;
@@ -19,7 +19,10 @@ impl Ringcache {
     pub fn options(plan: Plan) -> Options {
         let autosync = if plan.durable { Autosync::EveryWrite } else { Autosync::Off };
         let capacity = plan.entries * Self::record_len(plan.value_len) * 3 / 2;
-        Cache::options().capacity(capacity).autosync(autosync)
+        // The environment reaches the worker processes too.
+        let residence =
+            std::env::var_os("HUGE_PAGES").map_or(Residence::Auto, |_| Residence::Memory);
+        Cache::options().capacity(capacity).autosync(autosync).residence(residence)
     }
 }
 

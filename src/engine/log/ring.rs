@@ -81,9 +81,6 @@ impl Ring {
         let circle = Circle::map(file, offset, len, layout.longest_record(), writable)?;
         if is_on_disk {
             circle.set_read_ahead(false);
-        } else {
-            // Each process would otherwise take a fault for every 4 KiB that it first writes.
-            circle.set_huge_pages(true);
         }
         Ok(Self {
             circle,
@@ -94,11 +91,9 @@ impl Ring {
         })
     }
 
-    /// For a handle that syncs, since each sync writes the whole of the page that has the head.
-    pub(super) fn avoid_huge_pages(&self) {
-        if !self.is_on_disk {
-            self.circle.set_huge_pages(false);
-        }
+    /// This spares each process a fault for every 4 KiB that it first writes.
+    pub(in crate::engine) fn prefer_huge_pages(&self) {
+        self.circle.prefer_huge_pages();
     }
 
     /// Whether pages have to be asked for, since a fault reads only its own.

@@ -87,10 +87,8 @@ impl Engine {
 impl Bookkeeper<'_> {
     /// Makes everything committed so far survive a power cut.
     pub fn sync(&self) -> Result<()> {
-        if self.access == Access::ReadWrite
-            && self.hints.synced.swap(self.header.head().to_word() + 1, Relaxed) == 0
-        {
-            self.ring.avoid_huge_pages();
+        if self.access == Access::ReadWrite {
+            self.hints.synced.store(self.header.head().to_word() + 1, Relaxed);
         }
         let mark = self.mark();
         if !self.old_mark_leads_to_head(&mark) {

@@ -96,8 +96,8 @@ pub(crate) fn sync_file_system(file: &File) -> io::Result<()> {
 }
 
 /// A kernel or file system that has no huge pages just goes without.
-pub(crate) fn set_huge_pages(map: &MmapRaw, are_wanted: bool) {
-    let _ = map.advise(if are_wanted { Advice::HugePage } else { Advice::NoHugePage });
+pub(crate) fn prefer_huge_pages(map: &MmapRaw, start: usize, len: usize) {
+    let _ = map.advise_range(Advice::HugePage, start, len);
 }
 
 /// Sleeps for at most `timeout` if the low half of `word` equals that of `expected`.

@@ -47,7 +47,7 @@ pub(crate) fn sync_file_system(file: &File) -> io::Result<()> {
     file.sync_all()
 }
 
-pub(crate) fn set_huge_pages(_: &MmapRaw, _: bool) {}
+pub(crate) fn prefer_huge_pages(_: &MmapRaw, _: usize, _: usize) {}
 
 pub(crate) fn wait_on(word: &AtomicU64, expected: u64, timeout: Duration) {
     if word.load(Relaxed) == expected {

@@ -14,7 +14,7 @@ use round::Round;
 use super::loss::LOST_WRITE;
 use crate::engine::{Engine, EvictionHook, WhenToGrow, Writer};
 use crate::error::{Context, Error, Result};
-use crate::format::{Position, Record, WORD_LEN, Word};
+use crate::format::{FileOffset, Position, Record, WORD_LEN, Word};
 use crate::sys::mapping::Words;
 use crate::types::Policy;
 
@@ -76,7 +76,7 @@ impl<'a> Copier<'a> {
             .context("allocate memory for a copy")?;
         // Where most of it will be used anyway, that spares each entry a TLB miss.
         if source.header.entries() >= target.index.end() as u64 / WORDS_PER_PAGE {
-            origins.prefer_huge_pages();
+            origins.prefer_huge_pages(FileOffset(0));
         }
         let progress = Progress {
             source,
