@@ -223,7 +223,26 @@ def test_schemas_and_other_callables_differ(key):
     made += [typing.TypedDict("Row", {"a": it}) for it in (int, str, made[0], made[1])]
     made += [list[int], list[str], int | None, typing.Any, numpy.mean, numpy.sin, str.upper]
     made += [eval("lambda: k", {"k": k}) for k in (1, 2)]
+    bounded = [typing.Annotated[int, pydantic.Field(gt=it)] | None for it in (0, 1)]
+    made += [pydantic.create_model("Row", a=(it, None)) for it in bounded]
+    pairs = [(0, 1, 0), (0, 1, 1), (1, 0, 0)]
+    made += [pydantic.create_model("Row", a=made[a], b=made[b], c=made[c]) for a, b, c in pairs]
+    made += [type("Row", (), {"a": property(None, lambda *_, k=k: k)}) for k in (1, 2)]
     assert_distinct(map(key, made))
+
+
+def test_made_model_that_holds_an_object_of_unknown_content_is_refused(key):
+    unknown = type("Unit", (), {})()
+    for field in [(typing.Annotated[int, unknown], 0), (object, unknown)]:
+        with pytest.raises(TypeError, match="Unit"):
+            key(pydantic.create_model("Row", a=field))
+
+
+def test_models_that_all_refer_to_each_other_are_each_described_once(key):
+    models = [pydantic.create_model("Leaf")]
+    for _ in range(40):
+        models.append(pydantic.create_model("Node", a=models[-1], b=models[-1]))
+    assert key(models[-1]) != key(models[-2])
 
 
 def test_bound_method_follows_its_object_and_decorators_go_in_either_order(cache):
@@ -298,8 +317,11 @@ def test_object_of_unknown_content_needs_a_key_or_a_name(cache):
 
 
 SCRIPT = """
-import multiprocessing, sys, ringcache
+import multiprocessing, sys, pydantic, ringcache
 cache = ringcache.Cache(sys.argv[1])
+
+class Options(pydantic.BaseModel):
+    tags: set[str] = {"a", "b", "c", "d", "e"}
 
 @cache.memoize
 def serial(*args, **kwargs):
@@ -307,7 +329,7 @@ def serial(*args, **kwargs):
 
 def ask():
     nested = cache.memoize(lambda word: word in {"p", "q", "r"} and serial(word))
-    print(serial({"a", "b", "c"}, x=1.5), nested("p"), len(cache), flush=True)
+    print(serial({"a", "b", "c"}, Options(), x=1.5), nested("p"), len(cache), flush=True)
 
 if __name__ == "__main__":
     ask()

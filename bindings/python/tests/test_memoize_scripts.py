@@ -31,6 +31,9 @@ class Outer:
     class Job:
         n: int
 
+    class Span(typing.NamedTuple):
+        n: int
+
 def helper(): ...
 
 def loud(function):
@@ -48,6 +51,26 @@ def local():
         m: int
     return Job(1)
 
+def nested():
+    class Point(typing.NamedTuple):
+        x: int
+
+        def norm(self): ...
+
+    class Part(pydantic.BaseModel):
+        tags: set[str] = {"a", "b", "c", "d", "e"}
+
+        def method(self): ...
+
+    class Whole(pydantic.BaseModel):
+        part: Part | None = None
+        n: typing.Annotated[int, pydantic.Field(gt=0, strict=True)] | None = None
+        name: typing.Annotated[str, pydantic.Field(pattern="a*")] | None = None
+
+        def method(self): ...
+
+    return [Point(1), Part(), Whole()]
+
 @library.cache.memoize
 def work(argument):
     return library.cache.incr("runs")
@@ -55,6 +78,7 @@ def work(argument):
 large = numpy.arange(1 << 18)
 arguments = [Job(1), Pair(1), Level.LOW, Model(n=1), helper, Job, {"b", "a"}, large, large[::2]]
 arguments += [pandas.DataFrame({"a": large}), Outer.Level.LOW, Outer.Job(1), local(), loud(helper)]
+arguments += nested() + ([Outer.Span(1)] if sys.argv[0] != "-" else [])
 arguments += [decorated, loud(decorated)] if sys.version_info >= (3, 11) else []
 calls = [(function, it) for function in (work, library.work) for it in arguments]
 theirs = joblib.Parallel(2)(joblib.delayed(function)(it) for function, it in calls)
@@ -228,6 +252,42 @@ for pattern, number in [("a", 1), ("a", 2), ("b", 1), ("a", 1)]:
     library.cache.memoize(helper)()
     runs += sorted(theirs)
 assert runs == [1, 2, 3, 4, 5, 6, 1, 2], runs
+""")
+
+
+def test_an_unknown_default_of_a_method_hides_none_of_its_code(run):
+    job = """
+@dataclasses.dataclass
+class Job:
+    def fit(self, out=sys.stdout):
+        return {}
+
+runs.append(library.work(Job()))
+"""
+    jobs = "".join(map(job.format, (1, 2, 1)))
+    run(f"import dataclasses, sys, library\nruns = []{jobs}assert runs == [1, 2, 1], runs")
+
+
+def test_functions_that_differ_only_in_an_unknown_default_are_refused(run):
+    run("""
+import functools, pytest, library
+
+class Model: ...
+
+def logged(function):
+    return functools.wraps(function)(lambda: function())
+
+for model in (Model(), Model()):
+    def plain(model=model): ...
+
+    @logged
+    def decorated(model=model): ...
+
+    for function in (plain, decorated):
+        with pytest.raises(TypeError, match="Model"):
+            library.cache.memoize(function)()
+        with pytest.raises(TypeError, match="Model"):
+            library.work(function)
 """)
 
 

@@ -5,9 +5,11 @@ import enum
 import functools
 import inspect
 import logging
+import re
 import threading
 from collections.abc import Iterator
 from types import FunctionType, GetSetDescriptorType, MemberDescriptorType
+from typing import Any
 
 from . import names
 
@@ -29,6 +31,7 @@ _INCIDENTAL = (
     *(MemberDescriptorType, GetSetDescriptorType, logging.Logger),
     *(type(threading.Lock()), type(threading.RLock())),
 )
+_ADDRESS = re.compile(r" at 0x[0-9a-f]+")
 
 
 def members(cls: type) -> Iterator[object]:
@@ -40,6 +43,8 @@ def members(cls: type) -> Iterator[object]:
     fields = [it.name for it in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else []
     # A copy of a class has its members in another order.
     for name, member in sorted(vars(cls).items(), key=lambda item: str(item[0])):
+        if isinstance(member, property) and (member.fset or member.fdel):
+            yield name, member.fset, member.fdel
         member = names.without_descriptor(member)
         if names.is_memoized(member):
             yield name, member.cache_key.__self__.identity.prefix()
@@ -57,12 +62,21 @@ def field_code(cls: type) -> list[object]:
     code: list[object] = []
     for field in getattr(cls, "__dataclass_fields__", {}).values():
         code.append(None if is_missing(field.default_factory) else field.default_factory)
-    for field in getattr(cls, "__pydantic_fields__", {}).values():
-        code.append([field.default_factory, *(getattr(it, "func", None) for it in field.metadata)])
+    code += map(code_of_field, getattr(cls, "__pydantic_fields__", {}).values())
     for name, private in getattr(cls, "__private_attributes__", {}).items():
         default = [] if is_missing(private.default) else [private.default]
         code.append((name, default, private.default_factory))
     return code
+
+
+def code_of_field(field: Any) -> list[object]:
+    """What a pydantic field holds that its repr does not show."""
+    held = (getattr(it, "func", it) for it in (field.default, *field.metadata))
+    return [field.default_factory, *(it for it in held if callable(it) or shown(it) != repr(it))]
+
+
+def shown(value: object) -> str:
+    return _ADDRESS.sub("", repr(value))
 
 
 def is_missing(default: object) -> bool:

@@ -6,6 +6,7 @@ description may change only where it was wrong.
 """
 
 import collections
+import contextlib
 import contextvars
 import dataclasses
 import datetime
@@ -21,7 +22,7 @@ import threading
 import typing
 import uuid
 import weakref
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from types import (
     CellType,
     CodeType,
@@ -47,7 +48,6 @@ _LITERALS = frozenset(
 )
 # What caches add to a function.
 _CACHE_METHODS = {"cache_key", "cache_clear", "cache_info", "cache_parameters"}
-_ADDRESS = re.compile(r" at 0x[0-9a-f]+")
 
 Enclosing = tuple[int, ...]
 
@@ -69,6 +69,18 @@ class _LeftOut:
 
 
 _is_lenient = contextvars.ContextVar("is_lenient", default=False)
+# The classes whose fields have been given since the outermost class began. Each is given once,
+# since the paths through models that refer to each other are too many to walk.
+_declared = contextvars.ContextVar[list[type] | None]("declared", default=None)
+
+
+@contextlib.contextmanager
+def _setting(variable: contextvars.ContextVar[Any], value: object) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
 
 
 def digest(value: object) -> str:
@@ -111,11 +123,11 @@ def _describe(value: Any, enclosing: Enclosing) -> str:
         # digits than Python will write.
         return hex(value) if kind is int and value.bit_length() > 14_284 else ascii(value)
     if kind is _Parts:
-        token = _is_lenient.set(value.is_lenient)
-        try:
+        with _setting(_is_lenient, value.is_lenient):
             return ",".join(_describe(part, enclosing) for part in value.parts)
-        finally:
-            _is_lenient.reset(token)
+    if isinstance(value, type) and _declared.get() is None:
+        with _setting(_declared, []):
+            return _describe(value, enclosing)
     if id(value) in enclosing:
         return f"<enclosing {enclosing.index(id(value))}>"
     enclosing = (*enclosing, id(value))
@@ -133,12 +145,12 @@ def _describe(value: Any, enclosing: Enclosing) -> str:
     if (inner := names.without_caches(value)) is not value and kind is not FunctionType:
         return _describe(inner, enclosing)
     try:
-        parts = _parts(value)
-        return _join(_class_name(kind), parts, enclosing)
+        parts, name = _parts(value), _class_name(kind)
     except UnknownContent:
         if not _is_lenient.get():
             raise
         return f"<{names.full_name(kind)}>"
+    return _join(name, parts, enclosing)
 
 
 def _join(name: str, parts: Iterable[object], enclosing: Enclosing, sort: bool = False) -> str:
@@ -168,6 +180,8 @@ def _parts(value: Any) -> Iterable[object]:
         return [value.path, *_more(value._own_state())]
     if kind is Shards:
         return [value.path]
+    if _is_pydantics(kind) and hasattr(kind, "from_annotation"):
+        return [*_field_parts(value), *classes.code_of_field(value)]
     if dataclasses.is_dataclass(kind) or _is_pydantics(kind) or hasattr(kind, "__attrs_attrs__"):
         return _record_parts(value)
     if kind is re.Pattern:
@@ -250,8 +264,10 @@ def _function_parts(function: FunctionType) -> list[object]:
         return _content_parts(inner)
     if not names.may_be_redefined(inner):
         return [*_named_parts(inner), *([depth] if depth else [])]
-    # A notebook's own function is never known by less than all of its code and defaults.
-    is_lenient = "<" not in names.full_name(inner) or hasattr(inner, "__wrapped__")
+    # A loop can define functions that differ only in an object of unknown content. That is
+    # overlooked only in a method, as its class does, and in a notebook's decorators.
+    is_method = "." in inner.__qualname__ and _is_lenient.get()
+    is_lenient = is_method or ("<" in names.full_name(inner) and hasattr(inner, "__wrapped__"))
     return [_Parts(_content_parts(inner, has_lenient_attributes=True), is_lenient)]
 
 
@@ -305,7 +321,8 @@ def _class_name(cls: type) -> str:
         pending.add(cls)
         try:
             members = list(classes.members(cls))
-            described = digest(_Parts(members, names.is_at_the_top(cls)))
+            with _setting(_declared, None):
+                described = digest(_Parts(members, names.is_at_the_top(cls)))
             _made_classes[cls] = f"<{described}>" if members else ""
         finally:
             pending.remove(cls)
@@ -315,16 +332,30 @@ def _class_name(cls: type) -> str:
 def _declarations(cls: Any) -> list[object]:
     """The fields of a class that a function may have made. Those make a schema of it."""
     is_made = objects.is_written_in_python(cls) and not names.has_its_name(cls)
-    code = classes.field_code(cls) if is_made else []
-    if fields := _is_pydantics(cls) and getattr(cls, "model_fields", None):
-        declared = [
-            (name, it.annotation, _ADDRESS.sub("", repr(it))) for name, it in fields.items()
-        ]
-        return [cls.__doc__, declared, _Parts(code, names.is_at_the_top(cls))]
-    if not is_made:
+    fields = _is_pydantics(cls) and getattr(cls, "model_fields", None)
+    if not (is_made or fields) or (declared := _declared.get()) is None:
         return []
+    if cls in declared:
+        return [declared.index(cls)]
+    declared.append(cls)
+    code = classes.field_code(cls) if is_made else []
+    is_lenient = not is_made or names.is_at_the_top(cls)
+    if fields:
+        schema = [(name, *_field_parts(field)) for name, field in fields.items()]
+        return [_Parts([cls.__doc__, schema, *code], is_lenient)]
     defaults = [it.default for it in getattr(cls, "__dataclass_fields__", {}).values()]
     defaults = [[] if classes.is_missing(it) else [it] for it in defaults]
     others = [getattr(cls, name, None) for name in ("__required_keys__", "_field_defaults")]
     parts = [inspect.get_annotations(cls), defaults, *others, *code]
-    return [_Parts(parts, names.is_at_the_top(cls))]
+    return [_Parts(parts, is_lenient)]
+
+
+def _field_parts(field: Any) -> list[object]:
+    """What a pydantic field declares, but for its code."""
+    settings = [it for it in field.__repr_args__() if it[0] not in ("annotation", "default")]
+    try:
+        # The repr of a set has another order in each process.
+        default = digest(_Parts([field.default], is_lenient=False))
+    except UnknownContent:
+        default = classes.shown(field.default)
+    return [field.annotation, default, classes.shown(settings)]

@@ -38,7 +38,10 @@ def _name_in_source(cls: type) -> str | None:
 
 def _name_in_methods(cls: type) -> str | None:
     methods = (it for it in map(without_descriptor, vars(cls).values()) if type(it) is FunctionType)
-    owners = (it.__qualname__.rpartition(".")[0] for it in methods)
+    # The methods that a named tuple is given know only the last part of its name.
+    owners = (
+        it.__qualname__.rpartition(".")[0] for it in methods if it.__module__ == cls.__module__
+    )
     return next((it for it in owners if it.rpartition(".")[2] == cls.__name__), None)
 
 
