@@ -56,6 +56,13 @@ fn it_follows_a_working_set_that_jumps_slides_or_is_used_twice() {
 }
 
 #[test]
+fn it_soon_gives_up_old_favourites_when_a_set_that_nearly_fills_it_jumps() {
+    let mut random = fastrand::Rng::with_seed(seed());
+    let runs = [(); 4].map(|()| costs(|time| time / 20_000 * 10_000 + random.u64(..950)).0);
+    assert!(runs.iter().sum::<f64>() < 4.0 * 1.08, "{runs:?}");
+}
+
+#[test]
 fn it_misses_less_than_lru_in_a_loop_and_beside_scans() {
     let mut random = fastrand::Rng::with_seed(seed());
     assert!(costs(|time| time % 1500).0 < 0.7);

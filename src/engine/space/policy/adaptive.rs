@@ -40,9 +40,9 @@ const _: () = assert!(OLD + (PERIOD >> CLOCK_SHIFT) <= TIME_MASK);
 
 /// The word `DISTRUST` runs from zero to this, at which there is no bonus.
 const WHOLE: u64 = 1 << 40;
-/// The bonus goes from whole to nothing once an eighth of a cacheful of keys have returned early.
+/// The bonus goes from whole to nothing once a twelfth of a cacheful of keys have returned early.
 /// Late returns win it back more slowly, since losing to `lru` is the worse fault.
-const LEARNING_RATE: u64 = 8;
+const LEARNING_RATE: u64 = 12;
 
 /// A ghost is a fingerprint that is never zero, and under that the top bits of a time.
 const GHOST_TIME_BITS: u32 = 6;
@@ -71,7 +71,8 @@ pub(super) fn score(engine: &Engine, usage: Usage, len: u64) -> u64 {
     let halvings = (mean_len / len as f32).log2().clamp(-MOST_HALVINGS, MOST_HALVINGS);
     let bonus = BONUS[count(usage)] as f32 + halvings * BONUS_PER_HALVING;
     let grace = if count(usage) == 0 { GRACE } else { 0.0 };
-    let trusted = grace + (bonus - grace) * (trust(engine) as f32 / WHOLE as f32);
+    // Squared, since even a small share of the largest bonus outlasts a working set that has gone.
+    let trusted = grace + (bonus - grace) * (trust(engine) as f32 / WHOLE as f32).powi(2);
     (2 * TIME_MASK - age(now(engine), usage)).saturating_add_signed(trusted as i64)
 }
 
