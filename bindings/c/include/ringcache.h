@@ -121,7 +121,8 @@ typedef enum ringcache_put_mode {
 typedef enum ringcache_residence {
   // On disk for a capacity of 1 GiB or more, unless the file is on tmpfs.
   RINGCACHE_RESIDENCE_AUTO = 0,
-  // A cold read brings in megabytes around it, and the index uses huge pages.
+  // A cold read brings in megabytes around it. The index and the ring use huge pages, so a sync
+  // may write 2 MiB for one small change.
   RINGCACHE_RESIDENCE_MEMORY = 1,
   // A cold get reads just its own pages.
   RINGCACHE_RESIDENCE_DISK = 2,

@@ -43,7 +43,8 @@ pub enum Policy {
 pub enum Residence {
     /// On disk for a capacity of 1 GiB or more, unless the file is on tmpfs.
     RingcacheResidenceAuto = 0,
-    /// A cold read brings in megabytes around it, and the index uses huge pages.
+    /// A cold read brings in megabytes around it. The index and the ring use huge pages, so a sync
+    /// may write 2 MiB for one small change.
     RingcacheResidenceMemory = 1,
     /// A cold get reads just its own pages.
     RingcacheResidenceDisk = 2,
