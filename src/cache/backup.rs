@@ -18,7 +18,8 @@ impl Cache {
     /// The copy is an ordinary cache of the same shape and mode. It holds what this one held at one
     /// instant during the call, is on disk when this returns, and appears whole or not at all. An
     /// existing file is never replaced. To restore it, rename it over the cache. Damaged entries
-    /// are left out, and add to the copy's [`damaged_records`](crate::Stats::damaged_records).
+    /// are left out, and add to the copy's [`damaged_records`](crate::Stats::damaged_records). A
+    /// damaged dirty entry makes it fail.
     ///
     /// It takes no lock unless writers keep overtaking it. Then it makes them wait or, on a
     /// read-only handle, fails with [`ErrorKind::Gone`].

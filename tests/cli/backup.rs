@@ -110,8 +110,8 @@ fn a_backup_says_that_it_left_damaged_entries_out() {
         tool.0.overwrite(value as u64 - before_the_value, b"!");
         tool.run("backup FILE copy").says(0, &["has met damage"]);
         assert_eq!(keys(&Cache::open(tool.path("copy")).unwrap()), ["a", "c"]);
+        tool.run("dump FILE").says(0, &["has met damage"]);
         if before_the_value == 0 {
-            tool.run("dump FILE").says(0, &["has met damage"]);
             tool.write("moved", tool.0.bytes());
             tool.run("backup moved rebuilt").says(0, &["has met damage"]);
         }

@@ -313,6 +313,19 @@ fn a_torn_value_that_was_written_back_is_not_reported_lost() {
     assert!(report.contains("checksum") && !report.contains("lost"), "{report}");
 }
 
+#[test]
+fn a_torn_value_that_was_not_written_back_is_reported_lost_even_with_no_mark() {
+    let (scratch, store) = (Scratch::in_memory(), WordStore::new(KEYS));
+    let cache = scratch.create(sized(65_536, 12, Policy::Fifo));
+    let backed = in_one_thread(Mode::WriteBack).attach(cache.clone(), store).unwrap();
+    let version = Version { number: 1, len: 600 };
+    write(&backed, 0, Some(version)).unwrap();
+    let mut image = torn_in(&version.value(0), scratch.bytes());
+    [4096, 24_576].into_iter().for_each(|mark| image[mark] ^= 1);
+    let report = Cache::open_read_only(scratch.copy_of(&image)).unwrap().check().unwrap();
+    assert!(format!("{report:?}").contains("lost"), "{report:?}");
+}
+
 fn torn_in(value: &[u8], mut image: Vec<u8>) -> Vec<u8> {
     let start = image.windows(value.len()).position(|it| it == value).unwrap();
     image[start + value.len() / 2] ^= 1;

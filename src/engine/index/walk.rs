@@ -105,6 +105,7 @@ impl Cursor {
                 let limit = self.end.min(self.position + engine.superblock.capacity);
                 let gap_end = engine.ring.step(self.position, limit).end();
                 if !engine.has_passed(self.position) {
+                    engine.count_damage();
                     self.position = if gap_end < limit { gap_end } else { self.end };
                 }
                 continue;

@@ -89,8 +89,10 @@ impl Engine {
     fn damaged_value(&self, record: &Record) -> Problem {
         let offset = self.superblock.offset_of(record.position);
         let key = self.ring.key(record);
-        // A rebuild that left the record out has seen whether it had been written back.
-        let was_lost = record.header.is_dirty() && self.header.get(Word::DIRTY_LOST) != 0;
+        // Only a synced record can have been written back. A rebuild that left one out has seen
+        // whether it was.
+        let was_lost = record.header.is_dirty()
+            && (record.position >= self.mark().synced || self.header.get(Word::DIRTY_LOST) != 0);
         let is_dirty = self.live(*record).map_or(was_lost, |live| live.is_dirty());
         problem_at(offset, if is_dirty { LOST_VALUE } else { "a value fails its checksum" })
             .of_key(key)
