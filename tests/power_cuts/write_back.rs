@@ -322,8 +322,12 @@ fn a_torn_value_that_was_not_written_back_is_reported_lost_even_with_no_mark() {
     write(&backed, 0, Some(version)).unwrap();
     let mut image = torn_in(&version.value(0), scratch.bytes());
     [4096, 24_576].into_iter().for_each(|mark| image[mark] ^= 1);
-    let report = Cache::open_read_only(scratch.copy_of(&image)).unwrap().check().unwrap();
+    let copy = scratch.copy_of(&image);
+    let report = Cache::open_read_only(&copy).unwrap().check().unwrap();
     assert!(format!("{report:?}").contains("lost"), "{report:?}");
+    let rebuilt = Cache::open(&copy).unwrap();
+    let backed = in_one_thread(Mode::WriteBack).attach(rebuilt, WordStore::new(KEYS)).unwrap();
+    assert!(backed.get("any key").unwrap_err().to_string().contains("lost"));
 }
 
 fn torn_in(value: &[u8], mut image: Vec<u8>) -> Vec<u8> {

@@ -51,7 +51,8 @@ impl Writer<'_> {
         self.reindex(run, |record| {
             record.position >= run.whole_from || self.is_pinned(record.header.is_dirty())
         });
-        if mark.protected && !run.is_whole() {
+        let has_no_mark = self.header.mark(self.superblock.capacity).is_none();
+        if (mark.protected || has_no_mark) && !run.is_whole() {
             self.account_for_damage(run, had_dirty);
         }
     }
