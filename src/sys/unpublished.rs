@@ -55,8 +55,13 @@ impl Unpublished {
 
     pub fn take_owner_from(&self, old: &Metadata) -> io::Result<()> {
         let new = self.file.metadata()?;
+        // A group that has the rights of anybody else is not worth failing for.
+        let group_is_idle = old.mode() >> 3 & 0o7 == old.mode() & 0o7;
         if (new.uid(), new.gid()) != (old.uid(), old.gid()) {
-            fchown(&**self.file.get()?, Some(old.uid()), Some(old.gid()))?;
+            match fchown(&**self.file.get()?, Some(old.uid()), Some(old.gid())) {
+                Err(_) if new.uid() == old.uid() && group_is_idle => {}
+                changed => changed?,
+            }
         }
         self.take_mode_from(old)
     }

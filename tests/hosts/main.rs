@@ -16,7 +16,7 @@ use common::Scratch;
 use common::process::spawn;
 use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, unshare};
-use nix::unistd::{Gid, Uid, setgid, setuid};
+use nix::unistd::{Gid, Uid, setgid, setgroups, setuid};
 use ringcache::{Cache, ErrorKind, Options};
 
 const NONE: Option<&str> = None;
@@ -34,6 +34,7 @@ fn public_scratch() -> Scratch {
 }
 
 fn become_nobody() {
+    setgroups(&[]).unwrap();
     setgid(Gid::from_raw(65534)).unwrap();
     setuid(Uid::from_raw(65534)).unwrap();
 }

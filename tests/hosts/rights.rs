@@ -202,3 +202,22 @@ fn a_deleted_file_that_root_makes_again_keeps_its_owner() {
     cache.put("key", "value").unwrap();
     spawn(|| (become_nobody(), use_fully(&Cache::open(&scratch.path).unwrap())).0).join();
 }
+
+#[test]
+#[ignore = "needs root"]
+fn an_owner_outside_the_files_group_replaces_it_unless_the_group_has_rights_of_its_own() {
+    for (mode, is_allowed) in [(0o600, true), (0o644, true), (0o640, false), (0o604, false)] {
+        let scratch = public_scratch();
+        drop(scratch.create(Cache::options().max_capacity(64 << 20).mode(mode)));
+        std::os::unix::fs::chown(&scratch.path, Some(65534), Some(0)).unwrap();
+        std::os::unix::fs::chown(scratch.directory.path(), Some(65534), None).unwrap();
+        spawn(|| {
+            become_nobody();
+            let cache = Cache::open(&scratch.path).unwrap();
+            (0..2000_u32).for_each(|key| cache.put(key.to_le_bytes(), [0; 1000]).unwrap());
+            assert_eq!(cache.len().unwrap() == 2000, is_allowed, "mode {mode:o}");
+            assert_eq!(cache.repair().is_ok(), is_allowed, "mode {mode:o}");
+        })
+        .join();
+    }
+}
