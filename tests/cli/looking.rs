@@ -1,9 +1,14 @@
 use std::io::Read;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, UNIX_EPOCH};
 
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use ringcache::Value;
 use serde_json::json;
 
+use crate::common::eventually;
+use crate::common::process::{idle, shared_words, spawn};
 use crate::tool::{Tool, on_terminal};
 
 const LOOKS: [&str; 6] =
@@ -89,6 +94,28 @@ fn looking_works_while_a_writer_keeps_the_lock() {
     let pid = std::process::id();
     assert_eq!(tool.json("inspect FILE --json")["lock_holder"], json!({"pid": pid, "alive": true}));
     assert!(tool.ok("inspect FILE").contains(&format!("Process {pid} holds the writer lock")));
+}
+
+#[test]
+#[ignore = "needs the right to make PID namespaces"]
+fn a_holder_in_a_container_is_named_as_the_host_knows_it() {
+    let (tool, pid_here) = (Tool::holding(&[]), &shared_words(1)[0]);
+    let container = spawn(|| {
+        nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWPID).unwrap();
+        let mut holder = spawn(|| {
+            let _guard = tool.cache().lock().unwrap();
+            idle()
+        });
+        pid_here.store(holder.pid.as_raw() as u64, SeqCst);
+        holder.wait();
+    });
+    let holder = || tool.json("inspect FILE --json")["lock_holder"].take();
+    eventually(|| pid_here.load(SeqCst) != 0 && !holder().is_null());
+    let (pid, json, text) = (pid_here.load(SeqCst), holder(), tool.ok("inspect FILE"));
+    kill(Pid::from_raw(pid as i32), Signal::SIGKILL).unwrap();
+    container.join();
+    assert_eq!(json, json!({"pid": 1, "alive": true, "pids_here": [pid]}));
+    assert!(text.contains(&format!("Process {pid} holds the writer lock")), "{text}");
 }
 
 #[test]

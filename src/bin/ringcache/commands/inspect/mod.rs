@@ -1,4 +1,5 @@
 mod histogram;
+mod holder;
 mod picture;
 
 use std::io::{self, Write};
@@ -12,6 +13,7 @@ use crate::figures::Kind::{Bytes, Level};
 use crate::figures::{self, Figure};
 use crate::output::{self, Output};
 use crate::progress;
+use holder::Holder;
 
 /// Show the header, the lock, any pending transaction, a picture of the ring, and histograms
 ///
@@ -32,8 +34,9 @@ pub fn run(Args { file, json }: Args) -> Outcome {
     let cache = file.open_read_only()?;
     let inspection = progress::during("inspecting", || cache.inspect(picture::CELLS))?;
     let figures = figures_of(&cache.stats()?, &inspection);
+    let holder = inspection.lock_holder().map(|it| Holder::find(it, &file.path));
     let write = if json { write_json } else { write_text };
-    output::print(|output| Ok(write(output, &figures, &inspection)?))?;
+    output::print(|output| Ok(write(output, &figures, &inspection, holder.as_ref())?))?;
     DONE
 }
 
@@ -62,9 +65,14 @@ fn figures_of(stats: &Stats, it: &Inspection) -> Vec<Figure> {
     ]
 }
 
-fn write_text(output: &mut Output, figures: &[Figure], inspection: &Inspection) -> io::Result<()> {
+fn write_text(
+    output: &mut Output,
+    figures: &[Figure],
+    inspection: &Inspection,
+    holder: Option<&Holder>,
+) -> io::Result<()> {
     figures::write_table(output, figures)?;
-    writeln!(output, "\n{}", describe_lock(inspection))?;
+    writeln!(output, "\n{}", holder.map_or("The writer lock is free.".into(), Holder::describe))?;
     if inspection.pending_records() > 0 {
         writeln!(output, "A committed transaction is pending; `ringcache replay` applies it.")?;
     }
@@ -78,24 +86,21 @@ fn write_text(output: &mut Output, figures: &[Figure], inspection: &Inspection) 
     })
 }
 
-fn describe_lock(inspection: &Inspection) -> String {
-    match inspection.lock_holder().map(|holder| (holder.pid(), holder.is_alive())) {
-        None => "The writer lock is free.".into(),
-        Some((pid, true)) => format!("Process {pid} holds the writer lock."),
-        Some((pid, false)) => {
-            format!("Process {pid} died holding the writer lock; the next writer takes it over.")
-        }
-    }
-}
-
-fn write_json(output: &mut Output, figures: &[Figure], inspection: &Inspection) -> io::Result<()> {
-    let holder = inspection.lock_holder();
+fn write_json(
+    output: &mut Output,
+    figures: &[Figure],
+    inspection: &Inspection,
+    holder: Option<&Holder>,
+) -> io::Result<()> {
     let spans = inspection.spans().iter().map(|it| {
         json!({"live": it.live(), "dirty": it.dirty(), "dead": it.dead(), "damaged": it.damaged()})
     });
     let mut object = figures::to_json(figures);
     object["lock_holder"] =
-        holder.map(|it| json!({"pid": it.pid(), "alive": it.is_alive()})).into();
+        holder.map(|it| json!({"pid": it.recorded.pid(), "alive": it.recorded.is_alive()})).into();
+    if let Some(ids) = holder.and_then(Holder::other_ids) {
+        object["lock_holder"]["pids_here"] = ids.into();
+    }
     object["values_by_size_bits"] = inspection.value_lens().into();
     object["entries_by_extra_probes"] = inspection.probe_lens().into();
     object["span_bytes"] = inspection.span_bytes().into();
