@@ -46,6 +46,16 @@ fn with_many_sizes_the_ring_limits_and_an_oversized_value_always_misses() {
 }
 
 #[test]
+fn a_size_that_says_nothing_is_taken_from_the_key_or_not_at_all() {
+    for nothing in ["-", "0", ""] {
+        let trace = format!("key,size\nlarge,{nothing}\nsmall,10\nlarge,100000\n");
+        assert_eq!(misses("--capacity 4K,1M --policy lru", &trace), [3, 2]);
+        let trace = format!("key,size\na,{nothing}\nb,{nothing}\na,{nothing}\n");
+        assert_eq!(misses("--capacity 50%,100% --policy lru", &trace), [3, 2]);
+    }
+}
+
+#[test]
 fn a_bad_trace_is_refused_by_line() {
     for (trace, cause) in [
         (&b"key size\na 1\n"[..], "line 1: the size `size`"),
@@ -53,6 +63,9 @@ fn a_bad_trace_is_refused_by_line() {
         (b"a 1\nb\n", "line 2: some lines have a size"),
         (b"a 1 2\n", "line 1: found more than two fields"),
         (b"\n", "the trace is empty"),
+        (b"[\n{\"key\":\"a\"}\n]\n", "line 1: found an array"),
+        (b"[\"a\",\"b\"]\n", "line 1: found an array"),
+        (b"::1 - - [01/Aug/2026:00:00:01 +0000] \"GET /a HTTP/1.1\" 200 7\n", "access log"),
         (b"\xfd7zXZ\0", "compressed"),
     ] {
         Tool::new().feed("simulate -", trace).says(3, &["standard input: ", cause]);

@@ -10,8 +10,8 @@ use super::text::Lines;
 
 /// What a request weighs when the trace gives no sizes, so that capacities count entries.
 const UNSIZED: u32 = 1;
-/// Stands for the `-` of an access log, until the key's size is known.
-const UNKNOWN: u32 = u32::MAX;
+/// An access log has this or `-` where no body was sent, which says nothing of the key's size.
+const UNKNOWN: u32 = 0;
 /// The most memory that a key takes while the trace is read.
 const BYTES_PER_KEY: u64 = 80;
 
@@ -89,7 +89,7 @@ impl Builder {
             size.is_some() == self.has_sizes,
             "some lines have a size and some have none; give it on all or on none"
         );
-        let size = size.map_or(Ok(UNSIZED), parse_size)?;
+        let size = size.map_or(Ok(UNKNOWN), parse_size)?;
         self.make_room()?;
         let next = self.first_sizes.len().try_into().context("the trace has over 2^32 keys")?;
         let key = *self.numbers.entry(XxHash3_128::oneshot(name).to_le_bytes()).or_insert(next);
@@ -115,9 +115,12 @@ impl Builder {
     }
 
     pub fn finish(self) -> Result<Trace> {
-        let Self { mut requests, mut first_sizes, has_sizes, .. } = self;
+        let Self { mut requests, mut first_sizes, .. } = self;
         ensure!(!requests.is_empty(), "the trace is empty; give one `KEY [SIZE]` a line");
-        first_sizes.iter_mut().filter(|size| **size == UNKNOWN).for_each(|size| *size = 0);
+        let has_sizes = first_sizes.iter().any(|&size| size != UNKNOWN);
+        if !has_sizes {
+            first_sizes.fill(UNSIZED);
+        }
         for request in requests.iter_mut().filter(|request| request.size == UNKNOWN) {
             request.size = first_sizes[request.key as usize];
         }
@@ -135,6 +138,23 @@ fn parse_size(text: &[u8]) -> Result<u32> {
             text[..text.len().min(40)].escape_ascii()
         )
     })
+}
+
+/// Whether a line is in the Common Log Format, or in one that extends it.
+pub fn is_from_access_log(line: &[u8]) -> bool {
+    let words = Vec::from_iter(line.split(u8::is_ascii_whitespace).take(8));
+    matches!(
+        words[..],
+        [_, _, _, [b'[', ..], [.., b']'], [b'"', ..], _, [b'H', b'T', b'T', b'P', ..]]
+    )
+}
+
+/// Whether a line opens an object, or an array that is no key such as `[::1]`.
+pub fn is_json(line: &[u8]) -> bool {
+    match line {
+        [b'[', rest @ ..] => matches!(rest.trim_ascii_start(), [] | [b'{' | b'"', ..]),
+        _ => line.starts_with(b"{\""),
+    }
 }
 
 /// A delimiter that most of the first lines have, so that they may be a table's rows.

@@ -27,7 +27,7 @@ const LONGEST_COUNTED_VALUE: u32 = 128;
 /// Replay a trace through the real engine, and print the miss ratios of policies
 ///
 /// A line of the trace is `KEY [SIZE]`, or a row of CSV, TSV or JSON Lines. Each is a get, and each
-/// miss stores a value of SIZE bytes. A SIZE of `-` stands for the first that its key has.
+/// miss stores a value of SIZE bytes. A SIZE of `-` or 0 stands for the first other that its key has.
 /// If the sizes differ, the capacity is that of the ring. If they are all the same, or absent, the
 /// cache is limited to as many entries as the capacity would hold, with an absent size taken as 1.
 #[derive(clap::Args)]

@@ -17,7 +17,12 @@ pub fn read(args: &Args, input: &Input) -> Result<Trace> {
         [Wanted::new(args.key.as_deref(), "key"), Wanted::new(args.size.as_deref(), "size")];
     let has_columns = args.key.is_some() || args.size.is_some() || args.table.are_given();
     let first = lines.sample().next().ok().flatten().map(<[u8]>::to_vec);
-    let is_json = first.as_ref().is_some_and(|line| line.starts_with(b"{\""));
+    let is_json = first.as_deref().is_some_and(trace::is_json);
+    ensure!(
+        args.table.are_given() || !first.as_deref().is_some_and(trace::is_from_access_log),
+        "this is an access log; pipe it through `awk '$8 ~ /^HTTP/ {{print $7, $10}}'` for its \
+         paths and sizes"
+    );
     let format = match args.format {
         Some(format) => format,
         None if is_json && !args.table.are_given() => Format::Jsonl,
