@@ -51,7 +51,8 @@ impl Limit {
             Self::Entry if bound < MAX_PAYLOAD_LEN => (
                 "a key and value",
                 "bytes",
-                "; use a larger capacity: `resize` the cache, or raise its `max_capacity`",
+                "; use a larger capacity, of four times the entry: `resize` the cache, or raise \
+                 its `max_capacity`",
             ),
             Self::Entry => ("a key and value", "bytes", "; split the value"),
             Self::ValuesPerKey => ("a list", "values under one key", "; remove some first"),
@@ -63,6 +64,8 @@ impl Limit {
             }
         };
         let verdict = if actual < bound { "is below the minimum" } else { "exceeds the limit" };
-        format!("{subject} of {actual} {unit} {verdict} of {bound}{way_out}")
+        // A stream is read only until it is too long.
+        let at_least = if self == Self::Entry && actual == bound + 1 { "at least " } else { "" };
+        format!("{subject} of {at_least}{actual} {unit} {verdict} of {bound}{way_out}")
     }
 }

@@ -119,6 +119,7 @@ fn endless_or_wide_input_ends_at_a_stated_limit_and_leaves_no_cache() {
     for (line, start, piece, limit) in [
         ("load FILE --max-line 1M", "{", "a", "--max-line"),
         ("load FILE", r#"{"key": "k", "value": ""#, "a", "`create` a larger"),
+        ("load FILE", r#"{"key": "k", "value": ""#, "a", "of at least 16777217 bytes"),
         ("load FILE --max-line 1M", "key,value\nk,\"", "\n", "--max-line"),
         ("simulate -", "", "a", "the line exceeds"),
         ("simulate - --max-memory 1M", "", "a\n", "--max-memory"),
@@ -169,7 +170,7 @@ fn a_json_value_of_any_length_loads_as_it_was_dumped() {
     source.cache().put("text", Value::new(&text).stamp(7)).unwrap();
     source.cache().put("binary", &binary).unwrap();
     let dump = source.ok("dump FILE --format jsonl");
-    let escaped = dump.replace('😀', r"\ud83d\ude00").replace(r#"="}"#, r#"\n=\n"}"#);
+    let escaped = dump.replace('😀', r"\ud83d\ude00").replace(r#"="}"#, r#"\n= \n"}"#);
     for (input, limit) in [(&dump, "256M"), (&dump, "200"), (&escaped, "203")] {
         let copy = Tool::create("--capacity 16M");
         copy.feed(&format!("load FILE --max-line {limit}"), input).ok();
@@ -185,6 +186,7 @@ fn a_fault_in_a_long_json_value_is_named() {
         ("value", "\n{\"key\": \"next\", \"value\": \"v\"}\n", "line break"),
         ("value", r#"\ud83d and so on and on"}"#, "bad escape"),
         ("value", r#"", "value": "v"}"#, "given twice"),
+        ("value", r#"",}"#, "trailing comma;"),
         ("value", r#"", "value_base64": "AA=="}"#, "both"),
         ("value_base64", r#"!!!!"}"#, "bad \"value_base64\""),
         ("other", r#"", "value": "v"}"#, "--max-line"),
@@ -194,4 +196,22 @@ fn a_fault_in_a_long_json_value_is_named() {
         tool.feed("load FILE --max-line 1K", input).says(3, &["line 1", cause]);
     }
     assert!(!tool.0.path.exists());
+}
+
+#[test]
+fn an_input_with_no_records_or_an_unclear_point_gets_a_message() {
+    let tool = Tool::new();
+    for input in ["", "key,value\n"] {
+        tool.feed("load FILE", input).says(0, &["no records"]);
+    }
+    tool.feed("load FILE", "key;value;ttl\na;1;3.600\n").says(0, &["line 2", "decimal point"]);
+    assert_eq!(tool.feed("load FILE", "key;value;ttl\na;1;3600.5\n").stderr, "");
+}
+
+#[test]
+fn a_larger_cache_is_advised_only_where_it_would_help() {
+    let values = "{\"key\": \"k\", \"value\": \"v\"}\n".repeat(4097);
+    let refused = Tool::new().feed("load FILE --atomic --append", values);
+    assert!(!refused.stderr.contains("larger"), "{}", refused.stderr);
+    refused.says(3, &["values under one key"]);
 }

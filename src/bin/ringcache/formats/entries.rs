@@ -68,6 +68,10 @@ impl Reader<'_> {
 
     fn expiry(&mut self, expires: Option<Field>, ttl: Option<Field>) -> Result<Option<SystemTime>> {
         let expires = optional(expires, "expires", |text| times::parse_time(text, self.time_unit))?;
+        if ttl.as_ref().is_some_and(|ttl| may_group_thousands(ttl.text.trim())) {
+            let remark = "the point in \"ttl\" is read as a decimal point, and not as in thousands";
+            self.rows.remarks.of_line(self.rows.line_number(), remark);
+        }
         let ttl = optional(ttl, "ttl", |text| times::parse_ttl(text, self.time_unit))?;
         ensure!(expires.and(ttl).is_none(), "both \"expires\" and \"ttl\" are given");
         if ttl.is_some_and(|ttl| ttl >= times::LEAST_LIKELY_TIME) {
@@ -105,7 +109,7 @@ struct Unbroken<R>(io::Bytes<R>);
 
 impl<R: Read> Read for Unbroken<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let kept = self.0.by_ref().filter(|byte| !matches!(byte, Ok(b'\r' | b'\n')));
+        let kept = self.0.by_ref().filter(|byte| !byte.as_ref().is_ok_and(u8::is_ascii_whitespace));
         buffer.iter_mut().zip(kept).try_fold(0, |len, (place, byte)| {
             *place = byte?;
             Ok(len + 1)
@@ -120,6 +124,14 @@ fn optional<T>(
 ) -> Result<Option<T>> {
     let parsed = field.filter(|field| !field.is_blank).map(|field| parse(field.text.trim()));
     parsed.transpose().with_context(|| format!("bad \"{name}\""))
+}
+
+/// Much of Europe writes an hour's seconds as `3.600`.
+fn may_group_thousands(number: &str) -> bool {
+    let is_group = |text: &str| matches!(text.as_bytes(), [b'0'..=b'9', b'0'..=b'9', b'0']);
+    number
+        .split_once('.')
+        .is_some_and(|(high, low)| matches!(high.parse(), Ok(1..=999)) && is_group(low))
 }
 
 fn parse_stamp(text: &str) -> Result<u64> {

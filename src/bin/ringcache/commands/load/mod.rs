@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow};
 use clap::ValueHint;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use ringcache::Cache;
+use ringcache::{Cache, ErrorKind, Limit};
 
 use super::{DONE, Outcome};
 use crate::arguments::CacheFile;
@@ -97,15 +97,23 @@ pub fn run(args: Args) -> Outcome {
     }
     let stored = units::count(store.stored(), "record was", "records were");
     loaded.map_err(|error| {
-        let is_too_small = error.downcast_ref().is_some_and(store::is_refusal);
+        let is_too_small = error.downcast_ref().is_some_and(needs_larger_cache);
         let way_out = match is_too_small && !args.file.path.exists() {
             true => "; there is no cache yet, so `create` a larger one first",
             false => "",
         };
         anyhow!("{}: {error:#}{way_out}; {stored} stored", input.name)
     })?;
+    if store.stored() == 0 {
+        output::note(format_args!("{}: there are no records in it", input.name));
+    }
     synced?;
     DONE
+}
+
+fn needs_larger_cache(error: &ringcache::Error) -> bool {
+    let sizes = [Limit::Entry, Limit::TransactionBytes, Limit::TransactionEntries];
+    matches!(error.kind(), ErrorKind::OutOfRange { limit, .. } if sizes.contains(limit))
 }
 
 fn read_all(

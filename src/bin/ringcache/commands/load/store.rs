@@ -177,7 +177,7 @@ fn stage(to: &mut Transaction, record: &Record<impl AsRef<[u8]>>) -> ringcache::
     if record.appends { to.append(key, value) } else { to.put(key, value) }
 }
 
-pub fn is_refusal(error: &ringcache::Error) -> bool {
+fn is_refusal(error: &ringcache::Error) -> bool {
     matches!(error.kind(), ErrorKind::OutOfRange { .. })
         || error.io_kind() == io::ErrorKind::StorageFull
 }

@@ -83,12 +83,15 @@ impl<'a, const N: usize> Rows<'a, N> {
         if let Some(table) = table {
             return table.next(lines, remarks);
         }
+        let mut is_whole = true;
         let line = lines.next_shortened(&mut |line, input| {
             let names = streamed.iter().map(|&field| &*wanted[field].name);
             let names = Vec::from_iter(names.filter(|&name| name != wanted[0].name));
-            LongString::take(line, input, &names).map_or(Ok(()), &mut stream)
+            let long = LongString::take(line, input, &names);
+            is_whole = long.is_none();
+            long.map_or(Ok(()), &mut stream)
         })?;
-        line.map(|line| object::parse(line, wanted, remarks)).transpose()
+        line.map(|line| object::parse(line, is_whole, wanted, remarks)).transpose()
     }
 }
 

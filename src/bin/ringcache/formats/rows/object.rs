@@ -11,8 +11,10 @@ use crate::formats::remarks::Remarks;
 
 const SHAPE: &str = r#"each line must be a whole object like {"key": "k", "value": "v"}"#;
 
+/// An error gives its column only if the line is whole, with no long string taken out.
 pub fn parse<const N: usize>(
     line: &[u8],
+    is_whole: bool,
     wanted: &[Wanted; N],
     remarks: &mut Remarks,
 ) -> Result<[Option<Field>; N]> {
@@ -22,10 +24,14 @@ pub fn parse<const N: usize>(
     let mut parser = serde_json::Deserializer::from_str(line);
     let members = parser.deserialize_map(Members { wanted, remarks });
     let mut members = members.and_then(|it| parser.end().map(|()| it)).map_err(|error| {
-        match error.is_eof() {
-            true => anyhow!("the object is not closed; {SHAPE}, which `jq -c` writes"),
-            // Each line is parsed alone, so serde_json's own line number is always 1.
-            false => anyhow!(error.to_string().replace(" at line 1 column ", " at column ")),
+        // Each line is parsed alone, so serde_json's own line number is always 1.
+        match error.to_string().rsplit_once(" at line 1 column ") {
+            _ if error.is_eof() => {
+                anyhow!("the object is not closed; {SHAPE}, which `jq -c` writes")
+            }
+            Some((cause, column)) if is_whole => anyhow!("{cause} at column {column}"),
+            Some((cause, _)) => anyhow!("{cause}"),
+            None => error.into(),
         }
     })?;
     yield_to_chosen(&mut members, wanted, |a, b| std::ptr::eq(a, b));
