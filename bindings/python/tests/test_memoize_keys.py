@@ -1,14 +1,17 @@
 """Two calls that can differ never share a key, and one call has the same key everywhere."""
 
+import argparse
 import collections
 import dataclasses
 import datetime
 import enum
 import functools
+import operator
 import os
 import subprocess
 import sys
 import threading
+import types
 import typing
 
 import numpy
@@ -57,6 +60,19 @@ def test_shapes_of_a_call_and_orders_of_items_differ(key):
     calls = [key(), key(1), key(1, 1), key("1,1"), key(x=1), key(("x", 1)), key(**ab), key(**ba)]
     ordered = [it for d in (ab, ba) for it in (d, [d], {1: d}, collections.OrderedDict(d))]
     assert_distinct([*calls, *map(key, ordered), key(2**20000), key(2**20000 + 1)])
+
+
+def test_slices_namespaces_views_and_getters_count_by_their_content(key):
+    def samples():
+        for name in "ab":
+            items = {name: name}
+            yield from (slice(name), slice(name, None), items.keys(), items.values(), items.items())
+            yield from (types.SimpleNamespace(**items), argparse.Namespace(**items))
+            yield from (operator.itemgetter(name), operator.attrgetter(name))
+            yield from (operator.methodcaller(name), operator.methodcaller("get", key=name))
+
+    assert_distinct(map(key, samples()))
+    assert list(map(key, samples())) == list(map(key, samples()))
 
 
 def test_order_of_keywords_counts_only_if_the_function_can_see_it(cache):

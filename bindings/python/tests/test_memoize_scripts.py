@@ -235,6 +235,25 @@ assert results == [(10, 1, 2), (20, 3, 4), (10, 1, 2)], results
 """)
 
 
+def test_a_name_that_is_defined_again_differs_by_its_decorators(run):
+    run("""
+import functools, library
+
+def scaled(factor):
+    return lambda function: functools.wraps(function)(lambda x: factor * function(x))
+
+results = []
+for decorate in (scaled(2), scaled(100), lambda function: function, scaled(2)):
+    @library.cache.memoize
+    @decorate
+    def serial(x):
+        return library.cache.incr("serial")
+
+    results.append(serial(0))
+assert results == [2, 200, 3, 2], results
+""")
+
+
 def test_an_object_of_unknown_content_hides_nothing_else_in_a_definition(run):
     run("""
 import dataclasses, re, joblib, library

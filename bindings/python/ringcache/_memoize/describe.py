@@ -16,6 +16,7 @@ import functools
 import hashlib
 import inspect
 import logging
+import operator
 import pathlib
 import re
 import threading
@@ -30,6 +31,7 @@ from types import (
     MethodDescriptorType,
     MethodType,
     ModuleType,
+    SimpleNamespace,
     WrapperDescriptorType,
 )
 from typing import Any
@@ -46,6 +48,9 @@ _LITERALS = frozenset(
     {type(None), type(...), bool, int, float, complex, str, bytes, bytearray, range}
     | {datetime.date, datetime.timedelta, decimal.Decimal, uuid.UUID}
 )
+# Each of these is pickled as its type and the arguments that make it.
+_REDUCED = (slice, operator.itemgetter, operator.attrgetter, operator.methodcaller)
+_DICT_VIEWS = (type({}.keys()), type({}.values()), type({}.items()))
 # What caches add to a function.
 _CACHE_METHODS = {"cache_key", "cache_clear", "cache_info", "cache_parameters"}
 
@@ -203,6 +208,12 @@ def _parts(value: Any) -> Iterable[object]:
         return [value.__self__, value.__qualname__]
     if kind is functools.partial:
         return [value.func, value.args, value.keywords]
+    if kind in _REDUCED:
+        return list(value.__reduce__())
+    if kind in _DICT_VIEWS:
+        return list(value)
+    if kind is SimpleNamespace or names.full_name(kind) == "argparse:Namespace":
+        return [vars(value)]
     if kind is collections.defaultdict:
         return [dict(value), value.default_factory]
     if kind in (MethodDescriptorType, WrapperDescriptorType):
@@ -267,7 +278,7 @@ def _function_parts(function: FunctionType) -> list[object]:
     # A loop can define functions that differ only in an object of unknown content. That is
     # overlooked only in a method, as its class does, and in a notebook's decorators.
     is_method = "." in inner.__qualname__ and _is_lenient.get()
-    is_lenient = is_method or ("<" in names.full_name(inner) and hasattr(inner, "__wrapped__"))
+    is_lenient = is_method or names.is_decorated_in_notebook(inner)
     return [_Parts(_content_parts(inner, has_lenient_attributes=True), is_lenient)]
 
 

@@ -49,7 +49,8 @@ class Identity:
         if not self.is_fixed:
             return describe.digest(inner)
         if self._is_named:
-            owns_name = names.depth_under_name(inner) == 0 and not names.is_redefined(inner)
+            has_namesakes = names.is_redefined(inner) or names.is_decorated_in_notebook(inner)
+            owns_name = names.depth_under_name(inner) == 0 and not has_namesakes
             return self._first if owns_name else describe.digest(inner)
         cells, (*_, innermost) = self._cells(), names.layers(inner)
         late = [

@@ -144,3 +144,7 @@ def may_be_redefined(function: FunctionType) -> bool:
 def is_redefined(function: FunctionType) -> bool:
     module, name = function.__module__, function.__qualname__
     return module in script.MODULES and len(script.source(module).functions(name)) > 1
+
+
+def is_decorated_in_notebook(function: FunctionType) -> bool:
+    return "<" in full_name(function) and hasattr(function, "__wrapped__")
