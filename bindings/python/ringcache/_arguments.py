@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import os
 import re
+import stat
+import warnings
 from datetime import timedelta
 from typing import SupportsFloat, SupportsIndex, TypeAlias
 
@@ -45,6 +47,13 @@ def seconds(value: object) -> float:
     if _type(value) != "timedelta64" and isinstance(value, SupportsFloat | SupportsIndex):
         return float(value)
     raise TypeError(f"a duration must be seconds or a datetime.timedelta, not {_type(value)}")
+
+
+def check_mode(mode: object) -> None:
+    """It only warns, since a program that runs as root works with any mode."""
+    if isinstance(mode, int) and re.fullmatch("[67][0-7][0-7]", str(mode)):
+        cause = f"`mode={mode}` is decimal, and gives {stat.filemode(mode)[1:]}; write 0o{mode}"
+        warnings.warn(cause, RuntimeWarning, stacklevel=2)
 
 
 def absolute(path: Path) -> str:

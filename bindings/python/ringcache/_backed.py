@@ -33,6 +33,7 @@ class DirectoryStore:
     """A directory with one file for each key. `mode` is the permission bits of those."""
 
     def __init__(self, path: Path, *, mode: int = 0o600) -> None:
+        _arguments.check_mode(mode)
         self._native = NativeStore.directory(_arguments.absolute(path), mode)
 
 

@@ -103,6 +103,7 @@ class Opening(NativeCache):
 
 def normalize(settings: dict[str, Any]) -> None:
     """Turns sizes and durations into plain numbers."""
+    _arguments.check_mode(settings["mode"])
     if isinstance(settings["autosync"], bool):
         settings["autosync"] = 0 if settings["autosync"] else None
     for name in ("capacity", "max_capacity", "max_entries", "autosync_writes"):

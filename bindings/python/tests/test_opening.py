@@ -107,3 +107,8 @@ def test_cache_needs_a_path():
 def test_value_too_large_for_an_existing_file_names_the_ways_out(cache, path):
     with pytest.raises(ValueError, match=r"resize.*max_capacity"):
         ringcache.Cache(path, capacity="64M")["k"] = bytes(4 << 20)
+
+
+def test_a_decimal_mode_gets_a_warning(path):
+    with pytest.warns(RuntimeWarning, match="write 0o644"):
+        ringcache.Cache(path, mode=644)
