@@ -50,7 +50,7 @@ _LITERALS = frozenset(
 )
 # Each of these is pickled as its type and the arguments that make it.
 _REDUCED = (slice, operator.itemgetter, operator.attrgetter, operator.methodcaller)
-_DICT_VIEWS = (type({}.keys()), type({}.values()), type({}.items()))
+_DICT_VIEWS: tuple[type, ...] = (type({}.keys()), type({}.values()), type({}.items()))
 # What caches add to a function.
 _CACHE_METHODS = {"cache_key", "cache_clear", "cache_info", "cache_parameters"}
 
