@@ -118,28 +118,33 @@ impl Cache {
         access: StoreAccess,
         deadline: &mut Deadline,
     ) -> Result<(StoreLock, Arc<Engine>)> {
-        loop {
-            let engine = self.engine()?;
-            let lock = engine.lock_store(access, self.shared.location.path(), deadline)?;
-            if engine.is_current() {
-                return Ok((lock, engine.share()));
-            }
-            // The generation may be odd from a dead replacement, which the next holder clears.
-            drop(self.lock_word(&mut deadline.clone())?);
-            deadline.allow_retry()?;
-        }
+        self.lock_in_current(deadline, |engine, deadline| {
+            engine.lock_store(access, self.shared.location.path(), deadline)
+        })
     }
 
     /// `None` if another layer has the cache to itself.
     #[cfg(feature = "disk")]
     pub(crate) fn try_use_alone(&self) -> Result<Option<crate::engine::SoleUse>> {
-        let mut deadline = self.deadline();
+        let taken = self.lock_in_current(&mut self.deadline(), |engine, _| {
+            engine.try_use_alone(self.shared.location.path())
+        });
+        taken.map(|(taken, _)| taken)
+    }
+
+    /// Repeats `take` until what it gives is of the file that the path leads to.
+    fn lock_in_current<T>(
+        &self,
+        deadline: &mut Deadline,
+        take: impl Fn(&Engine, &mut Deadline) -> Result<T>,
+    ) -> Result<(T, Arc<Engine>)> {
         loop {
             let engine = self.engine()?;
-            let taken = engine.try_use_alone(self.shared.location.path())?;
-            if taken.is_none() || engine.is_current() {
-                return Ok(taken);
+            let lock = take(&engine, deadline)?;
+            if engine.is_current() {
+                return Ok((lock, engine.share()));
             }
+            // The generation may be odd from a dead replacement, which the next holder clears.
             drop(self.lock_word(&mut deadline.clone())?);
             deadline.allow_retry()?;
         }
