@@ -7,6 +7,7 @@ pub(crate) mod cpu;
 pub(crate) mod descriptor;
 pub(crate) mod file;
 pub(crate) mod fork;
+pub(crate) mod holder;
 pub(crate) mod host;
 pub(crate) mod lock;
 pub(crate) mod mapping;

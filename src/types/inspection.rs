@@ -80,6 +80,9 @@ figures! {
     LockHolder {
         /// Its process ID in its own namespace. This is for people: no lock depends on it.
         pid: u32,
+        /// Its process ID in this process's `/proc`, which differs if it is in a container. `None`
+        /// if it cannot be found there, as when it is dead or another user's.
+        pid_here: Option<u32>,
         /// If false, the next writer takes the lock over.
         is_alive: bool,
     }

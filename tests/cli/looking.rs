@@ -99,23 +99,33 @@ fn looking_works_while_a_writer_keeps_the_lock() {
 #[test]
 #[ignore = "needs the right to make PID namespaces"]
 fn a_holder_in_a_container_is_named_as_the_host_knows_it() {
-    let (tool, pid_here) = (Tool::holding(&[]), &shared_words(1)[0]);
-    let container = spawn(|| {
-        nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWPID).unwrap();
-        let mut holder = spawn(|| {
-            let _guard = tool.cache().lock().unwrap();
-            idle()
+    let (tool, words) = (Tool::holding(&[]), shared_words(3));
+    let (pids, ready) = (&words[..2], &words[2]);
+    // Both are process 1 and have written, and only the second keeps the lock.
+    let containers = [0, 1].map(|number| {
+        let container = spawn(|| {
+            nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWPID).unwrap();
+            let mut writer = spawn(|| {
+                let cache = tool.cache();
+                cache.put("key", "value").unwrap();
+                let _guard = (number == 1).then(|| cache.lock().unwrap());
+                ready.fetch_add(1, SeqCst);
+                idle()
+            });
+            pids[number].store(writer.pid.as_raw() as u64, SeqCst);
+            writer.wait();
         });
-        pid_here.store(holder.pid.as_raw() as u64, SeqCst);
-        holder.wait();
+        eventually(|| pids[number].load(SeqCst) != 0 && ready.load(SeqCst) > number as u64);
+        container
     });
-    let holder = || tool.json("inspect FILE --json")["lock_holder"].take();
-    eventually(|| pid_here.load(SeqCst) != 0 && !holder().is_null());
-    let (pid, json, text) = (pid_here.load(SeqCst), holder(), tool.ok("inspect FILE"));
-    kill(Pid::from_raw(pid as i32), Signal::SIGKILL).unwrap();
-    container.join();
-    assert_eq!(json, json!({"pid": 1, "alive": true, "pids_here": [pid]}));
-    assert!(text.contains(&format!("Process {pid} holds the writer lock")), "{text}");
+    let (json, text) = (tool.json("inspect FILE --json"), tool.ok("inspect FILE"));
+    for (pid, container) in pids.iter().zip(containers) {
+        kill(Pid::from_raw(pid.load(SeqCst) as i32), Signal::SIGKILL).unwrap();
+        container.join();
+    }
+    let pid = pids[1].load(SeqCst);
+    assert_eq!(json["lock_holder"], json!({"pid": 1, "alive": true, "pid_here": pid}));
+    assert!(text.contains(&format!("Process {pid} holds the writer lock.")), "{text}");
 }
 
 #[test]

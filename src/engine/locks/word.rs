@@ -18,8 +18,8 @@ use super::wait::{Deadline, Hold};
 use crate::engine::Engine;
 use crate::error::{ErrorKind, Result};
 use crate::format::{LockByte, Word};
-use crate::sys::fork;
 use crate::sys::host::{wait_on, wake_one};
+use crate::sys::{fork, holder};
 use crate::types::LockHolder;
 
 const FREE: u64 = 0;
@@ -38,17 +38,19 @@ const PASSING_GRACE: Duration = Duration::from_secs(1);
 
 impl Engine {
     pub fn is_writer_at_work(&self) -> Result<bool> {
-        Ok(self.lock_holder()?.is_some_and(|holder| holder.is_alive))
+        self.holder_word().map_or(Ok(false), |word| self.is_locked(LockByte::owner(word as u32)))
     }
 
     pub(in crate::engine) fn lock_holder(&self) -> Result<Option<LockHolder>> {
-        match self.live_header().get(Word::LOCK) {
-            FREE | HANDED_OVER => Ok(None),
-            word => {
-                let is_alive = self.is_locked(LockByte::owner(word as u32))?;
-                Ok(Some(LockHolder { pid: (word >> PID_SHIFT) as u32, is_alive }))
-            }
-        }
+        let Some(word) = self.holder_word() else { return Ok(None) };
+        let (pid, owner) = ((word >> PID_SHIFT) as u32, LockByte::owner(word as u32));
+        let is_alive = self.is_locked(owner)?;
+        let pid_here = holder::find(pid, self.identity.file(), owner);
+        Ok(Some(LockHolder { pid, pid_here, is_alive }))
+    }
+
+    fn holder_word(&self) -> Option<u64> {
+        Some(self.live_header().get(Word::LOCK)).filter(|word| ![FREE, HANDED_OVER].contains(word))
     }
 
     #[cold]

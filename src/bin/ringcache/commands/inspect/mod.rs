@@ -1,5 +1,4 @@
 mod histogram;
-mod holder;
 mod picture;
 
 use std::io::{self, Write};
@@ -13,7 +12,6 @@ use crate::figures::Kind::{Bytes, Level};
 use crate::figures::{self, Figure};
 use crate::output::{self, Output};
 use crate::progress;
-use holder::Holder;
 
 /// Show the header, the lock, any pending transaction, a picture of the ring, and histograms
 ///
@@ -34,9 +32,8 @@ pub fn run(Args { file, json }: Args) -> Outcome {
     let cache = file.open_read_only()?;
     let inspection = progress::during("inspecting", || cache.inspect(picture::CELLS))?;
     let figures = figures_of(&cache.stats()?, &inspection);
-    let holder = inspection.lock_holder().map(|it| Holder::find(it, &file.path));
     let write = if json { write_json } else { write_text };
-    output::print(|output| Ok(write(output, &figures, &inspection, holder.as_ref())?))?;
+    output::print(|output| Ok(write(output, &figures, &inspection)?))?;
     DONE
 }
 
@@ -65,14 +62,9 @@ fn figures_of(stats: &Stats, it: &Inspection) -> Vec<Figure> {
     ]
 }
 
-fn write_text(
-    output: &mut Output,
-    figures: &[Figure],
-    inspection: &Inspection,
-    holder: Option<&Holder>,
-) -> io::Result<()> {
+fn write_text(output: &mut Output, figures: &[Figure], inspection: &Inspection) -> io::Result<()> {
     figures::write_table(output, figures)?;
-    writeln!(output, "\n{}", holder.map_or("The writer lock is free.".into(), Holder::describe))?;
+    writeln!(output, "\n{}", describe_lock(inspection))?;
     if inspection.pending_records() > 0 {
         writeln!(output, "A committed transaction is pending; `ringcache replay` applies it.")?;
     }
@@ -86,20 +78,33 @@ fn write_text(
     })
 }
 
-fn write_json(
-    output: &mut Output,
-    figures: &[Figure],
-    inspection: &Inspection,
-    holder: Option<&Holder>,
-) -> io::Result<()> {
+fn describe_lock(inspection: &Inspection) -> String {
+    let Some(holder) = inspection.lock_holder() else { return "The writer lock is free.".into() };
+    match (holder.pid(), holder.pid_here()) {
+        (pid, _) if !holder.is_alive() => {
+            format!("Process {pid} died holding the writer lock; the next writer takes it over.")
+        }
+        (pid, Some(here)) if here == pid => format!("Process {pid} holds the writer lock."),
+        (pid, Some(here)) => {
+            format!("Process {here} holds the writer lock. Its own container calls it {pid}.")
+        }
+        (pid, None) => format!(
+            "Process {pid} holds the writer lock, if it is not in another container. To be sure, \
+             inspect as root on the host."
+        ),
+    }
+}
+
+fn write_json(output: &mut Output, figures: &[Figure], inspection: &Inspection) -> io::Result<()> {
+    let holder = inspection.lock_holder();
     let spans = inspection.spans().iter().map(|it| {
         json!({"live": it.live(), "dirty": it.dirty(), "dead": it.dead(), "damaged": it.damaged()})
     });
     let mut object = figures::to_json(figures);
     object["lock_holder"] =
-        holder.map(|it| json!({"pid": it.recorded.pid(), "alive": it.recorded.is_alive()})).into();
-    if let Some(ids) = holder.and_then(Holder::other_ids) {
-        object["lock_holder"]["pids_here"] = ids.into();
+        holder.map(|it| json!({"pid": it.pid(), "alive": it.is_alive()})).into();
+    if let Some(here) = holder.and_then(|it| it.pid_here().filter(|&here| here != it.pid())) {
+        object["lock_holder"]["pid_here"] = here.into();
     }
     object["values_by_size_bits"] = inspection.value_lens().into();
     object["entries_by_extra_probes"] = inspection.probe_lens().into();
