@@ -56,6 +56,11 @@ fn a_size_that_says_nothing_is_taken_from_the_key_or_not_at_all() {
 }
 
 #[test]
+fn a_key_may_be_an_array() {
+    assert_eq!(misses("--capacity 2 --policy lru", &"[\"a\",1]\n[\"a\",2]\n".repeat(3)), [2]);
+}
+
+#[test]
 fn a_bad_trace_is_refused_by_line() {
     for (trace, cause) in [
         (&b"key size\na 1\n"[..], "line 1: the size `size`"),
@@ -64,7 +69,7 @@ fn a_bad_trace_is_refused_by_line() {
         (b"a 1 2\n", "line 1: found more than two fields"),
         (b"\n", "the trace is empty"),
         (b"[\n{\"key\":\"a\"}\n]\n", "line 1: found an array"),
-        (b"[\"a\",\"b\"]\n", "line 1: found an array"),
+        (b"[{\"key\":\"a\"}]\n", "line 1: found an array"),
         (b"::1 - - [01/Aug/2026:00:00:01 +0000] \"GET /a HTTP/1.1\" 200 7\n", "access log"),
         (b"\xfd7zXZ\0", "compressed"),
     ] {

@@ -149,10 +149,10 @@ pub fn is_from_access_log(line: &[u8]) -> bool {
     )
 }
 
-/// Whether a line opens an object, or an array that is no key such as `[::1]`.
+/// Whether a line opens an object or an array of them. Another array, like `["user",7]`, may be a key.
 pub fn is_json(line: &[u8]) -> bool {
     match line {
-        [b'[', rest @ ..] => matches!(rest.trim_ascii_start(), [] | [b'{' | b'"', ..]),
+        [b'[', rest @ ..] => matches!(rest.trim_ascii_start(), [] | [b'{', ..]),
         _ => line.starts_with(b"{\""),
     }
 }

@@ -61,7 +61,8 @@ pub fn read(args: &Args, input: &Input) -> Result<Trace> {
     let trace = builder.finish()?;
     rows.remarks.on_lines().for_each(remark);
     // One of the other fields may be the size.
-    if let Some(ignored) = rows.remarks.on_fields().filter(|_| !trace.has_sizes) {
+    let lacks_size = !trace.has_sizes && args.size.is_none();
+    if let Some(ignored) = rows.remarks.on_fields().filter(|_| lacks_size) {
         remark(format!("{ignored}; capacities count entries, unless `--size` chooses a field"));
     }
     Ok(trace)
