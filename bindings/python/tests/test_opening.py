@@ -110,5 +110,6 @@ def test_value_too_large_for_an_existing_file_names_the_ways_out(cache, path):
 
 
 def test_a_decimal_mode_gets_a_warning(path):
-    with pytest.warns(RuntimeWarning, match="write 0o644"):
+    with pytest.warns(RuntimeWarning, match="write 0o644") as caught:
         ringcache.Cache(path, mode=644)
+    assert caught[0].filename == __file__
