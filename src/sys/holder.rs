@@ -11,10 +11,13 @@ use crate::format::LockByte;
 pub(crate) fn find(own_pid: u32, file: FileId, byte: LockByte) -> Option<u32> {
     let holds = |process: &Path| {
         names_in(&process.join("fd")).any(|number| {
-            process.join(format!("fd/{number}")).metadata().is_ok_and(|it| id_of(&it) == file)
-                && text_of(&process.join(format!("fdinfo/{number}")))
-                    .lines()
-                    .any(|line| is_lock_on(line, byte))
+            // In this order, since examining another of its files may hang on a stalled mount.
+            let locks = text_of(&process.join(format!("fdinfo/{number}")));
+            locks.lines().any(|line| is_lock_on(line, byte))
+                && process
+                    .join(format!("fd/{number}"))
+                    .metadata()
+                    .is_ok_and(|it| id_of(&it) == file)
         })
     };
     streams::avoiding(|| {
