@@ -443,8 +443,13 @@ impl Outcome<'_> {
 
     fn is_short_of_space(&self) -> bool {
         let (before, live) = (self.before, self.before.stats.live_bytes());
+        // A write-through of a dirty key stores its value, and then commits a clean record.
+        let is_two_commits = matches!(self.step, Step::BackedWrite(Route::Through, change)
+            if before.is_dirty(&change.key));
+        let stored = bytes_of(&self.effect.added).saturating_sub(bytes_of(&self.effect.displaced));
         let keeps_all = before.policy() != Policy::Fifo
-            && live * 100 <= self.capacity() * KEEP_ALL_PERCENT
+            && (live + u64::from(is_two_commits) * stored) * 100
+                <= self.capacity() * KEEP_ALL_PERCENT
             && self.fits_beside(live)
             && can_move_all(before);
         // Where it has not promised to keep all, the cache may go by its bound on the largest entry.
