@@ -50,3 +50,24 @@ fn a_ring_too_small_for_a_dirty_entry_says_so_and_does_not_wait_for_the_store() 
     refusal(put, |it| matches!(it, ErrorKind::Unsupported(why) if why.contains("too small")));
     assert!(cache.get("clean").unwrap().is_some());
 }
+
+#[test]
+fn a_change_to_none_asks_for_no_eviction_when_its_reserve_is_free() {
+    const CAPACITY: u64 = 64 << 10;
+    let scratch = Scratch::in_memory();
+    let options = Cache::options().capacity(CAPACITY).policy(Policy::Fifo);
+    let cache = scratch.create(options.on_evict(|_| Verdict::Veto));
+    cache.put("expired", Value::new("").expiry(Duration::ZERO)).unwrap();
+    cache.put("garbage", [0; 1000]).unwrap();
+    cache.remove("garbage").unwrap();
+    let before = cache.stats().unwrap().live_bytes();
+    cache.put("largest", [0; 15_000]).unwrap();
+    let largest = cache.stats().unwrap().live_bytes() - before;
+    // Room to move the largest entry and to remove it, and the slack.
+    let reserve = 2 * largest + CAPACITY / 64;
+    while cache.stats().unwrap().free_bytes() >= reserve + 256 {
+        cache.put(cache.stats().unwrap().puts().to_le_bytes(), [0; 64]).unwrap();
+    }
+    cache.set_policy(Policy::None).unwrap();
+    assert_eq!(cache.stats().unwrap().policy(), Policy::None);
+}

@@ -292,8 +292,13 @@ impl Plan {
     /// Frees the room to move any entry, for a change to policy `none`. `state` is under it.
     pub fn for_pinning_all(state: &State) -> Result<Option<Self>, Refusal> {
         let nothing = Demand::default();
-        let bytes = largest_removal(state.reserve(&nothing)) + state.slack(&nothing);
-        plan(state, &Demand { bytes, ..nothing })
+        let removal = Demand { bytes: largest_removal(state.reserve(&nothing)), ..nothing };
+        // A removal may use the slack, so its plan does not check that there is any.
+        let with_slack = Demand { bytes: removal.bytes + state.slack(&nothing), ..nothing };
+        if !state.fits_beside_pinned(&with_slack) {
+            return Err(state.refusal());
+        }
+        plan(state, &removal)
     }
 
     /// Frees the bytes of one record and no reserve, for a clear, which leaves nothing to move.
