@@ -17,7 +17,7 @@ R_co = TypeVar("R_co", covariant=True)
 
 
 class CacheWarning(RuntimeWarning):
-    """A memoized function gave its result, but the cache could not keep it."""
+    """A memoized function gave its result, but the cache could not keep it for later runs."""
 
 
 class Codec(Protocol):

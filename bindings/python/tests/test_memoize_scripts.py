@@ -1,8 +1,5 @@
 """Keys for what a script or a notebook defines, in its own process and in joblib's workers."""
 
-import subprocess
-import sys
-
 import pytest
 
 JOBLIB = """
@@ -85,34 +82,14 @@ theirs = joblib.Parallel(2)(joblib.delayed(function)(it) for function, it in cal
 assert theirs == [function(it) for function, it in calls] and len(set(theirs)) == len(calls), theirs
 """
 
-LIBRARY = """
-import ringcache
-cache = ringcache.Cache("app.cache", capacity="1M")
 
-@cache.memoize
-def work(argument):
-    return cache.incr("runs")
-"""
+def test_keys_are_the_same_in_joblibs_workers(run_main):
+    run_main(JOBLIB)
 
 
-@pytest.fixture(params=["script", "command", "notebook"])
-def run(request, tmp_path):
-    """Source from standard input cannot be read again, as that of a notebook cannot."""
-
-    def run(source):
-        (tmp_path / "app.py").write_text(source)
-        (tmp_path / "library.py").write_text(LIBRARY)
-        program = {"script": ["app.py"], "command": ["-c", source], "notebook": ["-"]}
-        command = [sys.executable, *program[request.param]]
-        subprocess.run(command, input=source, text=True, cwd=tmp_path, check=True)
-
-    if request.param == "command" and sys.platform != "linux":
-        pytest.skip("a worker finds its parent's command in /proc")
-    return run
-
-
-def test_keys_are_the_same_in_joblibs_workers(run):
-    run(JOBLIB)
+@pytest.mark.parametrize("run_main", ["shell"], indirect=True)
+def test_keys_are_the_same_in_the_workers_of_a_shell_that_a_script_starts(run_main):
+    run_main(JOBLIB.replace('sys.argv[0] != "-"', "False").replace("helper", "main"))
 
 
 NAMESAKES = """
@@ -211,12 +188,12 @@ for it, our, their in zip(arguments, ours, theirs):
 """
 
 
-def test_namesakes_have_different_keys_in_joblibs_workers(run):
-    run(NAMESAKES)
+def test_namesakes_have_different_keys_in_joblibs_workers(run_main):
+    run_main(NAMESAKES)
 
 
-def test_a_name_that_is_defined_again_has_another_key(run):
-    run("""
+def test_a_name_that_is_defined_again_has_another_key(run_main):
+    run_main("""
 import enum, library
 
 results = []
@@ -235,8 +212,8 @@ assert results == [(10, 1, 2), (20, 3, 4), (10, 1, 2)], results
 """)
 
 
-def test_a_name_that_is_defined_again_differs_by_its_decorators(run):
-    run("""
+def test_a_name_that_is_defined_again_differs_by_its_decorators(run_main):
+    run_main("""
 import functools, library
 
 def scaled(factor):
@@ -254,8 +231,8 @@ assert results == [2, 200, 3, 2], results
 """)
 
 
-def test_an_object_of_unknown_content_hides_nothing_else_in_a_definition(run):
-    run("""
+def test_an_object_of_unknown_content_hides_nothing_else_in_a_definition(run_main):
+    run_main("""
 import dataclasses, re, joblib, library
 
 runs = []
@@ -274,7 +251,7 @@ assert runs == [1, 2, 3, 4, 5, 6, 1, 2], runs
 """)
 
 
-def test_an_unknown_default_of_a_method_hides_none_of_its_code(run):
+def test_an_unknown_default_of_a_method_hides_none_of_its_code(run_main):
     job = """
 @dataclasses.dataclass
 class Job:
@@ -284,11 +261,11 @@ class Job:
 runs.append(library.work(Job()))
 """
     jobs = "".join(map(job.format, (1, 2, 1)))
-    run(f"import dataclasses, sys, library\nruns = []{jobs}assert runs == [1, 2, 1], runs")
+    run_main(f"import dataclasses, sys, library\nruns = []{jobs}assert runs == [1, 2, 1], runs")
 
 
-def test_functions_that_differ_only_in_an_unknown_default_are_refused(run):
-    run("""
+def test_functions_that_differ_only_in_an_unknown_default_are_refused(run_main):
+    run_main("""
 import functools, pytest, library
 
 class Model: ...
@@ -310,8 +287,8 @@ for model in (Model(), Model()):
 """)
 
 
-def test_a_class_that_is_defined_again_differs_by_the_code_of_its_fields(run):
-    run("""
+def test_a_class_that_is_defined_again_differs_by_the_code_of_its_fields(run_main):
+    run_main("""
 import dataclasses, typing, pydantic, library
 
 runs = []
@@ -334,9 +311,9 @@ assert runs == [1, 2, 3, 4, 5, 6, 7, 8, 1, 2, 3, 4], runs
 """)
 
 
-@pytest.mark.parametrize("run", ["notebook"], indirect=True)
-def test_a_notebooks_function_counts_by_its_defaults_and_attributes(run):
-    run("""
+@pytest.mark.parametrize("run_main", ["notebook"], indirect=True)
+def test_a_notebooks_function_counts_by_its_defaults_and_attributes(run_main):
+    run_main("""
 import dataclasses, functools, math, threading, pytest, library
 
 def scale(): ...
@@ -360,8 +337,8 @@ assert [library.work(Node()), library.work(Node)] == [3, 4]
 """)
 
 
-def test_like_classes_of_two_functions_differ(run):
-    run("""
+def test_like_classes_of_two_functions_differ(run_main):
+    run_main("""
 import typing, library
 
 def metric():
@@ -399,7 +376,7 @@ assert scaled(10) == 10
 """
 
 
-@pytest.mark.parametrize("run", ["script"], indirect=True)
-def test_a_single_definition_keeps_its_key_when_it_is_edited(run):
-    run(EDITED.format(1))
-    run(EDITED.format(2))
+@pytest.mark.parametrize("run_main", ["script"], indirect=True)
+def test_a_single_definition_keeps_its_key_when_it_is_edited(run_main):
+    run_main(EDITED.format(1))
+    run_main(EDITED.format(2))

@@ -4,14 +4,12 @@ import dataclasses
 import enum
 import functools
 import inspect
-import logging
 import re
-import threading
 from collections.abc import Iterator
-from types import FunctionType, GetSetDescriptorType, MemberDescriptorType
+from types import FunctionType
 from typing import Any
 
-from . import names
+from . import names, state
 
 # These make classes, and fill them with what follows from the fields.
 _MAKERS = frozenset(
@@ -25,11 +23,6 @@ _GENERATED_METHODS = frozenset(
 _BOOKKEEPING = frozenset(
     {"_field_defaults", "_is_protocol", "_is_runtime_protocol", "_abc_impl"}
     | {"__module__", "__qualname__", "__doc__", "__firstlineno__"}
-)
-# A result cannot depend on which of these a class has.
-_INCIDENTAL = (
-    *(MemberDescriptorType, GetSetDescriptorType, logging.Logger),
-    *(type(threading.Lock()), type(threading.RLock())),
 )
 _ADDRESS = re.compile(r" at 0x[0-9a-f]+")
 
@@ -104,6 +97,6 @@ def _is_authors(name: str, member: object, cls: type) -> bool:
         return type(member) in (str, bytes, int, float) and not name.startswith("__pydantic")
     if issubclass(cls, enum.Enum) and name.startswith("_") and name.endswith("_"):
         return False
-    if isinstance(member, _INCIDENTAL):
+    if isinstance(member, state.INCIDENTAL):
         return False
     return name not in getattr(cls, "_fields", ())

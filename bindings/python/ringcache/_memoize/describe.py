@@ -23,7 +23,7 @@ import threading
 import typing
 import uuid
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from types import (
     CellType,
     CodeType,
@@ -39,7 +39,7 @@ from typing import Any
 from .._cache import Cache
 from .._shards import Shards
 from .._values import objects, standard
-from . import classes, frames, names
+from . import classes, frames, names, state
 
 DIGEST_LEN = 32
 
@@ -55,6 +55,8 @@ _DICT_VIEWS: tuple[type, ...] = (type({}.keys()), type({}.values()), type({}.ite
 _CACHE_METHODS = {"cache_key", "cache_clear", "cache_info", "cache_parameters"}
 
 Enclosing = tuple[int, ...]
+# Describes an object of unknown content, which is otherwise refused.
+Fallback = Callable[[object, Enclosing], str] | None
 
 
 class UnknownContent(TypeError):
@@ -62,18 +64,17 @@ class UnknownContent(TypeError):
 
 
 class _Parts(typing.NamedTuple):
-    """If lenient, an object of unknown content in these is known by its type. That suits a
-    definition which its name tells from others, and its content only from earlier namesakes."""
+    """Parts that have a fallback of their own."""
 
     parts: list[object]
-    is_lenient: bool
+    fallback: Fallback
 
 
 class _LeftOut:
     """Stands for a bare object as a default, which only marks an argument as left out."""
 
 
-_is_lenient = contextvars.ContextVar("is_lenient", default=False)
+_fallback = contextvars.ContextVar[Fallback]("fallback", default=None)
 # The classes whose fields have been given since the outermost class began. Each is given once,
 # since the paths through models that refer to each other are too many to walk.
 _declared = contextvars.ContextVar[list[type] | None]("declared", default=None)
@@ -128,7 +129,7 @@ def _describe(value: Any, enclosing: Enclosing) -> str:
         # digits than Python will write.
         return hex(value) if kind is int and value.bit_length() > 14_284 else ascii(value)
     if kind is _Parts:
-        with _setting(_is_lenient, value.is_lenient):
+        with _setting(_fallback, value.fallback):
             return ",".join(_describe(part, enclosing) for part in value.parts)
     if isinstance(value, type) and _declared.get() is None:
         with _setting(_declared, []):
@@ -152,10 +153,32 @@ def _describe(value: Any, enclosing: Enclosing) -> str:
     try:
         parts, name = _parts(value), _class_name(kind)
     except UnknownContent:
-        if not _is_lenient.get():
+        if (fallback := _fallback.get()) is None:
             raise
-        return f"<{names.full_name(kind)}>"
+        return f"<{fallback(value, enclosing)}>"
     return _join(name, parts, enclosing)
+
+
+def _by_type(value: object, enclosing: Enclosing) -> str:
+    """Enough within a definition that has no namesakes."""
+    return names.full_name(type(value))
+
+
+def _by_state(value: object, enclosing: Enclosing) -> str:
+    """Tells a definition from earlier ones of its name."""
+    # Many paths may lead to one object. It is kept, so that no other gets its id.
+    seen: dict[int, tuple[object, str]] = {}
+
+    def describe(it: object, enclosing: Enclosing) -> str:
+        if id(it) not in seen:
+            if (parts := state.parts(it)) is None:
+                raise UnknownContent
+            seen[id(it)] = it, _hash(_join(_class_name(type(it)), parts, enclosing))
+        return seen[id(it)][1]
+
+    with contextlib.suppress(UnknownContent, RecursionError), _setting(_fallback, describe):
+        return describe(value, enclosing)
+    return state.token(value)
 
 
 def _join(name: str, parts: Iterable[object], enclosing: Enclosing, sort: bool = False) -> str:
@@ -171,8 +194,8 @@ def _parts(value: Any) -> Iterable[object]:
         return [*value, *_more(objects.attributes(value))]
     if isinstance(value, pathlib.PurePath):
         # A subclass's own state, without what pathlib keeps to spare itself work.
-        state = objects.attributes(value)
-        return [str(value), *_more({k: v for k, v in state.items() if not _is_pathlibs(k)})]
+        own = {k: v for k, v in objects.attributes(value).items() if not _is_pathlibs(k)}
+        return [str(value), *_more(own)]
     if kind in (datetime.datetime, datetime.time):
         return [value.isoformat(), value.fold, value.tzname(), _zone(value.tzinfo)]
     if (origin := typing.get_origin(value)) is not None and origin is not value:
@@ -272,17 +295,17 @@ def _function_parts(function: FunctionType) -> list[object]:
     if not isinstance(inner, FunctionType):
         return [names.full_name(function), inner]
     if (depth := names.depth_under_name(inner)) is None:
-        return _content_parts(inner)
+        parts = _content_parts(inner)
+        return [_Parts(parts, _by_state)] if names.may_be_copy_of_definition(inner) else parts
     if not names.may_be_redefined(inner):
         return [*_named_parts(inner), *([depth] if depth else [])]
-    # A loop can define functions that differ only in an object of unknown content. That is
-    # overlooked only in a method, as its class does, and in a notebook's decorators.
-    is_method = "." in inner.__qualname__ and _is_lenient.get()
-    is_lenient = is_method or names.is_decorated_in_notebook(inner)
-    return [_Parts(_content_parts(inner, has_lenient_attributes=True), is_lenient)]
+    # A method is described as the rest of its class is.
+    fallback = _fallback.get() if "." in inner.__qualname__ else None
+    fallback = _by_state if names.is_decorated_in_notebook(inner) else fallback
+    return [_Parts(_content_parts(inner, for_attributes=_by_state), fallback)]
 
 
-def _content_parts(inner: FunctionType, has_lenient_attributes: bool = False) -> list[object]:
+def _content_parts(inner: FunctionType, for_attributes: Fallback = None) -> list[object]:
     # Many lambdas, nested functions and wrappers have one name. They differ in code, or in what
     # they capture.
     attributes = {
@@ -293,8 +316,8 @@ def _content_parts(inner: FunctionType, has_lenient_attributes: bool = False) ->
     # What `eval` or `exec` made from a dict has no module that would stand for its globals.
     if "__name__" not in (scope := inner.__globals__):
         attributes |= {f"global {it}": scope[it] for it in inner.__code__.co_names if it in scope}
-    if has_lenient_attributes:
-        attributes = {name: _Parts([it], is_lenient=True) for name, it in attributes.items()}
+    if for_attributes:
+        attributes = {name: _Parts([it], for_attributes) for name, it in attributes.items()}
     return [names.full_name(inner), *_code_parts(inner), *_more(attributes)]
 
 
@@ -333,11 +356,15 @@ def _class_name(cls: type) -> str:
         try:
             members = list(classes.members(cls))
             with _setting(_declared, None):
-                described = digest(_Parts(members, names.is_at_the_top(cls)))
+                described = digest(_Parts(members, _fallback_of_made(cls)))
             _made_classes[cls] = f"<{described}>" if members else ""
         finally:
             pending.remove(cls)
     return name + _made_classes.get(cls, "")
+
+
+def _fallback_of_made(cls: type) -> Fallback:
+    return _by_state if names.is_at_the_top(cls) else None
 
 
 def _declarations(cls: Any) -> list[object]:
@@ -350,15 +377,17 @@ def _declarations(cls: Any) -> list[object]:
         return [declared.index(cls)]
     declared.append(cls)
     code = classes.field_code(cls) if is_made else []
-    is_lenient = not is_made or names.is_at_the_top(cls)
+    fallback = _fallback_of_made(cls) if is_made else _by_type
     if fields:
         schema = [(name, *_field_parts(field)) for name, field in fields.items()]
-        return [_Parts([cls.__doc__, schema, *code], is_lenient)]
+        # A schema has the reprs of these, which may leave something out.
+        held = [(it.default, it.metadata) for it in fields.values() if is_made]
+        return [_Parts([cls.__doc__, schema, *code], fallback), _Parts(list(held), _by_state)]
     defaults = [it.default for it in getattr(cls, "__dataclass_fields__", {}).values()]
     defaults = [[] if classes.is_missing(it) else [it] for it in defaults]
     others = [getattr(cls, name, None) for name in ("__required_keys__", "_field_defaults")]
     parts = [inspect.get_annotations(cls), defaults, *others, *code]
-    return [_Parts(parts, is_lenient)]
+    return [_Parts(parts, fallback)]
 
 
 def _field_parts(field: Any) -> list[object]:
@@ -366,7 +395,7 @@ def _field_parts(field: Any) -> list[object]:
     settings = [it for it in field.__repr_args__() if it[0] not in ("annotation", "default")]
     try:
         # The repr of a set has another order in each process.
-        default = digest(_Parts([field.default], is_lenient=False))
+        default = digest(_Parts([field.default], None))
     except UnknownContent:
         default = classes.shown(field.default)
     return [field.annotation, default, classes.shown(settings)]

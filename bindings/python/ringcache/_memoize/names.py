@@ -16,12 +16,17 @@ _TRANSPARENT = {"memoize", "lru_cache", "cache", "staticmethod", "classmethod"}
 
 
 def full_name(definition: type | FunctionType) -> str:
-    module, name = definition.__module__, definition.__qualname__
-    if isinstance(definition, type) and _may_have_lost_its_name(definition):
-        name = _name_in_methods(definition) or _name_in_source(definition) or name
+    module = definition.__module__
     if module in script.MODULES:
-        module = script.path(module) or "<interactive>"
-    return f"{module}:{name}"
+        module = script.path(definition) or "<interactive>"
+    return f"{module}:{_qualified_name(definition)}"
+
+
+def _qualified_name(definition: type | FunctionType) -> str:
+    name = definition.__qualname__
+    if isinstance(definition, type) and _may_have_lost_its_name(definition):
+        return _name_in_methods(definition) or _name_in_source(definition) or name
+    return name
 
 
 def _may_have_lost_its_name(cls: type) -> bool:
@@ -32,7 +37,7 @@ def _may_have_lost_its_name(cls: type) -> bool:
 
 def _name_in_source(cls: type) -> str | None:
     is_scripts = cls.__module__ in script.MODULES
-    names = set(script.source(cls.__module__).classes(cls.__name__) if is_scripts else ())
+    names = set(script.source(cls).classes(cls.__name__) if is_scripts else ())
     return names.pop() if len(names) == 1 else None
 
 
@@ -53,10 +58,8 @@ def _look_up(definition: type | FunctionType) -> object:
 
 
 def is_at_the_top(cls: type) -> bool:
-    """Whether a statement outside any function has defined it, as far as that can be told."""
-    if cls.__module__ not in script.MODULES:
-        return False
-    return _look_up(cls) is cls or "<" not in (_name_in_methods(cls) or "<")
+    """Whether a script or notebook has defined it outside any function, by what its name says."""
+    return cls.__module__ in script.MODULES and "<" not in _qualified_name(cls)
 
 
 def has_its_name(cls: type) -> bool:
@@ -67,7 +70,7 @@ def has_its_name(cls: type) -> bool:
     bases = (it for it in cls.__mro__[1:] if it.__module__ in script.MODULES)
     if any(it.__name__ == cls.__name__ and tuple not in it.__bases__ for it in bases):
         return False
-    found = script.source(cls.__module__).classes(cls.__name__)
+    found = script.source(cls).classes(cls.__name__)
     if len(found) != 1 or "<" in found[0]:
         return False
     return script.is_joblib_worker() or _look_up(cls) is cls
@@ -123,14 +126,20 @@ def depth_under_name(function: FunctionType) -> int | None:
     return None if has_rival or (is_wrapper and not _is_copy_of_definition(function)) else 0
 
 
+def may_be_copy_of_definition(function: FunctionType) -> bool:
+    """Whether this is a worker, and the script may know the function by its name."""
+    is_named = function.__module__ in script.MODULES and "<" not in function.__qualname__
+    return is_named and script.is_joblib_worker()
+
+
 def _is_copy_of_definition(function: FunctionType) -> bool:
     """Whether a worker's copy has the wrappers that the decorators in the source make."""
-    if function.__module__ not in script.MODULES or not script.is_joblib_worker():
+    if not may_be_copy_of_definition(function):
         return False
     *wrappers, _ = (it for it in layers(function) if without_caches(it) is it)
     codes = (getattr(it, "__code__", None) for it in wrappers)
     makers = [getattr(it, "co_qualname", "").partition(".")[0] for it in codes]
-    found = script.source(function.__module__).functions(function.__qualname__)
+    found = script.source(function).functions(function.__qualname__)
     written = [[it for it in decorators if it not in _TRANSPARENT] for decorators in found]
     return bool(makers) and written == [makers]
 
@@ -138,12 +147,12 @@ def _is_copy_of_definition(function: FunctionType) -> bool:
 def may_be_redefined(function: FunctionType) -> bool:
     """True in a notebook, and unless a script's source shows one definition of the name."""
     module, name = function.__module__, function.__qualname__
-    return module in script.MODULES and len(script.source(module).functions(name)) != 1
+    return module in script.MODULES and len(script.source(function).functions(name)) != 1
 
 
 def is_redefined(function: FunctionType) -> bool:
     module, name = function.__module__, function.__qualname__
-    return module in script.MODULES and len(script.source(module).functions(name)) > 1
+    return module in script.MODULES and len(script.source(function).functions(name)) > 1
 
 
 def is_decorated_in_notebook(function: FunctionType) -> bool:

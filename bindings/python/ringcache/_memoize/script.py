@@ -6,24 +6,28 @@ them up by name. So the script and its workers both go by what the source says o
 
 import contextlib
 import functools
+import inspect
 import os
 import sys
+from types import FunctionType
 
 from .source import Source
 
 # Every script is `__main__` to itself, and `__mp_main__` to the workers that it spawns.
 MODULES = ("__main__", "__mp_main__")
+_NO_SOURCE = Source(b"")
 
 
-def path(module: str) -> str | None:
-    """None for a notebook or a prompt."""
-    script = _parents_script() if is_joblib_worker() else _own_script(module)
-    return os.path.realpath(script) if script else None
+def path(definition: type | FunctionType) -> str | None:
+    """None if it was defined in a notebook or at a prompt."""
+    script = _parents_script() if is_joblib_worker() else _own_script(definition.__module__)
+    script = script and os.path.realpath(script)
+    return script if script and _may_define(script, definition) else None
 
 
-def source(module: str) -> Source:
+def source(definition: type | FunctionType) -> Source:
     """Empty for a notebook or a prompt."""
-    return _read(path(module))
+    return _read(path(definition)) or _NO_SOURCE
 
 
 def is_joblib_worker() -> bool:
@@ -39,21 +43,29 @@ def _own_script(module: str) -> str | None:
 def _parents_script() -> str | None:
     # The worker is given its parent's arguments and first directory.
     script = os.path.join(sys.modules["multiprocessing.process"].ORIGINAL_DIR or "", sys.argv[0])
-    if os.path.basename(script) in ("ipykernel_launcher.py", "ipython", "ipython3"):
-        return None
     candidates = [script, os.path.join(script, "__main__.py")] if sys.argv[0] else []
     return next(filter(os.path.isfile, candidates), None)
 
 
+def _may_define(script: str, definition: type | FunctionType) -> bool:
+    """The script may have only started a shell, as that of a notebook's kernel does."""
+    if isinstance(definition, type):
+        return (text := _read(script)) is None or bool(text.classes(definition.__name__))
+    # A copy of a function has these two of its globals.
+    scope = getattr(inspect.unwrap(definition), "__globals__", {})
+    name, file = scope.get("__name__"), scope.get("__file__")
+    return name not in MODULES or (file is not None and os.path.realpath(file) == script)
+
+
 @functools.cache
-def _read(script: str | None) -> Source:
+def _read(script: str | None) -> Source | None:
     with contextlib.suppress(OSError, SyntaxError, ValueError, IndexError):
         if script:
             with open(script, "rb") as file:
                 return Source(file.read())
         if sys.argv[0] == "-c":
             return Source(_command_line()[-len(sys.argv)])
-    return Source(b"")
+    return None
 
 
 def _command_line() -> list[bytes]:

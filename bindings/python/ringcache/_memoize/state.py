@@ -1,0 +1,58 @@
+"""What can be learnt of an object of unknown content that a definition holds.
+
+Such an object is not refused, since the definition also has a name. But a notebook may define that
+name again with another object, so the two must be told apart.
+"""
+
+import logging
+import sys
+import threading
+import uuid
+import warnings
+import weakref
+from types import GetSetDescriptorType, MappingProxyType, MemberDescriptorType
+from typing import Any
+
+from .._protocols import CacheWarning
+
+# A result cannot depend on which of these a definition has.
+INCIDENTAL = (
+    *(MemberDescriptorType, GetSetDescriptorType, logging.Logger),
+    *(type(threading.Lock()), type(threading.RLock())),
+)
+
+# Each object is kept, so that no other gets its id.
+_tokens: dict[int, tuple[object, str]] = {}
+
+
+def parts(value: Any) -> list[object] | None:
+    """What a copy would be made of, and so the same for a worker's copy. None if it has none."""
+    # What a thread or a standard stream holds is no more in a key than a global is.
+    is_stream = any(value is it for it in (sys.stdin, sys.stdout, sys.stderr))
+    if is_stream or isinstance(value, (*INCIDENTAL, threading.local)):
+        return []
+    if isinstance(value, MappingProxyType):
+        return [dict(value)]
+    if isinstance(value, weakref.ref):
+        return [value()]
+    try:
+        reduced = value.__reduce_ex__(4)
+        if isinstance(reduced, str):
+            return [getattr(value, "__module__", None), reduced]
+        # The fourth and fifth parts are iterators over a container's items.
+        return [list(it or ()) if n in (3, 4) else it for n, it in enumerate(reduced)]
+    except Exception:
+        return None
+
+
+def token(value: object) -> str:
+    """Stands for this very object, in this process and those that it forks."""
+    new = (value, uuid.uuid4().hex)
+    if (known := _tokens.setdefault(id(value), new)) is new:
+        warnings.warn(
+            f"a definition holds an object of type {type(value).__qualname__} that cannot be "
+            "described, so no other run will find its results; give memoize a `name` or a `key`",
+            CacheWarning,
+            stacklevel=1,
+        )
+    return known[1]

@@ -1,0 +1,127 @@
+"""Keys for a script's or a notebook's definitions that hold objects of unknown content."""
+
+import pytest
+
+MODEL = """
+import dataclasses, functools, sqlite3, sys, threading, typing, warnings
+import joblib, pydantic, pytest, ringcache, library
+
+class Model:
+    def __init__(self, factor):
+        self.factors, self.itself = [factor], self
+
+    def __repr__(self):
+        return "Model()"
+
+def using(held):
+    return lambda function: functools.wraps(function)(lambda *args: held and function(*args))
+"""
+only_in_a_notebook = pytest.mark.parametrize("run_main", ["notebook"], indirect=True)
+
+
+@only_in_a_notebook
+def test_a_notebooks_decorator_counts_by_the_objects_that_it_holds(run_main):
+    cells = """
+runs = []
+for factor in {}:
+    @library.cache.memoize
+    @using(Model(factor))
+    def serial():
+        return library.cache.incr("serial")
+
+    runs.append(serial())
+assert runs == {}, runs
+"""
+    run_main(MODEL + cells.format((2, 100, 2), [1, 2, 1]))
+    run_main(MODEL + cells.format((100, 7, 2), [2, 3, 1]))
+
+
+def test_a_name_that_is_defined_again_counts_by_the_objects_that_it_holds(run_main):
+    run_main(f"""{MODEL}
+runs = []
+for model in map(Model, (2, 100, 2)):
+    class Member:
+        held = model
+
+    class Method:
+        def fit(self, held=model): ...
+
+    @dataclasses.dataclass
+    class Field:
+        held: object = model
+
+    class Default(pydantic.BaseModel):
+        held: object = model
+
+    class Annotation(pydantic.BaseModel):
+        n: typing.Annotated[int, model]
+
+    def attribute(): ...
+    attribute.held = model
+
+    holders = [Member, Method, Field, Default, Annotation, attribute]
+    runs += map(library.work, holders)
+    assert joblib.Parallel(2)(map(joblib.delayed(library.work), holders)) == runs[-6:]
+assert runs == [*range(1, 13), *range(1, 7)], runs
+""")
+
+
+@only_in_a_notebook
+def test_what_cannot_be_copied_stands_for_itself_alone(run_main):
+    cells = """
+first, deep = sqlite3.connect(":memory:"), None
+for _ in range(5000):
+    deep = Model(deep)
+
+runs = []
+with pytest.warns(ringcache.CacheWarning, match="Connection|Model") as given:
+    for held in (first, sqlite3.connect(":memory:"), first, deep, Model(first)):
+        @library.cache.memoize
+        @using(held)
+        def serial():
+            return library.cache.incr("serial")
+
+        runs.append(serial())
+assert runs == {} and len(given) == 4, runs
+"""
+    run_main(MODEL + cells.format([1, 2, 1, 3, 4]))
+    run_main(MODEL + cells.format([5, 6, 5, 7, 8]))
+
+
+@only_in_a_notebook
+def test_a_notebooks_everyday_decorators_keep_their_results_between_runs(run_main):
+    cells = """
+import tenacity
+warnings.simplefilter("error")
+shared = Model(1)
+for _ in range(50):
+    shared = Model([shared, shared])
+
+decorators = [tenacity.retry(stop=tenacity.stop_after_attempt(n)) for n in (2, 3)]
+decorators += [functools.singledispatch, using(threading.Semaphore()), using(shared)]
+runs = []
+for decorate in decorators:
+    @library.cache.memoize
+    @decorate
+    def serial(*args):
+        return library.cache.incr("serial")
+
+    runs.append(serial(0))
+assert runs == [1, 2, 3, 4, 5], runs
+"""
+    run_main(MODEL + cells)
+    run_main(MODEL + cells)
+
+
+def test_a_worker_takes_a_function_whose_decorator_holds_an_object(run_main):
+    run_main(f"""{MODEL}
+def stepped(factor):
+    return using(Model(factor))
+
+@stepped(2)
+def step(): ...
+
+calls = [joblib.delayed(library.work)(it) for it in (step, step, stepped(3)(step.__wrapped__))]
+first, again, other = joblib.Parallel(2)(calls)
+assert first == again != other
+""")
