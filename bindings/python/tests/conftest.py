@@ -75,6 +75,7 @@ def run_main(request, tmp_path):
             (tmp_path / name).write_text(text)
         program = {"script": ["app.py"], "command": ["-c", source]}
         program |= {"notebook": ["-"], "shell": ["shell.py"]}
+        program["profiled"] = ["-m", "cProfile", "-o", "profile", "app.py"]
         command = [sys.executable, *program[request.param]]
         subprocess.run(command, input=source, text=True, cwd=tmp_path, check=True)
 

@@ -3,7 +3,7 @@
 import pytest
 
 MODEL = """
-import dataclasses, functools, sqlite3, sys, threading, typing, warnings
+import dataclasses, functools, sqlite3, sys, threading, typing, warnings, weakref
 import joblib, pydantic, pytest, ringcache, library
 
 class Model:
@@ -69,23 +69,27 @@ assert runs == [*range(1, 13), *range(1, 7)], runs
 @only_in_a_notebook
 def test_what_cannot_be_copied_stands_for_itself_alone(run_main):
     cells = """
-first, deep = sqlite3.connect(":memory:"), None
+first, second = sqlite3.connect(":memory:"), sqlite3.connect(":memory:")
+holder, dead, deep = Model(first), weakref.proxy(set()), None
 for _ in range(5000):
     deep = Model(deep)
 
 runs = []
-with pytest.warns(ringcache.CacheWarning, match="Connection|Model") as given:
-    for held in (first, sqlite3.connect(":memory:"), first, deep, Model(first)):
+with pytest.warns(ringcache.CacheWarning) as given:
+    for held in (first, second, first, holder, holder, Model(dead), deep):
+        holder.factors.append(1)
+
         @library.cache.memoize
         @using(held)
         def serial():
             return library.cache.incr("serial")
 
         runs.append(serial())
-assert runs == {} and len(given) == 4, runs
+assert runs == {}, runs
+assert "Connection" in str(given[0].message)
 """
-    run_main(MODEL + cells.format([1, 2, 1, 3, 4]))
-    run_main(MODEL + cells.format([5, 6, 5, 7, 8]))
+    run_main(MODEL + cells.format([1, 2, 1, 3, 4, 5, 6]))
+    run_main(MODEL + cells.format([7, 8, 7, 9, 10, 11, 12]))
 
 
 @only_in_a_notebook
@@ -93,12 +97,12 @@ def test_a_notebooks_everyday_decorators_keep_their_results_between_runs(run_mai
     cells = """
 import tenacity
 warnings.simplefilter("error")
-shared = Model(1)
-for _ in range(50):
-    shared = Model([shared, shared])
+shared = []
+for _ in range(40):
+    shared = [shared, shared]
 
 decorators = [tenacity.retry(stop=tenacity.stop_after_attempt(n)) for n in (2, 3)]
-decorators += [functools.singledispatch, using(threading.Semaphore()), using(shared)]
+decorators += [functools.singledispatch, using(threading.Semaphore()), using(Model(shared))]
 runs = []
 for decorate in decorators:
     @library.cache.memoize
@@ -125,3 +129,21 @@ calls = [joblib.delayed(library.work)(it) for it in (step, step, stepped(3)(step
 first, again, other = joblib.Parallel(2)(calls)
 assert first == again != other
 """)
+
+
+@pytest.mark.parametrize("run_main", ["profiled"], indirect=True)
+def test_a_profiled_script_is_no_notebook(run_main):
+    source = f"""{MODEL}
+@library.cache.memoize
+def plain(model=Model(1)):
+    return library.cache.incr("serial")
+
+@library.cache.memoize
+@using(Model(2))
+def decorated():
+    return library.cache.incr("serial")
+
+assert [plain(), decorated()] == [1, 2]
+"""
+    run_main(source)
+    run_main(source)

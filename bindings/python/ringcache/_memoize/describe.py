@@ -78,6 +78,9 @@ _fallback = contextvars.ContextVar[Fallback]("fallback", default=None)
 # The classes whose fields have been given since the outermost class began. Each is given once,
 # since the paths through models that refer to each other are too many to walk.
 _declared = contextvars.ContextVar[list[type] | None]("declared", default=None)
+# Likewise for all that is reached from an object of unknown content. Each object is kept beside its
+# digest, so that no other gets its id.
+_seen = contextvars.ContextVar[dict[int, tuple[object, str]] | None]("seen", default=None)
 
 
 @contextlib.contextmanager
@@ -137,6 +140,15 @@ def _describe(value: Any, enclosing: Enclosing) -> str:
     if id(value) in enclosing:
         return f"<enclosing {enclosing.index(id(value))}>"
     enclosing = (*enclosing, id(value))
+    if (seen := _seen.get()) is None:
+        return _describe_content(value, enclosing)
+    if id(value) not in seen:
+        seen[id(value)] = value, _hash(_describe_content(value, enclosing))
+    return seen[id(value)][1]
+
+
+def _describe_content(value: Any, enclosing: Enclosing) -> str:
+    kind = type(value)
     if kind in (tuple, list):
         return _join(f"builtins:{kind.__name__}", value, enclosing)
     if kind in (set, frozenset):
@@ -166,18 +178,10 @@ def _by_type(value: object, enclosing: Enclosing) -> str:
 
 def _by_state(value: object, enclosing: Enclosing) -> str:
     """Tells a definition from earlier ones of its name."""
-    # Many paths may lead to one object. It is kept, so that no other gets its id.
-    seen: dict[int, tuple[object, str]] = {}
-
-    def describe(it: object, enclosing: Enclosing) -> str:
-        if id(it) not in seen:
-            if (parts := state.parts(it)) is None:
-                raise UnknownContent
-            seen[id(it)] = it, _hash(_join(_class_name(type(it)), parts, enclosing))
-        return seen[id(it)][1]
-
-    with contextlib.suppress(UnknownContent, RecursionError), _setting(_fallback, describe):
-        return describe(value, enclosing)
+    seen = _seen.get()
+    # Whatever the object's own code raises, a key must still be made.
+    with contextlib.suppress(Exception), _setting(_seen, {} if seen is None else seen):
+        return _join(_class_name(type(value)), state.parts(value), enclosing)
     return state.token(value)
 
 
@@ -296,7 +300,7 @@ def _function_parts(function: FunctionType) -> list[object]:
         return [names.full_name(function), inner]
     if (depth := names.depth_under_name(inner)) is None:
         parts = _content_parts(inner)
-        return [_Parts(parts, _by_state)] if names.may_be_copy_of_definition(inner) else parts
+        return [_Parts(parts, _by_state)] if names.is_out_of_reach(inner) else parts
     if not names.may_be_redefined(inner):
         return [*_named_parts(inner), *([depth] if depth else [])]
     # A method is described as the rest of its class is.
@@ -355,7 +359,7 @@ def _class_name(cls: type) -> str:
         pending.add(cls)
         try:
             members = list(classes.members(cls))
-            with _setting(_declared, None):
+            with _setting(_declared, None), _setting(_seen, None):
                 described = digest(_Parts(members, _fallback_of_made(cls)))
             _made_classes[cls] = f"<{described}>" if members else ""
         finally:
@@ -381,8 +385,8 @@ def _declarations(cls: Any) -> list[object]:
     if fields:
         schema = [(name, *_field_parts(field)) for name, field in fields.items()]
         # A schema has the reprs of these, which may leave something out.
-        held = [(it.default, it.metadata) for it in fields.values() if is_made]
-        return [_Parts([cls.__doc__, schema, *code], fallback), _Parts(list(held), _by_state)]
+        held = [_Parts([it.default, it.metadata], _by_state) for it in fields.values() if is_made]
+        return [_Parts([cls.__doc__, schema, *code, *held], fallback)]
     defaults = [it.default for it in getattr(cls, "__dataclass_fields__", {}).values()]
     defaults = [[] if classes.is_missing(it) else [it] for it in defaults]
     others = [getattr(cls, name, None) for name in ("__required_keys__", "_field_defaults")]

@@ -126,15 +126,14 @@ def depth_under_name(function: FunctionType) -> int | None:
     return None if has_rival or (is_wrapper and not _is_copy_of_definition(function)) else 0
 
 
-def may_be_copy_of_definition(function: FunctionType) -> bool:
-    """Whether this is a worker, and the script may know the function by its name."""
-    is_named = function.__module__ in script.MODULES and "<" not in function.__qualname__
-    return is_named and script.is_joblib_worker()
+def is_out_of_reach(function: FunctionType) -> bool:
+    """Whether it has a name that cannot be looked up, as in a worker or under a profiler."""
+    return "<" not in function.__qualname__ and _look_up(function) is None
 
 
 def _is_copy_of_definition(function: FunctionType) -> bool:
     """Whether a worker's copy has the wrappers that the decorators in the source make."""
-    if not may_be_copy_of_definition(function):
+    if function.__module__ not in script.MODULES or not script.is_joblib_worker():
         return False
     *wrappers, _ = (it for it in layers(function) if without_caches(it) is it)
     codes = (getattr(it, "__code__", None) for it in wrappers)

@@ -20,9 +20,16 @@ _NO_SOURCE = Source(b"")
 
 def path(definition: type | FunctionType) -> str | None:
     """None if it was defined in a notebook or at a prompt."""
-    script = _parents_script() if is_joblib_worker() else _own_script(definition.__module__)
-    script = script and os.path.realpath(script)
-    return script if script and _may_define(script, definition) else None
+    if isinstance(definition, FunctionType):
+        # A copy of a function has these two of its globals.
+        scope = getattr(inspect.unwrap(definition), "__globals__", {})
+        if scope.get("__name__") in MODULES:
+            return _real(scope.get("__file__"))
+    own = getattr(sys.modules.get(definition.__module__), "__file__", None)
+    script = _real(_parents_script() if is_joblib_worker() else own)
+    # The script may have only started a shell, as that of a notebook's kernel does.
+    text = _read(script) if isinstance(definition, type) else None
+    return script if text is None or text.classes(definition.__name__) else None
 
 
 def source(definition: type | FunctionType) -> Source:
@@ -35,9 +42,8 @@ def is_joblib_worker() -> bool:
     return spec is not None and spec.name.endswith(".popen_loky_posix")
 
 
-def _own_script(module: str) -> str | None:
-    script: str | None = getattr(sys.modules.get(module), "__file__", None)
-    return None if script == "<stdin>" else script
+def _real(script: str | None) -> str | None:
+    return os.path.realpath(script) if script and script != "<stdin>" else None
 
 
 def _parents_script() -> str | None:
@@ -45,16 +51,6 @@ def _parents_script() -> str | None:
     script = os.path.join(sys.modules["multiprocessing.process"].ORIGINAL_DIR or "", sys.argv[0])
     candidates = [script, os.path.join(script, "__main__.py")] if sys.argv[0] else []
     return next(filter(os.path.isfile, candidates), None)
-
-
-def _may_define(script: str, definition: type | FunctionType) -> bool:
-    """The script may have only started a shell, as that of a notebook's kernel does."""
-    if isinstance(definition, type):
-        return (text := _read(script)) is None or bool(text.classes(definition.__name__))
-    # A copy of a function has these two of its globals.
-    scope = getattr(inspect.unwrap(definition), "__globals__", {})
-    name, file = scope.get("__name__"), scope.get("__file__")
-    return name not in MODULES or (file is not None and os.path.realpath(file) == script)
 
 
 @functools.cache

@@ -25,24 +25,21 @@ INCIDENTAL = (
 _tokens: dict[int, tuple[object, str]] = {}
 
 
-def parts(value: Any) -> list[object] | None:
-    """What a copy would be made of, and so the same for a worker's copy. None if it has none."""
+def parts(value: Any) -> list[object]:
+    """What a copy would be made of, and so the same for a worker's copy. Raises if none can be."""
     # What a thread or a standard stream holds is no more in a key than a global is.
     is_stream = any(value is it for it in (sys.stdin, sys.stdout, sys.stderr))
-    if is_stream or isinstance(value, (*INCIDENTAL, threading.local)):
+    if is_stream or type(value) is threading.local or isinstance(value, INCIDENTAL):
         return []
     if isinstance(value, MappingProxyType):
         return [dict(value)]
     if isinstance(value, weakref.ref):
         return [value()]
-    try:
-        reduced = value.__reduce_ex__(4)
-        if isinstance(reduced, str):
-            return [getattr(value, "__module__", None), reduced]
-        # The fourth and fifth parts are iterators over a container's items.
-        return [list(it or ()) if n in (3, 4) else it for n, it in enumerate(reduced)]
-    except Exception:
-        return None
+    reduced = value.__reduce_ex__(4)
+    if isinstance(reduced, str):
+        return [getattr(value, "__module__", None), reduced]
+    # The fourth and fifth parts are iterators over a container's items.
+    return [list(it or ()) if n in (3, 4) else it for n, it in enumerate(reduced)]
 
 
 def token(value: object) -> str:
