@@ -77,7 +77,7 @@ def run_main(request, tmp_path):
         program |= {"notebook": ["-"], "shell": ["shell.py"]}
         program["profiled"] = ["-m", "cProfile", "-o", "profile", "app.py"]
         command = [sys.executable, *program[request.param]]
-        subprocess.run(command, input=source, text=True, cwd=tmp_path, check=True)
+        subprocess.run(command, input=source, text=True, cwd=tmp_path, check=True, timeout=120)
 
     if request.param == "command" and sys.platform != "linux":
         pytest.skip("a worker finds its parent's command in /proc")

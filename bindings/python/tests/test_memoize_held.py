@@ -86,7 +86,7 @@ with pytest.warns(ringcache.CacheWarning) as given:
 
         runs.append(serial())
 assert runs == {}, runs
-assert "Connection" in str(given[0].message)
+assert "Connection" in str(given[0].message) and given[0].filename == "<stdin>"
 """
     run_main(MODEL + cells.format([1, 2, 1, 3, 4, 5, 6]))
     run_main(MODEL + cells.format([7, 8, 7, 9, 10, 11, 12]))
@@ -103,6 +103,7 @@ for _ in range(40):
 
 decorators = [tenacity.retry(stop=tenacity.stop_after_attempt(n)) for n in (2, 3)]
 decorators += [functools.singledispatch, using(threading.Semaphore()), using(Model(shared))]
+decorators += [pydantic.validate_call]
 runs = []
 for decorate in decorators:
     @library.cache.memoize
@@ -111,7 +112,7 @@ for decorate in decorators:
         return library.cache.incr("serial")
 
     runs.append(serial(0))
-assert runs == [1, 2, 3, 4, 5], runs
+assert runs == [1, 2, 3, 4, 5, 6], runs
 """
     run_main(MODEL + cells)
     run_main(MODEL + cells)
@@ -147,3 +148,26 @@ assert [plain(), decorated()] == [1, 2]
 """
     run_main(source)
     run_main(source)
+
+
+@only_in_a_notebook
+def test_a_notebooks_class_counts_by_what_has_been_assigned_to_it(run_main):
+    run_main("""
+import dataclasses, library
+
+class Base:
+    rate = 0.1
+
+@dataclasses.dataclass
+class Job(Base):
+    class Options:
+        depth = 1
+
+runs = [library.work(Job())]
+for owner, name, value in [(Job, "size", 1), (Base, "rate", 0.2), (Job.Options, "depth", 2)]:
+    setattr(owner, name, value)
+    runs += [library.work(Job()), library.work(Job())]
+del Job.size
+Base.rate, Job.Options.depth = 0.1, 1
+assert [*runs, library.work(Job())] == [1, 2, 2, 3, 3, 4, 4, 1], runs
+""")

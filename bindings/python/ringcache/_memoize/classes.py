@@ -50,6 +50,16 @@ def members(cls: type) -> Iterator[object]:
             yield name, member
 
 
+def assigned(cls: type, met: set[type]) -> Iterator[object]:
+    """The attributes of a notebook's class, and of those that it extends or has as members."""
+    if cls not in met and names.is_at_the_top(cls) and names.is_in_notebook(cls):
+        met.add(cls)
+        for member in (*cls.__bases__, *vars(cls).values()):
+            yield member
+            if issubclass(type(member), type):
+                yield from assigned(member, met)
+
+
 def field_code(cls: type) -> list[object]:
     """What fills or checks the fields of a dataclass or a pydantic model."""
     code: list[object] = []

@@ -153,6 +153,8 @@ def _describe_content(value: Any, enclosing: Enclosing) -> str:
         return _join(f"builtins:{kind.__name__}", value, enclosing)
     if kind in (set, frozenset):
         return _join(f"builtins:{kind.__name__}", value, enclosing, sort=True)
+    if _fallback.get() is _by_state and state.is_globals(value):
+        return "<globals>"
     if kind in (dict, _Keywords):
         # Release 0.1.0 sorted every dict, so its key for one may have the result for another order.
         is_ordered = kind is dict and len(value) > 1
@@ -345,26 +347,28 @@ def _code_parts(function: FunctionType) -> list[object]:
     return [function.__code__, function.__closure__, defaults, keywords]
 
 
-_made_classes: weakref.WeakKeyDictionary[type, str] = weakref.WeakKeyDictionary()
+# For each class: the attributes that it had, and what they add to its name.
+_made_classes = weakref.WeakKeyDictionary[type, tuple[list[object], str]]()
 _being_described = threading.local()
 
 
 def _class_name(cls: type) -> str:
-    """A class that may have namesakes is also known by its members, as first seen."""
-    name = names.full_name(cls)
-    if not objects.is_written_in_python(cls) or names.has_its_name(cls):
+    """A class that may have namesakes is also known by its members, as first seen. A notebook's
+    is looked at again when one is assigned, since that is a way to edit it."""
+    name, pending = names.full_name(cls), vars(_being_described).setdefault("classes", set())
+    if not objects.is_written_in_python(cls) or names.has_its_name(cls) or cls in pending:
         return name
-    pending = vars(_being_described).setdefault("classes", set())
-    if cls not in _made_classes and cls not in pending:
+    known, assigned = _made_classes.get(cls), list(classes.assigned(cls, set()))
+    if known is None or list(map(id, known[0])) != list(map(id, assigned)):
         pending.add(cls)
         try:
             members = list(classes.members(cls))
             with _setting(_declared, None), _setting(_seen, None):
                 described = digest(_Parts(members, _fallback_of_made(cls)))
-            _made_classes[cls] = f"<{described}>" if members else ""
+            _made_classes[cls] = known = assigned, f"<{described}>" if members else ""
         finally:
             pending.remove(cls)
-    return name + _made_classes.get(cls, "")
+    return name + known[1]
 
 
 def _fallback_of_made(cls: type) -> Fallback:

@@ -154,5 +154,9 @@ def is_redefined(function: FunctionType) -> bool:
     return module in script.MODULES and len(script.source(function).functions(name)) > 1
 
 
+def is_in_notebook(cls: type) -> bool:
+    return cls.__module__ in script.MODULES and script.path(cls) is None
+
+
 def is_decorated_in_notebook(function: FunctionType) -> bool:
     return "<" in full_name(function) and hasattr(function, "__wrapped__")

@@ -42,14 +42,20 @@ def parts(value: Any) -> list[object]:
     return [list(it or ()) if n in (3, 4) else it for n, it in enumerate(reduced)]
 
 
+def is_globals(value: object) -> bool:
+    """A decorator may keep a module's globals, which are in no key."""
+    return type(value) is dict and "__name__" in value and "__builtins__" in value
+
+
 def token(value: object) -> str:
     """Stands for this very object, in this process and those that it forks."""
-    new = (value, uuid.uuid4().hex)
-    if (known := _tokens.setdefault(id(value), new)) is new:
-        warnings.warn(
-            f"a definition holds an object of type {type(value).__qualname__} that cannot be "
-            "described, so no other run will find its results; give memoize a `name` or a `key`",
-            CacheWarning,
-            stacklevel=1,
-        )
-    return known[1]
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__package__") == __package__:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(
+        f"no other run will find this result, as an object of type {type(value).__qualname__} has "
+        "hidden state; give memoize a `name` if a decorator holds it, or else a `key`",
+        CacheWarning,
+        stacklevel=level,
+    )
+    return _tokens.setdefault(id(value), (value, uuid.uuid4().hex))[1]
