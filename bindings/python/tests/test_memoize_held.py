@@ -160,14 +160,70 @@ class Base:
 
 @dataclasses.dataclass
 class Job(Base):
+    limit: float = 2.5
+
     class Options:
         depth = 1
 
 runs = [library.work(Job())]
-for owner, name, value in [(Job, "size", 1), (Base, "rate", 0.2), (Job.Options, "depth", 2)]:
+edits = [(Job, "size", 1), (Base, "rate", 0.2), (Job.Options, "depth", 2), (Job, "limit", 3.5)]
+for owner, name, value in [*edits, (Job, "current", Job(1)), (Job, "current", Job(2))]:
     setattr(owner, name, value)
     runs += [library.work(Job()), library.work(Job())]
-del Job.size
-Base.rate, Job.Options.depth = 0.1, 1
-assert [*runs, library.work(Job())] == [1, 2, 2, 3, 3, 4, 4, 1], runs
+del Job.size, Job.current
+Base.rate, Job.Options.depth, Job.limit = 0.1, 1, float("2.5")
+assert [*runs, library.work(Job())] == [1, 2, 2, 3, 3, 4, 4, 5, 5, 6, 6, 7, 7, 1], runs
+""")
+
+
+@only_in_a_notebook
+def test_a_notebooks_class_is_read_once_and_freed_when_it_is_replaced(run_main):
+    run_main("""
+import copy, dataclasses, gc, weakref, library
+
+made = []
+for _ in range(3):
+    @dataclasses.dataclass
+    class Job:
+        log = []
+
+    made.append(weakref.ref(Job))
+    assert library.work(Job) == 1
+    Job.log.append(copy.copy(Job()))
+    assert library.work(Job) == 1
+gc.collect()
+assert [it() for it in made] == [None, None, Job]
+""")
+
+
+@only_in_a_notebook
+def test_settings_that_look_like_globals_count(run_main):
+    run_main(f"""{MODEL}
+import pathlib, runpy
+
+for run, factor in enumerate((2, 100), 1):
+    pathlib.Path("settings.py").write_text(f"factor = {{factor}}")
+
+    @library.cache.memoize
+    @using(runpy.run_path("settings.py"))
+    def serial():
+        return library.cache.incr("serial")
+
+    assert serial() == run
+""")
+
+
+@only_in_a_notebook
+def test_a_walk_that_is_too_deep_ends_at_once(run_main):
+    run_main(f"""{MODEL}
+nodes = [Model(n) for n in range(400)]
+for n, node in enumerate(nodes):
+    node.neighbours = [nodes[(n + step) % 400] for step in (1, 20, -1, -20)]
+
+class Maze:
+    start = nodes[0]
+
+with pytest.warns(ringcache.CacheWarning, match="too deeply nested") as given:
+    assert library.work(Maze) == library.work(Maze)
+assert len(given) == 1
 """)

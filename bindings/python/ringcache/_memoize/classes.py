@@ -33,7 +33,8 @@ def members(cls: type) -> Iterator[object]:
     for base in cls.__bases__:
         if base not in (object, tuple) and not (_is_a_makers(base) and names.has_its_name(base)):
             yield base
-    fields = [it.name for it in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else []
+    fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
+    defaults = [it.name for it in fields if not _hides_default(cls, it)]
     # A copy of a class has its members in another order.
     for name, member in sorted(vars(cls).items(), key=lambda item: str(item[0])):
         if isinstance(member, property) and (member.fset or member.fdel):
@@ -46,7 +47,7 @@ def members(cls: type) -> Iterator[object]:
         elif isinstance(member, FunctionType):
             if not (_is_a_makers(member) or _is_generated(name, member, cls)):
                 yield name, member
-        elif name not in fields and _is_authors(name, member, cls):
+        elif name not in defaults and _is_authors(name, member, cls):
             yield name, member
 
 
@@ -54,7 +55,9 @@ def assigned(cls: type, met: set[type]) -> Iterator[object]:
     """The attributes of a notebook's class, and of those that it extends or has as members."""
     if cls not in met and names.is_at_the_top(cls) and names.is_in_notebook(cls):
         met.add(cls)
-        for member in (*cls.__bases__, *vars(cls).values()):
+        # Python adds others by itself, as when an instance is first copied.
+        own = [it for name, it in vars(cls).items() if callable(it) or _is_authors(name, it, cls)]
+        for member in (cls, *cls.__bases__, *own):
             yield member
             if issubclass(type(member), type):
                 yield from assigned(member, met)
@@ -87,6 +90,16 @@ def is_missing(default: object) -> bool:
     return type(default).__name__ in ("_MISSING_TYPE", "PydanticUndefinedType")
 
 
+def _hides_default(cls: type, field: dataclasses.Field[Any]) -> bool:
+    """Whether the class has been given another value under the name of a field."""
+    value = vars(cls).get(field.name, field.default)
+    # A copy of the class has two copies of a number.
+    is_same = value is field.default or (
+        isinstance(value, int | float) and repr(value) == repr(field.default)
+    )
+    return names.is_at_the_top(cls) and not is_same
+
+
 def _is_a_makers(definition: type | FunctionType) -> bool:
     package = (definition.__module__ or "").partition(".")[0]
     return package in _MAKERS or package.startswith("namedtuple_")
@@ -101,8 +114,10 @@ def _is_generated(name: str, method: FunctionType, cls: type) -> bool:
 
 
 def _is_authors(name: str, member: object, cls: type) -> bool:
-    if name in _BOOKKEEPING or cls in type(member).__mro__:
+    if name in _BOOKKEEPING:
         return False
+    if cls in type(member).__mro__:
+        return names.is_at_the_top(cls) and not issubclass(cls, enum.Enum)
     if name.startswith("__"):
         return type(member) in (str, bytes, int, float) and not name.startswith("__pydantic")
     if issubclass(cls, enum.Enum) and name.startswith("_") and name.endswith("_"):

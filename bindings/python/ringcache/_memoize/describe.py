@@ -181,10 +181,15 @@ def _by_type(value: object, enclosing: Enclosing) -> str:
 def _by_state(value: object, enclosing: Enclosing) -> str:
     """Tells a definition from earlier ones of its name."""
     seen = _seen.get()
-    # Whatever the object's own code raises, a key must still be made.
-    with contextlib.suppress(Exception), _setting(_seen, {} if seen is None else seen):
-        return _join(_class_name(type(value)), state.parts(value), enclosing)
-    return state.token(value)
+    try:
+        with _setting(_seen, {} if seen is None else seen):
+            return _join(_class_name(type(value)), state.parts(value), enclosing)
+    except Exception as error:
+        # Whatever the object's own code raises, a key must still be made. A walk that is too deep
+        # ends whole, or it would meet the limit again on each of its paths.
+        if isinstance(error, RecursionError) and seen is not None:
+            raise
+        return state.token(value)
 
 
 def _join(name: str, parts: Iterable[object], enclosing: Enclosing, sort: bool = False) -> str:
@@ -347,8 +352,10 @@ def _code_parts(function: FunctionType) -> list[object]:
     return [function.__code__, function.__closure__, defaults, keywords]
 
 
-# For each class: the attributes that it had, and what they add to its name.
-_made_classes = weakref.WeakKeyDictionary[type, tuple[list[object], str]]()
+# What the members of each class add to its name.
+_made_classes = weakref.WeakKeyDictionary[type, str]()
+# The attributes that a notebook's class had then. They keep it alive, so a name has only one list.
+_assigned: dict[str, list[object]] = {}
 _being_described = threading.local()
 
 
@@ -358,17 +365,18 @@ def _class_name(cls: type) -> str:
     name, pending = names.full_name(cls), vars(_being_described).setdefault("classes", set())
     if not objects.is_written_in_python(cls) or names.has_its_name(cls) or cls in pending:
         return name
-    known, assigned = _made_classes.get(cls), list(classes.assigned(cls, set()))
-    if known is None or list(map(id, known[0])) != list(map(id, assigned)):
+    assigned = list(classes.assigned(cls, set()))
+    is_edited = assigned and list(map(id, assigned)) != list(map(id, _assigned.get(name, ())))
+    if is_edited or cls not in _made_classes:
         pending.add(cls)
         try:
             members = list(classes.members(cls))
             with _setting(_declared, None), _setting(_seen, None):
                 described = digest(_Parts(members, _fallback_of_made(cls)))
-            _made_classes[cls] = known = assigned, f"<{described}>" if members else ""
+            _made_classes[cls], _assigned[name] = f"<{described}>" if members else "", assigned
         finally:
             pending.remove(cls)
-    return name + known[1]
+    return name + _made_classes[cls]
 
 
 def _fallback_of_made(cls: type) -> Fallback:

@@ -44,7 +44,8 @@ def parts(value: Any) -> list[object]:
 
 def is_globals(value: object) -> bool:
     """A decorator may keep a module's globals, which are in no key."""
-    return type(value) is dict and "__name__" in value and "__builtins__" in value
+    name = value.get("__name__") if type(value) is dict else None
+    return isinstance(name, str) and getattr(sys.modules.get(name), "__dict__", None) is value
 
 
 def token(value: object) -> str:
@@ -54,7 +55,8 @@ def token(value: object) -> str:
         frame, level = frame.f_back, level + 1
     warnings.warn(
         f"no other run will find this result, as an object of type {type(value).__qualname__} has "
-        "hidden state; give memoize a `name` if a decorator holds it, or else a `key`",
+        "state that is hidden or too deeply nested; give memoize a `name` if a decorator holds it, "
+        "or else a `key`",
         CacheWarning,
         stacklevel=level,
     )
