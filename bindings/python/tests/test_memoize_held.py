@@ -118,6 +118,32 @@ assert runs == [1, 2, 3, 4, 5, 6], runs
     run_main(MODEL + cells)
 
 
+@only_in_a_notebook
+def test_what_a_fields_descriptor_stores_is_not_part_of_its_class(run_main):
+    source = """
+import dataclasses, os, library
+
+class Stored:
+    def __init__(self):
+        self.values = {}
+
+    def __get__(self, instance, owner):
+        return self.values.get(id(instance), 0)
+
+    def __set__(self, instance, value):
+        self.values[id(instance)] = value
+
+@dataclasses.dataclass
+class Job:
+    size: int = Stored()
+
+other = Job(os.getpid())
+assert [library.work(Job(1)), library.work(Job(2))] == [1, 2]
+"""
+    run_main(source)
+    run_main(source)
+
+
 def test_a_worker_takes_a_function_whose_decorator_holds_an_object(run_main):
     run_main(f"""{MODEL}
 def stepped(factor):
@@ -167,12 +193,13 @@ class Job(Base):
 
 runs = [library.work(Job())]
 edits = [(Job, "size", 1), (Base, "rate", 0.2), (Job.Options, "depth", 2), (Job, "limit", 3.5)]
-for owner, name, value in [*edits, (Job, "current", Job(1)), (Job, "current", Job(2))]:
+edits += [(Job, "current", Job(1)), (Job, "current", Job(2))]
+for owner, name, value in [*edits, (Job, "__class_getitem__", classmethod(lambda *_: 1))]:
     setattr(owner, name, value)
     runs += [library.work(Job()), library.work(Job())]
-del Job.size, Job.current
+del Job.size, Job.current, Job.__class_getitem__
 Base.rate, Job.Options.depth, Job.limit = 0.1, 1, float("2.5")
-assert [*runs, library.work(Job())] == [1, 2, 2, 3, 3, 4, 4, 5, 5, 6, 6, 7, 7, 1], runs
+assert [*runs, library.work(Job())] == [1, 2, 2, 3, 3, 4, 4, 5, 5, 6, 6, 7, 7, 8, 8, 1], runs
 """)
 
 
@@ -220,10 +247,13 @@ nodes = [Model(n) for n in range(400)]
 for n, node in enumerate(nodes):
     node.neighbours = [nodes[(n + step) % 400] for step in (1, 20, -1, -20)]
 
-class Maze:
-    start = nodes[0]
+for run in (1, 2):
+    nodes[0].factors = [run]
 
-with pytest.warns(ringcache.CacheWarning, match="too deeply nested") as given:
-    assert library.work(Maze) == library.work(Maze)
-assert len(given) == 1
+    class Maze:
+        start = nodes[0]
+
+    with pytest.warns(ringcache.CacheWarning, match="too deeply nested") as given:
+        assert library.work(Maze) == library.work(Maze) == run
+    assert len(given) == 1
 """)

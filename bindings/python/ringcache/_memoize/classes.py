@@ -24,6 +24,8 @@ _BOOKKEEPING = frozenset(
     {"_field_defaults", "_is_protocol", "_is_runtime_protocol", "_abc_impl"}
     | {"__module__", "__qualname__", "__doc__", "__firstlineno__"}
 )
+# Python adds these to a class when it first needs them.
+_ADDED_ON_USE = frozenset({"__annotations__", "__slotnames__"})
 _ADDRESS = re.compile(r" at 0x[0-9a-f]+")
 
 
@@ -55,8 +57,7 @@ def assigned(cls: type, met: set[type]) -> Iterator[object]:
     """The attributes of a notebook's class, and of those that it extends or has as members."""
     if cls not in met and names.is_at_the_top(cls) and names.is_in_notebook(cls):
         met.add(cls)
-        # Python adds others by itself, as when an instance is first copied.
-        own = [it for name, it in vars(cls).items() if callable(it) or _is_authors(name, it, cls)]
+        own = [it for name, it in vars(cls).items() if name not in _ADDED_ON_USE]
         for member in (cls, *cls.__bases__, *own):
             yield member
             if issubclass(type(member), type):
@@ -93,11 +94,10 @@ def is_missing(default: object) -> bool:
 def _hides_default(cls: type, field: dataclasses.Field[Any]) -> bool:
     """Whether the class has been given another value under the name of a field."""
     value = vars(cls).get(field.name, field.default)
+    if value is field.default or hasattr(type(value), "__get__") or not names.is_at_the_top(cls):
+        return False
     # A copy of the class has two copies of a number.
-    is_same = value is field.default or (
-        isinstance(value, int | float) and repr(value) == repr(field.default)
-    )
-    return names.is_at_the_top(cls) and not is_same
+    return not isinstance(value, int | float) or repr(value) != repr(field.default)
 
 
 def _is_a_makers(definition: type | FunctionType) -> bool:

@@ -184,11 +184,14 @@ def _by_state(value: object, enclosing: Enclosing) -> str:
     try:
         with _setting(_seen, {} if seen is None else seen):
             return _join(_class_name(type(value)), state.parts(value), enclosing)
-    except Exception as error:
-        # Whatever the object's own code raises, a key must still be made. A walk that is too deep
-        # ends whole, or it would meet the limit again on each of its paths.
-        if isinstance(error, RecursionError) and seen is not None:
+    except RecursionError:
+        # The whole walk ends, or it would meet the limit again on each of its paths.
+        if seen is not None:
             raise
+        # Any of the object's state may have changed since it was last met.
+        return state.token(value) + uuid.uuid4().hex
+    except Exception:
+        # Whatever the object's own code raises, a key must still be made.
         return state.token(value)
 
 
