@@ -1,7 +1,4 @@
-"""A backend for cachelib, and so for Flask-Caching.
-
-app.config.update(CACHE_TYPE="ringcache.cachelib.RingCache", CACHE_ARGS=["site.cache"])
-"""
+"""A backend for cachelib."""
 
 from __future__ import annotations
 

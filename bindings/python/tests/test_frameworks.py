@@ -50,7 +50,7 @@ def test_django_options_change_an_existing_file_and_misuse_is_named(path, tmp_pa
 
 def test_flask_caching_keeps_views_and_results(path):
     app, calls = flask.Flask(__name__), []
-    config = {"CACHE_TYPE": "ringcache.cachelib.RingCache", "CACHE_ARGS": [path]}
+    config = {"CACHE_TYPE": "ringcache.flask.backend", "CACHE_ARGS": [path]}
     cache = flask_caching.Cache(app, config=config)
 
     @cache.memoize()
