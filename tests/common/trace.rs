@@ -1,12 +1,14 @@
 //! Children under ptrace, so that a test can stop one anywhere with no help from the library.
 
+use nix::sched::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
 use nix::sys::ptrace;
 use nix::sys::signal::{Signal, raise};
 use nix::sys::wait::WaitStatus;
+use nix::unistd::Pid;
 
 use super::process::{Child, spawn};
 
-pub struct Traced(pub Child);
+pub struct Traced(pub Child, SameCore);
 
 /// Forks a child that runs `prepare`, then stops before `body`.
 pub fn traced<T>(prepare: impl FnOnce() -> T, body: impl FnOnce(&T)) -> Traced {
@@ -19,7 +21,8 @@ pub fn traced<T>(prepare: impl FnOnce() -> T, body: impl FnOnce(&T)) -> Traced {
     });
     assert_eq!(child.wait(), WaitStatus::Stopped(child.pid, Signal::SIGSTOP));
     ptrace::setoptions(child.pid, ptrace::Options::PTRACE_O_EXITKILL).unwrap();
-    Traced(child)
+    let same_core = SameCore::with(child.pid);
+    Traced(child, same_core)
 }
 
 impl Traced {
@@ -41,5 +44,30 @@ impl Traced {
             WaitStatus::Stopped(_, Signal::SIGSTOP) => false,
             other => panic!("the traced child ended with {other:?}"),
         }
+    }
+}
+
+/// Keeps this thread and a child on one core. They take turns, and a step that has to wake another
+/// core takes three times as long.
+struct SameCore {
+    allowed_before: CpuSet,
+}
+
+const THIS_THREAD: Pid = Pid::from_raw(0);
+
+impl SameCore {
+    fn with(child: Pid) -> Self {
+        let (allowed_before, mut core) = (sched_getaffinity(THIS_THREAD).unwrap(), CpuSet::new());
+        core.set(sched_getcpu().unwrap()).unwrap();
+        for each in [THIS_THREAD, child] {
+            sched_setaffinity(each, &core).unwrap();
+        }
+        Self { allowed_before }
+    }
+}
+
+impl Drop for SameCore {
+    fn drop(&mut self) {
+        sched_setaffinity(THIS_THREAD, &self.allowed_before).unwrap();
     }
 }
