@@ -58,8 +58,10 @@ fn it_follows_a_working_set_that_jumps_slides_or_is_used_twice() {
 #[test]
 fn it_soon_gives_up_old_favourites_when_a_set_that_nearly_fills_it_jumps() {
     let mut random = fastrand::Rng::with_seed(seed());
-    let runs = [(); 4].map(|()| costs(|time| time / 20_000 * 10_000 + random.u64(..950)).0);
-    assert!(runs.iter().sum::<f64>() < 4.0 * 1.08, "{runs:?}");
+    // Each file has a hash seed of its own, which puts one run anywhere from 1.05 to 1.11.
+    let runs = [(); 32].map(|()| costs(|time| time / 20_000 * 10_000 + random.u64(..950)).0);
+    let mean = runs.iter().sum::<f64>() / runs.len() as f64;
+    assert!(mean < 1.08, "{runs:?}");
 }
 
 #[test]
