@@ -18,6 +18,8 @@ hypothesis.settings.register_profile(
     max_examples=100 * EFFORT,
     deadline=None,
     database=None,
+    # Where `CI` is set, the default would ignore the seed.
+    derandomize=False,
     suppress_health_check=list(hypothesis.HealthCheck),
 )
 hypothesis.settings.load_profile("ringcache")
