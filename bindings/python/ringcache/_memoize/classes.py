@@ -55,7 +55,7 @@ def members(cls: type) -> Iterator[object]:
 
 def assigned(cls: type, met: set[type]) -> Iterator[object]:
     """The attributes of a notebook's class, and of those that it extends or has as members."""
-    if cls not in met and names.is_at_the_top(cls) and names.is_in_notebook(cls):
+    if cls not in met and names.is_in_notebook(cls):
         met.add(cls)
         own = [it for name, it in vars(cls).items() if name not in _ADDED_ON_USE]
         for member in (cls, *cls.__bases__, *own):

@@ -376,7 +376,9 @@ def _class_name(cls: type) -> str:
             members = list(classes.members(cls))
             with _setting(_declared, None), _setting(_seen, None):
                 described = digest(_Parts(members, _fallback_of_made(cls)))
-            _made_classes[cls], _assigned[name] = f"<{described}>" if members else "", assigned
+            _made_classes[cls] = f"<{described}>" if members else ""
+            if assigned:
+                _assigned[name] = assigned
         finally:
             pending.remove(cls)
     return name + _made_classes[cls]

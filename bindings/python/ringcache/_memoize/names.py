@@ -155,7 +155,8 @@ def is_redefined(function: FunctionType) -> bool:
 
 
 def is_in_notebook(cls: type) -> bool:
-    return cls.__module__ in script.MODULES and script.path(cls) is None
+    """Whether a notebook has defined it, outside any function."""
+    return is_at_the_top(cls) and script.path(cls) is None
 
 
 def is_decorated_in_notebook(function: FunctionType) -> bool:
