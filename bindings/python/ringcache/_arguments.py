@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import itertools
 import os
 import re
 import stat
-import sys
-import traceback
-import warnings
 from datetime import timedelta
 from typing import SupportsFloat, SupportsIndex, TypeAlias
+
+from ._warning import warn
 
 Duration: TypeAlias = float | timedelta
 Size: TypeAlias = int | float | str
@@ -56,14 +54,7 @@ def check_mode(mode: object) -> None:
     """It only warns, since a program that runs as root works with any mode."""
     if isinstance(mode, int) and re.fullmatch("[67][0-7][0-7]", str(mode)):
         cause = f"`mode={mode}` is decimal, and gives {stat.filemode(mode)[1:]}; write 0o{mode}"
-        warnings.warn(cause, RuntimeWarning, stacklevel=_depth_in_package())
-
-
-def _depth_in_package() -> int:
-    modules = (
-        frame.f_globals.get("__package__") for frame, _ in traceback.walk_stack(sys._getframe())
-    )
-    return len(list(itertools.takewhile(lambda it: it == __package__, modules)))
+        warn(cause, RuntimeWarning)
 
 
 def absolute(path: Path) -> str:

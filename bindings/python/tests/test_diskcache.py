@@ -93,8 +93,9 @@ def test_refused_writes_and_unknown_settings_are_not_silent(tmp_path):
     for kind in (diskcache.Cache, diskcache.FanoutCache):
         with pytest.raises(ValueError, match="exceeds"):
             kind(tmp_path, size_limit=1 << 20).set("k", bytes(2 << 20))
-    with pytest.warns(UserWarning, match="allow_pickel"):
-        diskcache.Cache(tmp_path, allow_pickel=False)
+        with pytest.warns(UserWarning, match="allow_pickel") as given:
+            kind(tmp_path, allow_pickel=False)
+        assert {it.filename for it in given} == {__file__}
     with pytest.raises(ValueError, match="least-recently-used"):
         diskcache.Cache(tmp_path, eviction_policy="lru")
 

@@ -134,5 +134,6 @@ def test_only_what_diskcache_would_find_is_imported(tmp_path):
 def test_entry_that_is_too_large_is_left_out_with_a_warning(tmp_path):
     with original.Cache(tmp_path, size_limit=4 << 20) as old:
         old["large"], old["small"] = bytes(2 << 20), 1
-    with pytest.warns(RuntimeWarning, match=r"large.*size_limit"):
+    with pytest.warns(RuntimeWarning, match=r"large.*size_limit") as given:
         assert list(diskcache.Cache(tmp_path)) == ["small"]
+    assert given[0].filename == __file__

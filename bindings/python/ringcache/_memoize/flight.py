@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import os
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -18,6 +17,7 @@ from typing import TYPE_CHECKING, Any
 from .._callers import yielder
 from .._native import DeadlockError, NativeFlight, is_held_by_another, pause_after
 from .._protocols import CacheWarning
+from .._warning import warn
 
 if TYPE_CHECKING:
     import asyncio
@@ -83,8 +83,7 @@ class Loader:
         if not self.has_warned:
             self.has_warned = True
             name = getattr(self.function, "__qualname__", self.function)
-            # The frames are those of `Flight._repeat`, its caller, `load` and the wrapper.
-            warnings.warn(f"a result of {name} was not cached: {cause}", CacheWarning, stacklevel=6)
+            warn(f"a result of {name} was not cached: {cause}", CacheWarning)
 
 
 async def _wait(event: asyncio.Event, seconds: float | None) -> None:

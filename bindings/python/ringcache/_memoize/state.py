@@ -8,12 +8,12 @@ import logging
 import sys
 import threading
 import uuid
-import warnings
 import weakref
 from types import GetSetDescriptorType, MappingProxyType, MemberDescriptorType
 from typing import Any
 
 from .._protocols import CacheWarning
+from .._warning import warn
 
 # A result cannot depend on which of these a definition has.
 INCIDENTAL = (
@@ -50,14 +50,10 @@ def is_globals(value: object) -> bool:
 
 def token(value: object) -> str:
     """Stands for this very object, in this process and those that it forks."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__package__") == __package__:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(
+    warn(
         f"no other run will find this result, as an object of type {type(value).__qualname__} has "
         "state that is hidden or too deeply nested; give memoize a `name` if a decorator holds it, "
         "or else a `key`",
         CacheWarning,
-        stacklevel=level,
     )
     return _tokens.setdefault(id(value), (value, uuid.uuid4().hex))[1]

@@ -15,7 +15,6 @@ import stat
 import struct
 import tempfile
 import time
-import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -23,6 +22,7 @@ from typing import Any
 from ringcache._pickles import PicklePolicy
 from ringcache._protocols import CacheWarning
 from ringcache._records import PICKLE
+from ringcache._warning import warn
 from ringcache.diskcache._constants import (
     DBNAME,
     DEFAULT_SETTINGS,
@@ -137,7 +137,7 @@ class Database:
             if entries.records.cache().stats()["policy"] == "none":
                 raise
             cause = f"the entry {key[1:80]!r} of {self.directory} is too large for `size_limit`"
-            warnings.warn(f"{cause}, and was not imported: {error}", CacheWarning, stacklevel=2)
+            warn(f"{cause}, and was not imported: {error}", CacheWarning)
 
     def _pack(self, entries: Entries, mode: int, filename: str | None, value: Any) -> Packed:
         if filename is None:

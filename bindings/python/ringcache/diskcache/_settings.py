@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import os
-import warnings
 from typing import Any
 
 from ringcache import _arguments
 from ringcache._records import Records
+from ringcache._warning import warn
 from ringcache.diskcache import _ledger
 from ringcache.diskcache._constants import DEFAULT_SETTINGS, METADATA, POLICIES
 from ringcache.diskcache._locking import locked
@@ -26,7 +26,7 @@ def check(settings: dict[str, Any]) -> None:
     for name in settings:
         is_known = name in DEFAULT_SETTINGS or name in METADATA
         if not is_known and not name.startswith(("disk_", "sqlite_")):
-            warnings.warn(f"the setting `{name}` is unknown, and does nothing", stacklevel=4)
+            warn(f"the setting `{name}` is unknown, and does nothing", UserWarning)
     shape({**DEFAULT_SETTINGS, **settings})
 
 

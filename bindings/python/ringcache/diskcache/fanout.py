@@ -9,6 +9,7 @@ from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any
 
 from ringcache._protocols import CacheWarning
+from ringcache._warning import warn
 from ringcache.diskcache import _settings
 from ringcache.diskcache._base import Directory
 from ringcache.diskcache._cache import Cache
@@ -66,7 +67,7 @@ class FanoutCache:
         try:
             return call(*args)
         except Timeout as error:
-            warnings.warn(f"a write was not made: {error}", CacheWarning, stacklevel=3)
+            warn(f"a write was not made: {error}", CacheWarning)
             return result
 
     def set(
