@@ -118,30 +118,78 @@ assert runs == [1, 2, 3, 4, 5, 6], runs
     run_main(MODEL + cells)
 
 
-@only_in_a_notebook
-def test_what_a_fields_descriptor_stores_is_not_part_of_its_class(run_main):
-    source = """
-import dataclasses, os, library
+def test_a_class_counts_by_what_stands_in_place_of_a_fields_default(run_main):
+    run_main("""
+import dataclasses, joblib, library
 
-class Stored:
-    def __init__(self):
-        self.values = {}
+class Capped:
+    def __init__(self, cap):
+        self.cap = cap
 
     def __get__(self, instance, owner):
-        return self.values.get(id(instance), 0)
+        return 0 if instance is None else instance._size
 
     def __set__(self, instance, value):
-        self.values[id(instance)] = value
+        instance._size = min(value, self.cap)
+
+@dataclasses.dataclass
+class Base:
+    size: int = 0
+
+def made(cap):
+    @dataclasses.dataclass
+    class Described:
+        size: int = Capped(cap)
+
+    class Extended(Base):
+        size = cap
+
+        def run(self): ...
+
+    return [Described(1), Extended]
+
+runs = []
+for cap in (10, 500, 10):
+    @dataclasses.dataclass
+    class Job:
+        size: int = Capped(cap)
+
+    jobs = [Job(1), *made(cap)]
+    runs += map(library.work, jobs)
+    assert joblib.Parallel(2)(map(joblib.delayed(library.work), jobs)) == runs[-3:]
+assert runs == [1, 2, 3, 4, 5, 6, 1, 2, 3], runs
+""")
+
+
+@only_in_a_notebook
+def test_a_notebooks_class_counts_by_a_callable_that_is_assigned_over_a_field(run_main):
+    run_main("""
+import dataclasses, functools, math, library
 
 @dataclasses.dataclass
 class Job:
-    size: int = Stored()
+    act: object = None
 
-other = Job(os.getpid())
-assert [library.work(Job(1)), library.work(Job(2))] == [1, 2]
-"""
-    run_main(source)
-    run_main(source)
+acts = [staticmethod(math.sin), staticmethod(math.cos)]
+acts += [functools.lru_cache(lambda n=n: n) for n in (2, 3)]
+for run, Job.act in enumerate(acts, 1):
+    assert library.work(Job) == library.work(Job) == run
+""")
+
+
+@only_in_a_notebook
+def test_a_method_on_the_second_line_of_a_cell_is_not_taken_for_a_generated_one(run_main):
+    run_main(r"""
+import dataclasses, library
+
+@dataclasses.dataclass
+class Base:
+    n: int = 0
+
+for n in (1, 2):
+    exec(f"class Job(Base):\n    def __init__(self): self.n = {n}")
+    assert library.work(Job) == n
+""")
 
 
 def test_a_worker_takes_a_function_whose_decorator_holds_an_object(run_main):
