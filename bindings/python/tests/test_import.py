@@ -136,4 +136,4 @@ def test_entry_that_is_too_large_is_left_out_with_a_warning(tmp_path):
         old["large"], old["small"] = bytes(2 << 20), 1
     with pytest.warns(RuntimeWarning, match=r"large.*size_limit") as given:
         assert list(diskcache.Cache(tmp_path)) == ["small"]
-    assert given[0].filename == __file__
+    assert [it.filename for it in given if str(tmp_path) in str(it.message)] == [__file__]

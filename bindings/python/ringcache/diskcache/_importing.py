@@ -124,8 +124,10 @@ class Database:
                 for origin in self.origins:
                     self.pickles.check_load(*origin)
             # diskcache takes an entry whose file is gone for a miss.
-            with contextlib.suppress(FileNotFoundError):
-                form, payload, notes = self._pack(entries, mode, filename, value)
+            with (
+                contextlib.suppress(FileNotFoundError),
+                self._pack(entries, mode, filename, value) as (form, payload, notes),
+            ):
                 stored = entries.records.any_key(key) if raw else _pickled_key(entries, key)
                 tagged = notes if tag is None else {**notes, "tag": tag}
                 self._put(entries, stored, Packed(form, payload, tagged), expire)
@@ -139,19 +141,22 @@ class Database:
             cause = f"the entry {key[1:80]!r} of {self.directory} is too large for `size_limit`"
             warn(f"{cause}, and was not imported: {error}", CacheWarning)
 
-    def _pack(self, entries: Entries, mode: int, filename: str | None, value: Any) -> Packed:
+    @contextlib.contextmanager
+    def _pack(
+        self, entries: Entries, mode: int, filename: str | None, value: Any
+    ) -> Iterator[Packed]:
         if filename is None:
-            return entries.pack_stored(mode, None, value)
-        with contextlib.ExitStack() as unless_kept:
-            file = unless_kept.enter_context(self._open(filename))
+            yield entries.pack_stored(mode, None, value)
+            return
+        with self._open(filename) as file:
             if mode == MODE_PICKLE:
                 self.pickles.check_load(*_origin(file))
             if entries.is_stock and mode == MODE_PICKLE:
-                return entries.pack_stored(mode, None, file.read())
-            if entries.is_stock and mode == MODE_TEXT:
-                return entries.pack(file.read().decode(), False, None, None)
-            unless_kept.pop_all()
-            return entries.pack_file(mode, file, value)
+                yield entries.pack_stored(mode, None, file.read())
+            elif entries.is_stock and mode == MODE_TEXT:
+                yield entries.pack(file.read().decode(), False, None, None)
+            else:
+                yield entries.pack_file(mode, file, value)
 
     def _open(self, name: str) -> io.BufferedReader:
         path, inside = os.path.join(self.directory, name), os.path.realpath(self.directory)
