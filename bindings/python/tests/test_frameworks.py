@@ -48,9 +48,10 @@ def test_django_options_change_an_existing_file_and_misuse_is_named(path, tmp_pa
         RingCache(path, {"OPTIONS": {"capacty": 1}})
 
 
-def test_flask_caching_keeps_views_and_results(path):
+@pytest.mark.parametrize("as_arguments", [lambda path: [path], str], ids=["list", "str"])
+def test_flask_caching_keeps_views_and_results(path, as_arguments):
     app, calls = flask.Flask(__name__), []
-    config = {"CACHE_TYPE": "ringcache.flask.backend", "CACHE_ARGS": [path]}
+    config = {"CACHE_TYPE": "ringcache.flask.backend", "CACHE_ARGS": as_arguments(path)}
     cache = flask_caching.Cache(app, config=config)
 
     @cache.memoize()
