@@ -161,6 +161,69 @@ assert runs == [1, 2, 3, 4, 5, 6, 1, 2, 3], runs
 """)
 
 
+def test_an_instance_counts_by_the_defaults_of_a_class_that_is_not_bare_data(run_main):
+    run_main("""
+import attrs, dataclasses, joblib, library, typing
+
+class Capped:
+    def __init__(self, cap):
+        self.cap = cap
+
+    def __get__(self, instance, owner):
+        return self if instance is None else instance._size
+
+    def __set__(self, instance, value):
+        instance._size = min(value, self.cap)
+
+def made(cap):
+    @dataclasses.dataclass
+    class Described:
+        size: int = Capped(cap)
+        def run(self): ...
+
+    @dataclasses.dataclass(slots=True)
+    class Plain:
+        size: int = cap
+        def run(self): ...
+
+    @dataclasses.dataclass
+    class Filled:
+        size: int = dataclasses.field(default_factory=lambda: cap)
+        def run(self): ...
+
+    class Middle(Filled):
+        size = 5
+        def run(self): ...
+
+    class Leaf(Middle):
+        size = 5
+        def run(self): ...
+
+    class Row(typing.NamedTuple):
+        size: int = cap
+        def run(self): ...
+
+    @attrs.define
+    class Defined:
+        size: int = cap
+        def run(self): ...
+
+    return [it(1) for it in (Described, Plain, Filled, Leaf, Row, Defined)]
+
+runs = []
+for cap in (10, 500, 10):
+    @dataclasses.dataclass
+    class Job:
+        size: int = Capped(cap)
+
+    jobs = [Job(1), *made(cap)]
+    runs += map(library.work, jobs)
+    found = joblib.Parallel(2)(map(joblib.delayed(library.work), jobs))
+    assert found == runs[-7:], (found, runs)
+assert runs == [*range(1, 15), *range(1, 8)], runs
+""")
+
+
 @only_in_a_notebook
 def test_a_notebooks_class_counts_by_a_callable_that_is_assigned_over_a_field(run_main):
     run_main("""
@@ -188,6 +251,13 @@ class Base:
 
 for n in (1, 2):
     exec(f"class Job(Base):\n    def __init__(self): self.n = {n}")
+    assert library.work(Job) == n
+
+exec("def setting(n):\n    def __init__(self): self.n = n\n    return __init__")
+for n in (3, 4):
+    class Job(Base):
+        __init__ = setting(n)
+
     assert library.work(Job) == n
 """)
 

@@ -374,7 +374,9 @@ def _class_name(cls: type) -> str:
         pending.add(cls)
         try:
             members = list(classes.members(cls))
-            members += (_Parts([it], _by_state) for it in classes.in_place_of_defaults(cls))
+            # Bare data keeps the key that release 0.1.0 gave it, which has no defaults.
+            if members or not classes.has_plain_fields(cls):
+                members += (_Parts([it], _by_state) for it in classes.defaults(cls))
             with _setting(_declared, None), _setting(_seen, None):
                 described = digest(_Parts(members, _fallback_of_made(cls)))
             _made_classes[cls] = f"<{described}>" if members else ""
