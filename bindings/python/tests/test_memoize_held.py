@@ -187,11 +187,12 @@ def made(cap):
         def run(self): ...
 
     @dataclasses.dataclass
-    class Filled:
-        size: int = dataclasses.field(default_factory=lambda: cap)
+    class Shaped:
+        size: int = 0
+        shape: tuple = (cap, 2)
         def run(self): ...
 
-    class Middle(Filled):
+    class Middle(Shaped):
         size = 5
         def run(self): ...
 
@@ -208,7 +209,7 @@ def made(cap):
         size: int = cap
         def run(self): ...
 
-    return [it(1) for it in (Described, Plain, Filled, Leaf, Row, Defined)]
+    return [it(1) for it in (Described, Plain, Shaped, Leaf, Row, Defined)]
 
 runs = []
 for cap in (10, 500, 10):
@@ -222,6 +223,28 @@ for cap in (10, 500, 10):
     assert found == runs[-7:], (found, runs)
 assert runs == [*range(1, 15), *range(1, 8)], runs
 """)
+
+
+@only_in_a_notebook
+def test_what_a_fields_factory_holds_is_not_part_of_an_instances_key(run_main):
+    source = """
+import dataclasses, library, random, warnings
+warnings.simplefilter("error")
+
+def cleaned(how=random.Random()): ...
+
+@dataclasses.dataclass
+class Job:
+    seed: float = dataclasses.field(default_factory=random.random)
+    serial: int = dataclasses.field(default_factory=(n for n in range(9)).__next__)
+    text: str = dataclasses.field(default_factory=cleaned)
+    choose: object = random.choice
+    def run(self): ...
+
+assert library.work(Job(0.5, 1, "", None)) == 1
+"""
+    run_main(source)
+    run_main(source)
 
 
 @only_in_a_notebook

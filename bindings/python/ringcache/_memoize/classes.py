@@ -6,7 +6,7 @@ import functools
 import inspect
 import re
 from collections.abc import Iterator
-from types import FunctionType, MemberDescriptorType
+from types import FunctionType
 from typing import Any
 
 from . import names, state
@@ -52,36 +52,27 @@ def members(cls: type) -> Iterator[object]:
             yield name, member
 
 
-def defaults(cls: type) -> Iterator[object]:
-    """What fills each field of a new instance, and what the class has under the field's name."""
-    for field in _fields(cls):
-        for found in (field.default, field.default_factory, _under_name(cls, field)):
-            if not is_missing(found):
-                yield field.name, names.without_descriptor(found)
-    for field in getattr(cls, "__attrs_attrs__", ()):
-        yield field.name, field.default, field.converter, field.validator
+def defaults(cls: type) -> Iterator[tuple[str, object]]:
+    """Those of a dataclass, an attrs class or a named tuple, with the names of their fields."""
+    for field in (*_fields(cls), *getattr(cls, "__attrs_attrs__", ())):
+        yield field.name, field.default
     if issubclass(cls, tuple):
         yield from getattr(cls, "_field_defaults", {}).items()
 
 
-def has_plain_fields(cls: type) -> bool:
-    """False if a descriptor, a converter or an assigned value may have a part in them."""
-
-    def is_plain(value: object, default: object) -> bool:
+def over_fields(cls: type) -> Iterator[object]:
+    """The descriptors that govern fields, and the values that hide their defaults."""
+    for field in _fields(cls):
+        # Bases count, since a copy of a class lacks what it shares with them.
+        found = (vars(it)[field.name] for it in cls.__mro__ if field.name in vars(it))
+        member = next(found, field.default)
+        value = names.without_descriptor(member)
         # A copy of the class has two copies of a number.
-        is_equal = isinstance(value, int | float) and repr(value) == repr(default)
-        return (value is default or is_equal) and not hasattr(type(value), "__get__")
-
-    fields = (is_plain(_under_name(cls, it), it.default) for it in _fields(cls))
-    return all(fields) and not hasattr(cls, "__attrs_attrs__")
-
-
-def _under_name(cls: type, field: dataclasses.Field[Any]) -> object:
-    """Bases count, since a copy of a class lacks what it shares with them, as it lacks slots."""
-    found = next(
-        (vars(it)[field.name] for it in cls.__mro__ if field.name in vars(it)), field.default
-    )
-    return field.default if isinstance(found, MemberDescriptorType) else found
+        is_equal = isinstance(value, int | float) and repr(value) == repr(field.default)
+        is_default = (value is field.default or is_equal) and not inspect.isdatadescriptor(member)
+        # `members` gives the functions.
+        if not (is_default or isinstance(value, (FunctionType, *state.INCIDENTAL))):
+            yield field.name, value
 
 
 def assigned(cls: type, met: set[type]) -> Iterator[object]:

@@ -374,9 +374,10 @@ def _class_name(cls: type) -> str:
         pending.add(cls)
         try:
             members = list(classes.members(cls))
-            # Bare data keeps the key that release 0.1.0 gave it, which has no defaults.
-            if members or not classes.has_plain_fields(cls):
-                members += (_Parts([it], _by_state) for it in classes.defaults(cls))
+            members += (_Parts([it], _by_state) for it in classes.over_fields(cls))
+            # A method may make a new instance. Bare data keeps the key that release 0.1.0 gave it.
+            if members:
+                members += filter(_is_literal, classes.defaults(cls))
             with _setting(_declared, None), _setting(_seen, None):
                 described = digest(_Parts(members, _fallback_of_made(cls)))
             _made_classes[cls] = f"<{described}>" if members else ""
@@ -385,6 +386,10 @@ def _class_name(cls: type) -> str:
         finally:
             pending.remove(cls)
     return name + _made_classes[cls]
+
+
+def _is_literal(value: Any) -> bool:
+    return all(map(_is_literal, value)) if type(value) is tuple else type(value) in _LITERALS
 
 
 def _fallback_of_made(cls: type) -> Fallback:
