@@ -141,6 +141,16 @@ def test_class_with_hidden_state_cannot_be_listed(cache, base):
         cache.register(type("Derived", (base,), {}))
 
 
+def test_type_whose_module_is_no_str_is_refused_like_any_other(cache):
+    value = type("CythonFunction", (), {"__module__": property(lambda _: "numpy")})()
+    with pytest.raises(TypeError, match="codec"):
+        cache["k"] = value
+    with pytest.raises(TypeError, match="key"):
+        cache[value] = 1
+    with pytest.raises(TypeError, match="lasting key"):
+        cache.memoize(lambda it: 1)(value)
+
+
 def test_large_value_comes_back_whole(cache):
     value = bytes(range(256)) * 2048
     cache["k"] = value

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from types import FunctionType
 from typing import Any
 
+from .._values import objects
 from . import names, state
 
 # These make classes, and fill them with what follows from the fields.
@@ -118,7 +119,7 @@ def _fields(cls: type) -> tuple[dataclasses.Field[Any], ...]:
 
 
 def _is_a_makers(definition: type | FunctionType) -> bool:
-    package = (definition.__module__ or "").partition(".")[0]
+    package = objects.package(definition)
     return package in _MAKERS or package.startswith("namedtuple_")
 
 

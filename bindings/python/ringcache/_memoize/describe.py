@@ -284,7 +284,7 @@ def _is_shared(logger: logging.Logger) -> bool:
 
 
 def _is_pydantics(kind: type) -> bool:
-    return any(base.__module__.partition(".")[0] == "pydantic" for base in kind.__mro__)
+    return any(objects.package(base) == "pydantic" for base in kind.__mro__)
 
 
 def _zone(zone: Any) -> object:

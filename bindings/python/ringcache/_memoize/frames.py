@@ -7,14 +7,14 @@ import hashlib
 import sys
 from typing import Any
 
-from .._values import arrays
+from .._values import arrays, objects
 
 Description = tuple[str, list[object]]
 
 
 def describe(value: Any) -> Description | None:
     """A name and parts, or None if the value is no array or frame of a type that is known."""
-    describer = _DESCRIBERS.get(type(value).__module__.partition(".")[0])
+    describer = _DESCRIBERS.get(objects.package(type(value)))
     return describer(value) if describer and not isinstance(value, type) else None
 
 

@@ -14,7 +14,7 @@ from types import AsyncGeneratorType, CoroutineType, GeneratorType, ModuleType
 from typing import Any, TypeAlias
 
 from .. import _native
-from . import listed
+from . import listed, objects
 
 Listed: TypeAlias = Iterable[type] | Mapping[str, type]
 
@@ -87,7 +87,7 @@ class CborCodec:
 def _advice(value: object) -> str:
     if isinstance(value, GeneratorType | CoroutineType | AsyncGeneratorType):
         return "it has yet to run, so store what it gives"
-    is_frame = type(value).__module__.partition(".")[0] in ("pandas", "polars")
+    is_frame = objects.package(type(value)) in ("pandas", "polars")
     listing = (
         "list its class in `types`, " if listed.is_storable(type(value)) and not is_frame else ""
     )
@@ -96,7 +96,7 @@ def _advice(value: object) -> str:
 
 def name_of(cls: type) -> str:
     # A script is `__main__` to itself, and `__mp_main__` to the workers that it spawns.
-    return f"{cls.__module__.replace('__mp_main__', '__main__')}.{cls.__qualname__}"
+    return f"{str(cls.__module__).replace('__mp_main__', '__main__')}.{cls.__qualname__}"
 
 
 def take_key_apart(key: Any) -> object:

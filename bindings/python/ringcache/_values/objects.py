@@ -24,6 +24,11 @@ _COPIERS: dict[type, Any] = {
 }
 
 
+def package(definition: Any) -> str:
+    """The first part of its module's name. For the type of Cython's functions that is no str."""
+    return str(definition.__module__).partition(".")[0]
+
+
 def for_each_class(function: Callable[[Any], T]) -> Callable[[type], T]:
     """Keeps a function's answers about the classes seen lately."""
     return cast("Callable[[type], T]", functools.lru_cache(maxsize=256)(function))

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
+from . import objects
+
 
 class Kind(NamedTuple):
     """How one type is stored."""
@@ -18,4 +20,4 @@ class Kind(NamedTuple):
 
 def label(cls: type) -> str:
     """What `Kind.classes` has for a class. The rest of a module's path changes between versions."""
-    return f"{cls.__module__.partition('.')[0]}.{cls.__qualname__}"
+    return f"{objects.package(cls)}.{cls.__qualname__}"

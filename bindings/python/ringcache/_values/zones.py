@@ -6,6 +6,7 @@ from importlib import import_module
 from typing import Any
 from zoneinfo import ZoneInfo
 
+from . import objects
 from .table import Kind, label
 
 _ZONE_NAME = re.compile(r"[\w+-]+(/[\w+-]+){0,3}", re.ASCII)
@@ -13,7 +14,7 @@ _ZONE_NAME = re.compile(r"[\w+-]+(/[\w+-]+){0,3}", re.ASCII)
 
 def family(cls: type) -> str | None:
     """pytz makes a class for each zone."""
-    is_pytz = cls.__module__.partition(".")[0] == "pytz" and issubclass(cls, tzinfo)
+    is_pytz = objects.package(cls) == "pytz" and issubclass(cls, tzinfo)
     return "pytz zone" if is_pytz else None
 
 
