@@ -16,6 +16,20 @@ class Model:
 def using(held):
     return lambda function: functools.wraps(function)(lambda *args: held and function(*args))
 """
+# What it gives for the class becomes the default of its field.
+CAPPED = """
+import attrs, dataclasses, joblib, library, typing
+
+class Capped:
+    def __init__(self, cap):
+        self.cap = cap
+
+    def __get__(self, instance, owner):
+        return {} if instance is None else instance._size
+
+    def __set__(self, instance, value):
+        instance._size = min(value, self.cap)
+"""
 only_in_a_notebook = pytest.mark.parametrize("run_main", ["notebook"], indirect=True)
 
 
@@ -119,19 +133,7 @@ assert runs == [1, 2, 3, 4, 5, 6], runs
 
 
 def test_a_class_counts_by_what_stands_in_place_of_a_fields_default(run_main):
-    run_main("""
-import dataclasses, joblib, library
-
-class Capped:
-    def __init__(self, cap):
-        self.cap = cap
-
-    def __get__(self, instance, owner):
-        return 0 if instance is None else instance._size
-
-    def __set__(self, instance, value):
-        instance._size = min(value, self.cap)
-
+    run_main(f"""{CAPPED.format(0)}
 @dataclasses.dataclass
 class Base:
     size: int = 0
@@ -162,19 +164,7 @@ assert runs == [1, 2, 3, 4, 5, 6, 1, 2, 3], runs
 
 
 def test_an_instance_counts_by_the_defaults_of_a_class_that_is_not_bare_data(run_main):
-    run_main("""
-import attrs, dataclasses, joblib, library, typing
-
-class Capped:
-    def __init__(self, cap):
-        self.cap = cap
-
-    def __get__(self, instance, owner):
-        return self if instance is None else instance._size
-
-    def __set__(self, instance, value):
-        instance._size = min(value, self.cap)
-
+    run_main(f"""{CAPPED.format("self")}
 def made(cap):
     @dataclasses.dataclass
     class Described:
