@@ -3,12 +3,11 @@
 //! Each module has the history that wrote one file in `tests/fixtures/version-1`, and the content
 //! that it must give. The same history, run today, must give that content too.
 
-mod common;
-
 use std::path::Path;
 
-use common::{Scratch, assert_sound, describing, sized, text, volatile};
 use ringcache::{Cache, Policy};
+
+use crate::common::{Scratch, assert_sound, describing, sized, text, volatile};
 
 /// Each entry's key and value as text, sorted by key, with a key's values oldest first.
 fn content(cache: &Cache) -> Vec<String> {
@@ -45,7 +44,7 @@ fn a_released_log_that_lacks_its_purges_opens_whole_though_the_clock_has_gone_ba
     let mut expected = Vec::from_iter((0..17).map(|number| format!("last {number:02}=kept")));
     expected.splice(..0, ["dirty=kept", "expiring=kept", "first=kept"].map(String::from));
     let scratch = Scratch::in_memory();
-    let path = scratch.copy_of(include_bytes!("fixtures/version-1/purged.cache"));
+    let path = scratch.copy_of(include_bytes!("../fixtures/version-1/purged.cache"));
     // By today's clock the purged entries have not expired, so those that fit are back.
     let kept = |cache: &Cache| {
         Vec::from_iter(content(cache).into_iter().filter(|it| it.ends_with("=kept")))
@@ -129,7 +128,7 @@ mod write_back {
 
     #[test]
     fn released_dirty_entries_drain_to_a_store() {
-        on_a_copy(include_bytes!("fixtures/version-1/write-back.cache"), assert_content);
+        on_a_copy(include_bytes!("../fixtures/version-1/write-back.cache"), assert_content);
     }
 
     #[test]
@@ -174,7 +173,7 @@ mod pending_log {
 
     #[test]
     fn a_released_transaction_that_was_never_replayed_takes_effect() {
-        on_a_copy(include_bytes!("fixtures/version-1/pending-log.cache"), assert_content);
+        on_a_copy(include_bytes!("../fixtures/version-1/pending-log.cache"), assert_content);
     }
 
     #[test]
@@ -227,7 +226,7 @@ mod disk {
         }
 
         let stranger = Disk::open(cache.clone(), &origin.path);
-        common::refusal(stranger, |kind| {
+        crate::common::refusal(stranger, |kind| {
             matches!(kind, ErrorKind::Disk(DiskError::OtherOrigin(_)))
         });
         let disk = Disk::options().origin_moved(true).open(cache.clone(), &origin.path).unwrap();
@@ -245,7 +244,7 @@ mod disk {
 
     #[test]
     fn released_dirty_blocks_drain_to_their_origin() {
-        on_a_copy(include_bytes!("fixtures/version-1/disk.cache"), assert_content);
+        on_a_copy(include_bytes!("../fixtures/version-1/disk.cache"), assert_content);
     }
 
     #[test]
