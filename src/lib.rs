@@ -11,7 +11,7 @@
 //! use ringcache::{Cache, Value};
 //! use std::time::Duration;
 //!
-//! let cache = Cache::options().capacity(64 << 20).open_or_create(&path)?;
+//! let cache = Cache::options().open_or_create(&path)?;
 //! cache.put("colour", "teal")?;
 //! cache.put("token", Value::new("c0ffee").expiry(Duration::from_secs(90)))?;
 //!
@@ -47,8 +47,8 @@
 //!
 //! # What it costs
 //!
-//! - The file takes its full size on disk from the start, unless it is [sparse](Options::sparse)
-//!   or [grows](Options::max_capacity).
+//! - The file starts at about a megabyte, and [grows](Options::max_capacity) up to 1 GiB unless
+//!   it is given another size.
 //! - One writer works at a time. Gets never wait for it.
 //! - Keys have no order, so there are no range scans.
 //! - The first open after a reboot reads the whole file, unless it was
@@ -86,7 +86,7 @@ pub use shards::Shards;
 pub use typed::Typed;
 pub use types::{
     Autosync, Entry, Eviction, EvictionReason, Inspection, LockHolder, Metadata, Policy, Problem,
-    Report, Residence, Span, Stats, Verdict,
+    Report, Reshape, Residence, Span, Stats, Verdict,
 };
 
 /// The most bytes in a key.

@@ -20,7 +20,7 @@ impl Layer {
         let mut unwritten = None;
         let fetched = self.cache.load(key, || {
             // A dirty entry is newer than the store's, even one that a get does not show.
-            if let Some((record, value)) = self.cache.engine()?.dirty_record(key)? {
+            if let Some((record, value)) = self.cache.read(|engine| engine.dirty_record(key))? {
                 unwritten = (record.header.expiry() != Header::TOMBSTONE).then_some(value);
                 return Ok(None);
             }
@@ -49,7 +49,7 @@ impl Layer {
         let (_store, mut engine) = self.cache.lock_store(StoreAccess::Shared, deadline)?;
         let key_lock = loop {
             let key_lock = deadline.wait_for(LOADER, || self.cache.try_lock_key(&engine, key))?;
-            // If the cache has grown meanwhile, another may have the key's lock in the new file.
+            // A stranger may have put another file at the path, where the key's lock is another.
             let began = self.cache.write_key(key, |writer, hash| {
                 match writer.identity == engine.identity {
                     true => writer

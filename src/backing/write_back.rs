@@ -115,7 +115,9 @@ impl Layer {
     pub(super) fn write_back_key(&self, key: &[u8]) -> Result<()> {
         let (_store, engine) =
             self.cache.lock_store(StoreAccess::Exclusive, &mut self.cache.deadline())?;
-        let Some((record, value)) = engine.dirty_record(key)? else { return Ok(()) };
+        let Some((record, value)) = self.cache.read(|it| it.dirty_record(key))? else {
+            return Ok(());
+        };
         self.write_and_clean(&engine, &mut [Unwritten { record, key: key.to_vec(), value }])
     }
 
@@ -174,13 +176,13 @@ impl Layer {
     /// By bytes or by entries, whichever is the larger share.
     fn is_dirtier_than(&self, percent: u64, or_equal: bool) -> bool {
         let engine = self.cache.last_engine();
-        let (tally, layout) = (engine.header.tally(), &engine.superblock);
+        let (tally, layout) = (engine.header.tally(), &engine.last_mapped().layout);
         let exceeds = |dirty: u64, total: u64| {
             dirty > 0 && dirty * 100 + u64::from(or_equal) > total * percent
         };
         engine.is_writable()
             && (exceeds(tally.dirty_bytes, layout.capacity)
-                || exceeds(tally.dirty_entries, layout.max_entries))
+                || exceeds(tally.dirty_entries, layout.max_entries()))
     }
 
     /// Writes one batch, or waits a moment if the store is failing. Says whether one was written.
@@ -208,15 +210,15 @@ impl Layer {
         write: impl FnOnce(&Engine, &mut [Unwritten]) -> Result<()>,
     ) -> Result<bool> {
         let (_store, engine) = self.cache.lock_store(StoreAccess::Exclusive, deadline)?;
-        if pass.walk.as_ref().is_none_or(|(walked, _)| !Arc::ptr_eq(walked, &engine)) {
+        if pass.walk.as_ref().is_none_or(|(walked, _)| walked.identity != engine.identity) {
             // Finishes a dead writer's put, which may be dirty.
             self.cache.replay()?;
             let start = engine.header.indexed();
-            let walk = Some((engine.clone(), Cursor::for_write_back(&engine)?));
+            let walk = Some((engine.clone(), Cursor::for_write_back(&engine)));
             *pass = Pass { walk, start, handled: false };
         }
-        let mut batch =
-            pass.walk.as_mut().map_or(Vec::new(), |(_, cursor)| self.next_batch(&engine, cursor));
+        let batch = pass.walk.as_mut().map(|(engine, cursor)| self.next_batch(engine, cursor));
+        let mut batch = batch.transpose()?.unwrap_or_default();
         if batch.is_empty() {
             // If a whole pass found nothing, whatever is dirty may be unreadable.
             let Pass { start, handled, .. } = std::mem::take(pass);
@@ -242,7 +244,7 @@ impl Layer {
         self.progress.record(batch.len(), &outcome);
         outcome.map_err(ErrorKind::Store)?;
         self.cache.write(1, |writer| {
-            // The cache may have grown meanwhile, or a stranger put another one at the path.
+            // A stranger may have put another cache at the path.
             if writer.superblock.seed != engine.superblock.seed {
                 return Ok(());
             }
@@ -250,20 +252,20 @@ impl Layer {
         })
     }
 
-    fn next_batch(&self, engine: &Engine, cursor: &mut Cursor) -> Vec<Unwritten> {
+    fn next_batch(&self, engine: &mut Arc<Engine>, cursor: &mut Cursor) -> Result<Vec<Unwritten>> {
         let limit = self.options.max_in_flight.min(self.progress.batch_limit());
         let (mut batch, mut bytes) = (Vec::new(), 0);
         while batch.len() < limit.min(engine.header.dirty_entries() as usize) && bytes < BATCH_BYTES
         {
-            let next = cursor.next(engine, |found| match found.is_dirty() {
+            let next = cursor.next(engine, |engine, found| match found.is_dirty() {
                 true => Unwritten::read(engine, &found.record).map(Some),
                 false => Some(None),
             });
-            let Some(next) = next else { break };
+            let Some(next) = next? else { break };
             bytes += next.as_ref().map_or(0, |it| it.key.len() + it.value.len());
             batch.extend(next);
         }
-        batch
+        Ok(batch)
     }
 
     fn send(&self, changes: &[Change<'_>]) -> io::Result<()> {

@@ -15,7 +15,7 @@ const UNLOCKED_ATTEMPTS: usize = 3;
 impl Cache {
     /// Writes a copy of the cache to a new file, while others go on writing.
     ///
-    /// The copy is an ordinary cache of the same shape and mode. It holds what this one held at one
+    /// The copy is an ordinary cache of the same shape and rights. It holds what this one held at one
     /// instant during the call, is on disk when this returns, and appears whole or not at all. An
     /// existing file is never replaced. To restore it, rename it over the cache. Damaged entries
     /// are left out, and add to the copy's [`damaged_records`](crate::Stats::damaged_records). A
@@ -44,7 +44,7 @@ impl Cache {
 
         let mut copy = begin(&engine, path).map_err(in_copy)?;
         for _ in 0..UNLOCKED_ATTEMPTS {
-            copy.chase(|| true).map_err(in_copy)?;
+            copy.chase().map_err(in_copy)?;
             // A private view cannot tell that it was overtaken.
             if copy.copier.catch_up_exactly().map_err(in_copy)?
                 && (!engine.is_private() || engine.is_current())
@@ -56,7 +56,7 @@ impl Cache {
             return self.named(|| Err(ErrorKind::Gone.into()));
         }
         let lock = self.named(|| self.lock_word(&mut self.deadline()))?;
-        let current = lock.handle().share();
+        let current = self.named(|| lock.handle().share().remapped())?;
         if current.identity != engine.identity || !copy.complete().map_err(in_copy)? {
             drop(copy);
             copy = begin(&current, path).map_err(in_copy)?;
@@ -68,11 +68,11 @@ impl Cache {
 
     fn keep_backup(&self, Copy { file, mut copier }: Copy<'_>, path: &Path) -> Result<()> {
         self.named(|| copier.require_no_lost_write())?;
-        let finished = copier.flush().and_then(|()| copier.finish(false));
+        let finished = copier.flush().and_then(|()| copier.finish());
         finished.and_then(|new| link(file, &new, path)).map_err(|error| error.in_file(Some(path)))
     }
 }
 
 fn begin<'a>(source: &'a Engine, path: &Path) -> Result<Copy<'a>> {
-    Copy::begin(source, path, source.superblock, None, false)
+    Copy::begin(source, path, source.superblock_for_copy(), None, false)
 }

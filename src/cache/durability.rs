@@ -6,12 +6,11 @@ use std::sync::{Arc, Weak};
 use std::thread;
 use std::time::Duration;
 
-use super::location::Sight;
 use super::publish::sync_name;
 use super::{Cache, Chore, Location, Shared};
 use crate::engine::{Bookkeeper, Deadline, Engine, Lock, Writer};
 use crate::error::Result;
-use crate::format::{Position, Word};
+use crate::format::Position;
 use crate::types::Autosync;
 
 /// A handle's unsynced writes, and whether a timer is watching them. It has no lock, so a fork
@@ -137,26 +136,11 @@ impl Shared {
 
     /// Follows no path: a replacement that this crate made is on disk already.
     fn sync_in_background(&self) -> Result<()> {
-        let (mut engine, mut deadline) =
-            (self.engine.load_full(), Deadline::after(self.options.timeout));
-        loop {
-            engine.doubt_owner();
-            let written = engine.write_ahead();
-            let lock = Lock::acquire(engine, &mut deadline)?;
-            engine = match self.replacement_of(lock.engine())? {
-                Some(replacement) => Arc::new(replacement),
-                None => return self.sync(&lock.bookkeeper()?).and(written),
-            };
-            deadline.allow_retry()?;
-        }
-    }
-
-    /// The file that has taken the entries of `old`. If the cache has grown, they may be unsynced.
-    fn replacement_of(&self, old: &Engine) -> Result<Option<Engine>> {
-        match (old.header.get(Word::REPLACED) != 0).then(|| self.location.look_for(old)) {
-            Some(Sight::Other(path)) => self.options.open_engine(path).map(Some),
-            _ => Ok(None),
-        }
+        let engine = self.engine.load_full();
+        engine.doubt_owner();
+        let written = engine.write_ahead();
+        let lock = Lock::acquire(engine, &mut Deadline::after(self.options.timeout))?;
+        self.sync(&lock.bookkeeper()?).and(written)
     }
 }
 

@@ -1,7 +1,8 @@
 //! Finding the engine to use: the path may have come to lead to another file.
 //!
 //! This crate's own replacements change the `GENERATION` word, which every call reads. A
-//! stranger's are found by a look at the path, at most once a second.
+//! stranger's are found by a look at the path, at most once a second. Growth changes `LAYOUT`, and
+//! the same file is then mapped again.
 
 use std::io;
 use std::ops::Deref;
@@ -58,10 +59,13 @@ impl Cache {
     #[inline(always)]
     pub(crate) fn read<T>(&self, mut read: impl FnMut(&Current) -> Result<T>) -> Result<T> {
         let engine = self.last_engine();
-        let result = match !engine.is_private() && is_fresh(&engine) {
-            true => read(&engine),
-            false => self.read_after_looking(engine, &mut read),
-        };
+        if !engine.is_private() && is_fresh(&engine) {
+            let result = read(&engine);
+            if engine.is_mapped() {
+                return self.named(|| result);
+            }
+        }
+        let result = self.read_after_looking(engine, &mut read);
         self.named(|| result)
     }
 
@@ -77,7 +81,7 @@ impl Cache {
             let engine = self.engine()?;
             let result = read(&engine);
             // A private copy's tail does not move, so it cannot tell that it was overtaken.
-            if !engine.is_private() || engine.is_current() {
+            if engine.is_mapped() && (!engine.is_private() || engine.is_current()) {
                 return result;
             }
             deadline.allow_retry()?;
@@ -118,9 +122,7 @@ impl Cache {
         access: StoreAccess,
         deadline: &mut Deadline,
     ) -> Result<(StoreLock, Arc<Engine>)> {
-        self.lock_in_current(deadline, |engine, deadline| {
-            engine.lock_store(access, self.shared.location.path(), deadline)
-        })
+        self.lock_in_current(deadline, |engine, deadline| engine.lock_store(access, deadline))
     }
 
     /// `None` if another layer has the cache to itself.
@@ -158,7 +160,7 @@ impl Cache {
     /// An engine whose head and tail can be believed. It takes the lock only to mend them.
     pub(super) fn plausible(&self) -> Result<Current> {
         let engine = self.engine()?;
-        if (0..64).any(|_| engine.is_plausible()) {
+        if (0..64).any(|_| engine.latest().is_ok_and(Engine::is_plausible)) {
             return Ok(engine);
         }
         match engine.is_writable() {
@@ -196,12 +198,17 @@ impl Cache {
             let (generation, second) =
                 (engine.live_header().get(Word::GENERATION), clock::second());
             let Some(successor) = self.successor(&engine)? else {
+                if !engine.is_mapped() {
+                    let latest = engine.0.remapped()?;
+                    self.shared.engine.compare_and_swap(&*engine.0, Arc::clone(&latest));
+                    engine = Current::of(latest);
+                }
                 // While it is odd, a rename may come at any moment, so every call must look.
                 if generation & 1 == 0 && !engine.is_private() {
-                    engine.freshness.generation.store(generation, Relaxed);
+                    engine.local.freshness.generation.store(generation, Relaxed);
                 }
                 engine.doubt_owner();
-                engine.freshness.looked_at.store(second, Relaxed);
+                engine.local.freshness.looked_at.store(second, Relaxed);
                 return Ok(engine);
             };
             // If a stranger replaced the file, its other users have not heard yet.
@@ -221,7 +228,7 @@ impl Cache {
         if new.identity != old.identity {
             old.retire();
         } else if !old.is_abandoned() && !new.is_abandoned() {
-            new.freshness.leavers.store(old.freshness.leavers.load(Relaxed), Relaxed);
+            new.local.freshness.leavers.store(old.local.freshness.leavers.load(Relaxed), Relaxed);
         }
         self.shared.engine.compare_and_swap(&*old.0, Arc::new(new));
     }
@@ -232,7 +239,7 @@ impl Cache {
         let [replaced, leavers] =
             [Word::REPLACED, Word::LEAVERS].map(|it| engine.live_header().get(it));
         let (was_replaced, is_left) =
-            (replaced != 0, leavers != engine.freshness.leavers.load(Relaxed));
+            (replaced != 0, leavers != engine.local.freshness.leavers.load(Relaxed));
         // Without a descriptor there is no telling.
         let may_have_gone = || !engine.file.metadata().is_ok_and(|it| it.nlink() > 0);
         let abandon = || (!engine.is_abandoned()).then(|| engine.abandoned()).transpose();
@@ -253,7 +260,7 @@ impl Cache {
             Sight::Same(..) if engine.is_abandoned() => {
                 return options.open_engine_in(Arc::clone(&engine.file)).map(Some);
             }
-            Sight::Same(..) => engine.freshness.leavers.store(leavers, Relaxed),
+            Sight::Same(..) => engine.local.freshness.leavers.store(leavers, Relaxed),
             Sight::Other(path) => {
                 return self.engine_after(engine, path).map(Some);
             }
@@ -288,7 +295,7 @@ impl Cache {
         let options = &self.shared.options;
         match options.open_descriptor(path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                options.shaped_like(old).open_or_create_engine(path)
+                options.shaped_like(old.latest().unwrap_or(old)).open_or_create_engine(path)
             }
             file => {
                 options.open_engine_in(file.context("open the file that has replaced this one")?)
@@ -300,5 +307,7 @@ impl Cache {
 /// Whether the engine can be used without a look at the path.
 #[inline(always)]
 fn is_fresh(engine: &Engine) -> bool {
-    engine.is_current() && clock::second() == engine.freshness.looked_at.load(Relaxed)
+    engine.is_current()
+        && engine.is_mapped()
+        && clock::second() == engine.local.freshness.looked_at.load(Relaxed)
 }

@@ -4,15 +4,13 @@ use std::fmt;
 use std::ops::Deref;
 use std::time::Duration;
 
-use super::grow::{Guarded, Unguarded};
 use super::transaction::Transaction;
 use super::value::{self, AsValue};
 use super::{Cache, Current};
-use crate::engine::{
-    Cursor, Draft, EntryLock, Frozen, Hold, Holding, SharedLock, WhenToGrow, Writer,
-};
+use crate::engine::{Cursor, Draft, EntryLock, Frozen, Hold, Holding, SharedLock, Writer};
 use crate::error::{ErrorKind, Result};
 use crate::format::Record;
+use crate::sys::fork;
 use crate::types::Entry;
 
 const ALWAYS_EXCLUSIVE: &str = "an exclusive guard is made only with the writer lock";
@@ -45,7 +43,8 @@ impl Cache {
             let mut lock = self.lock_entries(engine, &mut self.deadline())?;
             lock.writer(None)?;
             let holding = lock.engine().holding(Hold::Exclusive);
-            Ok(ExclusiveGuard(View { held: Held::Exclusive(lock, holding), cache: self.clone() }))
+            let view = View { held: Held::Exclusive(lock, holding), cache: self.clone() };
+            Ok(ExclusiveGuard(view, None))
         })
     }
 
@@ -111,7 +110,7 @@ pub struct View {
 
 enum Held {
     Shared(SharedLock),
-    Exclusive(EntryLock<Current>, Holding),
+    Exclusive(EntryLock<Current>, #[expect(dead_code)] Holding),
 }
 
 impl View {
@@ -132,7 +131,8 @@ impl View {
 
     /// Every entry, oldest first.
     pub fn walk(&self) -> Result<Walk<'_>> {
-        self.cache.named(|| Ok(Walk { cursor: Cursor::new(self.frozen()?.engine())?, view: self }))
+        self.cache
+            .named(|| Ok(Walk { cursor: Cursor::under_guard(self.frozen()?.engine()), view: self }))
     }
 
     /// The log's position, which every write raises by the bytes of ring that it takes. It goes on
@@ -175,7 +175,7 @@ impl<'a> Iterator for Walk<'a> {
 
     fn next(&mut self) -> Option<Entry<'a>> {
         let frozen = self.view.frozen().ok()?;
-        self.cursor.next(frozen.engine(), |found| borrow_entry(frozen, &found.record))
+        self.cursor.next_in(frozen.engine(), |found| borrow_entry(frozen, &found.record)).ok()?
     }
 }
 
@@ -197,7 +197,19 @@ pub struct SharedGuard(View);
 /// ```
 #[must_use = "dropping a guard releases its lock"]
 #[derive(Debug)]
-pub struct ExclusiveGuard(View);
+pub struct ExclusiveGuard(View, Option<Cleared>);
+
+/// Gives the disk of a cleared cache back, once the lock has gone.
+#[derive(Debug)]
+struct Cleared(Cache, u32);
+
+impl Drop for Cleared {
+    fn drop(&mut self) {
+        if self.1 == fork::generation() {
+            self.0.shrink_if_grown();
+        }
+    }
+}
 
 impl ExclusiveGuard {
     /// See [`Cache::put`].
@@ -230,15 +242,10 @@ impl ExclusiveGuard {
         })
     }
 
-    /// See [`Cache::clear`].
+    /// See [`Cache::clear`]. A cache that has grown shrinks when the guard is dropped.
     pub fn clear(&mut self) -> Result<()> {
         self.write(1, |writer| writer.clear())?;
-        if let View { held: Held::Exclusive(lock, holding), cache } = &mut self.0
-            && lock.engine().superblock.growth.is_some()
-        {
-            // The entries are gone whether or not the disk comes back.
-            let _ = cache.refit_under(lock, holding, None);
-        }
+        self.1.get_or_insert_with(|| Cleared(self.0.cache.clone(), fork::generation()));
         Ok(())
     }
 
@@ -258,15 +265,17 @@ impl ExclusiveGuard {
     fn write<T>(
         &mut self,
         writes: u64,
-        mut change: impl FnMut(&mut Writer<'_>) -> Result<T>,
+        change: impl FnOnce(&mut Writer<'_>) -> Result<T>,
     ) -> Result<T> {
         let View { held, cache } = &mut self.0;
-        let Held::Exclusive(lock, holding) = held else { unreachable!("{ALWAYS_EXCLUSIVE}") };
+        let Held::Exclusive(lock, _) = held else { unreachable!("{ALWAYS_EXCLUSIVE}") };
         cache.named(|| {
-            cache.attempt(lock, WhenToGrow::Early, writes, &mut change).unwrap_or_else(|outgrown| {
-                let write = Unguarded { cache, writes, change: &mut change };
-                cache.grow_and_repeat(outgrown, &mut Guarded { write, lock, holding })
-            })
+            // So that a guard which fills the cache does not keep a mapping of each of its sizes.
+            if !lock.handle().is_mapped() {
+                lock.rebind(Current::of(lock.handle().share().remapped()?));
+                let _ = cache.engine();
+            }
+            cache.synced_if_due(&mut lock.writer(cache.eviction_hook())?, writes, change)
         })
     }
 }

@@ -10,9 +10,10 @@ use crate::types::{Entry, Metadata};
 
 /// Copies of a cache's entries, from [`Cache::iter`](crate::Cache::iter).
 ///
-/// Damaged entries are skipped. If the file is replaced meanwhile, it finishes the old one.
+/// Damaged entries are skipped. It goes on while the cache grows, and if the file is replaced, it
+/// finishes the old one. It keeps 8 bytes for each entry that it has given.
 ///
-/// There is one way to fail. A read-only handle of a file that needs recovery works from a private
+/// A read-only handle of a file that needs recovery works from a private
 /// index, which cannot follow a writer that then arrives. If that writer frees any space, the last
 /// item is [`ErrorKind::Gone`].
 #[must_use = "iterators are lazy"]
@@ -23,8 +24,8 @@ pub struct Iter {
 }
 
 impl Iter {
-    pub(crate) fn new(engine: Arc<Engine>, path: Option<Arc<Path>>) -> Result<Self> {
-        Ok(Self { cursor: Some(Cursor::new(&engine)?), engine, path })
+    pub(crate) fn new(engine: Arc<Engine>, path: Option<Arc<Path>>) -> Self {
+        Self { cursor: Some(Cursor::new(&engine)), engine, path }
     }
 
     /// Gives each entry's key and metadata, without reading or checking its value.
@@ -48,16 +49,18 @@ impl Iter {
         &mut self,
         read: impl Fn(&Arc<Engine>, &Record) -> Option<T>,
     ) -> Option<Result<T>> {
-        let engine = &self.engine;
-        if let Some(item) = self.cursor.as_mut()?.next(engine, |found| read(engine, &found.record))
-        {
+        let next =
+            self.cursor.as_mut()?.next(&mut self.engine, |it, found| read(it, &found.record));
+        if let Ok(Some(item)) = next {
             return Some(Ok(item));
         }
         self.cursor = None;
+        let engine = &self.engine;
         let overtaken = !engine.is_current()
             && engine.is_private()
             && engine.live_header().tail() > engine.header.tail();
-        overtaken.then(|| Err(Error::from(ErrorKind::Gone).in_file(self.path.as_deref())))
+        let error = next.err().or(overtaken.then(|| Error::from(ErrorKind::Gone)));
+        error.map(|error| Err(error.in_file(self.path.as_deref())))
     }
 }
 

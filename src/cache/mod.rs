@@ -14,8 +14,8 @@ mod remove;
 mod backup;
 mod durability;
 mod follow;
-mod grow;
 mod guard;
+mod resize;
 mod stats;
 mod upkeep;
 
@@ -74,7 +74,7 @@ pub struct Cache {
 }
 
 struct Shared {
-    /// Swapped when the path comes to lead to another file.
+    /// Swapped when the path comes to lead to another file, or the file has grown.
     engine: ArcSwap<Engine>,
     location: Location,
     options: Options,

@@ -9,16 +9,17 @@ use std::sync::Arc;
 use super::options::Options;
 use super::publish::{build_beside, link, rename, require_replaceable, sync_name};
 use super::{Cache, Location};
-use crate::engine::{Access, Bookkeeper, Content, Deadline, Engine, Lock, StoreAccess, size_for};
+use crate::engine::{Access, Bookkeeper, Content, Deadline, Engine, Lock, StoreAccess};
 use crate::error::{Context, Error, ErrorKind, Result};
-use crate::format::{Growth, LockByte, Position, Size, Superblock, default_max_entries};
+use crate::format::{Limits, LockByte, Position, Superblock};
 use crate::sys::descriptor::{self, Descriptor, id_of};
 use crate::sys::lock::LockFile;
 use crate::sys::unpublished::{Unpublished, remove_leftovers};
 use crate::sys::{file, host};
-use crate::types::Policy;
+use crate::types::{Policy, Reshape};
 
-const DEFAULT_CAPACITY: u64 = 64 << 20;
+/// How far a cache grows that is given no size.
+const DEFAULT_MAX_CAPACITY: u64 = 1 << 30;
 /// Opening and creating can each lose a race to the other only so often.
 const OPEN_ATTEMPTS: usize = 8;
 
@@ -40,9 +41,9 @@ impl Cache {
 }
 
 impl Options {
-    /// Opens an existing cache.
+    /// Opens an existing cache, and [applies](Self::reshape) the size, entry limit and policy.
     pub fn open(&self, path: impl AsRef<Path>) -> Result<Cache> {
-        self.at(path.as_ref(), Self::open_engine)
+        self.at(path.as_ref(), Self::open_engine).and_then(|cache| self.applied_to(cache))
     }
 
     /// Creates a cache, unless a file has that name. Others see it whole or not at all.
@@ -52,12 +53,12 @@ impl Options {
 
     /// Opens the cache, or creates it if there is none. Any number of processes may race.
     ///
-    /// An empty file is replaced by a cache with the same owner and mode.
+    /// An empty file is replaced by a cache with the same owner and rights.
     pub fn open_or_create(&self, path: impl AsRef<Path>) -> Result<Cache> {
-        self.at(path.as_ref(), Self::open_or_create_engine)
+        self.at(path.as_ref(), Self::open_or_create_engine).and_then(|cache| self.applied_to(cache))
     }
 
-    /// Creates an empty cache in place of any file of that name, keeping its owner and mode.
+    /// Creates an empty cache in place of any file of that name, keeping its owner and rights.
     /// Handles of the old cache follow to the new one.
     pub fn replace(&self, path: impl AsRef<Path>) -> Result<Cache> {
         self.at(path.as_ref(), |options, path| match options.create_engine(path) {
@@ -69,14 +70,11 @@ impl Options {
     }
 
     /// Opens the cache in a file that is already open. With no path to follow, the handle cannot
-    /// resize or repair it.
+    /// repair it or make it smaller.
     pub fn open_file(&self, file: File) -> Result<Cache> {
         let file = Descriptor::of_caller(file, !self.read_only).context("examine the file")?;
-        Cache::new(
-            self.open_engine_in(Arc::new(file))?,
-            Location::Unnamed(std::env::temp_dir()),
-            self,
-        )
+        let engine = self.open_engine_in(Arc::new(file))?;
+        self.applied_to(Cache::new(engine, Location::Unnamed(std::env::temp_dir()), self)?)
     }
 
     /// Creates a cache in an empty file that is open for reading and writing.
@@ -104,14 +102,33 @@ impl Options {
     /// These options for one of so many caches that share the capacity and the limits.
     pub(crate) fn for_one_of(&self, count: u64) -> Result<Self> {
         let share = |total: Option<u64>| total.map(|total| total.div_ceil(count));
-        let capacity = self.capacity.or(self.max_capacity.is_none().then_some(DEFAULT_CAPACITY));
         let options = Self {
-            capacity: share(capacity),
+            capacity: share(self.capacity),
             max_capacity: share(self.max_capacity),
             max_entries: share(self.max_entries),
+            sharers: count,
             ..self.clone()
         };
-        options.superblock().map(|_| options)
+        options.limits().map(|_| options).map_err(|error| {
+            Error::invalid(format!(
+                "the sizes are divided among {count} shards, and for each {error}"
+            ))
+        })
+    }
+
+    fn applied_to(&self, cache: Cache) -> Result<Cache> {
+        cache.named(|| cache.reshape(self)).map(|()| cache)
+    }
+
+    /// The limits of a new cache.
+    pub(super) fn limits(&self) -> Result<Limits> {
+        match (self.capacity, self.max_capacity) {
+            (Some(capacity), None) => Limits::fixed(capacity, self.max_entries),
+            (least, limit) => {
+                let limit = limit.unwrap_or(DEFAULT_MAX_CAPACITY.div_ceil(self.sharers));
+                Limits::growing(least, limit, self.max_entries)
+            }
+        }
     }
 
     fn at(
@@ -129,15 +146,16 @@ impl Options {
 
     /// These options, but creating a file like the one that `engine` has.
     pub(crate) fn shaped_like(&self, engine: &Engine) -> Self {
-        let (old, metadata) = (&engine.superblock, engine.file_metadata());
+        let (old, metadata) = (&engine.layout.limits, engine.file_metadata());
         Self {
-            capacity: Some(old.growth.map_or(old.capacity, |growth| growth.least_capacity)),
-            max_capacity: old.growth.map(|growth| growth.most.capacity),
-            max_entries: Some(old.limit().max_entries),
-            policy: engine.header.policy(),
+            capacity: Some(old.first_capacity()),
+            max_capacity: old.grows().then_some(old.most.capacity),
+            max_entries: Some(old.most.max_entries),
+            policy: Some(engine.header.policy()),
+            reshape: Reshape::Never,
             mode: metadata.mode() & 0o7777,
             owner: Some((metadata.uid(), metadata.gid())),
-            sparse: engine.superblock.is_sparse(),
+            sparse: engine.superblock.is_sparse,
             ..self.clone()
         }
     }
@@ -230,7 +248,8 @@ impl Options {
         require_replaceable(path)?;
         remove_leftovers(path);
         let (new, engine) = self.build_beside(path)?;
-        new.take_owner_from(&metadata).context("keep the file's owner and mode")?;
+        let old = Descriptor::open(path, false).and_then(|old| new.take_owner_from(&*old.get()?));
+        old.context("keep the file's owner and rights")?;
         engine.file.sync_all().context("sync the new file")?;
         Ok((new, engine))
     }
@@ -255,7 +274,7 @@ impl Options {
                 }
                 old => old?,
             };
-            let _store = old.lock_store(StoreAccess::Exclusive, Some(path), deadline)?;
+            let _store = old.lock_store(StoreAccess::Exclusive, deadline)?;
             let lock = Lock::acquire(&old, deadline)?.exclude_readers(deadline)?;
             // The lock may have been held by another replacement.
             if path.metadata().is_ok_and(|found| old.is_file(&found)) {
@@ -277,7 +296,7 @@ impl Options {
         let (new, engine) = build_beside(
             path,
             superblock,
-            self.policy,
+            self.policy.unwrap_or_default(),
             self.mode,
             Position::default(),
             self.residence,
@@ -294,14 +313,11 @@ impl Options {
         if self.read_only {
             return Err(ErrorKind::ReadOnly.into());
         }
-        if self.max_capacity.is_some() {
-            return Err(Error::unsupported("a cache with no path cannot grow; give it a capacity"));
-        }
         self.check_file_system(&*file.get().context("use the file")?)?;
         Engine::format(
             file,
             self.superblock()?,
-            self.policy,
+            self.policy.unwrap_or_default(),
             Position::default(),
             access,
             self.residence,
@@ -309,17 +325,10 @@ impl Options {
     }
 
     fn superblock(&self) -> Result<Superblock> {
-        let growth = self.max_capacity.map(|it| Growth::new(self.capacity, it, self.max_entries));
-        let (growth, capacity) = (growth.transpose()?, self.capacity.unwrap_or(DEFAULT_CAPACITY));
-        let size = match growth {
-            Some(limits) => size_for(&limits, Content::default(), Content::default()),
-            None => Size {
-                capacity,
-                max_entries: self.max_entries.unwrap_or(default_max_entries(capacity)),
-            },
-        };
-        let superblock = Superblock::new(size, growth, self.sparse, Engine::random_seed())?;
-        Ok(superblock.with_history(self.policy == Policy::Adaptive))
+        let limits = self.limits()?;
+        let size = Content::default().fitted(&limits);
+        let superblock = Superblock::new(limits, size, self.sparse, Engine::random_seed());
+        Ok(superblock.with_history(self.policy == Some(Policy::Adaptive)))
     }
 
     fn check_file_system(&self, file: &File) -> Result<()> {

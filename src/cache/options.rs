@@ -6,7 +6,7 @@ use std::{fmt, io};
 use super::value::Value;
 use crate::engine::EvictionHook;
 use crate::error::Error;
-use crate::types::{Autosync, Eviction, Policy, Residence, Verdict};
+use crate::types::{Autosync, Eviction, Policy, Reshape, Residence, Verdict};
 #[cfg(doc)]
 use crate::{Cache, ErrorKind};
 
@@ -16,15 +16,19 @@ pub(crate) type MissHook = dyn Fn(&[u8]) -> io::Result<Option<Value<Vec<u8>>>> +
 
 /// How to create or open a [`Cache`]. Get one from [`Cache::options`].
 ///
-/// Capacities, entry limit, policy, mode and sparseness shape a new file; an existing one keeps its
-/// own. The other settings belong to the handle and its clones.
+/// The size, entry limit and policy are the file's. Those that are named here are
+/// [applied](Self::reshape) to an existing one too. Mode and sparseness shape a new file only, and
+/// the other settings belong to the handle and its clones.
 #[derive(Clone)]
 #[must_use]
 pub struct Options {
     pub(crate) capacity: Option<u64>,
     pub(crate) max_capacity: Option<u64>,
     pub(crate) max_entries: Option<u64>,
-    pub(crate) policy: Policy,
+    /// The number of shards among which the default size is divided.
+    pub(crate) sharers: u64,
+    pub(crate) policy: Option<Policy>,
+    pub(crate) reshape: Reshape,
     pub(crate) mode: u32,
     /// The user and group to give a new file, if that is allowed.
     pub(crate) owner: Option<(u32, u32)>,
@@ -44,7 +48,9 @@ impl Default for Options {
             capacity: None,
             max_capacity: None,
             max_entries: None,
-            policy: Policy::default(),
+            sharers: 1,
+            policy: None,
+            reshape: Reshape::default(),
             mode: 0o600,
             owner: None,
             sparse: false,
@@ -60,7 +66,8 @@ impl Default for Options {
 }
 
 impl Options {
-    /// The bytes of ring, from 512 to 1 TiB. The default is 64 MiB.
+    /// Makes a fixed cache with this many bytes of ring, from 512 to 1 TiB. Together with
+    /// [`max_capacity`](Self::max_capacity), it is the size that a growing cache starts at.
     ///
     /// An entry takes 24 bytes beside its key and value, 8 more for each of expiry, stamp and
     /// being appended or dirty, and is padded to a multiple of 8.
@@ -68,37 +75,45 @@ impl Options {
         Self { capacity: Some(bytes), ..self }
     }
 
-    /// Makes a cache that starts small and grows, up to this many bytes of ring. The most is 1 TiB.
+    /// Makes a cache that starts small and grows in place, up to this many bytes of ring. The most
+    /// is 1 TiB. A cache that is given no size at all grows up to 1 GiB.
     ///
-    /// Below that limit nothing is evicted or refused for lack of room. The file is about four
-    /// times the size of its entries at most. It starts at the [`capacity`](Self::capacity), or else
-    /// at 1 MiB, and has an entry limit only if [`max_entries`](Self::max_entries) sets one.
-    ///
-    /// To grow, the cache moves to a new file, so it needs a path and a directory that its writers
-    /// may read and write. Release 0.1.0 cannot write to it.
+    /// Below that limit nothing is evicted or refused for lack of room. The file starts at the
+    /// [`capacity`](Self::capacity), or else at 1 MiB. It takes up to 1.5 times the size of its
+    /// entries, or 2.6 times if they are often overwritten.
     ///
     /// ```
     /// # let directory = tempfile::tempdir()?;
     /// # let path = directory.path().join("app.cache");
     /// let cache = ringcache::Cache::options().max_capacity(10 << 30).open_or_create(path)?;
     /// cache.put("large", vec![0; 3 << 20])?;
-    /// assert!(cache.stats()?.file_bytes() < 16 << 20);
+    /// assert!(cache.stats()?.file_bytes() < 8 << 20);
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn max_capacity(self, bytes: u64) -> Self {
         Self { max_capacity: Some(bytes), ..self }
     }
 
-    /// The most entries at once. Each costs 12.2 bytes of index.
+    /// The most entries at once.
     ///
-    /// The default is one for every 128 bytes of capacity, from 16 up to 2²⁵.
+    /// By default a growing cache has no such limit. A fixed one takes an entry for every 128 bytes
+    /// of capacity, from 16 up to 2²⁵, and each costs it 12.2 bytes of index.
     pub fn max_entries(self, entries: u64) -> Self {
         Self { max_entries: Some(entries), ..self }
     }
 
     /// What a full cache gives up. The default is [`Policy::Lru`].
     pub fn policy(self, policy: Policy) -> Self {
-        Self { policy, ..self }
+        Self { policy: Some(policy), ..self }
+    }
+
+    /// Which of the size, entry limit and policy are applied to a cache that exists already. The
+    /// default is [`Reshape::Named`]. A read-only handle applies none.
+    ///
+    /// Lower limits evict as a [`resize`](Cache::resize) does. If they would drop entries that may
+    /// not be evicted, the open fails and every entry stays.
+    pub fn reshape(self, reshape: Reshape) -> Self {
+        Self { reshape, ..self }
     }
 
     /// The file's permission bits, exactly: the umask does not apply. The default is `0o600`.
@@ -143,7 +158,7 @@ impl Options {
     ///
     /// The hook runs under the writer lock, so keep it short. It may read the cache, where the
     /// entry still is; a write from it fails with [`ErrorKind::Deadlock`]. It is asked about all of a
-    /// write's victims before any goes, so after a veto, a kill or growth it may see an entry
+    /// write's victims before any goes, so after a veto or a kill it may see an entry
     /// again.
     ///
     /// ```

@@ -22,7 +22,9 @@ pub(super) fn build_beside(
 ) -> Result<(Unpublished, Engine)> {
     let new = Unpublished::beside(path, mode).context("create the file")?;
     let file = Arc::clone(new.file());
-    let start = Position::from_word(not_before.to_word().next_multiple_of(superblock.ring_len()));
+    let start = Position::from_word(
+        not_before.to_word().next_multiple_of(superblock.first_layout().ring_len()),
+    );
     let engine = Engine::format(file, superblock, policy, start, Access::ReadWrite, residence)?;
     // A power cut can take the name away until the directory is synced. If this process dies
     // before it has done that, the next sync does.

@@ -113,9 +113,10 @@ impl Cache {
             for (i, (key, hash)) in keys.iter().map(AsRef::as_ref).zip(hashes).enumerate() {
                 let read =
                     |record: &Record| engine.ring.read_value(record, &mut value).then_some(());
-                let found = if engine.is_current() && !engine.is_private() {
-                    engine.get_paged_in(key, hash, read).is_some()
-                        || self.fill_miss(key, &mut value)?
+                let is_usable = engine.is_current() && !engine.is_private();
+                let is_hit = is_usable && engine.get_paged_in(key, hash, read).is_some();
+                let found = if is_usable && engine.is_mapped() {
+                    is_hit || self.fill_miss(key, &mut value)?
                 } else {
                     self.get_into(key, &mut value)?
                 };
@@ -213,15 +214,15 @@ impl Cache {
         })
     }
 
-    fn count_by_walking(&self, engine: &Engine) -> Result<u64> {
+    fn count_by_walking(&self, engine: &super::Current) -> Result<u64> {
         let extent = || (engine.header.tail(), engine.header.indexed(), engine.header.head());
-        let (before, count) = (extent(), Cursor::new(engine)?.count(engine));
+        let (before, count) = (extent(), Cursor::new(engine).count(engine.share())?);
         if extent() == before && engine.is_settled() || !engine.is_writable() {
             return Ok(count);
         }
         let _guard = self.lock_shared()?;
         let engine = self.last_engine();
-        Ok(Cursor::new(&engine)?.count(&engine))
+        Cursor::under_guard(&engine).count(engine.share())
     }
 
     /// Whether the cache has no entries.
@@ -234,7 +235,7 @@ impl Cache {
     /// An entry that is in the cache throughout comes exactly once. If it is rewritten or moved
     /// meanwhile it may come late. For a snapshot, [walk](crate::View::walk) under a guard.
     pub fn iter(&self) -> Result<Iter> {
-        self.named(|| Iter::new(self.settled()?.share(), self.shared_path()))
+        self.named(|| Ok(Iter::new(self.settled()?.share(), self.shared_path())))
     }
 
     /// A get that counts as one, of whatever `read` takes from the record.

@@ -58,19 +58,24 @@ impl ValueReader {
     }
 
     fn read_from_ring(&mut self, start: usize, buffer: &mut [u8]) -> Result<(), Error> {
-        let engine = &self.engine;
         loop {
+            if !self.engine.is_mapped() {
+                self.engine = self.engine.remapped()?;
+            }
+            let engine = &self.engine;
             engine.ring.read_part(&self.record, start, buffer);
             let overtaken = engine.has_passed(self.record.position);
             if engine.is_private() && !engine.is_current() {
                 return Err(ErrorKind::Gone.into());
             }
-            if !overtaken {
+            if !overtaken && engine.is_mapped() {
                 return Ok(());
             }
             let mut values = engine.values(&self.key, self.record.hash).into_iter();
             let moved = values.find(|found| found.record.is_same_entry(&self.record));
-            self.record = moved.ok_or(ErrorKind::Gone)?.record;
+            if engine.is_mapped() {
+                self.record = moved.ok_or(ErrorKind::Gone)?.record;
+            }
         }
     }
 }

@@ -1,8 +1,10 @@
 //! Writes that take entries out.
 
+use std::sync::Arc;
+
 use super::Cache;
 use super::iter::copy_entry;
-use crate::engine::{Cursor, Engine, has_expired};
+use crate::engine::{Cursor, Engine, Found, has_expired};
 use crate::error::Result;
 use crate::format::Record;
 use crate::types::Entry;
@@ -24,14 +26,10 @@ impl Cache {
 
     /// Removes every entry, as one step. The eviction hook is not told.
     ///
-    /// A cache that grows then [shrinks](Self::shrink).
+    /// No value can be read out of the file afterwards. A cache that has grown then
+    /// [shrinks](Self::shrink), if it can.
     pub fn clear(&self) -> Result<()> {
-        self.write(1, |writer| writer.clear())?;
-        if self.last_engine().superblock.growth.is_some() {
-            // The entries are gone whether or not the disk comes back.
-            let _ = self.shrink();
-        }
-        Ok(())
+        self.write(1, |writer| writer.clear()).map(|()| self.shrink_if_grown())
     }
 
     /// Removes the entries whose key starts with `prefix`, and counts them.
@@ -59,12 +57,13 @@ impl Cache {
     /// Each removal is a small record, for which no unexpired entry is evicted. So a full ring keeps
     /// some if it cannot win that room by moving entries, as under [`Policy::Fifo`](crate::Policy::Fifo).
     pub fn purge_expired(&self) -> Result<u64> {
-        let engine = self.named(|| self.settled())?.share();
-        let mut cursor = self.named(|| Cursor::new(&engine))?.with_expired();
+        let mut engine = self.named(|| self.settled())?.share();
+        let mut cursor = Cursor::new(&engine).with_expired();
         let (end, mut purged) = (engine.header.head(), 0);
-        let expired_key =
-            |record: &Record| has_expired(&record.header).then(|| engine.ring.key(record));
-        while let Some(key) = cursor.next(&engine, |found| Some(expired_key(&found.record))) {
+        let expired_key = |engine: &Arc<Engine>, Found { record, .. }: &Found| {
+            Some(has_expired(&record.header).then(|| engine.ring.key(record)))
+        };
+        while let Some(key) = self.named(|| cursor.next(&mut engine, expired_key))? {
             let Some(key) = key else { continue };
             loop {
                 // Whoever replaces the file leaves the expired entries behind.
@@ -105,12 +104,12 @@ impl Cache {
             writer.cancel_flights();
             Ok(())
         })?;
-        let engine = self.named(|| self.settled())?.share();
-        let mut cursor = self.named(|| Cursor::new(&engine))?;
-        let mut removed = 0;
-        while let Some((record, key, item)) = cursor.next(&engine, |found| {
-            Some((found.record, engine.ring.key(&found.record), read(&engine, &found.record)?))
-        }) {
+        let mut engine = self.named(|| self.settled())?.share();
+        let (mut cursor, mut removed) = (Cursor::new(&engine), 0);
+        let read = |engine: &Arc<Engine>, Found { record, .. }: &Found| {
+            Some((*record, engine.ring.key(record), read(engine, record)?))
+        };
+        while let Some((record, key, item)) = self.named(|| cursor.next(&mut engine, read))? {
             if choose(&key, item) {
                 removed +=
                     u64::from(self.write(1, |writer| writer.remove_entry(&key, &record, &engine))?);

@@ -4,11 +4,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Instant;
 
+use super::Cache;
 use super::publish::{build_beside, rename, require_replaceable, sync_name};
-use super::{Cache, Current};
-use crate::engine::{
-    Copier, CopierLock, Deadline, Engine, EntryLock, EvictionHook, Hold, Lock, StoreAccess, Writer,
-};
+use crate::engine::{Copier, Deadline, Engine, EvictionHook, Hold, Lock, StoreAccess, Writer};
 use crate::error::{Context, Error, Result};
 use crate::format::Superblock;
 use crate::sys::unpublished::{Unpublished, remove_leftovers};
@@ -22,8 +20,6 @@ const VAIN_ROUNDS: usize = 3;
 pub(super) enum Purpose {
     /// It is refused if a write has been lost, and leaves a checkpoint if nobody is writing.
     Resize,
-    /// It takes a loss along, and syncs only a cache that has been synced.
-    Refit,
     /// It accepts a loss, and works from the ring with writers kept out.
     Repair,
 }
@@ -49,30 +45,25 @@ impl<'a> Copy<'a> {
             require_replaceable(path)?;
         }
         remove_leftovers(path);
-        let old = source.file.metadata().context("examine the file")?;
+        let old = source.file.get().context("use the file")?;
         let (policy, start) = (source.header.policy(), Copier::start_after(source));
         let (file, target) =
             build_beside(path, superblock, policy, 0o600, start, source.residence)?;
-        let owned = file.take_owner_from(&old).context("keep the file's owner and mode");
-        match owned {
-            Err(_)
-                if !is_replacement
-                    || source.superblock.growth.is_some() && file.can_change_hands(path, &old) =>
-            {
-                file.take_mode_from(&old).context("set the mode")?;
-            }
-            owned => owned?,
+        match file.take_owner_from(&old) {
+            Err(_) if !is_replacement => file.take_rights_from(&old),
+            owned => owned,
         }
+        .context("keep the file's owner and rights")?;
         // While that is quick. From here on the file opens, whatever else reaches the disk.
         target.file.sync_all().context("sync the new file")?;
         Ok(Self { file, copier: Copier::new(source, target, hook)? })
     }
 
-    /// Copies until little is left, or writers prove too fast. It flushes if `must_flush`.
-    pub fn chase(&mut self, must_flush: impl Fn() -> bool) -> Result<()> {
+    /// Copies until little is left, or writers prove too fast.
+    pub fn chase(&mut self) -> Result<()> {
         let (mut least, mut vain_rounds) = (u64::MAX, 0);
         while least > LAST_STRETCH && vain_rounds < VAIN_ROUNDS && !self.copier.is_void() {
-            self.copier.catch_up(must_flush())?;
+            self.copier.catch_up(true)?;
             let backlog = self.copier.backlog();
             vain_rounds += usize::from(backlog > least / 8 * 7);
             least = least.min(backlog);
@@ -103,11 +94,11 @@ impl Cache {
         let deadline = &mut self.deadline();
         loop {
             let engine = self.engine()?.share();
-            let Some(lock) = engine.try_lock_copier()? else {
+            let Some(_lock) = engine.try_lock_copier()? else {
                 deadline.pause("a resize of the cache")?;
                 continue;
             };
-            if self.try_rewrite(&engine, lock, purpose, shape)? {
+            if self.try_rewrite(&engine, purpose, shape)? {
                 return Ok(());
             }
             deadline.allow_retry()?;
@@ -115,13 +106,7 @@ impl Cache {
     }
 
     /// False if `engine` is no longer the cache's file.
-    pub(super) fn try_rewrite(
-        &self,
-        engine: &Engine,
-        copier_lock: CopierLock,
-        purpose: Purpose,
-        shape: Shape<'_>,
-    ) -> Result<bool> {
+    fn try_rewrite(&self, engine: &Engine, purpose: Purpose, shape: Shape<'_>) -> Result<bool> {
         self.follow(self.last_engine())?;
         // Taking the lock also mends words that the copier could not go by.
         let lock = self.lock_word(&mut self.deadline())?;
@@ -129,20 +114,14 @@ impl Cache {
             return Ok(false);
         }
         drop(lock);
-        let Some(superblock) = shape(engine)? else { return Ok(true) };
+        let Some(superblock) = shape(engine.latest()?)? else { return Ok(true) };
         let start = Instant::now();
         let ahead = self.copy_ahead(engine, superblock, purpose)?;
         // It is better to wait as long again than to throw the copy away.
         let deadline = &mut Deadline::after(self.timeout.map(|it| it.max(start.elapsed())));
 
-        // Calls to a backing store are ordered by locks on this file, so none may outlast it. Those
-        // of a cache that grows hold beacons instead, since it may have to grow inside one.
-        let keeps_growing = engine.superblock.growth.is_some() && superblock.growth.is_some();
-        // The holder of the store lock may be waiting to grow the cache.
-        let _copier_lock =
-            (keeps_growing || engine.superblock.growth.is_none()).then_some(copier_lock);
-        let store = (!keeps_growing).then(|| self.lock_store(StoreAccess::Exclusive, deadline));
-        let store = store.transpose()?;
+        // Calls to a backing store are ordered by locks on this file, so none may outlast it.
+        let store = self.lock_store(StoreAccess::Exclusive, deadline)?;
         let mut lock = self.lock_entries(self.engine()?, deadline)?;
         if lock.engine().identity != engine.identity {
             return Ok(false);
@@ -150,7 +129,6 @@ impl Cache {
         let holding = engine.holding(Hold::Exclusive);
         // The new file stays in use until this handle has opened it, and so needs no adopting.
         let replaced = self.replace_under_lock(&lock.last_writer(None)?, ahead, purpose, shape);
-        let replaced = replaced.map(|new| new.map(|lock| lock.handle().share()));
         drop((holding, lock, store));
         let old = engine;
         let engine = self.engine()?;
@@ -158,10 +136,7 @@ impl Cache {
             Err(_) if engine.identity != old.identity => return Ok(false),
             replaced => drop(replaced?),
         }
-        if purpose != Purpose::Refit {
-            sync_name(&engine, &self.real_path()?)?;
-        }
-        Ok(true)
+        sync_name(&engine, &self.real_path()?).map(|()| true)
     }
 
     /// Does what can be done with no lock.
@@ -172,28 +147,28 @@ impl Cache {
         purpose: Purpose,
     ) -> Result<Option<Copy<'a>>> {
         // The hook is promised the lock.
-        let may_evict = !superblock.size().holds(source.superblock.size());
+        let (new, old) = (superblock.first_layout().limits.most, &source.latest()?.layout);
+        let may_evict = new.capacity < old.capacity || new.max_entries < old.max_entries();
         if purpose == Purpose::Repair || may_evict && self.eviction_hook().is_some() {
             return Ok(None);
         }
         let mut copy = Copy::begin(source, &self.real_path()?, superblock, None, true)?;
-        copy.chase(|| must_sync(purpose, source))?;
-        if purpose == Purpose::Resize && copy.copier.backlog() == 0 {
+        copy.chase()?;
+        if copy.copier.backlog() == 0 {
             copy.copier.flush()?;
-            copy.chase(|| true)?;
+            copy.chase()?;
         }
         Ok(Some(copy))
     }
 
-    /// Finishes `ahead`, or makes a copy afresh, and gives it the file's name. Returns the lock of
-    /// the new file, which nobody else has had.
-    pub(super) fn replace_under_lock(
+    /// Finishes `ahead`, or makes a copy afresh, and gives it the file's name. Returns the new file.
+    fn replace_under_lock(
         &self,
         old: &Writer<'_>,
         ahead: Option<Copy<'_>>,
         purpose: Purpose,
         shape: Shape<'_>,
-    ) -> Result<Option<EntryLock<Current>>> {
+    ) -> Result<Option<Arc<Engine>>> {
         let path = self.real_path()?;
         if let Some(mut copy) = ahead
             && copy.complete()?
@@ -205,9 +180,7 @@ impl Cache {
         let source = salvaged.as_ref().unwrap_or(old);
         let mut copy = Copy::begin(source, &path, superblock, self.eviction_hook(), true)?;
         copy.complete_afresh()?;
-        if purpose != Purpose::Refit {
-            copy.copier.flush()?;
-        }
+        copy.copier.flush()?;
         self.put_in_place(old, copy, &path, purpose).map(Some)
     }
 
@@ -217,31 +190,22 @@ impl Cache {
         Copy { file, copier }: Copy<'_>,
         path: &Path,
         purpose: Purpose,
-    ) -> Result<EntryLock<Current>> {
+    ) -> Result<Arc<Engine>> {
         // A copy leaves the damage behind, and with it all word of the loss.
-        if copier.require_no_lost_write().is_err()
-            && purpose != Purpose::Repair
-            && let Err(lost) = old.require_no_lost_write(old.header.head())
-        {
-            if purpose == Purpose::Resize {
-                return Err(lost);
-            }
-            copier.target().note_lost_write();
+        if copier.require_no_lost_write().is_err() && purpose != Purpose::Repair {
+            old.require_no_lost_write(old.header.head())?;
         }
-        let new = copier.finish(!must_sync(purpose, old))?;
-        let deadline = &mut self.deadline();
-        let lock =
-            Lock::acquire(Current::of(Arc::new(new)), deadline)?.exclude_readers(deadline)?;
-        lock.bookkeeper()?.inherit_flights(old);
+        let new = Arc::new(copier.finish()?);
+        Lock::acquire(&*new, &mut self.deadline())?.bookkeeper()?.inherit_flights(old);
         // A stranger may have moved a file here meanwhile, perhaps to restore a backup.
         if !path.metadata().is_ok_and(|found| old.is_file(&found)) {
             old.announce_change();
             return Err(Error::unsupported("another file has taken the cache's place"));
         }
-        if lock.engine().superblock.file_len() <= old.superblock.file_len() {
+        if new.last_mapped().layout.end() <= old.layout.end() {
             old.free_in_foreground();
         }
-        rename(file, path, Some(old)).map(|()| lock)
+        rename(file, path, Some(old)).map(|()| new)
     }
 
     /// The path with its links followed, which is what a replacement is renamed to.
@@ -250,10 +214,4 @@ impl Cache {
         let path = self.shared.location.path().ok_or_else(|| Error::unsupported(cause))?;
         path.canonicalize().context("resolve the path")
     }
-}
-
-/// A cache that was empty when it was last synced may be empty after a power cut.
-fn must_sync(purpose: Purpose, source: &Engine) -> bool {
-    let mark = source.mark();
-    purpose != Purpose::Refit || mark.synced > mark.tail
 }

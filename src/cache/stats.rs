@@ -3,7 +3,7 @@
 use super::Cache;
 use crate::engine::{Engine, entry_limit};
 use crate::error::Result;
-use crate::format::{SLOTS_PER_BUCKET, STRIPES, Word};
+use crate::format::{STRIPES, Word};
 use crate::types::Stats;
 
 impl Cache {
@@ -26,18 +26,18 @@ impl Cache {
 
 impl Stats {
     fn of(engine: &Engine) -> Self {
-        let (header, layout) = (&engine.header, &engine.superblock);
+        let (header, layout) = (&engine.header, &engine.layout);
         let (tally, policy) = (header.tally(), header.policy());
         let striped = |word: fn(usize) -> Word| {
             (0..STRIPES).map(|stripe| header.get(word(stripe))).fold(0, u64::wrapping_add)
         };
         Self {
             capacity: layout.capacity,
-            max_capacity: layout.limit().capacity,
+            max_capacity: layout.limits.most.capacity,
             growth_errno: header.get(Word::GROWTH_ERROR) as i32,
-            max_entries: layout.max_entries,
-            max_entry_bytes: entry_limit(layout.limit().capacity, policy, false),
-            file_bytes: layout.file_len(),
+            max_entries: layout.limits.most.max_entries,
+            max_entry_bytes: entry_limit(layout.limits.most.capacity, policy, false),
+            file_bytes: layout.end().0,
             policy,
             entries: tally.entries,
             live_bytes: tally.bytes,
@@ -45,7 +45,7 @@ impl Stats {
             free_bytes: engine.free_bytes(),
             dirty_entries: tally.dirty_entries,
             dirty_bytes: tally.dirty_bytes,
-            index_slots: layout.buckets * SLOTS_PER_BUCKET as u64,
+            index_slots: layout.index.slots(),
             puts: header.get(Word::PUTS),
             removals: header.get(Word::REMOVALS),
             hits: striped(Word::hits),

@@ -84,7 +84,7 @@ impl Transaction {
             let (draft, engine) = (draft?, cache.last_engine());
             engine.check_size(&draft.header)?;
             let total = *ring_bytes + draft.header.record_len();
-            Limit::TransactionBytes.check(total, engine.superblock.limit().capacity)?;
+            Limit::TransactionBytes.check(total, engine.layout.limits.most.capacity)?;
             engine.page_in_to_stage(draft.key);
             let header = &draft.header.to_bytes()[..draft.header.len() as usize];
             let parts = once(header).chain(once(draft.key)).chain(draft.value.slices());

@@ -2,12 +2,11 @@
 
 use std::io::{self, Read};
 
-use super::grow::Unguarded;
 use super::spool::{Spool, Spooled};
 use super::transaction::Transaction;
 use super::value::{AsValue, Content, Expiry};
 use super::{Cache, Current};
-use crate::engine::{Draft, Engine, EvictionHook, WhenToGrow, Writer, entry_limit};
+use crate::engine::{Draft, Engine, EvictionHook, Writer, entry_limit};
 use crate::error::{Context, Limit, Result};
 use crate::format::KeyHash;
 
@@ -57,7 +56,7 @@ impl Cache {
         self.named(|| {
             let engine = self.engine()?;
             let limit =
-                entry_limit(engine.superblock.limit().capacity, engine.header.policy(), false);
+                entry_limit(engine.layout.limits.most.capacity, engine.header.policy(), false);
             Limit::Entry.check(len.unwrap_or(0), limit)?;
             let mut reader = reader.take(len.unwrap_or(limit + 1));
             let (mut spool, mut chunk) = (Spool::default(), Vec::new());
@@ -116,12 +115,10 @@ impl Cache {
     }
 
     /// Runs `change` under the writer lock. It counts as `writes` towards autosync.
-    ///
-    /// If a commit outgrows the file, `change` is run again from its start in a larger one.
     pub(crate) fn write<T>(
         &self,
         writes: u64,
-        change: impl FnMut(&mut Writer<'_>) -> Result<T>,
+        change: impl FnOnce(&mut Writer<'_>) -> Result<T>,
     ) -> Result<T> {
         self.named(|| self.change(self.engine()?, writes, change))
     }
@@ -130,7 +127,7 @@ impl Cache {
     pub(crate) fn write_key<T>(
         &self,
         key: &[u8],
-        mut change: impl FnMut(&mut Writer<'_>, KeyHash) -> Result<T>,
+        change: impl FnOnce(&mut Writer<'_>, KeyHash) -> Result<T>,
     ) -> Result<T> {
         self.named(|| {
             Draft::check_key(key)?;
@@ -149,24 +146,10 @@ impl Cache {
         &self,
         engine: Current,
         writes: u64,
-        mut change: impl FnMut(&mut Writer<'_>) -> Result<T>,
+        change: impl FnOnce(&mut Writer<'_>) -> Result<T>,
     ) -> Result<T> {
         let mut lock = self.lock_entries(engine, &mut self.deadline())?;
-        let attempt = self.attempt(
-            &mut lock,
-            WhenToGrow::Early,
-            writes,
-            #[inline(always)]
-            |writer| change(writer),
-        );
-        drop(lock);
-        match attempt {
-            Ok(result) => result,
-            Err(outgrown) => {
-                let write = &mut Unguarded { cache: self, writes, change: &mut change };
-                self.grow_and_repeat(outgrown, write)
-            }
-        }
+        self.synced_if_due(&mut lock.writer(self.eviction_hook())?, writes, change)
     }
 
     #[inline]

@@ -10,29 +10,30 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::locks::word::Lock;
 use super::{Deadline, Engine};
 use crate::error::{Context, Result};
-use crate::format::{FileOffset, LockByte, Mark, Word};
+use crate::format::{Extent, FileOffset, HEADER_LEN, LockByte, Mark, Word};
 use crate::sys::host::{self, FileSystem};
 use crate::sys::lock;
 
 impl Engine {
     /// Whether `mark` was written in this file, since the machine last started.
     pub(super) fn is_own(&self, mark: &Mark) -> bool {
-        let is_in_use = || self.file.get().is_ok_and(|it| lock::is_shared(&it, LockByte::IN_USE));
+        let is_locked = |byte| self.file.get().is_ok_and(|it| lock::is_shared(&it, byte));
+        let is_in_use = || is_locked(LockByte::IN_USE) || is_locked(LockByte::BUILDING);
         mark.identity == self.identity && Some(mark.boot) == self.boot
             || mark.identity.file() == self.identity.file()
-                && (self.is_adopted.load(Relaxed) || is_in_use())
+                && (self.local.is_adopted.load(Relaxed) || is_in_use())
     }
 
     /// `mark` as this file's, in this boot.
     pub(super) fn signed(&self, mark: Mark) -> Mark {
         // Another's ID for this boot is better than none.
-        let boot = self.boot.or(self.is_adopted.load(Relaxed).then_some(mark.boot));
+        let boot = self.boot.or(self.local.is_adopted.load(Relaxed).then_some(mark.boot));
         Mark { identity: self.identity, boot: boot.unwrap_or(0), ..mark }
     }
 
     /// The mark, if the index and the header's words can be believed.
     pub(super) fn trusted_mark(&self) -> Option<Mark> {
-        let mark = self.header.mark(self.superblock.capacity)?;
+        let mark = self.header.mark(&self.layout)?;
         let head = self.header.head();
         let current = match mark.clean {
             true => head == mark.synced && self.header.tail() == mark.tail,
@@ -47,7 +48,7 @@ impl Engine {
         // A copy made since then shares its blocks, so that the next store to each needs disk.
         if self.file_system == FileSystem::Xfs && host::shares_blocks(&*self.opened()?) {
             self.allocate_tables()?;
-            self.header.set(Word::ALLOCATED, 0);
+            self.forget_allocation();
         }
         self.vouch();
         Ok(())
@@ -56,7 +57,7 @@ impl Engine {
     /// Tells others that the file is adopted, for as long as it is mapped. If another program's lock
     /// is in the way, the worst that follows is a rebuild.
     pub(super) fn vouch(&self) {
-        self.is_adopted.store(true, Relaxed);
+        self.local.is_adopted.store(true, Relaxed);
         let _ = self.file.get().and_then(|file| lock::share_for_good(&file, LockByte::IN_USE));
     }
 
@@ -65,16 +66,17 @@ impl Engine {
         // A copy may have holes anywhere, and even the lock word is a write.
         self.allocate_tables()?;
         let (lock, holder_died) = Lock::seize(self, 0, deadline)?;
-        let mark = self.trusted_mark();
+        lock.follow_layout(holder_died)?;
+        let mark = lock.engine().trusted_mark();
         if mark.is_some_and(|mark| self.is_own(&mark)) {
             self.vouch();
             return lock.settle(holder_died);
         }
         let mut lock = lock.exclude_readers(deadline)?;
-        let writer = lock.rebuilder();
-        self.header.set(Word::ALLOCATED, 0);
+        let mut writer = lock.rebuilder();
+        self.forget_allocation();
         // The pages of a failed sync are lost until a reboot, which an unknown boot does not prove.
-        let Mark { identity, boot, .. } = self.mark();
+        let Mark { identity, boot, .. } = writer.mark();
         if identity != self.identity || boot != 0 && self.boot.is_some_and(|ours| ours != boot) {
             self.header.set(Word::SYNC_ERROR, 0);
         }
@@ -87,16 +89,29 @@ impl Engine {
         self.header.set(Word::CLEAN, 1);
         self.header.set(Word::PROTECTED_LIMIT, writer.protected_limit(&mark));
         self.header.set(Word::DURABLE_MARK, 0);
-        self.header.set_mark(self.signed(mark), self.superblock.capacity);
+        self.header.set_mark(self.signed(mark), &writer.layout);
         self.vouch();
         Ok(())
     }
 
+    fn forget_allocation(&self) {
+        self.header.set(Word::ALLOCATED, 0);
+        self.header.set(Word::PREPARED, 0);
+    }
+
+    /// Gives disk space to the header, the indexes, and what the ring will take over from them.
     pub(super) fn allocate_tables(&self) -> Result<()> {
+        let (layout, header) = (&self.layout, Extent { offset: FileOffset(0), len: HEADER_LEN });
+        let tables = [layout.index].into_iter().chain(layout.next_index).map(|it| it.extent());
+        let mut parts = [header].into_iter().chain(tables).chain(layout.unused.iter().copied());
+        parts.try_for_each(|part| self.allocate(part, layout.end()))
+    }
+
+    /// Gives disk space to a part of a file that ends at `end`, and to the rest of its folios.
+    pub(super) fn allocate(&self, part: Extent, end: FileOffset) -> Result<()> {
         let unit = self.file_system.allocation_unit();
-        let len = self.superblock.ring_offset().0.next_multiple_of(unit);
-        let len = len.min(self.superblock.file_len());
-        host::allocate(&*self.opened()?, FileOffset(0), len)
-            .needing(len, "allocate disk space for the index")
+        let offset = FileOffset(part.offset.0 / unit * unit);
+        let len = part.end().0.next_multiple_of(unit).min(end.0) - offset.0;
+        host::allocate(&*self.opened()?, offset, len).needing(len, "allocate disk space")
     }
 }

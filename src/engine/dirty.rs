@@ -39,6 +39,9 @@ impl Engine {
             None if self.header.dirty_entries() > 0 && self.header.head() == end => tail,
             None => end,
         };
+        if !self.is_mapped() {
+            return known;
+        }
         self.header.atomic(Word::DIRTY_FROM).store(found.to_word(), Relaxed);
         found
     }
@@ -83,7 +86,9 @@ impl Writer<'_> {
     pub(super) fn apply_clean(&self, key: &[u8], hash: KeyHash) {
         for live in self.indexed(key, hash).filter(|live| live.is_dirty()) {
             let tally = self.header.tally() - live.tally() + Tally::one(live.record.len(), false);
-            self.change_slot(live.at.number, live.at.slot.dirty(false), tally, self.header.tail());
+            let slot = live.at.slot.dirty(false);
+            self.change_twin(&live.record, slot);
+            self.change_slot(live.at.number, slot, tally, self.header.tail());
         }
     }
 }

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::header::SharedHeader;
 use super::{Access, Engine, Writer};
 use crate::error::{Context, Result};
-use crate::format::{HEADER_LEN, Word};
+use crate::format::{HEADER_LEN, Table, Word};
 use crate::sys::host::FileSystem;
 use crate::sys::mapping::Words;
 
@@ -34,41 +34,69 @@ impl Freshness {
 }
 
 impl Engine {
-    /// A read-only engine over the same ring, with an empty index and a copy of the header in
-    /// this process's own memory.
-    pub(super) fn private_copy(&self) -> Result<Self> {
-        let file = Arc::clone(&self.file);
-        let mut copy = Self::map(file, self.superblock, Access::ReadOnly, self.residence)?;
+    /// A read-only engine over the same ring, with a copy of the header and an empty index of so
+    /// many buckets in this process's own memory.
+    fn private_copy(&self, buckets: u64) -> Result<Self> {
         let anonymous = |len| Words::anonymous(len).needing(len, "allocate memory for an index");
-        copy.index.words = anonymous(self.superblock.index_len())?;
-        let original =
-            std::mem::replace(&mut copy.header, SharedHeader::new(anonymous(HEADER_LEN)?));
-        copy.freshness.generation.store(original.get(Word::GENERATION), Relaxed);
-        let head = original.get(Word::HEAD);
+        let (original, header) = (&self.header, SharedHeader::new(anonymous(HEADER_LEN)?));
+        let (generation, head) = (original.get(Word::GENERATION), original.get(Word::HEAD));
         for word in (0..original.0.get().len()).map(Word) {
-            copy.header.set(word, original.get(word));
+            header.set(word, original.get(word));
         }
-        copy.freshness.original = Some((original, head));
+        header.set(Word::LAYOUT, self.layout.sequence);
+        let (file, layout) = (Arc::clone(&self.file), (self.layout.clone(), self.layout.sequence));
+        let mut copy =
+            Self::map(file, header, self.superblock, layout, Access::ReadOnly, self.residence)?;
+        let index_len = Table { buckets, ..self.layout.index }.index_len();
+        (copy.index.words, copy.index.buckets) = (anonymous(index_len)?, buckets);
+        copy.set_freshness(Freshness {
+            generation: generation.into(),
+            original: Some((original.clone(), head)),
+            ..Freshness::of(original)
+        });
         Ok(copy)
+    }
+
+    /// For an engine that has just been mapped, and so shares nothing.
+    fn set_freshness(&mut self, freshness: Freshness) {
+        if let Some(local) = Arc::get_mut(&mut self.local) {
+            local.freshness = freshness;
+        }
+    }
+
+    /// A private copy whose index `reindex` has filled. That gives false if it needs a larger one.
+    pub(super) fn reindexed_in_private(
+        &self,
+        reindex: impl Fn(&Writer<'_>) -> bool,
+    ) -> Result<Self> {
+        let mut buckets = self.layout.index.buckets;
+        loop {
+            let mut copy = self.private_copy(buckets)?;
+            if reindex(&Writer::of_unshared(&mut copy, None)) {
+                return Ok(copy);
+            }
+            buckets = Table::buckets_for(2 * copy.index.slots());
+        }
     }
 
     /// What a writer's recovery would give, without changing the file.
     pub fn recovered_in_private(&self) -> Result<Self> {
-        let mut copy = self.private_copy()?;
-        let mark = copy.mark();
-        let run = if self.trusted_mark().is_some() {
-            copy.current_run()
-        } else {
-            copy.surviving_run(&mark)
-        };
-        Writer::of_unshared(&mut copy, None).reindex_after_cut(&run, &mark);
-        Ok(copy)
+        self.reindexed_in_private(|copy| {
+            let mark = copy.mark();
+            let run = if self.trusted_mark().is_some() {
+                copy.current_run()
+            } else {
+                copy.surviving_run(&mark)
+            };
+            copy.reindex_after_cut(&run, &mark, copy.header.dirty_entries() > 0)
+        })
     }
 
     /// An empty cache that takes no writes, for a handle whose entries may have gone stale.
     pub fn abandoned(&self) -> Result<Self> {
-        let mut empty = self.private_copy()?;
-        (empty.access, empty.freshness) = (Access::Abandoned, Freshness::of(&empty.header));
+        let mut empty = self.private_copy(self.layout.index.buckets)?;
+        empty.access = Access::Abandoned;
+        empty.set_freshness(Freshness::of(&empty.header));
         let head = empty.header.head();
         Writer::of_unshared(&mut empty, None).reset(head, head);
         for (word, value) in [(Word::LOCK, 0), (Word::GENERATION, 0), (Word::EPOCH, 1)] {
@@ -88,20 +116,20 @@ impl Engine {
 
     #[inline]
     pub fn is_private(&self) -> bool {
-        self.freshness.original.is_some()
+        self.local.freshness.original.is_some()
     }
 
     /// The header that other processes see.
     #[inline]
     pub fn live_header(&self) -> &SharedHeader {
-        self.freshness.original.as_ref().map_or(&self.header, |(header, _)| header)
+        self.local.freshness.original.as_ref().map_or(&self.header, |(header, _)| header)
     }
 
     /// Whether the file is known to be neither replaced nor, under a private copy, changed.
     #[inline]
     pub fn is_current(&self) -> bool {
-        let seen = self.freshness.generation.load(Relaxed);
-        match &self.freshness.original {
+        let seen = self.local.freshness.generation.load(Relaxed);
+        match &self.local.freshness.original {
             None => self.header.get(Word::GENERATION) == seen,
             Some((header, head)) => {
                 header.get(Word::GENERATION) == seen && header.get(Word::HEAD) == *head

@@ -6,7 +6,8 @@ use std::sync::atomic::{AtomicU64, fence};
 
 use crate::error::Result;
 use crate::format::{
-    FileOffset, HEADER_LEN, MARK_LEN, MARK_OFFSETS, Mark, Position, WORD_LEN, Word,
+    FileOffset, HEADER_LEN, LATEST_LAYOUT_OFFSETS, Layout, MARK_LEN, MARK_OFFSETS,
+    MARKED_LAYOUT_OFFSETS, Mark, Position, SUPERBLOCK_OFFSETS, Superblock, WORD_LEN, Word,
 };
 use crate::sys::mapping::{FixedWords, Words};
 use crate::types::Policy;
@@ -24,6 +25,7 @@ pub(super) fn load(word: &AtomicU64) -> u64 {
 
 /// Every `set` releases and every `get` acquires. So whoever sees a store, be it a reader or the
 /// heir of a killed writer, also sees all that the writer did before it.
+#[derive(Clone)]
 pub(crate) struct SharedHeader(pub(super) FixedWords<{ (HEADER_LEN / WORD_LEN) as usize }>);
 
 impl SharedHeader {
@@ -133,19 +135,65 @@ impl SharedHeader {
         }
     }
 
-    pub(super) fn marks(&self, capacity: u64) -> [Option<Mark>; 2] {
-        MARK_OFFSETS.map(|offset| Mark::decode(&self.block::<MARK_LEN>(offset), capacity))
+    pub(super) fn superblock(&self) -> Result<Superblock> {
+        Superblock::decode(&SUPERBLOCK_OFFSETS.map(|offset| self.block(offset)))
     }
 
-    pub fn mark(&self, capacity: u64) -> Option<Mark> {
-        self.marks(capacity).into_iter().flatten().max_by_key(|mark| mark.sequence)
+    pub(super) fn set_superblock(&self, superblock: &Superblock) {
+        for offset in SUPERBLOCK_OFFSETS {
+            self.set_block(offset, &superblock.encode());
+        }
+    }
+
+    pub(super) fn layout_at(&self, copy: FileOffset) -> Option<Layout> {
+        Layout::decode(|number| self.get(Word::containing(copy).plus(number)))
+    }
+
+    /// The sound copies of the layout. They are read in the order in which growth writes them, so
+    /// that while `LAYOUT` stays the same, one of them is that layout or the next.
+    pub(super) fn layouts(&self) -> impl Iterator<Item = Layout> {
+        let copies = LATEST_LAYOUT_OFFSETS.into_iter().chain(MARKED_LAYOUT_OFFSETS);
+        copies.filter_map(|copy| self.layout_at(copy))
+    }
+
+    /// Makes `layout` the file's. One copy is whole at every instant.
+    pub(super) fn publish(&self, layout: &Layout) {
+        let [first, second] = LATEST_LAYOUT_OFFSETS;
+        self.set_layout_at(first, layout);
+        self.set(Word::LAYOUT, layout.sequence);
+        self.set_layout_at(second, layout);
+    }
+
+    /// A copy that is right already is left alone, so that the next sync need not write its page.
+    pub(super) fn set_layout_at(&self, copy: FileOffset, layout: &Layout) {
+        for (number, value) in layout.encode().into_iter().enumerate() {
+            let word = Word::containing(copy).plus(number);
+            if self.get(word) != value {
+                self.set(word, value);
+            }
+        }
+    }
+
+    /// Both copies, whatever layout they need.
+    pub(super) fn sealed_marks(&self) -> [Option<Mark>; 2] {
+        MARK_OFFSETS.map(|offset| Mark::decode(&self.block::<MARK_LEN>(offset)))
+    }
+
+    pub(super) fn marks(&self, layout: &Layout) -> [Option<Mark>; 2] {
+        self.sealed_marks().map(|mark| mark.filter(|mark| mark.suits(layout)))
+    }
+
+    pub fn mark(&self, layout: &Layout) -> Option<Mark> {
+        self.marks(layout).into_iter().flatten().max_by_key(|mark| mark.sequence)
     }
 
     /// Makes `mark` the newest, and returns which copy holds it. One is whole at every instant.
-    pub(super) fn set_mark(&self, mark: Mark, capacity: u64) -> usize {
-        let sequence = self.mark(capacity).map_or(0, |old| old.sequence.wrapping_add(1));
-        let copy = 1 - self.copy_to_keep(capacity);
-        self.set_block(MARK_OFFSETS[copy], &Mark { sequence, ..mark }.encode());
+    pub(super) fn set_mark(&self, mark: Mark, layout: &Layout) -> usize {
+        let sequence = self.mark(layout).map_or(0, |old| old.sequence.wrapping_add(1));
+        let (mark, copy) =
+            (Mark { sequence, layout: layout.sequence, ..mark }, 1 - self.copy_to_keep(layout));
+        self.set_layout_at(MARKED_LAYOUT_OFFSETS[copy], layout);
+        self.set_block(MARK_OFFSETS[copy], &mark.encode());
         copy
     }
 
@@ -153,15 +201,15 @@ impl SharedHeader {
     pub(super) fn set_durable_mark(
         &self,
         mark: Mark,
-        capacity: u64,
+        layout: &Layout,
         sync: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
-        self.set(Word::DURABLE_MARK, (self.copy_to_keep(capacity) as u64 + 1) | MARK_UNDER_WAY);
-        let copy = self.set_mark(mark, capacity);
+        self.set(Word::DURABLE_MARK, (self.copy_to_keep(layout) as u64 + 1) | MARK_UNDER_WAY);
+        let copy = self.set_mark(mark, layout);
         sync()?;
         self.set(Word::DURABLE_MARK, copy as u64 + 1);
         // So that damage to one copy does not bring back an older mark.
-        self.set_mark(mark, capacity);
+        self.set_mark(mark, layout);
         Ok(())
     }
 
@@ -171,8 +219,8 @@ impl SharedHeader {
     }
 
     /// The copy of the mark that is known to be on disk, or else the better one.
-    fn copy_to_keep(&self, capacity: u64) -> usize {
-        let sequences = self.marks(capacity).map(|mark| mark.map(|mark| mark.sequence));
+    fn copy_to_keep(&self, layout: &Layout) -> usize {
+        let sequences = self.marks(layout).map(|mark| mark.map(|mark| mark.sequence));
         match self.get(Word::DURABLE_MARK) & !MARK_UNDER_WAY {
             durable @ (1 | 2) if sequences[durable as usize - 1].is_some() => durable as usize - 1,
             _ => usize::from(sequences[1] > sequences[0]),

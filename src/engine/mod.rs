@@ -4,7 +4,7 @@
 //! records appended at the head and then applied to the index (`log`). Readers take no lock
 //! (`index`). Room comes only from the tail (`space`). Writers take one lock (`locks`), whose next
 //! holder finishes what a dead one began (`recovery`). A file that lives on disk is read in as it
-//! is needed (`paging`).
+//! is needed (`paging`). The ring and the index grow in place (`layout`).
 //!
 //! An [`Engine`] can read. A [`Bookkeeper`] holds the lock word, and can also sync. A [`Writer`]
 //! has waited for the shared guards too, and can change entries.
@@ -15,6 +15,7 @@ mod freshness;
 mod header;
 mod index;
 mod label;
+mod layout;
 mod locks;
 mod log;
 mod open;
@@ -28,9 +29,8 @@ use std::fs::Metadata;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
-pub(crate) use index::read::has_expired;
+pub(crate) use index::read::{Found, has_expired};
 pub(crate) use index::walk::Cursor;
-pub(crate) use locks::copier::CopierLock;
 pub(crate) use locks::flight::KeyLock;
 pub(crate) use locks::frozen::{Frozen, SharedLock};
 pub(crate) use locks::held::{Bookkeeper, EntryLock, EvictionHook, Writer};
@@ -42,10 +42,10 @@ pub(crate) use locks::word::Lock;
 pub(crate) use log::draft::{Draft, Parts};
 pub(crate) use open::Access;
 pub(crate) use recovery::copy::Copier;
-pub(crate) use space::{Content, DirtyVictim, WhenToGrow, entry_limit, size_for};
+pub(crate) use space::{Content, DirtyVictim, entry_limit};
 
 use crate::error::{Context, Error, ErrorKind, Result};
-use crate::format::{Identity, KeyHash, Superblock};
+use crate::format::{Identity, KeyHash, Layout, Superblock};
 use crate::sys::descriptor::{Descriptor, Opened, id_of};
 use crate::sys::host::FileSystem;
 use crate::sys::lock::LockFile;
@@ -55,28 +55,36 @@ use crate::types::Residence;
 pub(crate) struct Engine {
     pub file: Arc<Descriptor>,
     pub superblock: Superblock,
+    pub layout: Layout,
     pub identity: Identity,
     pub header: header::SharedHeader,
     pub ring: log::ring::Ring,
-    pub freshness: freshness::Freshness,
     index: index::buckets::Index,
-    /// `None` unless the file has one and is writable.
+    /// These two are `None` unless the file has one and is writable.
+    next_index: Option<index::buckets::Index>,
     history: Option<Words>,
     access: Access,
     file_system: FileSystem,
-    first_metadata: Metadata,
     boot: Option<u128>,
-    /// Whether this engine has found the file adopted, which it then stays.
+    /// As it was asked for, which a copy of the file inherits.
+    pub residence: Residence,
+    clock_rate: space::policy::ClockRate,
+    pub local: Arc<Local>,
+    remapping: layout::Remapping,
+    retirement: retire::Retirement,
+}
+
+/// What a handle keeps of one file through every change of its layout.
+pub(crate) struct Local {
+    pub freshness: freshness::Freshness,
+    first_metadata: Metadata,
+    /// Whether the handle has found the file adopted, which it then stays.
     is_adopted: AtomicBool,
     /// `None` unless it is writable.
     locks: Option<LockFile>,
-    /// As it was asked for, which a copy of the file inherits.
-    pub residence: Residence,
     owner: locks::owner::OwnerCell,
-    clock_rate: space::policy::ClockRate,
     hints: Hints,
     touched: touch::Touched,
-    retirement: retire::Retirement,
 }
 
 /// Places that this handle remembers for the sake of speed. Any value is safe.
@@ -84,16 +92,18 @@ pub(crate) struct Engine {
 struct Hints {
     /// How far compaction has prefetched.
     scouted: AtomicU64,
-    /// How far the tail's pages have been asked for and waited for, and the head's blanked.
+    /// How far the tail's pages have been asked for and waited for.
     tail_asked: AtomicU64,
     tail_touched: AtomicU64,
-    blanked: AtomicU64,
     /// One more than the head at the latest sync.
     synced: AtomicU64,
     /// The number of the slot that had the largest entry.
     witness: AtomicU64,
     /// The time before which growth is not tried again.
     grow_after_millis: AtomicU64,
+    /// The share of the live bytes that a sample found expired, and the head up to which it serves.
+    expired_percent: AtomicU64,
+    sampled_until: AtomicU64,
     /// The damaged records that a handle has met which cannot count them in the file.
     damaged: AtomicU64,
 }
@@ -110,7 +120,7 @@ impl Engine {
 
     /// As it is or, if the descriptor has been lost, as it was.
     pub fn file_metadata(&self) -> Metadata {
-        self.file.metadata().unwrap_or_else(|_| self.first_metadata.clone())
+        self.file.metadata().unwrap_or_else(|_| self.local.first_metadata.clone())
     }
 
     /// Whether this handle may change the file's bytes.

@@ -8,25 +8,20 @@ use std::sync::Arc;
 
 use super::freshness::Freshness;
 use super::header::SharedHeader;
-use super::index::buckets::Index;
-use super::log::ring::Ring;
+use super::layout::{Remapping, Sections, read_layout};
 use super::space::policy::ClockRate;
-use super::{Deadline, Engine, Writer, paging};
+use super::{Deadline, Engine, Local, Writer};
 use crate::error::{Context, ErrorKind, Result};
 use crate::format::{
-    FileOffset, HEADER_LEN, MARK_OFFSETS, Position, SUPERBLOCK_LEN, SUPERBLOCK_OFFSETS, Superblock,
-    Word,
+    FileOffset, HEADER_LEN, Layout, MARK_OFFSETS, Position, SUPERBLOCK_LEN, SUPERBLOCK_OFFSETS,
+    Superblock, Word,
 };
 use crate::sys::descriptor::Descriptor;
-use crate::sys::host::{self, FileSystem};
+use crate::sys::host;
 use crate::sys::lock::LockFile;
 use crate::sys::mapping::Words;
 use crate::sys::{clock, file, fork};
 use crate::types::{Policy, Residence};
-
-/// Huge pages spare most gets a TLB miss. A larger index may not stay in memory, and each miss
-/// would then read megabytes. The ring asks for them only if told: a sync writes whole ones.
-const LARGEST_HUGE_INDEX: u64 = 512 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Access {
@@ -53,8 +48,9 @@ impl Engine {
         access: Access,
         residence: Residence,
     ) -> Result<Self> {
-        let needed =
-            if superblock.is_sparse() { superblock.ring_offset().0 } else { superblock.file_len() };
+        let layout = superblock.first_layout();
+        let len = layout.end().0;
+        let needed = if superblock.is_sparse { layout.index.extent().end().0 } else { len };
         // A doomed allocation would fill the disk for everyone before it failed.
         let opened = file.get().context("use the file")?;
         let space = file::space(&opened).context("examine the file system")?;
@@ -62,27 +58,28 @@ impl Engine {
             return Err(io::Error::from_raw_os_error(nix::libc::ENOSPC))
                 .needing(needed, "allocate the file");
         }
-        let len = superblock.file_len();
-        file::set_len(&opened, len).needing(len, "size the file")?;
-        let mut engine = Self::map(file, superblock, access, residence)?;
+        file::require_within_limit(len).needing(len, "size the file")?;
+        file::extend(&opened, FileOffset(0), needed).needing(needed, "allocate the file")?;
+        opened.set_len(len).needing(len, "size the file")?;
+        let header = map_header(&opened, access)?;
+        let mut engine = Self::map(file, header, superblock, (layout, 0), access, residence)?;
         engine.allocate_tables()?;
 
         let writer = Writer::of_unshared(&mut engine, None);
         writer.reset(start, start);
         writer.allocate_for(0)?;
+        writer.note_wiped();
         let header = &engine.header;
         header.set(Word::POLICY, policy.to_word());
         header.set(Word::EPOCH, 1);
         header.set_position(Word::STATS_START, start);
         let mark = engine.signed(engine.mark());
         for _ in MARK_OFFSETS {
-            header.set_mark(mark, superblock.capacity);
+            header.set_mark(mark, &engine.layout);
         }
         engine.vouch();
         // Last, so that a file formatted in place is a cache only once it is whole.
-        for offset in SUPERBLOCK_OFFSETS {
-            header.set_block(offset, &superblock.encode());
-        }
+        header.set_superblock(&superblock);
         Ok(engine)
     }
 
@@ -93,80 +90,80 @@ impl Engine {
         residence: Residence,
         deadline: &mut Deadline,
     ) -> Result<Self> {
-        let superblock = read_superblock(&*file.get().context("use the file")?)?;
+        let opened = file.get().context("use the file")?;
+        let superblock = read_superblock(&opened)?;
         if access != Access::ReadOnly {
             superblock.require_writable()?;
         }
-        let engine = Self::map(file, superblock, access, residence)?;
+        let header = map_header(&opened, access)?;
+        let layout = read_layout(&opened, &header, &superblock)?;
+        let engine = Self::map(file, header, superblock, layout, access, residence)?;
         // A writer at work can spoil one look at the mark, but hardly three.
-        let mark = (0..3).find_map(|_| engine.trusted_mark());
+        let mut mark = None;
+        for _ in 0..3 {
+            if mark.is_none() {
+                mark = engine.latest()?.trusted_mark();
+            }
+        }
         match mark {
             Some(_) if access == Access::ReadOnly => Ok(engine),
-            None if access == Access::ReadOnly => engine.recovered_in_private(),
-            Some(mark) if engine.is_own(&mark) => engine.join().map(|()| engine),
-            _ => engine.adopt(deadline).map(|()| engine),
+            None if access == Access::ReadOnly => engine.latest()?.recovered_in_private(),
+            Some(mark) if engine.is_own(&mark) => engine.last_mapped().join().map(|()| engine),
+            _ => engine.last_mapped().adopt(deadline).map(|()| engine),
         }
     }
 
+    /// `layout` is the file's while `LAYOUT` is `word`.
     pub(super) fn map(
         file: Arc<Descriptor>,
+        header: SharedHeader,
         superblock: Superblock,
+        (layout, word): (Layout, u64),
         access: Access,
         residence: Residence,
     ) -> Result<Self> {
         let writable = access != Access::ReadOnly;
         let opened = file.get().context("use the file")?;
-        let needed = superblock.file_len() + superblock.longest_record();
-        let words = |offset, len| {
-            Words::map(&opened, offset, len, writable).needing(needed, "map the file")
-        };
-        let header = words(FileOffset(0), HEADER_LEN)?.without_read_ahead();
-        let mut index = words(superblock.index_offset(), superblock.index_len())?;
         let file_system = host::file_system(&opened).context("examine the file system")?;
-        let is_on_disk =
-            paging::is_on_disk(residence, &superblock, file_system == FileSystem::Memory);
-        let ring = Ring::map(&opened, &superblock, writable, is_on_disk);
-        let ring = ring.needing(needed, "map the file")?;
-        if is_on_disk {
-            index = index.without_read_ahead();
-        } else if residence == Residence::Memory {
-            // Reading ahead from an end of the index would give the ring small pages.
-            index.prefer_huge_pages_throughout();
-            ring.prefer_huge_pages();
-        } else if superblock.index_len() <= LARGEST_HUGE_INDEX {
-            index.prefer_huge_pages(superblock.index_offset());
-        }
-        let history = (writable && superblock.has_history)
-            .then(|| words(superblock.history_offset(), superblock.history_len()))
-            .transpose()?
-            .map(|words| if is_on_disk { words.without_read_ahead() } else { words });
+        let paging = (residence, file_system);
+        let Sections { ring, index, next_index, history } =
+            Sections::map(&opened, &layout, superblock.seed, writable, paging, None)?;
         fork::watch().context("install fork handlers")?;
         let locks = writable.then(|| LockFile::of(&file, true)).transpose();
-        let (metadata, header) =
-            (opened.metadata().context("examine the file")?, SharedHeader::new(header));
+        let metadata = opened.metadata().context("examine the file")?;
         Ok(Self {
             identity: file::identity(&metadata),
-            first_metadata: metadata,
             boot: host::boot_id().context("read the boot ID")?,
-            is_adopted: false.into(),
-            locks: locks.context("open the file again to lock it")?,
-            index: Index { words: index, buckets: superblock.buckets, is_on_disk },
-            history,
-            ring,
-            freshness: Freshness::of(&header),
-            header,
-            clock_rate: ClockRate::new(&superblock),
-            owner: Default::default(),
-            hints: Default::default(),
-            touched: Default::default(),
+            local: Arc::new(Local {
+                freshness: Freshness::of(&header),
+                first_metadata: metadata,
+                is_adopted: false.into(),
+                locks: locks.context("open the file again to lock it")?,
+                owner: Default::default(),
+                hints: Default::default(),
+                touched: Default::default(),
+            }),
+            clock_rate: ClockRate::new(&layout),
+            remapping: Remapping::at(word),
             retirement: Default::default(),
             file,
-            file_system,
             superblock,
+            layout,
+            header,
+            ring,
+            index,
+            next_index,
+            history,
             access,
+            file_system,
             residence,
         })
     }
+}
+
+fn map_header(file: &File, access: Access) -> Result<SharedHeader> {
+    let words = Words::map(file, FileOffset(0), HEADER_LEN, access != Access::ReadOnly);
+    Ok(SharedHeader::new(words.needing(HEADER_LEN, "map the file")?.without_read_ahead()))
 }
 
 fn read_superblock(file: &File) -> Result<Superblock> {
@@ -181,7 +178,7 @@ fn read_superblock(file: &File) -> Result<Superblock> {
         file.read_exact_at(&mut copy[..present], offset.0).context("read the header")?;
     }
     match Superblock::decode(&copies) {
-        Ok(superblock) if actual >= superblock.file_len() => Ok(superblock),
+        Ok(superblock) if actual >= HEADER_LEN => Ok(superblock),
         Err(error) if actual >= HEADER_LEN || !matches!(error.kind(), ErrorKind::HeaderDamaged) => {
             Err(error)
         }

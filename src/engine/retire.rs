@@ -1,7 +1,7 @@
-//! Freeing a file that has been replaced, without holding up whoever is the last to leave it.
+//! Letting go of a ring's mapping, without holding up whoever is the last to leave it.
 //!
-//! The kernel frees a file's pages and blocks in the call that closes it, which takes over a second
-//! for 4 GiB.
+//! Unmapping takes 8 ms for each GiB that was touched. If the file has been replaced, the kernel
+//! also frees its pages and blocks in that call, which takes over a second for 4 GiB.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -11,26 +11,23 @@ use std::thread;
 use arc_swap::ArcSwapOption;
 
 use super::Engine;
-use crate::format::{FileOffset, HEADER_LEN};
-use crate::sys::mapping::Words;
+use crate::sys::mapping::Mapping;
 
-/// A shorter file is freed within tens of milliseconds.
+/// A shorter ring is let go within tens of milliseconds.
 const LEAST_LEN: u64 = 64 << 20;
 
 /// It must be dropped after all else that keeps the file open.
 #[derive(Default)]
 pub(super) struct Retirement {
-    last_mapping: ArcSwapOption<Words>,
+    last_mapping: ArcSwapOption<Mapping>,
     is_awaited: AtomicBool,
 }
 
 impl Engine {
-    /// Says that another file has taken this one's place.
+    /// Says that a larger ring, or another file, has taken this one's place.
     pub fn retire(&self) {
-        if self.superblock.file_len() >= LEAST_LEN {
-            let mapping =
-                self.file.get().and_then(|it| Words::map(&it, FileOffset(0), HEADER_LEN, false));
-            self.retirement.last_mapping.store(mapping.ok().map(Arc::new));
+        if self.layout.ring_len() >= LEAST_LEN {
+            self.retirement.last_mapping.store(Some(Arc::new(self.ring.mapping())));
         }
     }
 

@@ -18,14 +18,15 @@ pub(super) struct Touched {
 impl Engine {
     /// Comes before a write.
     pub(super) fn touch_once_a_second(&self) {
-        if self.touched.second.load(Relaxed) != clock::second() {
+        if self.local.touched.second.load(Relaxed) != clock::second() {
             self.touch();
         }
     }
 
     /// Covers the writes since then, when a sync or a close says that a copy may be due.
     pub fn touch_if_written(&self) {
-        let (head, millis) = (self.touched.head.load(Relaxed), self.touched.millis.load(Relaxed));
+        let (head, millis) =
+            (self.local.touched.head.load(Relaxed), self.local.touched.millis.load(Relaxed));
         // Files are stamped by the coarse clock, so a second touch in its tick would do nothing.
         if millis != 0 && head != self.header.head().to_word() && millis != clock::coarse_millis() {
             self.touch();
@@ -33,9 +34,9 @@ impl Engine {
     }
 
     fn touch(&self) {
-        self.touched.second.store(clock::second(), Relaxed);
-        self.touched.millis.store(clock::coarse_millis(), Relaxed);
-        self.touched.head.store(self.header.head().to_word(), Relaxed);
+        self.local.touched.second.store(clock::second(), Relaxed);
+        self.local.touched.millis.store(clock::coarse_millis(), Relaxed);
+        self.local.touched.head.store(self.header.head().to_word(), Relaxed);
         let _ = self.file.get().and_then(|file| file::touch(&file, Word::SPARE.offset()));
     }
 }

@@ -1,6 +1,6 @@
 //! The sync mark: the part of the changing state that can be believed after a power cut.
 
-use super::{FileOffset, Position, is_sealed, sealed, words_of};
+use super::{FileOffset, Layout, Position, is_sealed, sealed, words_of};
 use crate::types::Policy;
 
 pub(crate) const MARK_LEN: usize = 128;
@@ -41,6 +41,8 @@ pub(crate) struct Mark {
     pub identity: Identity,
     /// While this boot lasts, the page cache has every write. Zero if it is not known.
     pub boot: u128,
+    /// The sequence of the layout at the sync. The synced log cannot be read under an earlier one.
+    pub layout: u64,
 }
 
 impl Mark {
@@ -57,12 +59,13 @@ impl Mark {
             self.identity.device,
             self.identity.inode,
             self.identity.birth_nanos,
+            self.layout,
         ])
     }
 
-    pub fn decode(block: &[u8; MARK_LEN], capacity: u64) -> Option<Self> {
-        let [sequence, tail, synced, epoch, policy, flags, low, high, device, inode, birth_nanos] =
-            words_of(block);
+    pub fn decode(block: &[u8; MARK_LEN]) -> Option<Self> {
+        let [sequence, tail, synced, epoch, policy, flags, rest @ ..] = words_of::<12>(block);
+        let [low, high, device, inode, birth_nanos, layout] = rest;
         let boot = u128::from(high) << 64 | u128::from(low);
         let mark = Self {
             sequence,
@@ -74,10 +77,15 @@ impl Mark {
             protected: flags & PROTECTED != 0,
             identity: Identity { device, inode, birth_nanos },
             boot,
+            layout,
         };
-        let in_range = mark.synced.is_reachable()
-            && mark.tail <= mark.synced
-            && mark.synced - mark.tail <= capacity;
+        let in_range = mark.synced.is_reachable() && mark.tail <= mark.synced;
         (is_sealed(block) && in_range).then_some(mark)
+    }
+
+    /// Whether the log that it speaks of can be read under `layout`. A power cut in the middle of a
+    /// sync may leave the mark without its own.
+    pub fn suits(&self, layout: &Layout) -> bool {
+        self.layout <= layout.sequence && self.synced - self.tail <= layout.capacity
     }
 }

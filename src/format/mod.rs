@@ -3,8 +3,12 @@
 //! ```text
 //! | header, 64 KiB | index of 64-byte buckets | ring of records |
 //! ```
+//!
+//! That is a new file. Growth adds more of the ring, and larger indexes, at its end.
 
 mod label;
+mod layout;
+mod limits;
 mod mark;
 mod position;
 mod record;
@@ -14,14 +18,16 @@ mod superblock;
 mod word;
 
 pub(crate) use label::{LABEL_LEN, LABEL_OFFSETS, Label};
+pub(crate) use layout::{
+    Extent, LATEST_LAYOUT_OFFSETS, Layout, MARKED_LAYOUT_OFFSETS, Table, parts_of, ring_len_for,
+};
+pub(crate) use limits::{Limits, Size, default_max_entries};
 pub(crate) use mark::{Identity, MARK_LEN, MARK_OFFSETS, Mark};
 pub(crate) use position::{FileOffset, Position};
 pub(crate) use record::{Era, Header, Kind, MAX_HEADER_WORDS, MAX_KEY_LEN, Record};
 pub(crate) use slot::{BUCKET_WORDS, KeyHash, SLOTS_PER_BUCKET, Slot, Usage};
 pub(crate) use sum::{value_sum, value_sum_of_pieces};
-pub(crate) use superblock::{
-    Growth, SUPERBLOCK_LEN, SUPERBLOCK_OFFSETS, Size, Superblock, VERSION, default_max_entries,
-};
+pub(crate) use superblock::{SUPERBLOCK_LEN, SUPERBLOCK_OFFSETS, Superblock, VERSION};
 pub(crate) use word::{FLIGHT_SETS, FLIGHT_WAYS, LockByte, OUTSIZED_CELLS, STRIPES, Word};
 
 /// Every section starts at a multiple of this, so the file suits any page size up to it.

@@ -24,6 +24,8 @@ impl Word {
     pub const POLICY: Self = Self::at(8216);
     /// The time of the policies `lru` and `adaptive`, which writes advance.
     pub const CLOCK: Self = Self::at(8224);
+    /// The sequence of the layout. When it changes, handles must map the file again.
+    pub const LAYOUT: Self = Self::at(8232);
 
     // What every put writes.
     pub const LOCK: Self = Self::at(8320);
@@ -78,6 +80,8 @@ impl Word {
 
     /// How little policy `adaptive` now goes by counts of uses.
     pub const DISTRUST: Self = Self::at(8608);
+    /// The free pages up to this position are in memory. It is a hint.
+    pub const BLANKED: Self = Self::at(8616);
 
     // Statistics.
     pub const REMOVALS: Self = Self::at(8640);
@@ -102,12 +106,20 @@ impl Word {
     pub const DURABLE_MARK: Self = Self::at(8800);
     /// Nonzero once damage has cost a dirty entry its slot.
     pub const DIRTY_LOST: Self = Self::at(8808);
-    /// The `errno` of the latest failure to grow from this file, or zero.
+    /// The `errno` of the latest failure to grow, or zero.
     pub const GROWTH_ERROR: Self = Self::at(8816);
     /// Always zero. Writing that to it moves the file's modification time.
     pub const SPARE: Self = Self::at(8824);
     /// Rises when a writer leaves for another file that has taken this one's name.
     pub const LEAVERS: Self = Self::at(8832);
+    /// From the end of the layout up to this offset, the file is zeros that have disk space.
+    pub const PREPARED: Self = Self::at(8840);
+    /// The next index has every entry whose record lies before this position.
+    pub const BACKFILLED: Self = Self::at(8848);
+    /// So many words of the next index are in memory. It is a hint.
+    pub const PAGED_IN: Self = Self::at(8856);
+    /// One more than the position at which the rest of the ring was last all zeros, or zero.
+    pub const WIPED: Self = Self::at(8864);
 
     const OUTSIZED_TABLE: Self = Self::at(9216);
     const FLIGHT_TABLE: Self = Self::at(12288);
@@ -169,11 +181,14 @@ impl LockByte {
     pub const STORE_QUEUE: Self = Self(Self::SHARED.0 - 4);
     /// Held while building the file's replacement.
     pub const COPIER: Self = Self(Self::SHARED.0 - 6);
-    /// A read lock here says that the file is being built, or has been adopted in this boot.
-    pub const IN_USE: Self = Self(Self::SHARED.0 - 8);
+    /// A read lock here says that the file is being built. On a file of version 1, it says that a
+    /// writer who knows no later version has it mapped.
+    pub const BUILDING: Self = Self(Self::SHARED.0 - 8);
     /// Held by a layer that must be the cache's only user.
     #[cfg(feature = "disk")]
     pub const SOLE_USE: Self = Self(Self::SHARED.0 - 10);
+    /// A read lock here says that the file has been adopted in this boot.
+    pub const IN_USE: Self = Self(Self::SHARED.0 - 12);
 
     /// A writing process holds a write lock here for as long as it lives.
     pub fn owner(id: u32) -> Self {

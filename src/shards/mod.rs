@@ -2,7 +2,7 @@
 
 mod directory;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::cache::{AsValue, Cache, Excerpt, Expiry, Flight, Options, ValueReader};
@@ -49,18 +49,17 @@ impl Options {
             if !(1..=MOST_SHARDS).contains(&count) {
                 return Err(Error::invalid(format!("there must be 1 to {MOST_SHARDS} shards")));
             }
-            let options = self.for_one_of(count as u64).map_err(|error| {
-                Error::invalid(format!(
-                    "the sizes are divided among {count} shards, and for each {error}"
-                ))
-            })?;
+            let options = self.for_one_of(count as u64)?;
             directory::agree(directory, count, (!self.read_only).then_some(self.mode))?;
             let paths = Vec::from_iter(directory::paths(directory, count));
-            // Any that are missing are made like one that is there, whatever this caller asks for.
+            // Any that are missing are made like one that is there, in what this caller leaves open.
             let model =
                 options.open_or_create(paths.iter().find(|it| it.exists()).unwrap_or(&paths[0]));
-            let options = options.shaped_like(&model?.last_engine());
-            paths.iter().map(|path| options.open_or_create(path)).collect()
+            let like_model = options.shaped_like(model?.last_engine().last_mapped());
+            let open = |path: &PathBuf| {
+                if path.exists() { &options } else { &like_model }.open_or_create(path)
+            };
+            paths.iter().map(open).collect()
         };
         open().map(Shards).map_err(|error| error.in_file(Some(directory)))
     }
@@ -68,11 +67,12 @@ impl Options {
     /// Opens the shards in a directory, however many it has.
     pub fn open_shards(&self, directory: impl AsRef<Path>) -> Result<Shards> {
         let directory = directory.as_ref();
-        let count = directory::count(directory).map_err(|error| error.in_file(Some(directory)))?;
-        directory::paths(directory, count)
-            .map(|path| self.open(path))
-            .collect::<Result<_>>()
-            .map(Shards)
+        let open = || {
+            let count = directory::count(directory)?;
+            let options = self.for_one_of(count as u64)?;
+            directory::paths(directory, count).map(|path| options.open(path)).collect::<Result<_>>()
+        };
+        open().map(Shards).map_err(|error| error.in_file(Some(directory)))
     }
 }
 

@@ -17,6 +17,8 @@ use nix::unistd::geteuid;
 
 use super::clock::unix_nanos;
 use super::descriptor::{self, id_of};
+use super::host;
+use super::mapping::HUGE_PAGE;
 use crate::format::{FileOffset, Identity};
 
 /// As many as Linux follows.
@@ -47,13 +49,38 @@ pub(crate) fn overwrite(file: &File, offset: FileOffset, bytes: &[u8]) -> io::Re
     refuse_to_append(file).and_then(|()| write_at(file, offset.0, bytes))
 }
 
-/// The same with up to a few megabytes of zeros, in one call. It may write fewer.
+/// The same with zeros. Each whole huge page goes in one call, so that the kernel keeps it whole.
 pub(crate) fn overwrite_with_zeros(file: &File, offset: FileOffset, len: u64) -> io::Result<()> {
     static ZEROS: [u8; 16 << 10] = [0; 16 << 10];
-    refuse_to_append(file).and_then(|()| require_within_limit(offset.0 + len))?;
-    let piece = |start: u64| IoSlice::new(&ZEROS[..ZEROS.len().min((len - start) as usize)]);
-    let pieces = Vec::from_iter((0..len).step_by(ZEROS.len()).map(piece));
-    Ok(pwritev(file, &pieces, offset.0 as i64).map(drop)?)
+    let (mut offset, end) = (offset.0, offset.0 + len);
+    refuse_to_append(file).and_then(|()| require_within_limit(end))?;
+    while offset < end {
+        let stop = end.min((offset + 1).next_multiple_of(HUGE_PAGE));
+        let piece = |start: u64| IoSlice::new(&ZEROS[..ZEROS.len().min((stop - start) as usize)]);
+        let pieces = Vec::from_iter((offset..stop).step_by(ZEROS.len()).map(piece));
+        match pwritev(file, &pieces, offset as i64) {
+            Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
+            Ok(written) => offset += written as u64,
+            Err(Errno::EINTR) => {}
+            Err(errno) => return Err(errno.into()),
+        }
+    }
+    Ok(())
+}
+
+/// Makes a stretch into zeros that have disk space, and lengthens the file as far as that takes.
+/// Nobody else may be using the stretch, nor anything after it.
+pub(crate) fn extend(file: &File, offset: FileOffset, len: u64) -> io::Result<()> {
+    let end = offset.0 + len;
+    require_within_limit(end)?;
+    let new = FileOffset(file.metadata()?.len().clamp(offset.0, end));
+    if new > offset {
+        overwrite_with_zeros(file, offset, new.0 - offset.0)?;
+    }
+    if new.0 < end && !host::allocate_at_end(file, new, end - new.0)? {
+        overwrite_with_zeros(file, new, end - new.0)?;
+    }
+    Ok(())
 }
 
 fn refuse_to_append(file: &File) -> io::Result<()> {

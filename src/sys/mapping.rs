@@ -8,6 +8,7 @@ use std::fs::File;
 use std::io;
 use std::num::NonZeroUsize;
 use std::ptr::{self, NonNull};
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use memmap2::{Advice, Mmap, MmapMut, MmapOptions, MmapRaw};
@@ -16,7 +17,7 @@ use nix::sys::mman::{MapFlags, MsFlags, ProtFlags, mmap, msync};
 use super::cpu::prefetch;
 use super::descriptor::Descriptor;
 use super::host;
-use crate::format::{FileOffset, SECTION_ALIGN};
+use crate::format::{Extent, FileOffset, SECTION_ALIGN, parts_of};
 
 pub(crate) const HUGE_PAGE: u64 = 2 << 20;
 /// The kernel cuts a request for pages short at the device's read-ahead, which is usually this.
@@ -54,58 +55,80 @@ fn sync(map: &MmapRaw, start: usize, len: usize) -> io::Result<()> {
     Ok(unsafe { msync(address, end - start, MsFlags::MS_SYNC) }?)
 }
 
+/// A mapping that lasts as long as any of its clones. Each has the address and the length at hand,
+/// so that an access goes through no further pointer.
+#[derive(Clone)]
+pub(crate) struct Mapping {
+    raw: Arc<MmapRaw>,
+    address: usize,
+    len: usize,
+}
+
+impl Mapping {
+    fn new(raw: MmapRaw) -> Self {
+        Self { address: raw.as_mut_ptr().expose_provenance(), len: raw.len(), raw: Arc::new(raw) }
+    }
+
+    #[inline(always)]
+    fn start(&self) -> *mut u8 {
+        ptr::with_exposed_provenance_mut(self.address)
+    }
+}
+
 /// An array of shared words. One mapped read-only takes relaxed loads and nothing else.
-pub(crate) struct Words(MmapRaw);
+#[derive(Clone)]
+pub(crate) struct Words(Mapping);
 
 impl Words {
     pub fn map(file: &File, offset: FileOffset, len: u64, writable: bool) -> io::Result<Self> {
-        map(file, offset, len, writable).map(Self)
+        map(file, offset, len, writable).map(Mapping::new).map(Self)
     }
 
     /// Zeroed words of this process's own, which take memory only where written.
     pub fn anonymous(len: u64) -> io::Result<Self> {
         let map: MmapMut = MmapOptions::new().len(len as usize).no_reserve_swap().map_anon()?;
-        Ok(Self(map.into()))
+        Ok(Self(Mapping::new(map.into())))
     }
 
     #[inline]
     pub fn get(&self) -> &[AtomicU64] {
         // SAFETY: the mapping is page-aligned and lives as long as `self`, any bits are a valid
         // `AtomicU64`, and all that share the memory use atomics on it.
-        unsafe { std::slice::from_raw_parts(self.0.as_ptr().cast(), self.0.len() / 8) }
+        unsafe { std::slice::from_raw_parts(self.0.start().cast(), self.0.len / 8) }
     }
 
     /// Keeps a fault here from reading megabytes of what follows in the file.
     pub fn without_read_ahead(self) -> Self {
-        let _ = self.0.advise(Advice::Random);
+        let _ = self.0.raw.advise(Advice::Random);
         self
     }
 
     /// Starts reading in `count` words from number `first` on.
     pub fn ask_for(&self, first: usize, count: usize) {
-        ask_for(&self.0, first * 8, count * 8);
+        ask_for(&self.0.raw, first * 8, count * 8);
     }
 
     /// Asks for huge pages wherever a whole one fits, given the mapping's offset in its file.
     pub fn prefer_huge_pages(&self, offset: FileOffset) {
         let (offset, huge) = (offset.0 as usize, HUGE_PAGE as usize);
-        let (start, end) = (offset.next_multiple_of(huge), (offset + self.0.len()) / huge * huge);
+        let (start, end) = (offset.next_multiple_of(huge), (offset + self.0.len) / huge * huge);
         if start < end {
-            host::prefer_huge_pages(&self.0, start - offset, end - start);
+            host::prefer_huge_pages(&self.0.raw, start - offset, end - start);
         }
     }
 
     /// The same for the ends too, whose huge pages take in the neighbouring parts of the file.
     pub fn prefer_huge_pages_throughout(&self) {
-        host::prefer_huge_pages(&self.0, 0, self.0.len());
+        host::prefer_huge_pages(&self.0.raw, 0, self.0.len);
     }
 
     pub fn sync(&self) -> io::Result<()> {
-        sync(&self.0, 0, self.0.len())
+        sync(&self.0.raw, 0, self.0.len)
     }
 }
 
 /// [`Words`] whose number is known, so that using one at a fixed place needs no bounds check.
+#[derive(Clone)]
 pub(crate) struct FixedWords<const LEN: usize>(Words);
 
 impl<const LEN: usize> FixedWords<LEN> {
@@ -117,7 +140,7 @@ impl<const LEN: usize> FixedWords<LEN> {
     #[inline(always)]
     pub fn get(&self) -> &[AtomicU64; LEN] {
         // SAFETY: as in `Words::get`, and `new` has checked the length.
-        unsafe { &*self.0.0.as_ptr().cast() }
+        unsafe { &*self.0.0.start().cast() }
     }
 
     pub fn sync(&self) -> io::Result<()> {
@@ -125,57 +148,71 @@ impl<const LEN: usize> FixedWords<LEN> {
     }
 }
 
-/// A stretch of a file followed in memory by its own beginning, so that whatever wraps around
-/// its end is contiguous.
+/// Extents of a file end to end, followed in memory by their own beginning, so that whatever wraps
+/// around their end is contiguous.
+#[derive(Clone)]
 pub(crate) struct Circle {
-    map: MmapRaw,
+    map: Mapping,
     len: usize,
     writable: bool,
 }
 
 impl Circle {
-    /// Maps `len` bytes, and the first `overlap` of them again. Both are whole pages.
-    pub fn map(
-        file: &File,
-        offset: FileOffset,
-        len: u64,
-        overlap: u64,
-        writable: bool,
-    ) -> io::Result<Self> {
-        let map = map(file, offset, len + overlap, writable)?;
-        let seam = NonZeroUsize::new(map.as_ptr() as usize + len as usize);
-        let overlap = NonZeroUsize::new(overlap as usize).ok_or(io::ErrorKind::InvalidInput)?;
+    /// Maps the extents, and their first `overlap` bytes again. All are whole pages.
+    pub fn map(file: &File, extents: &[Extent], overlap: u64, writable: bool) -> io::Result<Self> {
+        let len = extents.iter().map(|extent| extent.len).sum::<u64>();
+        let parts = extents.iter().copied().chain(parts_of(extents, 0, overlap));
+        let placed = parts.scan(0, |next, part| {
+            *next += part.len;
+            Some((*next - part.len, part))
+        });
+        // The kernel picks an address that suits huge pages at the offset that it is given. So the
+        // room is reserved from an offset that is in step with the longest extent.
+        let longest = placed.clone().take(extents.len()).max_by_key(|(_, extent)| extent.len);
+        let (place, longest) = longest.ok_or(io::ErrorKind::InvalidInput)?;
+        let base = longest.offset.0.wrapping_sub(place);
+        let base = if place <= longest.offset.0 { base } else { base % HUGE_PAGE };
+        let map = Mapping::new(map(file, FileOffset(base), len + overlap, writable)?);
+
         let mut protection = ProtFlags::PROT_READ;
         protection.set(ProtFlags::PROT_WRITE, writable);
         let flags = MapFlags::MAP_SHARED | MapFlags::MAP_FIXED;
-        // SAFETY: this replaces the end of `map`, which nothing refers to yet. Dropping `map`
-        // unmaps both parts.
-        unsafe { mmap(seam, overlap, protection, flags, file, offset.0 as i64) }?;
+        for (place, part) in placed.filter(|(place, part)| part.offset.0 != base + place) {
+            let address = NonZeroUsize::new(map.address + place as usize);
+            let len = NonZeroUsize::new(part.len as usize).ok_or(io::ErrorKind::InvalidInput)?;
+            // SAFETY: this replaces a part of `map`, which nothing refers to yet. Dropping `map`
+            // unmaps all of the parts.
+            unsafe { mmap(address, len, protection, flags, file, part.offset.0 as i64) }?;
+        }
         Ok(Self { map, len: len as usize, writable })
+    }
+
+    pub fn mapping(&self) -> Mapping {
+        self.map.clone()
     }
 
     /// Says whether a fault reads the pages around its own too.
     pub fn set_read_ahead(&self, reads_ahead: bool) {
-        let _ = self.map.advise(if reads_ahead { Advice::Normal } else { Advice::Random });
+        let _ = self.map.raw.advise(if reads_ahead { Advice::Normal } else { Advice::Random });
     }
 
     pub fn prefer_huge_pages(&self) {
-        host::prefer_huge_pages(&self.map, 0, self.map.len());
+        host::prefer_huge_pages(&self.map.raw, 0, self.map.len);
     }
 
-    /// The memory from the word-aligned `position`, taken modulo the length, onwards.
+    /// The memory from the word-aligned `place`, taken modulo the length, onwards.
     #[inline]
-    pub fn window(&self, position: u64) -> Window<'_> {
-        Window { circle: self, start: position as usize % self.len / 8 * 8 }
+    pub fn window(&self, place: u64) -> Window<'_> {
+        Window { circle: self, start: place as usize % self.len / 8 * 8 }
     }
 
-    /// Writes `len` bytes from `position` to disk.
-    pub fn sync(&self, position: u64, len: u64) -> io::Result<()> {
-        let (start, len) = (position as usize % self.len, self.len.min(len as usize));
+    /// Writes `len` bytes from `place` to disk.
+    pub fn sync(&self, place: u64, len: u64) -> io::Result<()> {
+        let (start, len) = (place as usize % self.len, self.len.min(len as usize));
         let before_seam = len.min(self.len - start);
         for (start, len) in [(start, before_seam), (0, len - before_seam)] {
             if len > 0 {
-                sync(&self.map, start, len)?;
+                sync(&self.map.raw, start, len)?;
             }
         }
         Ok(())
@@ -192,9 +229,9 @@ pub(crate) struct Window<'a> {
 impl<'a> Window<'a> {
     #[inline]
     fn at(self, offset: usize, len: usize) -> *mut u8 {
-        let room = self.circle.map.len() - self.start;
+        let room = self.circle.map.len - self.start;
         assert!(offset <= room && len <= room - offset);
-        self.circle.map.as_mut_ptr().wrapping_add(self.start + offset)
+        self.circle.map.start().wrapping_add(self.start + offset)
     }
 
     /// `count` words from number `first` on, for relaxed loads only.
@@ -248,24 +285,12 @@ impl<'a> Window<'a> {
 
     #[inline]
     pub fn prefetch(self, offset: usize) {
-        prefetch(self.circle.map.as_ptr().wrapping_add(self.start + offset));
+        prefetch(self.circle.map.start().wrapping_add(self.start + offset));
     }
 
     /// Starts reading in the first `len` bytes, or as many as are mapped.
     pub fn ask_for(self, len: usize) {
-        ask_for(&self.circle.map, self.start, len);
-    }
-
-    /// Whether the first `len` bytes, which start a page and are at most a huge one, can be
-    /// used without reading the disk.
-    pub fn is_in_memory(self, len: usize) -> bool {
-        let mut pages = [0u8; HUGE_PAGE as usize / 4096];
-        let count = len.div_ceil(page_size() as usize);
-        assert!(count <= pages.len());
-        let start = self.at(0, len).cast();
-        // SAFETY: the stretch is mapped, and `pages` has a byte for each of its pages.
-        let failed = unsafe { nix::libc::mincore(start, len, pages.as_mut_ptr().cast()) };
-        failed != 0 || pages[..count].iter().all(|page| page & 1 == 1)
+        ask_for(&self.circle.map.raw, self.start, len);
     }
 
     /// # Safety

@@ -3,7 +3,7 @@
 //! It has no name at all if the host allows that. Otherwise, and on its way to replacing a file,
 //! it has a hidden one, which a kill leaves behind for [`remove_leftovers`].
 
-use std::fs::{self, File, Metadata, Permissions};
+use std::fs::{self, File, Permissions};
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
@@ -36,7 +36,7 @@ impl Unpublished {
             let names = hidden_name.iter().map(|name| name.to_path_buf()).chain([path.clone()]);
             let file = Arc::new(Descriptor::new(file, names.collect(), true)?);
             // Until it is locked it looks like a leftover, and may have been removed as one.
-            let is_locked = lock::share_for_good(&*file.get()?, LockByte::IN_USE).unwrap_or(true);
+            let is_locked = lock::share_for_good(&*file.get()?, LockByte::BUILDING).unwrap_or(true);
             if is_locked && hidden_name.as_ref().is_none_or(|name| name.exists()) {
                 file.get()?.set_permissions(Permissions::from_mode(mode))?;
                 return Ok(Self { file, hidden_name });
@@ -53,8 +53,9 @@ impl Unpublished {
         self.hidden_name.is_some()
     }
 
-    pub fn take_owner_from(&self, old: &Metadata) -> io::Result<()> {
-        let new = self.file.metadata()?;
+    /// Takes the owner of `file`, and its rights.
+    pub fn take_owner_from(&self, file: &File) -> io::Result<()> {
+        let (old, new) = (file.metadata()?, self.file.metadata()?);
         // A group that has the rights of anybody else is not worth failing for.
         let group_is_idle = old.mode() >> 3 & 0o7 == old.mode() & 0o7;
         if (new.uid(), new.gid()) != (old.uid(), old.gid()) {
@@ -63,7 +64,7 @@ impl Unpublished {
                 changed => changed?,
             }
         }
-        self.take_mode_from(old)
+        self.take_rights_from(file)
     }
 
     /// Hands it to the user, or at least to the group, as far as this process may.
@@ -72,22 +73,12 @@ impl Unpublished {
         let _ = give(Some(user)).or_else(|_| give(None));
     }
 
-    pub fn take_mode_from(&self, old: &Metadata) -> io::Result<()> {
-        self.file.get()?.set_permissions(old.permissions())
-    }
-
-    /// Whether this file can replace the one at `path` under another owner. The directory must allow
-    /// that, and the old owner must keep its rights: as anybody, or through the group, which this
-    /// then takes over.
-    pub fn can_change_hands(&self, path: &Path, old: &Metadata) -> bool {
-        let has_rights = |shift: u32| old.mode() >> 6 & !(old.mode() >> shift) & 0o6 == 0;
-        let allows = |it: Metadata| {
-            it.mode() & 0o1000 == 0 || self.file.metadata().is_ok_and(|new| new.uid() == it.uid())
-        };
-        let take_group = || fchown(&**self.file.get()?, None, Some(old.gid()));
-        directory_of(path).metadata().is_ok_and(allows)
-            && has_rights(3)
-            && (take_group().is_ok() || has_rights(0))
+    /// Takes the mode and the access list of `old`. With a list, a mode's bits for the group are only
+    /// a mask, and alone they would give the group the rights of the users in the list.
+    pub fn take_rights_from(&self, old: &File) -> io::Result<()> {
+        let new = self.file.get()?;
+        host::copy_access_list(old, &new)?;
+        new.set_permissions(old.metadata()?.permissions())
     }
 
     /// Fails with `AlreadyExists` if something has that name.
@@ -114,7 +105,7 @@ pub(crate) fn remove_leftovers(path: &Path) {
     let prefix = hidden_prefix(path);
     let remove = |leftover: &Path| {
         let file = Descriptor::open(leftover, true)?;
-        match lock::take_for_good(&*file.get()?, LockByte::IN_USE)? {
+        match lock::take_for_good(&*file.get()?, LockByte::BUILDING)? {
             true => fs::remove_file(leftover),
             false => Ok(()),
         }

@@ -13,12 +13,18 @@ figures! {
         index_offset: u64,
         /// Where the ring starts.
         ring_offset: u64,
+        /// The stretches of the file that make up the ring. There is one until the cache grows.
+        ring_extents: u64,
         /// The capacity, rounded up to a multiple of 64 KiB.
         ring_bytes: u64,
         /// Where the oldest record starts.
         tail_offset: u64,
         /// Where the next record will start.
         head_offset: u64,
+        /// How far into the ring the oldest record starts.
+        tail_in_ring: u64,
+        /// How far into the ring the next record will start.
+        head_in_ring: u64,
         /// The bytes of log that a power cut could take.
         unsynced_bytes: u64,
         /// Whether nothing has been written since a checkpoint.

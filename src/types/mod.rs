@@ -9,6 +9,7 @@ mod hook;
 mod inspection;
 mod policy;
 mod report;
+mod reshape;
 mod residence;
 #[cfg(feature = "venti")]
 mod score;
@@ -23,6 +24,7 @@ pub use hook::{Eviction, EvictionReason, Verdict};
 pub use inspection::{Inspection, LockHolder, Span};
 pub use policy::Policy;
 pub use report::{Problem, Report};
+pub use reshape::Reshape;
 pub use residence::Residence;
 #[cfg(feature = "venti")]
 pub use score::Score;

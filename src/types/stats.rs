@@ -12,11 +12,11 @@ figures! {
         capacity: u64,
         /// The bytes of ring that the cache may grow to. If it does not grow, its capacity.
         max_capacity: u64,
-        /// The entry limit of the present file.
+        /// The most entries that the cache may come to hold.
         max_entries: u64,
         /// The most bytes of key and value that one entry may have.
         max_entry_bytes: u64,
-        /// The length of the file.
+        /// The bytes of the file that are in use.
         file_bytes: u64,
         /// The eviction policy.
         policy: Policy,

@@ -33,6 +33,7 @@ pub(crate) struct Occupied {
     pub slot: Slot,
 }
 
+#[derive(Clone)]
 pub(in crate::engine) struct Index {
     pub words: Words,
     pub buckets: u64,
@@ -48,6 +49,10 @@ impl Index {
     /// One more than the highest slot number.
     pub fn end(&self) -> usize {
         self.buckets as usize * BUCKET_WORDS
+    }
+
+    pub fn slots(&self) -> u64 {
+        self.buckets * SLOTS_PER_BUCKET as u64
     }
 
     pub fn is_slot(&self, number: SlotNumber) -> bool {

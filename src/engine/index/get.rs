@@ -71,7 +71,8 @@ impl Engine {
     /// Each thread counts in a stripe of its own, so that readers share no line that they write.
     #[inline]
     fn count_get(&self, hit: bool) {
-        if self.is_writable() {
+        // Under an outdated layout, the get is about to be made again.
+        if self.is_writable() && self.is_mapped() {
             let stripe = fork::thread_number();
             let counter = if hit { Word::hits(stripe) } else { Word::misses(stripe) };
             self.header.atomic(counter).fetch_add(1, Relaxed);

@@ -6,6 +6,8 @@
 //!
 //! A change of one slot is atomic by itself. A change of several sets the `REPLAY` word first, and
 //! a reader that overlaps one lays the log's unindexed stretch over what the index told it.
+//!
+//! A result counts only if the engine [is still mapped](Engine::is_mapped), which the caller checks.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::fence;
@@ -180,8 +182,8 @@ impl Engine {
     /// file does: there, touching what was never written can raise `SIGBUS`.
     #[inline(always)]
     pub(in crate::engine) fn may_be_in_log(&self, position: Position, tail: Position) -> bool {
-        position - tail < self.superblock.capacity
-            && (!self.superblock.is_sparse() || position < self.header.head())
+        position - tail < self.layout.capacity
+            && (!self.superblock.is_sparse || position < self.header.head())
     }
 
     /// A slot with the key's tag did not lead to the key. It is another's, or damaged.
@@ -269,7 +271,7 @@ impl Engine {
             value_len: record.header.value_len(),
             expiry: record.header.expiry(),
             stamp: record.header.stamp(),
-            offset: self.superblock.offset_of(record.position).0,
+            offset: self.layout.offset_of(record.position).0,
         }
     }
 
@@ -280,13 +282,16 @@ impl Engine {
 
     #[cold]
     pub(in crate::engine) fn count_damage(&self) {
+        if !self.is_mapped() {
+            return;
+        }
         match self.is_writable() {
             true => self.header.atomic(Word::DAMAGED).fetch_add(1, Relaxed),
-            false => self.hints.damaged.fetch_add(1, Relaxed),
+            false => self.local.hints.damaged.fetch_add(1, Relaxed),
         };
     }
 
     pub fn damaged_records(&self) -> u64 {
-        self.header.get(Word::DAMAGED).wrapping_add(self.hints.damaged.load(Relaxed))
+        self.header.get(Word::DAMAGED).wrapping_add(self.local.hints.damaged.load(Relaxed))
     }
 }

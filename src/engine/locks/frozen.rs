@@ -71,6 +71,7 @@ impl SharedLock {
         let lock = deadline.wait_for(holder, || engine.try_shared(LockByte::SHARED))?;
         engine.header.set(Word::SHARED, 1);
         drop(passing);
+        let engine = if engine.is_mapped() { engine } else { engine.remapped()? };
         let holding = engine.holding(Hold::Shared);
         Ok(Self { _lock: lock, _holding: holding, engine, fork_generation: fork::generation() })
     }

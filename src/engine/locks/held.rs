@@ -4,8 +4,8 @@ use std::ops::Deref;
 use std::sync::Arc;
 
 use super::word::Lock;
-use crate::engine::{Content, Deadline, Engine, WhenToGrow};
-use crate::error::Result;
+use crate::engine::{Deadline, Engine};
+use crate::error::{Error, Result};
 use crate::format::Word;
 use crate::types::{Eviction, Verdict};
 
@@ -23,9 +23,8 @@ pub(crate) struct Bookkeeper<'a> {
 pub(crate) struct Writer<'a> {
     books: Bookkeeper<'a>,
     pub(in crate::engine) hook: Option<&'a EvictionHook>,
-    pub(in crate::engine) when_to_grow: WhenToGrow,
-    /// What a commit would have added, if it was refused so that the file should grow.
-    pub(in crate::engine) outgrown: Option<Content>,
+    /// Why the cache could not grow for this write, which then goes on at the present size.
+    pub(in crate::engine) growth_failure: Option<Error>,
 }
 
 /// The lock word, held, with the shared guards gone.
@@ -51,6 +50,11 @@ impl<E: Deref<Target = Engine>> Lock<E> {
     pub(in crate::engine) fn settle(&self, holder_died: bool) -> Result<()> {
         Writer::new(self.engine(), None).settle(holder_died)
     }
+
+    /// The part of that which is safe in a file whose words cannot be believed.
+    pub(in crate::engine) fn follow_layout(&self, holder_died: bool) -> Result<()> {
+        Writer::new(self.engine(), None).follow_layout(holder_died)
+    }
 }
 
 impl<E: Deref<Target = Engine>> EntryLock<E> {
@@ -67,6 +71,11 @@ impl<E: Deref<Target = Engine>> EntryLock<E> {
         let writer = Writer::new(self.0.bookkeeper()?.engine, hook);
         writer.replay();
         Ok(writer)
+    }
+
+    /// Lets go of the engines that growth has left behind. `latest` must be of the same handle.
+    pub fn rebind(&mut self, latest: E) {
+        self.0.rebind(latest);
     }
 
     /// For a file whose words cannot be believed, and so neither can a pending log.
@@ -89,23 +98,17 @@ impl<'a> Writer<'a> {
         engine: &'a mut Engine,
         hook: Option<&'a EvictionHook>,
     ) -> Self {
-        Self::new(engine, hook)
+        Self::new(engine.last_mapped(), hook)
     }
 
     #[inline]
     fn new(engine: &'a Engine, hook: Option<&'a EvictionHook>) -> Self {
-        Self { books: Bookkeeper { engine }, hook, when_to_grow: WhenToGrow::Never, outgrown: None }
+        Self { books: Bookkeeper { engine }, hook, growth_failure: None }
     }
 
-    /// For a caller that will look at [`Self::outgrown`].
-    #[inline]
-    pub fn growing(self, when_to_grow: WhenToGrow) -> Self {
-        Self { when_to_grow, ..self }
-    }
-
-    #[inline]
-    pub fn outgrown(&self) -> Option<Content> {
-        self.outgrown
+    /// Goes on in the engine of a later layout.
+    pub(in crate::engine) fn move_to(&mut self, engine: &'a Engine) {
+        self.books.engine = engine;
     }
 }
 

@@ -30,15 +30,15 @@ impl Engine {
     /// What to put in the lock word.
     #[inline]
     pub(super) fn owner_word(&self, flags: u64) -> Result<(u64, Loan)> {
-        if self.owner.losses.load(Acquire) == lock::losses() {
-            return Ok((self.owner.word.load(Relaxed) | flags, None));
+        if self.local.owner.losses.load(Acquire) == lock::losses() {
+            return Ok((self.local.owner.word.load(Relaxed) | flags, None));
         }
         self.claim_owner(flags)
     }
 
     /// Has the next writer see that the program has not closed the byte's descriptor.
     pub fn doubt_owner(&self) {
-        self.owner.losses.store(0, Relaxed);
+        self.local.owner.losses.store(0, Relaxed);
     }
 
     /// A handle that writes comes here at least once a second.
@@ -47,7 +47,7 @@ impl Engine {
         let word_of = |id: u32| u64::from(std::process::id()) << PID_SHIFT | u64::from(id);
         let losses = lock::losses();
         let (word, loan) = loop {
-            let current = self.owner.owner.load_full();
+            let current = self.local.owner.owner.load_full();
             if let Some((id, _)) = current.as_deref().filter(|(_, lock)| lock.is_held()) {
                 break (word_of(*id), None);
             }
@@ -55,14 +55,14 @@ impl Engine {
             if lock.is_fragile() {
                 break (word_of(id), Some(Box::new(lock)));
             }
-            self.owner.owner.compare_and_swap(&current, Some(Arc::new((id, lock))));
+            self.local.owner.owner.compare_and_swap(&current, Some(Arc::new((id, lock))));
         };
         // Who only passes writes nothing, and leaves the rest to the next that does.
         if flags & PASSING == 0 {
             self.touch_once_a_second();
             if loan.is_none() {
-                self.owner.word.store(word, Relaxed);
-                self.owner.losses.store(losses, Release);
+                self.local.owner.word.store(word, Relaxed);
+                self.local.owner.losses.store(losses, Release);
             }
         }
         Ok((word | flags, loan))
@@ -82,7 +82,7 @@ impl Engine {
     }
 
     fn locks(&self) -> Result<&LockFile> {
-        self.locks.as_ref().ok_or_else(|| self.refusal_to_write())
+        self.local.locks.as_ref().ok_or_else(|| self.refusal_to_write())
     }
 
     pub(super) fn try_exclusive(&self, byte: LockByte) -> Result<Option<ByteLock>> {

@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::format::{Identity, LockByte};
 use crate::sys::lock::ByteLock;
 
-/// The subjects 0 and 1 are those of the store lock.
+/// The beacon's subject, where a loader has its key's hash.
 const BEACON: u64 = 2;
 
 pub(crate) struct SoleUse {

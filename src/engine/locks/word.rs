@@ -152,9 +152,14 @@ impl<E: Deref<Target = Engine>> Lock<E> {
         ))
     }
 
+    /// The engine of the file's layout, which only the holder changes.
     #[inline]
     pub fn engine(&self) -> &Engine {
-        &self.engine
+        self.engine.last_mapped()
+    }
+
+    pub(super) fn rebind(&mut self, latest: E) {
+        self.engine = latest;
     }
 
     pub fn handle(&self) -> &E {

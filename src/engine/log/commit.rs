@@ -7,16 +7,9 @@ use crate::format::{Era, Header, KeyHash, Kind, Position, Record, Word};
 
 impl Engine {
     /// Whether the cache takes an entry of this size, if need be after growing.
-    pub fn check_size(&self, header: &Header) -> Result<()> {
-        self.check_size_within(header, self.superblock.limit().capacity)
-    }
-
     #[inline]
-    pub(in crate::engine) fn check_size_within(
-        &self,
-        header: &Header,
-        capacity: u64,
-    ) -> Result<()> {
+    pub fn check_size(&self, header: &Header) -> Result<()> {
+        let capacity = self.layout.limits.most.capacity;
         let limit = entry_limit(capacity, self.header.policy(), header.is_dirty());
         if header.kind().has_value() {
             Limit::Entry.check(header.payload_len(), limit)

@@ -100,6 +100,6 @@ impl Writer<'_> {
     pub fn clear(&mut self) -> Result<()> {
         self.commit_one(&Draft::clear(), self.hash(&[]))?;
         self.header.set(Word::GROWTH_ERROR, 0);
-        Ok(())
+        self.wipe()
     }
 }

@@ -6,9 +6,9 @@ use std::sync::atomic::fence;
 
 use super::draft::Draft;
 use crate::engine::Writer;
-use crate::error::{Context, Result};
-use crate::format::{Header, Kind, MAX_KEY_LEN, Position, Record, Word};
-use crate::sys::{file, host};
+use crate::error::Result;
+use crate::format::{Header, Kind, MAX_KEY_LEN, Position, Record, Word, parts_of};
+use crate::sys::file;
 
 /// `ALLOCATED` once the whole ring has disk space.
 const ALL_ALLOCATED: u64 = u64::MAX;
@@ -67,18 +67,18 @@ impl Writer<'_> {
 
     #[cold]
     fn allocate_until(&self, end: Position) -> Result<()> {
-        let (layout, head) = (&self.superblock, self.header.head());
-        let lap_start = head.back(head.to_word() % layout.ring_len());
+        let (layout, head) = (&self.layout, self.header.head());
+        let lap_start = head.back(layout.place_of(head));
         let done = self.header.position(Word::ALLOCATED) - lap_start;
-        let unit = self.file_system.allocation_unit();
-        let ring_start = layout.ring_offset().0;
-        let wanted = (ring_start + (end - lap_start)).next_multiple_of(unit) - ring_start;
-        let (from, to, allocated) = match layout.is_sparse() && wanted < layout.ring_len() {
-            true => (done, wanted, (lap_start + wanted).to_word()),
-            false => (0, layout.ring_len(), ALL_ALLOCATED),
+        let (unit, end_offset) = (self.file_system.allocation_unit(), layout.offset_of(end).0);
+        let wanted = (end - lap_start) + (end_offset.next_multiple_of(unit) - end_offset);
+        let (from, to, allocated) = if self.superblock.is_sparse && wanted < layout.ring_len() {
+            (done, wanted, (lap_start + wanted).to_word())
+        } else {
+            (0, layout.ring_len(), ALL_ALLOCATED)
         };
-        host::allocate(&*self.opened()?, layout.ring_offset() + from, to - from)
-            .needing(to - from, "allocate disk space for the ring")?;
+        let mut parts = parts_of(&layout.ring, from, to.saturating_sub(from));
+        parts.try_for_each(|part| self.allocate(part, layout.end()))?;
         self.header.set(Word::ALLOCATED, allocated);
         Ok(())
     }
@@ -103,14 +103,14 @@ impl Writer<'_> {
     /// Whether nothing has been written since this handle's last sync.
     #[inline]
     pub(in crate::engine) fn has_just_synced(&self) -> bool {
-        self.hints.synced.load(Relaxed) == self.header.head().to_word() + 1
+        self.local.hints.synced.load(Relaxed) == self.header.head().to_word() + 1
     }
 
     #[cold]
     fn write_to_file(&mut self, record: &Record, draft: &Draft<'_>) -> io::Result<()> {
-        let (start, header_len) = (self.superblock.offset_of(record.position), record.header.len());
-        if record.len() > LONGEST_FILE_WRITE || start.0 + record.len() > self.superblock.file_len()
-        {
+        let (start, header_len) = (self.layout.offset_of(record.position), record.header.len());
+        let is_in_one_piece = self.layout.stretch(record.position, record.len()).count() == 1;
+        if record.len() > LONGEST_FILE_WRITE || !is_in_one_piece {
             return Err(io::ErrorKind::Unsupported.into());
         }
         let mut body = draft.key.to_vec();

@@ -7,3 +7,4 @@ pub(super) mod head;
 pub(super) mod replay;
 pub(super) mod ring;
 pub(super) mod sync;
+mod wipe;

@@ -127,22 +127,31 @@ impl Writer<'_> {
     #[inline]
     pub fn replay(&self) {
         if self.header.indexed() < self.header.head() {
-            self.replay_with(|record, key| self.apply(record, key));
+            self.replay_with(|record, key| {
+                self.apply(record, key);
+                true
+            });
         }
     }
 
-    /// Gives `apply` each pending record, with its key.
+    /// Gives `apply` each pending record, with its key. It stops, and gives false, if that does.
     #[inline(never)]
-    pub(in crate::engine) fn replay_with(&self, mut apply: impl FnMut(&Record, &[u8])) {
+    pub(in crate::engine) fn replay_with(
+        &self,
+        mut apply: impl FnMut(&Record, &[u8]) -> bool,
+    ) -> bool {
         let head = self.header.head();
         self.reveal();
         for step in self.scan_ahead(self.header.indexed(), head) {
-            if let Step::Record(record) = step {
-                self.ring.with_key(&record, |key| apply(&record, key));
+            if let Step::Record(record) = step
+                && !self.ring.with_key(&record, |key| apply(&record, key))
+            {
+                return false;
             }
             self.header.set_position(Word::INDEXED, step.end());
         }
         self.finish_replay(head);
+        true
     }
 
     /// Makes the log up to the head visible at once, by sending readers to look in it.
@@ -178,7 +187,9 @@ impl Writer<'_> {
             if !affected {
                 has_others = true;
                 if !old.at.slot.is_one_of_several() {
-                    self.index.set(old.at.number, old.at.slot.one_of_several(true));
+                    let slot = old.at.slot.one_of_several(true);
+                    self.change_twin(&old.record, slot);
+                    self.index.set(old.at.number, slot);
                 }
             } else if kind.has_value() && replaced.is_none() {
                 replaced = Some(old);
@@ -195,6 +206,7 @@ impl Writer<'_> {
     fn apply_clear(&self, record: &Record) {
         self.reveal();
         self.cancel_flights();
+        self.restart_backfill();
         self.index.clear();
         self.header.set_tally_at(Word::TALLY, Tally::default());
         self.reset_bounds();
@@ -212,6 +224,9 @@ impl Writer<'_> {
             .one_of_several(has_others)
             .dirty(record.header.is_dirty());
         self.widen_bounds(record);
+        if let Some(old) = &replaced {
+            self.change_twin(&old.record, slot);
+        }
         let added = Tally::one(record.len(), record.header.is_dirty());
         if added == freed {
             return self.index.set(number, slot);
@@ -222,6 +237,7 @@ impl Writer<'_> {
     /// Empties a slot and, in the same step, moves the tail.
     #[inline]
     pub(in crate::engine) fn unlink(&self, live: &Live, tail: Position) {
+        self.change_twin(&live.record, Slot::EMPTY);
         self.change_slot(live.at.number, Slot::EMPTY, self.header.tally() - live.tally(), tail);
         self.index.release(live.record.hash, live.at.number);
     }

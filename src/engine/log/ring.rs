@@ -9,10 +9,10 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering, fence};
 use super::draft::Draft;
 use crate::engine::paging::is_slow;
 use crate::format::{
-    Header, KeyHash, MAX_HEADER_WORDS, Position, Record, Superblock, WORD_LEN, value_sum,
+    Header, KeyHash, Layout, MAX_HEADER_WORDS, Position, Record, WORD_LEN, value_sum,
     value_sum_of_pieces,
 };
-use crate::sys::mapping::{Circle, Window};
+use crate::sys::mapping::{Circle, Mapping, Window};
 
 /// Keys and values up to these lengths are handled in one piece, on the stack.
 const SHORT_KEY_LEN: usize = 32;
@@ -29,6 +29,7 @@ const PROBE_STRIDE: u64 = 32 << 10;
 
 pub(crate) struct Ring {
     circle: Circle,
+    rotation: u64,
     capacity: u64,
     seed: u64,
     is_on_disk: bool,
@@ -73,22 +74,32 @@ impl Step {
 impl Ring {
     pub(in crate::engine) fn map(
         file: &std::fs::File,
-        layout: &Superblock,
+        layout: &Layout,
+        seed: u64,
         writable: bool,
         is_on_disk: bool,
     ) -> io::Result<Self> {
-        let (offset, len) = (layout.ring_offset(), layout.ring_len());
-        let circle = Circle::map(file, offset, len, layout.longest_record(), writable)?;
+        let circle = Circle::map(file, &layout.ring, layout.longest_record(), writable)?;
         if is_on_disk {
             circle.set_read_ahead(false);
         }
         Ok(Self {
             circle,
+            rotation: layout.rotation,
             capacity: layout.capacity,
-            seed: layout.seed,
+            seed,
             is_on_disk,
             reads_ahead: false.into(),
         })
+    }
+
+    /// The same mapping, for a layout that has the same extents.
+    pub(in crate::engine) fn with_capacity(&self, capacity: u64) -> Self {
+        Self { circle: self.circle.clone(), capacity, reads_ahead: false.into(), ..*self }
+    }
+
+    pub(in crate::engine) fn mapping(&self) -> Mapping {
+        self.circle.mapping()
     }
 
     /// This spares each process a fault for every 4 KiB that it first writes.
@@ -149,7 +160,7 @@ impl Ring {
 
     #[inline]
     pub(in crate::engine) fn window(&self, position: Position) -> Window<'_> {
-        self.circle.window(position.to_word())
+        self.circle.window(position.to_word() + self.rotation)
     }
 
     #[inline]
@@ -336,7 +347,7 @@ impl Ring {
     }
 
     pub(in crate::engine) fn sync(&self, from: Position, to: Position) -> io::Result<()> {
-        self.circle.sync(from.to_word(), to - from)
+        self.circle.sync(from.to_word() + self.rotation, to - from)
     }
 }
 

@@ -19,7 +19,7 @@ impl Engine {
     /// The newest mark. If both copies are damaged, one that promises nothing.
     pub fn mark(&self) -> Mark {
         let tail = Some(self.header.tail()).filter(|tail| tail.is_reachable()).unwrap_or_default();
-        self.header.mark(self.superblock.capacity).unwrap_or_else(|| Mark {
+        self.header.mark(&self.layout).unwrap_or_else(|| Mark {
             sequence: 0,
             tail,
             synced: tail,
@@ -29,13 +29,14 @@ impl Engine {
             protected: false,
             identity: Identity::default(),
             boot: 0,
+            layout: 0,
         })
     }
 
     /// Whether the log up to `position` is known to survive a power cut. It needs no lock.
     pub fn is_durable_until(&self, position: Position) -> bool {
         // In this order, since a mark on its way to the disk is flagged before it is written.
-        let marked = self.header.mark(self.superblock.capacity).map(|mark| mark.synced);
+        let marked = self.header.mark(&self.layout).map(|mark| mark.synced);
         self.access == Access::Volatile
             || marked >= Some(position)
                 && self.header.disk_leads_to_mark()
@@ -52,11 +53,16 @@ impl Engine {
         let (from, to) = (self.mark().synced.max(self.header.tail()), self.header.head());
         // The kernel reports a failure once to each description. Using the engine's own could hide
         // one from a thread that is syncing under the lock.
-        let reopen = || Ring::map(&*self.file.reopen()?.get()?, &self.superblock, true, false);
+        let reopen = || Ring::map(&*self.file.reopen()?.get()?, &self.layout, 0, true, false);
         match (self.access == Access::ReadWrite && to - from > LONG_STRETCH).then(reopen) {
             Some(Ok(ring)) => self.to_disk(|| ring.sync(from, to)),
             _ => Ok(()),
         }
+    }
+
+    pub(in crate::engine) fn sync_indexes(&self) -> Result<()> {
+        let mut indexes = [&self.index].into_iter().chain(&self.next_index);
+        indexes.try_for_each(|index| self.to_disk(|| index.words.sync()))
     }
 
     pub(in crate::engine) fn sync_header(&self) -> Result<()> {
@@ -88,7 +94,7 @@ impl Bookkeeper<'_> {
     /// Makes everything committed so far survive a power cut.
     pub fn sync(&self) -> Result<()> {
         if self.access == Access::ReadWrite {
-            self.hints.synced.store(self.header.head().to_word() + 1, Relaxed);
+            self.local.hints.synced.store(self.header.head().to_word() + 1, Relaxed);
         }
         let mark = self.mark();
         if !self.old_mark_leads_to_head(&mark) {
@@ -98,10 +104,9 @@ impl Bookkeeper<'_> {
         self.to_disk(|| self.ring.sync(mark.synced, head))?;
         // Recovery reads on from the mark on disk, so what follows that must stay until the next.
         if self.header.get(Word::PROTECTED_LIMIT) == 0 {
-            self.header
-                .set_position(Word::PROTECTED_LIMIT, mark.synced + self.superblock.ring_len());
+            self.header.set_position(Word::PROTECTED_LIMIT, mark.synced + self.layout.ring_len());
         }
-        self.header.set_mark(Mark { tail, synced: head, ..mark }, self.superblock.capacity);
+        self.header.set_mark(Mark { tail, synced: head, ..mark }, &self.layout);
         Ok(())
     }
 
@@ -113,6 +118,7 @@ impl Bookkeeper<'_> {
                 && record.position.back(record.header.lag()) == self.header.tail()
         };
         self.header.disk_leads_to_mark()
+            && mark.layout == self.layout.sequence
             && mark.policy == self.header.policy()
             && (mark.protected || !self.needs_protection())
             && self.ring.record(mark.synced).is_some_and(is_all)
@@ -124,7 +130,7 @@ impl Bookkeeper<'_> {
     }
 
     #[cold]
-    pub(super) fn sync_with_mark(&self) -> Result<()> {
+    pub(in crate::engine) fn sync_with_mark(&self) -> Result<()> {
         let mark = self.mark();
         self.sync_from(mark.synced, mark)
     }
@@ -133,7 +139,7 @@ impl Bookkeeper<'_> {
     pub fn checkpoint(&self) -> Result<()> {
         // First, so that a kill at any later point leaves the next writer marking the file open.
         self.header.set(Word::CLEAN, 1);
-        self.to_disk(|| self.index.words.sync())?;
+        self.sync_indexes()?;
         // The header's words reach the disk with this first mark, before any mark says clean.
         self.sync_with_mark()?;
         self.write_mark(Mark { clean: true, ..self.mark() })
@@ -153,13 +159,13 @@ impl Bookkeeper<'_> {
         let limit = self.protected_limit(&mark);
         let limits = [limit, self.header.get(Word::PROTECTED_LIMIT)].into_iter();
         self.header.set(Word::PROTECTED_LIMIT, limits.filter(|&it| it != 0).min().unwrap_or(0));
-        self.header.set_durable_mark(mark, self.superblock.capacity, || self.sync_header())?;
+        self.header.set_durable_mark(mark, &self.layout, || self.sync_header())?;
         self.header.set(Word::PROTECTED_LIMIT, limit);
         Ok(())
     }
 
     pub(in crate::engine) fn protected_limit(&self, mark: &Mark) -> u64 {
-        if mark.protected { (mark.tail + self.superblock.ring_len()).to_word() } else { 0 }
+        if mark.protected { (mark.tail + self.layout.ring_len()).to_word() } else { 0 }
     }
 
     /// Before the first change to a clean file, says on disk that its index may be stale.

@@ -42,27 +42,27 @@ impl Engine {
 
     #[inline(never)]
     pub fn page_in_ends(&self, len: u64) {
-        let (layout, tally) = (&self.superblock, self.header.tally());
+        let (layout, tally) = (&self.layout, self.header.tally());
         let (tail, head) = (self.header.tail(), self.header.head());
         if !self.ring.is_on_disk() || head - tail > layout.capacity {
             return;
         }
         // The head's page has older records in it, so it has to be read.
-        if head.to_word() >= self.hints.blanked.load(Relaxed) {
+        if head.to_word() >= self.header.get(Word::BLANKED) {
             self.ring.touch(head);
         }
         let is_still = self.free_bytes()
             > layout.capacity / 8 + self.header.get(Word::LARGEST).min(layout.capacity) + len
-            && tally.entries < layout.max_entries - layout.max_entries / 8;
+            && tally.entries < layout.max_entries() / 8 * 7;
         if is_still {
             return;
         }
         let mean_len = tally.bytes / tally.entries.max(1);
-        let asked = Position::from_word(self.hints.tail_asked.load(Relaxed)).max(tail);
+        let asked = Position::from_word(self.local.hints.tail_asked.load(Relaxed)).max(tail);
         if mean_len <= LONGEST_STREAMED && asked - tail < PIECES_AHEAD * PIECE + len && asked < head
         {
             let end = head.min(asked + (asked - tail).clamp(FIRST_PIECE, PIECE) + len);
-            self.hints.tail_asked.store(end.to_word(), Relaxed);
+            self.local.hints.tail_asked.store(end.to_word(), Relaxed);
             self.ring.ask_for(asked, end - asked);
         }
         self.touch_oldest(head.min(tail + len + BATCH_BYTES + GROUP as u64 * mean_len));
@@ -70,15 +70,15 @@ impl Engine {
 
     /// Waits for the headers and buckets of the records from the tail up to `end`.
     fn touch_oldest(&self, end: Position) {
-        let mut position =
-            Position::from_word(self.hints.tail_touched.load(Relaxed)).max(self.header.tail());
+        let mut position = Position::from_word(self.local.hints.tail_touched.load(Relaxed))
+            .max(self.header.tail());
         let head = self.header.head();
         while position < end {
             let (keys, next) = self.scout(position, head);
             keys.into_iter().flatten().for_each(|key| self.index.touch_bucket(key));
             // Damage, or a tail that has come past.
             position = if next > position { next } else { end };
-            self.hints.tail_touched.store(position.min(head).to_word(), Relaxed);
+            self.local.hints.tail_touched.store(position.min(head).to_word(), Relaxed);
         }
     }
 }
@@ -87,11 +87,13 @@ impl Writer<'_> {
     /// Keeps the next `len` bytes at the head from being read in just to be overwritten.
     ///
     /// A store through the mapping reads its page first, and `pwrite` of a whole page does not. So
-    /// the free pages that are not in memory are filled with zeros that way.
+    /// the free pages are filled with zeros that way. Asking which are in memory would take
+    /// `mincore`, for which systemd's usual filter of system calls kills the process.
     #[inline(always)]
     pub(in crate::engine) fn blank_ahead(&self, len: u64) {
         if self.ring.is_on_disk()
-            && (self.header.head() + len).to_word() > self.hints.blanked.load(Relaxed)
+            && (self.header.head() + len).to_word() > self.header.get(Word::BLANKED)
+            && self.file_system.writes_to_mapped_pages()
         {
             let _ = self.blank(len);
         }
@@ -100,11 +102,11 @@ impl Writer<'_> {
     #[inline(never)]
     fn blank(&self, len: u64) -> io::Result<()> {
         let (head, page) = (self.header.head().to_word(), page_size());
-        let mut from = self.hints.blanked.load(Relaxed).max(head.next_multiple_of(page));
+        let from = self.header.get(Word::BLANKED).max(head.next_multiple_of(page));
         let protected = Some(self.header.get(Word::PROTECTED_LIMIT)).filter(|&limit| limit != 0);
         // A write of a whole huge page gets one, which makes the puts into it as fast as in memory.
         let to_boundary = |position: u64| {
-            HUGE_PAGE - self.superblock.offset_of(Position::from_word(position)).0 % HUGE_PAGE
+            HUGE_PAGE - self.layout.offset_of(Position::from_word(position)).0 % HUGE_PAGE
         };
         let to = (head + len + to_boundary(head + len))
             .min(head + self.free_bytes())
@@ -116,25 +118,11 @@ impl Writer<'_> {
         if to < from + LEAST_BLANKED {
             return Ok(());
         }
-        self.hints.blanked.store(to, Relaxed);
-        if !self.file_system.writes_to_mapped_pages() {
-            self.hints.blanked.store(u64::MAX, Relaxed);
-            return Ok(());
-        }
-        while from < to {
-            let (position, ring_len) = (Position::from_word(from), self.superblock.ring_len());
-            let len = (to - from).min(to_boundary(from)).min(ring_len - from % ring_len);
-            if !self.ring.window(position).is_in_memory(len as usize) {
-                // As in `Ring::window_for_writing`.
-                fence(Release);
-                file::overwrite_with_zeros(
-                    &*self.file.get()?,
-                    self.superblock.offset_of(position),
-                    len,
-                )?;
-            }
-            from += len;
-        }
-        Ok(())
+        self.header.set(Word::BLANKED, to);
+        // As in `Ring::window_for_writing`.
+        fence(Release);
+        let file = self.file.get()?;
+        let mut parts = self.layout.stretch(Position::from_word(from), to - from);
+        parts.try_for_each(|part| file::overwrite_with_zeros(&file, part.offset, part.len))
     }
 }

@@ -9,7 +9,9 @@
 //! | `lookup` | A key's bucket and record |
 //! | `scan` | A run through the log that may stop at any point |
 //! | `ends` | The tail's next records, and the space that the head is about to overwrite |
+//! | `backfill` | A larger index, and the log that fills it |
 
+mod backfill;
 mod ends;
 mod lookup;
 mod scan;
@@ -19,7 +21,6 @@ pub(in crate::engine) use scan::ReadAhead;
 
 use std::time::{Duration, Instant};
 
-use crate::format::Superblock;
 use crate::types::Residence;
 
 /// A smaller file is soon read whole, and is faster for it.
@@ -27,9 +28,9 @@ const LEAST_ON_DISK: u64 = 1 << 30;
 /// An access that takes this long has probably waited for the disk. A fast one answers in 20 µs.
 const SLOW: Duration = Duration::from_micros(10);
 
-pub(super) fn is_on_disk(residence: Residence, layout: &Superblock, is_in_memory: bool) -> bool {
+pub(super) fn is_on_disk(residence: Residence, capacity: u64, is_in_memory: bool) -> bool {
     match residence {
-        Residence::Auto => layout.capacity >= LEAST_ON_DISK && !is_in_memory,
+        Residence::Auto => capacity >= LEAST_ON_DISK && !is_in_memory,
         Residence::Memory => false,
         Residence::Disk => true,
     }

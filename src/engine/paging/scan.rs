@@ -21,7 +21,7 @@ pub(in crate::engine) struct ReadAhead {
 
 impl ReadAhead {
     pub fn new(engine: &Engine, start: Position, end: Position) -> Self {
-        let until_index = engine.superblock.index_len().div_ceil(INDEX_BYTES_PER_FAULT).max(256);
+        let until_index = engine.layout.index.index_len().div_ceil(INDEX_BYTES_PER_FAULT).max(256);
         Self { start, end, asked: start, until_index }
     }
 

@@ -23,8 +23,8 @@ impl Engine {
         let (before, settled) = (activity(), self.is_settled());
 
         self.check_header(&mut report, self.is_writer_at_work()?);
-        self.check_ring(&mut report);
-        let counted = self.check_index(&mut report);
+        self.check_ring(&mut report)?;
+        let counted = self.check_index(&mut report)?;
 
         report.entries = counted.entries;
         report.needs_recovery = self.is_private();
@@ -42,7 +42,7 @@ impl Engine {
                 counted.dirty_entries,
                 counted.bytes
             );
-            report.add(problem_at(self.superblock.index_offset(), detail));
+            report.add(problem_at(self.layout.index.offset, detail));
         }
         Ok(report)
     }
@@ -56,8 +56,8 @@ impl Engine {
             }
         }
         // A writer, alive or killed, may be half-way through one copy.
-        let marks = header.marks(self.superblock.capacity);
-        if !writer_alive && marks == [None, None] {
+        let marks = header.marks(&self.layout);
+        if !writer_alive && marks == [None, None] && self.is_mapped() {
             report.add(problem_at(MARK_OFFSETS[0], "both copies of the sync mark are damaged"));
         }
         if let errno @ 1.. = header.get(Word::SYNC_ERROR) {
@@ -67,27 +67,27 @@ impl Engine {
         if self.header.get(Word::DIRTY_LOST) != 0 {
             report.add(problem_at(Word::DIRTY_LOST.offset(), LOST_WRITE));
         }
-        if !self.is_private() && !self.is_plausible() {
+        if !self.is_private() && !self.is_plausible() && self.is_mapped() {
             report.add(problem_at(Word::HEAD.offset(), "the ring's head and tail are damaged"));
         }
     }
 
-    fn check_ring(&self, report: &mut Report) {
-        let problem = |step| match step {
+    fn check_ring(&self, report: &mut Report) -> Result<()> {
+        let problem = |engine: &Self, step| match step {
             Step::Gap { start, end } => {
                 let detail = format!("{} bytes of the ring hold no readable record", end - start);
-                Some(problem_at(self.superblock.offset_of(start), detail))
+                Some(problem_at(engine.layout.offset_of(start), detail))
             }
             // A private rebuild has already left a damaged record out, so there none is live.
-            Step::Record(record) => (!self.ring.is_intact(&record)
-                && (self.is_private() || self.index.locate(&record).is_some()))
-            .then(|| self.damaged_value(&record)),
+            Step::Record(record) => (!engine.ring.is_intact(&record)
+                && (engine.is_private() || engine.index.locate(&record).is_some()))
+            .then(|| engine.damaged_value(&record)),
         };
-        self.scan_unlocked(problem, |problem| problem.into_iter().for_each(|it| report.add(it)));
+        self.scan_unlocked(problem, |problem| problem.into_iter().for_each(|it| report.add(it)))
     }
 
     fn damaged_value(&self, record: &Record) -> Problem {
-        let offset = self.superblock.offset_of(record.position);
+        let offset = self.layout.offset_of(record.position);
         let key = self.ring.key(record);
         // Only a synced record can have been written back. A rebuild that left one out has seen
         // whether it was.
@@ -98,11 +98,25 @@ impl Engine {
             .of_key(key)
     }
 
-    fn check_index(&self, report: &mut Report) -> Tally {
-        let mut counted = Tally::default();
+    /// If a larger index takes over meanwhile, it begins again with that.
+    fn check_index(&self, report: &mut Report) -> Result<Tally> {
+        let (mut engine, mut counted, mut first) = (self.latest()?, Tally::default(), 0);
+        while let Some(stopped_at) = engine.check_slots(first, &mut counted, report) {
+            let table = engine.layout.index;
+            (engine, first) = (engine.latest()?, stopped_at);
+            if engine.layout.index != table {
+                (counted, first) = (Tally::default(), 0);
+            }
+        }
+        Ok(counted)
+    }
+
+    /// Checks the slots from number `first` on. If the layout changes, it says how far it got.
+    fn check_slots(&self, first: usize, counted: &mut Tally, report: &mut Report) -> Option<usize> {
         let mut tail: Position = self.header.tail();
-        let mut ahead = self.index.occupied().skip(SLOTS_AHEAD);
-        for at in self.index.occupied() {
+        let slots = || self.index.occupied().skip_while(|at| at.number.0 < first);
+        let mut ahead = slots().skip(SLOTS_AHEAD);
+        for at in slots() {
             ahead.next().inspect(|next| self.ring.prefetch(next.slot.position(tail)));
             let record = self.pointed_at(at, std::mem::replace(&mut tail, self.header.tail()));
             let detail = match record {
@@ -120,18 +134,20 @@ impl Engine {
                     "an index slot is dirty and its record is not"
                 }
                 Ok(Some(record)) => {
-                    counted = counted + Live { record, at }.tally();
+                    *counted = *counted + Live { record, at }.tally();
                     continue;
                 }
             };
             let unchanged = self.index.get(at.number).with_usage(at.slot.usage()) == at.slot;
+            if !self.is_mapped() {
+                return Some(at.number.0);
+            }
             if unchanged {
-                let offset: FileOffset =
-                    self.superblock.index_offset() + at.number.0 as u64 * WORD_LEN;
+                let offset: FileOffset = self.layout.index.offset + at.number.0 as u64 * WORD_LEN;
                 report.add(problem_at(offset, detail));
             }
         }
-        counted
+        (!self.is_mapped()).then_some(self.index.end())
     }
 }
 

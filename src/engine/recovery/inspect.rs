@@ -3,42 +3,57 @@
 use crate::engine::Engine;
 use crate::engine::log::ring::Step;
 use crate::error::Result;
-use crate::format::{LockByte, Position};
+use crate::format::LockByte;
 use crate::types::{Inspection, Span};
 
 impl Engine {
-    /// Like [`Ring::scan`](crate::engine::log::ring::Ring::scan) from tail to head, for a caller with no lock:
-    /// `read` sees each step, and `keep` gets its result unless the tail overtook it.
-    pub(super) fn scan_unlocked<T>(&self, read: impl Fn(Step) -> T, mut keep: impl FnMut(T)) {
-        let mut position = self.header.tail();
-        let end = self.header.head().min(position + self.superblock.capacity);
-        self.index.ask_for_all();
-        self.ring.with_read_ahead(|| {
-            while position < end {
-                let step = self.ring.step(position, end);
-                let result = read(step);
-                if self.has_passed(position) {
-                    position = self.header.tail();
-                } else {
-                    keep(result);
-                    position = step.end();
+    /// Scans the log from tail to head, for a caller with no lock. `read` sees each step, and `keep`
+    /// gets its result unless the tail or a change of layout overtook it.
+    pub(super) fn scan_unlocked<T>(
+        &self,
+        read: impl Fn(&Self, Step) -> T,
+        mut keep: impl FnMut(T),
+    ) -> Result<()> {
+        let (mut position, head) = (self.header.tail(), self.header.head());
+        let mut engine = self.latest()?;
+        let end = head.min(self.header.tail() + engine.layout.capacity);
+        while position < end {
+            engine.index.ask_for_all();
+            engine.ring.with_read_ahead(|| {
+                while position < end {
+                    let step = engine.ring.step(position, end);
+                    let result = read(engine, step);
+                    if !engine.is_mapped() {
+                        return;
+                    }
+                    if engine.has_passed(position) {
+                        position = engine.header.tail();
+                    } else {
+                        keep(result);
+                        position = step.end();
+                    }
                 }
-            }
-        });
+            });
+            engine = engine.latest()?;
+        }
+        Ok(())
     }
 
     pub fn inspect(&self, spans: usize) -> Result<Inspection> {
-        let (layout, mark, indexed) = (&self.superblock, self.mark(), self.header.indexed());
+        let (layout, mark, indexed) = (&self.layout, self.mark(), self.header.indexed());
         let (tail, head) = (self.header.tail(), self.header.head());
         let span_bytes = layout.ring_len().div_ceil(spans as u64);
         let mut inspection = Inspection {
-            format_version: crate::format::VERSION,
-            sparse: layout.is_sparse(),
-            index_offset: layout.index_offset().0,
-            ring_offset: layout.ring_offset().0,
+            format_version: self.version(),
+            sparse: self.superblock.is_sparse,
+            index_offset: layout.index.offset.0,
+            ring_offset: layout.ring[0].offset.0,
+            ring_extents: layout.ring.len() as u64,
             ring_bytes: layout.ring_len(),
             tail_offset: layout.offset_of(tail).0,
             head_offset: layout.offset_of(head).0,
+            tail_in_ring: layout.place_of(tail),
+            head_in_ring: layout.place_of(head),
             unsynced_bytes: head - mark.synced.max(tail),
             checkpointed: mark.clean,
             needs_recovery: self.is_private(),
@@ -50,9 +65,13 @@ impl Engine {
             value_lens: Vec::new(),
             probe_lens: Vec::new(),
         };
-        let slot_of =
-            |step: Step| (step, step.record().and_then(|record| self.index.locate(&record)));
-        self.scan_unlocked(slot_of, |(step, at)| {
+        let slot_of = |engine: &Self, step: Step| {
+            let live = engine.live_at(step);
+            let probes =
+                live.map(|it| engine.index.passed_on_the_way(it.record.hash, it.at.number));
+            (step, live.map(|live| live.at), probes.map_or(0, Iterator::count))
+        };
+        self.scan_unlocked(slot_of, |(step, at, probes)| {
             let pending = step.end() > indexed;
             let part: fn(&mut Span) -> &mut u64 = match (step, at) {
                 (Step::Gap { .. }, _) => |span| &mut span.damaged,
@@ -60,33 +79,26 @@ impl Engine {
                 _ if at.is_some() || pending => |span| &mut span.live,
                 _ => |span| &mut span.dead,
             };
-            paint(&mut inspection, step.start(), step.end(), part);
+            paint(&mut inspection, layout.place_of(step.start()), step.end() - step.start(), part);
             inspection.pending_records += u64::from(pending && step.record().is_some());
-            if let (Some(record), Some(at)) = (step.record(), at) {
+            if let (Some(record), Some(_)) = (step.record(), at) {
                 let bits = u32::BITS - record.header.value_len().leading_zeros();
                 count(&mut inspection.value_lens, bits as usize);
-                count(
-                    &mut inspection.probe_lens,
-                    self.index.passed_on_the_way(record.hash, at.number).count(),
-                );
+                count(&mut inspection.probe_lens, probes);
             }
-        });
+        })?;
         Ok(inspection)
     }
 }
 
-fn paint(
-    inspection: &mut Inspection,
-    mut from: Position,
-    to: Position,
-    part: fn(&mut Span) -> &mut u64,
-) {
+fn paint(inspection: &mut Inspection, place: u64, len: u64, part: fn(&mut Span) -> &mut u64) {
     let Inspection { ring_bytes, span_bytes, spans, .. } = inspection;
+    let (mut from, to) = (place, place + len);
     while from < to {
-        let offset = from.to_word() % *ring_bytes;
+        let offset = from % *ring_bytes;
         let len = (to - from).min(*span_bytes - offset % *span_bytes).min(*ring_bytes - offset);
         *part(&mut spans[(offset / *span_bytes) as usize]) += len;
-        from = from + len;
+        from += len;
     }
 }
 

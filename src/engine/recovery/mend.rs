@@ -4,12 +4,12 @@ use crate::engine::header::Tally;
 use crate::engine::index::buckets::SlotNumber;
 use crate::engine::log::replay::Live;
 use crate::engine::{Bookkeeper, Writer};
-use crate::format::{Position, Record, SLOTS_PER_BUCKET, Slot, WORD_LEN, Word};
+use crate::format::{Position, Record, Slot, WORD_LEN, Word};
 
 impl Bookkeeper<'_> {
     /// The tail, unless damage has moved it past records that the index still leads to.
     pub(super) fn oldest_indexed(&self) -> Position {
-        let earliest = self.header.head().back(self.superblock.capacity / WORD_LEN * WORD_LEN);
+        let earliest = self.header.head().back(self.layout.capacity / WORD_LEN * WORD_LEN);
         let tail = self.header.tail();
         let positions = self.index.occupied().map(|at| at.slot.position(earliest));
         positions
@@ -43,6 +43,7 @@ impl Writer<'_> {
     #[cold]
     pub(in crate::engine) fn recount(&self) {
         let (recorded, mut tally) = (self.header.tally(), Tally::default());
+        self.restart_backfill();
         for at in self.index.occupied() {
             let record = self.pointed_at(at, self.header.tail()).ok().flatten();
             match record.filter(|record| record.end() <= self.header.head()) {
@@ -70,7 +71,7 @@ impl Writer<'_> {
     #[cold]
     pub(in crate::engine) fn last_resort_slot(&self, record: &Record) -> Option<SlotNumber> {
         self.count_damage();
-        if self.header.entries() < self.superblock.buckets * SLOTS_PER_BUCKET as u64 {
+        if self.header.entries() < self.index.slots() {
             self.recount();
         }
         let number = self.index.reserve(record.hash);

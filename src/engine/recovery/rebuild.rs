@@ -1,30 +1,36 @@
 //! Building the index afresh from the log.
 //!
-//! Every removal is a record or a move of the tail, so the replay fits the index with no help from
-//! the clock, and an expired entry stays like any other.
-
-use std::cmp::Reverse;
-use std::collections::BinaryHeap;
+//! Every removal is a record or a move of the tail, so the replay needs no help from the clock, and
+//! an expired entry stays like any other. If the replay does not fit the index, that is replaced by
+//! a larger one: a power cut may have kept the entries and lost the growth that made room for them.
 
 use super::survey::Run;
 use crate::engine::Writer;
 use crate::engine::header::Tally;
 use crate::engine::log::replay::Live;
 use crate::error::Result;
-use crate::format::{Kind, Mark, Position, Record, SLOTS_PER_BUCKET, Word};
+use crate::format::{Kind, Mark, Position, Record, Word};
 use crate::sys::clock;
 
 impl Writer<'_> {
     /// Rebuilds the index from the ring, and starts a new epoch so that no record of the lost
     /// future can join the log after another power cut.
     #[cold]
-    pub(in crate::engine) fn rebuild(&self) -> Result<()> {
+    pub(in crate::engine) fn rebuild(&mut self) -> Result<()> {
         let mark = self.mark();
         // With no mark the old epoch is unsure, and the next one must still differ from it.
-        let marked = self.header.mark(self.superblock.capacity).is_some();
+        let marked = self.header.mark(&self.layout).is_some();
         let mut epoch = if marked { mark.epoch.wrapping_add(1) } else { clock::now_nanos() }.max(1);
         let run = self.surviving_run(&mark);
-        self.reindex_after_cut(&run, &mark);
+        let had_dirty = self.header.dirty_entries() > 0;
+        // From here on, a kill leads to another rebuild.
+        self.header.set(Word::EPOCH, 0);
+        self.forget_later_layouts()?;
+        while !self.reindex_after_cut(&run, &mark, had_dirty) {
+            // Readers are sent to the log before they are given an empty index.
+            self.reset(run.tail, run.head);
+            self.replace_index()?;
+        }
         self.header.add(Word::RECOVERIES, 1);
         self.allocate_for(0)?;
         if !self.is_own(&mark) {
@@ -37,7 +43,7 @@ impl Writer<'_> {
             epoch = clock::now_nanos().max(1);
             let (tail, synced) = (run.tail, run.head);
             let unsynced = Mark { tail, synced, epoch, clean: false, ..self.signed(mark) };
-            self.header.set_mark(unsynced, self.superblock.capacity);
+            self.header.set_mark(unsynced, &self.layout);
         }
         self.header.set(Word::CLEAN, 0);
         self.header.set(Word::EPOCH, epoch);
@@ -45,47 +51,74 @@ impl Writer<'_> {
     }
 
     /// Before a gap, only entries that may not be lost are worth the risk of being stale.
-    pub(in crate::engine) fn reindex_after_cut(&self, run: &Run, mark: &Mark) {
+    /// `had_dirty` is what the old tally said. False if the index is too small.
+    pub(in crate::engine) fn reindex_after_cut(
+        &self,
+        run: &Run,
+        mark: &Mark,
+        had_dirty: bool,
+    ) -> bool {
         self.header.set(Word::POLICY, mark.policy.to_word());
-        let had_dirty = self.header.dirty_entries() > 0;
-        self.reindex(run, |record| {
+        let fits = self.reindex(run, |record| {
             record.position >= run.whole_from || self.is_pinned(record.header.is_dirty())
         });
-        let has_no_mark = self.header.mark(self.superblock.capacity).is_none();
-        if (mark.protected || has_no_mark) && !run.is_whole() {
+        let has_no_mark = self.header.mark(&self.layout).is_none();
+        if fits && (mark.protected || has_no_mark) && !run.is_whole() {
             self.account_for_damage(run, had_dirty);
         }
+        fits
     }
 
     /// Makes `run` the cache's content, less the values that are torn or that `trust` rejects.
-    /// Such a value only removes what it replaced.
+    /// Such a value only removes what it replaced. False if the index is too small.
     ///
     /// The epoch is left zero, which tells the next writer to start again if this one dies.
-    pub(super) fn reindex(&self, run: &Run, trust: impl Fn(&Record) -> bool) {
+    pub(super) fn reindex(&self, run: &Run, trust: impl Fn(&Record) -> bool) -> bool {
         self.header.set(Word::EPOCH, 0);
         // Readers may be at work. They are sent to the log, and those in mid-read to start again,
         // before the index is emptied.
         self.reset(run.tail, run.head);
         self.announce_change();
+        self.restart_backfill();
         self.index.clear();
-        self.header.add(Word::DAMAGED, u64::from(run.whole_from > run.tail));
-        let mut overflow = Overflow { by_expiry: None, has_gap: run.whole_from > run.tail };
-        self.replay_with(|record, key| {
+        let mut damaged = u64::from(run.whole_from > run.tail);
+        let fits = self.replay_with(|record, key| {
             let torn = run.torn.binary_search(&record.position).is_ok();
-            self.header.add(Word::DAMAGED, torn.into());
+            damaged += u64::from(torn);
             let mut applied = *record;
             applied.header = record.header.with_kind(match record.header.kind() {
                 Kind::Put if torn || !trust(record) => Kind::Remove,
                 Kind::PutOne if torn || !trust(record) => Kind::RemoveOne,
                 kind => kind,
             });
-            overflow.apply(self, &applied, key);
+            let has_slot = self.has_slot_for(&applied, key);
+            if has_slot {
+                self.apply(&applied, key);
+            }
+            has_slot
         });
+        if fits {
+            self.header.add(Word::DAMAGED, damaged);
+        }
+        fits
+    }
+
+    #[inline]
+    fn has_slot_for(&self, record: &Record, key: &[u8]) -> bool {
+        let header = &record.header;
+        let is_replaced = |old: Live| {
+            header.kind() == Kind::Put || old.record.header.ordinal() == header.ordinal()
+        };
+        self.header.entries() < self.index.slots()
+            || !header.kind().has_value()
+            || self.indexed(key, record.hash).any(is_replaced)
     }
 
     /// Sets the words to an empty index with the log from `tail` to `head` pending.
     pub(in crate::engine) fn reset(&self, tail: Position, head: Position) {
-        for word in [Word::JOURNAL, Word::LOGGED, Word::SAMPLE_STEPS_LEFT] {
+        for word in
+            [Word::JOURNAL, Word::LOGGED, Word::SAMPLE_STEPS_LEFT, Word::BLANKED, Word::WIPED]
+        {
             self.header.set(word, 0);
         }
         self.header.set_tally_at(Word::TALLY, Tally::default());
@@ -96,64 +129,4 @@ impl Writer<'_> {
         self.header.set_position(Word::HEAD, head);
         self.reset_bounds();
     }
-}
-
-/// Keeps a replay within the index when the log lacks removals.
-///
-/// Release 0.1.0 purges expired entries with no record, and may share the file. Those that it
-/// purged are the clean ones that expire first, whatever the clock says now.
-struct Overflow {
-    /// The candidates, soonest to expire first. There are none until one is first needed.
-    by_expiry: Option<BinaryHeap<Reverse<(u64, Position)>>>,
-    /// Damage may have taken removals too, so what is dropped may never have been purged.
-    has_gap: bool,
-}
-
-impl Overflow {
-    #[inline]
-    fn apply(&mut self, writer: &Writer<'_>, record: &Record, key: &[u8]) {
-        let (layout, header) = (&writer.superblock, &record.header);
-        let slots = layout.buckets * SLOTS_PER_BUCKET as u64;
-        let is_replaced = |old: Live| {
-            header.kind() == Kind::Put || old.record.header.ordinal() == header.ordinal()
-        };
-        if writer.header.entries() >= slots
-            && header.kind().has_value()
-            && !writer.indexed(key, record.hash).any(is_replaced)
-        {
-            self.shed(writer, slots - 1);
-        }
-        writer.apply(record, key);
-        if let Some(by_expiry) = &mut self.by_expiry {
-            by_expiry.extend(writer.indexed(key, record.hash).filter_map(candidate));
-        }
-    }
-
-    /// Drops candidates until no more than `most` entries are left. A full index is slow, so all
-    /// that have expired go too.
-    #[cold]
-    fn shed(&mut self, writer: &Writer<'_>, most: u64) {
-        let (tail, now) = (writer.header.tail(), clock::now_nanos());
-        let by_expiry = self.by_expiry.get_or_insert_with(|| {
-            let live = |at| Some(Live { record: writer.pointed_at(at, tail).ok()??, at });
-            writer.index.occupied().filter_map(live).filter_map(candidate).collect()
-        });
-        while let Some(&Reverse((expiry, position))) = by_expiry.peek()
-            && (writer.header.entries() > most || expiry <= now)
-        {
-            by_expiry.pop();
-            if let Some(live) = writer.ring.record(position).and_then(|record| writer.live(record))
-            {
-                if self.has_gap && expiry > now && writer.is_pinned(false) {
-                    writer.note_lost_write();
-                }
-                writer.unlink(&live, tail);
-            }
-        }
-    }
-}
-
-fn candidate(live: Live) -> Option<Reverse<(u64, Position)>> {
-    let expiry = live.record.header.expiry();
-    (expiry != 0 && !live.is_dirty()).then_some(Reverse((expiry, live.record.position)))
 }

@@ -2,7 +2,7 @@
 
 use crate::engine::{Engine, Writer};
 use crate::error::Result;
-use crate::format::Word;
+use crate::format::{Record, Word};
 
 impl Writer<'_> {
     /// A private engine with every entry that can be trusted, worked out from the ring.
@@ -22,13 +22,12 @@ impl Writer<'_> {
         }
         let index_is_whole = self.index.occupied().count() as u64 == self.header.entries();
 
-        let mut salvaged = self.private_copy()?;
-        Writer::of_unshared(&mut salvaged, None).reindex(&run, |record| {
+        let trust = |record: &Record| {
             let is_pinned = self.is_pinned(record.header.is_dirty());
             record.position >= tail.max(last_gap)
                 || self.index.locate(record).is_some()
                 || record.position >= tail && !index_is_whole && is_pinned
-        });
-        Ok(salvaged)
+        };
+        self.reindexed_in_private(|salvaged| salvaged.reindex(&run, trust))
     }
 }

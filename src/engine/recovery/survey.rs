@@ -1,7 +1,7 @@
 //! Finding the stretch of the ring that is a log, when the header's words may not say.
 
 use crate::engine::Engine;
-use crate::format::{Header, Mark, Position, Word};
+use crate::format::{Header, Mark, Position, Record, Word};
 use crate::types::Policy;
 
 /// A stretch of log that ends with a whole transaction.
@@ -45,7 +45,11 @@ impl Engine {
                 None if position > synced => header.era().is_in(epoch),
                 _ => !header.follows() && header.era().is_in(epoch),
             };
-            let record = self.ring.record(position).filter(|record| belongs(&record.header));
+            // A power cut may have taken back the capacity that a record was written under.
+            let fits = |record: &Record| {
+                position < reached || record.header.lag() + record.len() <= self.layout.capacity
+            };
+            let record = self.ring.record(position).filter(|it| belongs(&it.header) && fits(it));
             let intact = record.is_some_and(|record| self.ring.is_intact(&record));
             match record {
                 _ if !intact && position >= reached => break,
@@ -64,7 +68,7 @@ impl Engine {
                 }
             }
         }
-        run.tail = run.tail.max(run.head.back(self.superblock.capacity / 8 * 8));
+        run.tail = run.tail.max(run.head.back(self.layout.capacity / 8 * 8));
         run
     }
 
@@ -81,7 +85,7 @@ impl Engine {
 
     fn best_run_from(&self, mark: &Mark) -> Run {
         // With both marks damaged, the header's words are all there is to go by.
-        if self.header.mark(self.superblock.capacity).is_none() && self.is_plausible() {
+        if self.header.mark(&self.layout).is_none() && self.is_plausible() {
             return self.current_run();
         }
         // If the ring has lapped since the sync, the mark leads to overwritten space. Any sound
@@ -91,14 +95,14 @@ impl Engine {
             && tail > mark.synced
             && tail < head
             && head.is_reachable()
-            && head - tail <= self.superblock.capacity;
+            && head - tail <= self.layout.capacity;
         let later = moved_on.then(|| self.survey(tail, head, mark.synced, mark.epoch));
         let mut run = match later {
             Some(later) if later.head >= head && later.is_whole() => later,
             later => {
                 let marked = self.survey(mark.tail, mark.synced, mark.synced, mark.epoch);
-                let lapped = marked.whole_from > marked.tail
-                    || head - mark.tail > self.superblock.ring_len();
+                let lapped =
+                    marked.whole_from > marked.tail || head - mark.tail > self.layout.ring_len();
                 // Part of a state is a state only where entries may be evicted.
                 let is_better = |later: &Run| {
                     lapped && mark.policy != Policy::None && later.head > later.whole_from

@@ -14,7 +14,8 @@ impl Engine {
         tail <= indexed
             && indexed <= head
             && head.is_reachable()
-            && head - header.tail() <= self.superblock.capacity
+            && head - header.tail() <= self.layout.capacity
+            && header.get(Word::LAYOUT) <= self.layout.sequence
             && header.get(Word::EPOCH) != 0
             && Policy::from_word(header.get(Word::POLICY)).is_some()
     }
@@ -30,7 +31,10 @@ impl Bookkeeper<'_> {
 impl Writer<'_> {
     /// Brings the file to a whole state for a new holder of the lock.
     #[inline(always)]
-    pub(in crate::engine) fn settle(&self, holder_died: bool) -> Result<()> {
+    pub(in crate::engine) fn settle(&mut self, holder_died: bool) -> Result<()> {
+        if holder_died || !self.is_mapped() {
+            self.follow_layout(holder_died)?;
+        }
         if !self.is_plausible() {
             return self.rebuild();
         }
@@ -50,6 +54,7 @@ impl Writer<'_> {
     fn take_over(&self) {
         self.announce_change();
         self.redo_journal();
+        self.header.set(Word::WIPED, 0);
         // A transaction that was written whole counts as committed. Recovery after a power cut
         // would find it, so it must not be seen to fail now.
         let (head, epoch) = (self.header.head(), self.header.get(Word::EPOCH));
@@ -66,6 +71,7 @@ impl Writer<'_> {
             self.replay();
             self.finish_replay(self.header.head());
         }
+        self.restore_oldest_twin();
         self.header.add(Word::RECOVERIES, 1);
     }
 }

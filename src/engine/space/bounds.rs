@@ -104,7 +104,7 @@ impl Writer<'_> {
         {
             if live.record.len() > largest {
                 largest = live.record.len();
-                self.hints.witness.store(live.at.number.0 as u64, Relaxed);
+                self.local.hints.witness.store(live.at.number.0 as u64, Relaxed);
             }
         }
         if largest < bound {
@@ -153,7 +153,7 @@ impl Writer<'_> {
 
     /// The length of the entry that was the largest when this handle last looked, if it is there.
     fn witness_len(&self) -> u64 {
-        let number = SlotNumber(self.hints.witness.load(Relaxed) as usize);
+        let number = SlotNumber(self.local.hints.witness.load(Relaxed) as usize);
         let slot = self.index.is_slot(number).then(|| self.index.get(number));
         let at = slot.filter(|slot| !slot.is_empty()).map(|slot| Occupied { number, slot });
         let record = at.and_then(|at| self.pointed_at(at, self.header.tail()).ok().flatten());

@@ -56,9 +56,10 @@ impl Writer<'_> {
                 self.prefetch_record(key);
             }
         }
-        let scouted = Position::from_word(self.hints.scouted.load(Relaxed)).max(self.header.tail());
+        let scouted =
+            Position::from_word(self.local.hints.scouted.load(Relaxed)).max(self.header.tail());
         if scouted - self.header.tail() < SCOUT_LEAD {
-            self.hints.scouted.store(self.scout(scouted, head).1.to_word(), Relaxed);
+            self.local.hints.scouted.store(self.scout(scouted, head).1.to_word(), Relaxed);
         }
     }
 

@@ -11,7 +11,7 @@ use crate::engine::header::Tally;
 use crate::engine::index::read::has_expired;
 use crate::engine::{Draft, Writer};
 use crate::error::{Limit, Result};
-use crate::format::{Header, KeyHash, Kind, SLOTS_PER_BUCKET};
+use crate::format::{Header, KeyHash, Kind};
 
 const MAX_VALUES_PER_KEY: u64 = 4096;
 const MAX_BINS: usize = 1 << 16;
@@ -85,16 +85,20 @@ impl Writer<'_> {
         hash: KeyHash,
         dirty_victim: DirtyVictim,
     ) -> Result<()> {
-        self.check_size_within(&draft.header, self.reachable_capacity())?;
-        let most = Demand::default().and(&draft.header);
-        if draft.header.kind() != Kind::Clear {
-            self.require_not_outgrown(&most, |writer| {
-                writer.protect_dirty(draft)?;
-                writer.holdings(draft.key, hash).after(&draft.header).map(drop)
-            })?;
+        self.check_size(&draft.header)?;
+        let (kind, most) = (draft.header.kind(), Demand::default().and(&draft.header));
+        if self.is_below_limits() && kind != Kind::Clear {
+            // A commit that is refused must not have grown the cache, nor evicted anything.
+            self.protect_dirty(draft)?;
+            if kind == Kind::PutOne {
+                self.holdings(draft.key, hash).after(&draft.header)?;
+            }
+            if self.grow_for(&most)? {
+                return self.prepare_to_write(most.bytes);
+            }
         }
         let state = self.state();
-        match (draft.header.kind(), plan::headroom(&state, &most)) {
+        match (kind, plan::headroom(&state, &most)) {
             (Kind::PutOne, _) | (_, None) => self.admit_one_with_care(draft, hash, dirty_victim)?,
             (Kind::Put, Some(headroom)) => self.compact_meanwhile(&state, &most, headroom, hash),
             _ => {}
@@ -135,16 +139,19 @@ impl Writer<'_> {
         replaced: Tally,
     ) -> Result<()> {
         let most = self.most_of(drafts.iter().copied())?;
-        self.require_not_outgrown(&most, |_| Ok(()))?;
-        self.make_room(&Demand { replaced, ..most }, Subject::Written(hash), DirtyVictim::IsKept)?;
+        if !self.grow_for(&most)? {
+            let demand = Demand { replaced, ..most };
+            self.make_room(&demand, Subject::Written(hash), DirtyVictim::IsKept)?;
+        }
         self.prepare_to_write(most.bytes)
     }
 
     /// The same for an entry from another file, which has passed that file's limits.
     pub(in crate::engine) fn admit_copy(&mut self, header: &Header) -> Result<()> {
         let demand = Demand::default().and(header);
-        self.require_not_outgrown(&demand, |_| Ok(()))?;
-        self.make_room(&demand, Subject::Nothing, DirtyVictim::IsKept)?;
+        if !self.grow_for(&demand)? {
+            self.make_room(&demand, Subject::Nothing, DirtyVictim::IsKept)?;
+        }
         self.prepare_to_write(demand.bytes)
     }
 
@@ -157,14 +164,15 @@ impl Writer<'_> {
         if most.bytes == 0 {
             return Ok(());
         }
-        self.require_not_outgrown(&most, |writer| {
-            match writer.surely_within_values_per_key(drafts.clone()) {
-                true => Ok(()),
-                false => writer
-                    .play_through(most, drafts.clone(), true, writer.superblock.limit().max_entries)
-                    .map(drop),
+        if self.is_below_limits() {
+            let limit = self.layout.limits.most.max_entries;
+            if most.added.entries > limit || !self.surely_within_values_per_key(drafts.clone()) {
+                self.play_through(most, drafts.clone(), true, limit)?;
             }
-        })?;
+            if self.grow_for(&most)? {
+                return self.prepare_to_write(most.bytes);
+            }
+        }
         let state = self.state();
         let outlook = plan::plan(&state, &most);
         let is_within_limits = outlook.is_ok()
@@ -174,8 +182,8 @@ impl Writer<'_> {
         if is_within_limits && !may_evict {
             self.make_room(&most, Subject::Nothing, DirtyVictim::IsKept)?;
         } else {
-            let (demand, keys) =
-                self.play_through(most, drafts, !is_within_limits, state.max_entries)?;
+            let played = self.play_through(most, drafts, !is_within_limits, state.max_entries);
+            let (demand, keys) = played.map_err(|refusal| self.explain(refusal))?;
             self.make_room(&demand, Subject::Transaction(&keys), DirtyVictim::IsKept)?;
         }
         self.prepare_to_write(most.bytes)
@@ -184,11 +192,11 @@ impl Writer<'_> {
     fn most_of<'d>(&self, drafts: impl Iterator<Item = Draft<'d>>) -> Result<Demand> {
         let mut most = Demand::default();
         for draft in drafts {
-            self.check_size_within(&draft.header, self.reachable_capacity())?;
+            self.check_size(&draft.header)?;
             self.protect_dirty(&draft)?;
             most = most.and(&draft.header);
         }
-        Limit::TransactionBytes.check(most.bytes, self.reachable_capacity()).map(|()| most)
+        Limit::TransactionBytes.check(most.bytes, self.layout.limits.most.capacity).map(|()| most)
     }
 
     /// Counts appends by bins of keys, which can only overestimate.
@@ -249,8 +257,7 @@ impl Writer<'_> {
             peak_added = peak_added.max(added.entries);
         }
         // On the way, a transaction may go past the entry limit into the index's spare slots.
-        let slots = self.superblock.buckets * SLOTS_PER_BUCKET as u64;
-        let spare = slots.saturating_sub(limit.max(self.header.entries()));
+        let spare = self.index.slots().saturating_sub(limit.max(self.header.entries()));
         let (peak_growth, peak_added) =
             (peak_growth.saturating_sub(spare), peak_added.saturating_sub(spare));
         Limit::TransactionEntries.check(added.entries.max(peak_added), limit)?;

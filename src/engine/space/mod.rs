@@ -7,8 +7,8 @@
 //! | File | Job |
 //! |---|---|
 //! | `demand` | What a commit asks for |
-//! | `growth` | Whether a growing cache needs a larger file for that, and how large. Pure |
-//! | `outgrow` | Turning the commit away until it has one |
+//! | `grow` | Below the limits: compacting or growing, so that nothing need be evicted |
+//! | `growth` | How far to grow in one step. Pure |
 //! | `plan` | Whether it can have that, and what must be freed. Pure |
 //! | `sweep` | What that means for each record at the tail. Pure |
 //! | `room` | Carrying the plan out, once nothing can refuse it |
@@ -22,8 +22,8 @@
 mod bounds;
 mod compact;
 mod demand;
+mod grow;
 mod growth;
-mod outgrow;
 mod outsized;
 mod plan;
 pub(super) mod policy;
@@ -35,5 +35,5 @@ mod sweep;
 mod tail;
 
 pub(crate) use demand::DirtyVictim;
-pub(crate) use growth::{Content, WhenToGrow, size_for};
+pub(crate) use growth::Content;
 pub(crate) use plan::entry_limit;

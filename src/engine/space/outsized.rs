@@ -110,12 +110,12 @@ impl Outsized {
 impl Engine {
     /// A cell is as wide as an ordinary record, so no two outsized ones start in the same.
     fn cell_of(&self, position: Position) -> usize {
-        (position.to_word() / longest_ordinary(self.superblock.capacity)) as usize % OUTSIZED_CELLS
+        (position.to_word() / longest_ordinary(self.layout.capacity)) as usize % OUTSIZED_CELLS
     }
 
     #[inline]
     pub(super) fn is_outsized(&self, len: u64) -> bool {
-        len > longest_ordinary(self.superblock.capacity)
+        len > longest_ordinary(self.layout.capacity)
     }
 }
 
@@ -147,6 +147,6 @@ impl Writer<'_> {
                     self.is_outsized(large.len) && cell == Word::outsized(self.cell_of(position))
                 })
         });
-        Outsized::new(self.superblock.capacity, records)
+        Outsized::new(self.layout.capacity, records)
     }
 }

@@ -15,14 +15,14 @@ use crate::format::{Header, MAX_KEY_LEN, WORD_LEN};
 use crate::types::Policy;
 
 /// Up to this share of the ring live, no entry is evicted for its bytes if the commit fits anyway.
-pub(super) const KEEP_ALL_PERCENT: u64 = 72;
+const KEEP_ALL_PERCENT: u64 = 72;
 /// Above that, compaction is tried while a lap wins one byte for this many that it copies.
 const WORTHWHILE_COPIES: u64 = 4;
 /// A commit may copy this many times its own size.
-pub(super) const COPY_FACTOR: u64 = 16;
+const COPY_FACTOR: u64 = 16;
 pub(super) const LEAST_BUDGET: u64 = 8 << 10;
 /// A lead is this share of the bytes to cross, which [`COPY_FACTOR`] does with room to spare.
-const LEAD_DIVISOR: u64 = 12;
+pub(super) const LEAD_DIVISOR: u64 = 12;
 /// It takes at most this share of the room that they leave.
 const LEAD_ROOM_DIVISOR: u64 = 4;
 /// So many pinned bytes are quick to cross at once, and worth no early eviction.
@@ -327,7 +327,7 @@ impl Demand {
     }
 
     /// The bytes that it may copy.
-    fn budget(&self) -> u64 {
+    pub fn budget(&self) -> u64 {
         (COPY_FACTOR * self.bytes).max(LEAST_BUDGET)
     }
 
@@ -343,18 +343,34 @@ impl State {
         let largest = self.largest.max(demand.largest);
         match self.policy {
             Policy::None => largest,
+            _ if self.ring_grows => largest,
             Policy::Fifo if !self.pins(demand) => 0,
             // Only `fifo` stores a longer record, and never a dirty one, so that can be evicted.
             policy => largest.min(entry_limit(self.capacity, policy, true) + Header::MAX_OVERHEAD),
         }
     }
 
-    /// The most that can be live, with the commit's bytes, even if all of it is pinned.
+    /// The bytes that no entry may take: a reserve and, beside pinned entries, the slack and room
+    /// for a removal.
     #[inline(always)]
-    pub fn most_beside_reserve(&self, demand: &Demand) -> u64 {
-        let reserve = self.reserve(demand);
-        self.capacity
-            .saturating_sub(reserve + largest_removal(reserve) + self.capacity / SLACK_DIVISOR)
+    pub fn held_back(&self, demand: &Demand, reserve: u64) -> u64 {
+        let removal = if self.pins(demand) { largest_removal(reserve) } else { 0 };
+        reserve + removal + self.slack(demand)
+    }
+
+    /// The bytes by which the ring would have to grow, for the commit to need nothing of the tail.
+    #[inline(always)]
+    pub fn lacking_for(&self, demand: &Demand, reserve: u64) -> u64 {
+        let free = demand.bytes + reserve + self.slack(demand) / 2;
+        let capacity = self.live.bytes + demand.bytes + self.held_back(demand, reserve);
+        free.saturating_sub(self.free).max(capacity.saturating_sub(self.capacity))
+    }
+
+    /// Whether a plan may evict for the entry limit, now or to keep a lead.
+    #[inline(always)]
+    pub fn is_short_of_slots(&self, demand: &Demand) -> bool {
+        let lead = if self.index_grows { 0 } else { 2 * self.live.bytes / SHORT_RUN };
+        self.live.entries + demand.added.entries + lead > self.max_entries
     }
 
     /// What is enough of it in a crowded cache while no outsized record is near the tail.
@@ -371,7 +387,7 @@ impl State {
 
     /// Whether anything is pinned, or will be.
     #[inline(always)]
-    fn pins(&self, demand: &Demand) -> bool {
+    pub fn pins(&self, demand: &Demand) -> bool {
         self.policy == Policy::None || self.live.dirty_entries + demand.added.dirty_entries > 0
     }
 

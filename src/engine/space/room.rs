@@ -5,7 +5,6 @@
 //! rehearsed, which changes no entry, and they have their say on all of it.
 
 use super::demand::{DirtyVictim, Subject};
-use super::growth::Content;
 use super::outsized::Outsized;
 use super::plan::{self, Approach, Demand, Plan, Refusal, State};
 use super::policy::Jury;
@@ -13,7 +12,7 @@ use super::sweep::{Fate, Oldest, Sweep};
 use crate::engine::header::Tally;
 use crate::engine::log::replay::Live;
 use crate::engine::log::ring::Step;
-use crate::engine::{Engine, WhenToGrow, Writer};
+use crate::engine::{Engine, Writer};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::{Position, Word};
 use crate::types::{EvictionReason, Policy};
@@ -56,7 +55,7 @@ impl From<Refusal> for Error {
 impl Engine {
     #[inline]
     pub fn free_bytes(&self) -> u64 {
-        self.superblock.capacity.saturating_sub(self.header.head() - self.header.tail())
+        self.layout.capacity.saturating_sub(self.header.head() - self.header.tail())
     }
 
     pub fn dead_bytes(&self) -> u64 {
@@ -76,18 +75,18 @@ impl Engine {
 impl Writer<'_> {
     #[inline(always)]
     pub(super) fn state(&self) -> State {
-        let (capacity, max_entries) = (self.superblock.capacity, self.superblock.max_entries);
-        let (limit, grows) = (self.superblock.limit(), self.when_to_grow != WhenToGrow::Never);
+        let (capacity, max_entries) = (self.layout.capacity, self.layout.max_entries());
+        let grows = self.growth_failure.is_none();
         State {
             capacity,
             max_entries,
             policy: match self.header.policy() {
                 // Below its limit it must move entries to win back dead space, as the others do.
-                Policy::Fifo if capacity < limit.capacity => Policy::Lru,
+                Policy::Fifo if self.layout.ring_can_grow() => Policy::Lru,
                 policy => policy,
             },
-            ring_grows: grows && capacity < limit.capacity,
-            index_grows: grows && max_entries < limit.max_entries,
+            ring_grows: grows && self.layout.ring_can_grow(),
+            index_grows: grows && self.layout.index_can_grow(),
             free: self.free_bytes(),
             live: self.header.tally(),
             largest: self.header.get(Word::LARGEST).min(capacity),
@@ -116,7 +115,8 @@ impl Writer<'_> {
         dirty_victim: DirtyVictim,
     ) -> Result<()> {
         let errand = Errand { bytes: demand.bytes, subject, dirty_victim, requested: false };
-        self.run(self.state().policy, errand, |state| plan::plan(state, demand))
+        let outcome = self.run(self.state().policy, errand, |state| plan::plan(state, demand));
+        outcome.map_err(|refusal| self.explain(refusal))
     }
 
     pub(super) fn make_room_to_clear(&mut self, clear: &Demand) -> Result<()> {
@@ -126,6 +126,7 @@ impl Writer<'_> {
 
     /// Frees the reserve that policy `none` needs, so that the cache can change to it.
     pub(super) fn make_room_to_pin_all(&mut self) -> Result<()> {
+        self.grow_to_pin_all();
         self.run(Policy::None, Errand::default(), Plan::for_pinning_all).map_err(|error| {
             let cause = "the ring is too full for policy `none`, which needs free room to move \
                          and remove entries; resize the cache first";
@@ -154,7 +155,6 @@ impl Writer<'_> {
         self.pass_garbage_for_reserve();
         let mut is_recounted = false;
         loop {
-            self.outgrown = None;
             let (state, outsized) = self.survey_for(errand.subject);
             let mut state = State { policy, ..state };
             let Some(plan) = self.decide_on_facts(&mut state, errand.subject, &decide)? else {
@@ -255,16 +255,7 @@ impl Writer<'_> {
             !errand.subject.discards(live.record.hash) && !self.hook_allows(&live.record, *reason)
         });
         match vetoed {
-            Some(victim) if victim.is_needed => {
-                // Below its limit a cache refuses nothing, and a new file has no expired entries.
-                if victim.reason == EvictionReason::Expired
-                    && errand.bytes > 0
-                    && self.state().ring_grows
-                {
-                    self.outgrown = Some(Content { bytes: errand.bytes, ..Content::default() });
-                }
-                return Err(ErrorKind::Vetoed.into());
-            }
+            Some(victim) if victim.is_needed => return Err(ErrorKind::Vetoed.into()),
             Some(victim) => end = victim.live.record.position,
             None => {}
         }

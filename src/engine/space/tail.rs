@@ -70,7 +70,9 @@ impl Writer<'_> {
         // The slot must lead to the copy before the tail passes the original. A kill in between
         // leaves a dead record at the tail, so this needs no journal.
         let slot = Slot::new(copy.hash, copy.position, self.index.get(at.number).usage());
-        self.index.set(at.number, slot.one_of_several(at.slot.is_one_of_several()).dirty(dirty));
+        let slot = slot.one_of_several(at.slot.is_one_of_several()).dirty(dirty);
+        self.change_twin(original, slot);
+        self.index.set(at.number, slot);
         self.header.set_position(Word::INDEXED, copy.end());
         self.header.set_position(Word::TAIL, original.end());
         self.header.add(Word::COPIED_BYTES, copy.len());

@@ -2,11 +2,14 @@
 
 use std::fs::File;
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
+use memmap2::{Advice, MmapOptions};
 use nix::errno::Errno;
-use nix::fcntl::{FallocateFlags, FcntlArg, OFlag, fallocate, fcntl, posix_fallocate};
+use nix::fcntl::{FallocateFlags, FcntlArg, OFlag, fallocate, fcntl};
 use nix::sys::statfs::fstatfs;
+use xattr::FileExt;
 
 use super::FileSystem;
 pub(crate) use super::network::network_file_system;
@@ -34,7 +37,8 @@ pub(crate) fn file_system(file: &File) -> io::Result<FileSystem> {
     })
 }
 
-/// Makes sure that writing to this stretch through a mapping cannot run out of disk.
+/// Makes sure that writing to this stretch through a mapping cannot run out of disk. It changes no
+/// byte of the file, whoever else is writing there.
 pub(crate) fn allocate(file: &File, offset: FileOffset, len: u64) -> io::Result<()> {
     let with = |flags| restarted(|| fallocate(file, flags, offset.0 as i64, len as i64));
     // Blocks that a copy shares would need space at their first write.
@@ -47,9 +51,41 @@ pub(crate) fn allocate(file: &File, offset: FileOffset, len: u64) -> io::Result<
         Err(Errno::EOPNOTSUPP) => {}
         allocated => return Ok(allocated?),
     }
-    // The C library then writes to each block.
-    file::require_within_limit(offset.0 + len)?;
-    Ok(restarted(|| posix_fallocate(file, offset.0 as i64, len as i64))?)
+    let metadata = file.metadata()?;
+    if metadata.blocks() * 512 >= metadata.len() {
+        return Ok(());
+    }
+    // A write fault takes the disk space and stores nothing. `posix_fallocate` would not do: glibc's
+    // writes zeros, which may land on another process's bytes, and musl's does nothing.
+    let map = MmapOptions::new().offset(offset.0).len(len as usize).map_raw(file)?;
+    match map.advise(Advice::PopulateWrite).map_err(|error| error.raw_os_error()) {
+        // Where a store would have raised `SIGBUS`.
+        Err(Some(nix::libc::EFAULT)) => Err(Errno::ENOSPC.into()),
+        // A kernel before 5.14 has no such call, and the file keeps its holes.
+        _ => Ok(()),
+    }
+}
+
+/// Lengthens the file by `len` bytes of zeros that have disk space. False if the file system cannot.
+pub(crate) fn allocate_at_end(file: &File, end: FileOffset, len: u64) -> io::Result<bool> {
+    match restarted(|| fallocate(file, FallocateFlags::empty(), end.0 as i64, len as i64)) {
+        Err(Errno::EOPNOTSUPP) => Ok(false),
+        allocated => Ok(allocated.map(|()| true)?),
+    }
+}
+
+/// Gives `new` the access list of `old`, or none in place of the one that its directory gave it.
+pub(crate) fn copy_access_list(old: &File, new: &File) -> io::Result<()> {
+    const NAME: &str = "system.posix_acl_access";
+    let list_of = |file: &File| match file.get_xattr(NAME) {
+        Err(error) if error.raw_os_error() == Some(nix::libc::EOPNOTSUPP) => Ok(None),
+        list => list,
+    };
+    match (list_of(old)?, list_of(new)?) {
+        (Some(list), _) => new.set_xattr(NAME, &list),
+        (None, Some(_)) => new.remove_xattr(NAME),
+        (None, None) => Ok(()),
+    }
 }
 
 /// Whether the file system's id lasts across reboots, and differs in each snapshot. That is so for
@@ -61,7 +97,6 @@ pub(crate) fn numbers_its_volumes(file: &File) -> io::Result<bool> {
 
 /// Makes a stretch read as zeros without writing it, and with `frees` gives its space back. False
 /// if the file or device cannot.
-#[cfg(feature = "disk")]
 pub(crate) fn zero_range(file: &File, offset: u64, len: u64, frees: bool) -> io::Result<bool> {
     use FallocateFlags as Flags;
     let mode = if frees { Flags::FALLOC_FL_PUNCH_HOLE } else { Flags::FALLOC_FL_ZERO_RANGE };

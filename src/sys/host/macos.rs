@@ -54,6 +54,24 @@ pub(crate) fn allocate(file: &File, offset: FileOffset, len: u64) -> io::Result<
     }
 }
 
+/// Lengthens the file by `len` bytes of zeros that have disk space. The space comes first, since it
+/// is counted from the end of the file.
+pub(crate) fn allocate_at_end(file: &File, end: FileOffset, len: u64) -> io::Result<bool> {
+    allocate(file, end, len)?;
+    file.set_len(end.0 + len).map(|()| true)
+}
+
+/// Gives `new` the access list of `old`.
+pub(crate) fn copy_access_list(old: &File, new: &File) -> io::Result<()> {
+    let (old, new) = (old.as_raw_fd(), new.as_raw_fd());
+    // SAFETY: both descriptors are open, and the call needs no state of its own.
+    let status = unsafe { libc::fcopyfile(old, new, ptr::null_mut(), libc::COPYFILE_ACL) };
+    match Errno::result(status) {
+        Ok(_) | Err(Errno::ENOTSUP) => Ok(()),
+        Err(errno) => Err(errno.into()),
+    }
+}
+
 /// A snapshot is read-only here, and a clone has an inode of its own.
 #[cfg(feature = "disk")]
 pub(crate) fn numbers_its_volumes(_: &File) -> io::Result<bool> {
@@ -61,7 +79,6 @@ pub(crate) fn numbers_its_volumes(_: &File) -> io::Result<bool> {
 }
 
 /// Always false, so that the caller writes the zeros.
-#[cfg(feature = "disk")]
 pub(crate) fn zero_range(_: &File, _offset: u64, _len: u64, _frees: bool) -> io::Result<bool> {
     Ok(false)
 }

@@ -1,20 +1,20 @@
-//! The one copier, which fills a new file for a resize, a repair, growth or a backup.
+//! The one copier, which fills a new file for a repair, a backup or a smaller cache.
 //!
 //! It needs no lock. It reads the source's log from the tail, copying what is live, and goes on to
 //! repeat whatever writers have appended since. Evictions have no record, so it notes where in the
 //! source each entry came from, and drops the entry once the source's tail has passed that place.
 //! If writers lap it, that drops everything, and it carries on from the tail.
 //!
-//! The copies form one transaction, so a power cut never leaves a part of them.
+//! If the source grows meanwhile, the copier follows, and the target grows as any cache does.
 
 mod round;
 
 use round::Round;
 
 use super::loss::LOST_WRITE;
-use crate::engine::{Engine, EvictionHook, WhenToGrow, Writer};
+use crate::engine::{Engine, EvictionHook, Writer};
 use crate::error::{Context, Error, Result};
-use crate::format::{FileOffset, Position, Record, WORD_LEN, Word};
+use crate::format::{FileOffset, Limits, Position, Size, Superblock, WORD_LEN, Word};
 use crate::sys::mapping::Words;
 use crate::types::Policy;
 
@@ -33,9 +33,10 @@ pub(crate) struct Copier<'a> {
 
 struct Progress<'a> {
     source: &'a Engine,
-    /// The source's, when the copy began. A rebuild or a change of policy makes it void.
+    /// The source's, when the copy began. A rebuild, or a change of either, makes it void.
     epoch: u64,
     policy: Policy,
+    limits: Limits,
     /// The source's log is copied up to `position`. From `news` on it may undo what was copied.
     position: Position,
     news: Position,
@@ -43,21 +44,48 @@ struct Progress<'a> {
     origins: Words,
     /// The target's ring is on disk up to here.
     flushed: Position,
-    /// The record that ends the transaction so far.
-    last: Option<Record>,
     /// The target has made room by its own policy, so its order is no longer the source's.
     is_shuffled: bool,
     /// The source's tail when the whole target was last searched for entries that it has passed.
     searched: Position,
-    /// A removal may have been missed, or the target is too small after all.
+    /// A removal may have been missed.
     is_void: bool,
     has_lost_a_write: bool,
+}
+
+impl Engine {
+    /// For a new file with these limits, which is to take this one's entries. It keeps the seed,
+    /// since flights go by hash.
+    pub fn superblock_for(&self, limits: Limits) -> Superblock {
+        self.superblock_of(limits, self.fresh_content().fitted(&limits))
+    }
+
+    /// The same for a file of this one's size.
+    pub fn superblock_for_copy(&self) -> Superblock {
+        self.superblock_of(self.layout.limits, self.layout.size())
+    }
+
+    fn superblock_of(&self, limits: Limits, size: Size) -> Superblock {
+        let Superblock { is_sparse, seed, .. } = self.superblock;
+        Superblock::new(limits, size, is_sparse, seed).with_history(self.layout.index.cells > 0)
+    }
+}
+
+/// A word for each slot of the target's index.
+fn origins_for(target: &Engine, source: &Engine) -> Result<Words> {
+    let words = target.index.end() as u64;
+    let origins = Words::anonymous(words * WORD_LEN).context("allocate memory for a copy")?;
+    // Where most of it will be used anyway, that spares each entry a TLB miss.
+    if source.header.entries() >= words / WORDS_PER_PAGE {
+        origins.prefer_huge_pages(FileOffset(0));
+    }
+    Ok(origins)
 }
 
 impl Progress<'_> {
     fn flush(&mut self, target: &Engine) -> Result<()> {
         let (from, head) = (self.flushed.max(target.header.tail()), target.header.head());
-        target.to_disk(|| target.ring.sync(from, head))?;
+        target.to_disk(|| target.last_mapped().ring.sync(from, head))?;
         self.flushed = head;
         Ok(())
     }
@@ -66,37 +94,29 @@ impl Progress<'_> {
 impl<'a> Copier<'a> {
     /// Where a copy's log must start. Ordinals are positions, so it must stay ahead of the source.
     pub fn start_after(source: &Engine) -> Position {
-        source.header.head() + (4 * source.superblock.capacity).max(1 << 32)
+        source.header.head() + (4 * source.layout.capacity).max(1 << 32)
     }
 
     /// If the target is smaller and the entries do not fit, its policy picks which stay, and `hook`
     /// is asked.
     pub fn new(source: &'a Engine, target: Engine, hook: Option<&'a EvictionHook>) -> Result<Self> {
-        let origins = Words::anonymous(target.index.end() as u64 * WORD_LEN)
-            .context("allocate memory for a copy")?;
-        // Where most of it will be used anyway, that spares each entry a TLB miss.
-        if source.header.entries() >= target.index.end() as u64 / WORDS_PER_PAGE {
-            origins.prefer_huge_pages(FileOffset(0));
-        }
+        // A copy that its source overtakes is left beyond the head.
+        target.header.set(Word::WIPED, 0);
         let progress = Progress {
             source,
             epoch: source.header.get(Word::EPOCH),
             policy: target.header.policy(),
+            limits: source.layout.limits,
             position: source.header.tail(),
             news: source.header.indexed(),
-            origins,
+            origins: origins_for(&target, source)?,
             flushed: target.header.head(),
-            last: None,
             is_shuffled: false,
             searched: source.header.tail(),
             is_void: false,
             has_lost_a_write: false,
         };
         Ok(Self { flushed_whole: None, target, hook, progress })
-    }
-
-    pub fn target(&self) -> &Engine {
-        &self.target
     }
 
     /// The bytes of the source's log that are yet to be read.
@@ -107,8 +127,9 @@ impl<'a> Copier<'a> {
 
     /// Whether this copy must be thrown away, and made again under the lock.
     pub fn is_void(&self) -> bool {
-        let Progress { source, epoch, policy, is_void, .. } = self.progress;
+        let Progress { source, epoch, policy, limits, is_void, .. } = self.progress;
         is_void
+            || !source.latest().is_ok_and(|source| source.layout.limits == limits)
             || source.header.get(Word::EPOCH) != epoch
             || source.header.policy() != policy
             || source.header.head() > self.target.header.head()
@@ -163,43 +184,29 @@ impl<'a> Copier<'a> {
         for word in [Word::CLOCK, Word::DISTRUST] {
             target.header.set(word, progress.source.header.get(word));
         }
-        let mut writer = Writer::of_unshared(target, *hook).growing(WhenToGrow::Late);
+        let mut writer = Writer::of_unshared(target, *hook);
         let copied = Round { writer: &mut writer, progress, exact_tail, flushes }.run(end);
-        progress.is_void |= writer.outgrown().is_some();
         if progress.is_void { Ok(()) } else { copied }
     }
 
     /// Writes all of the target to disk, so that it needs no rebuild after a power cut.
     pub fn flush(&mut self) -> Result<()> {
         self.progress.flush(&self.target)?;
-        self.target.to_disk(|| self.target.index.words.sync())?;
+        self.target.last_mapped().sync_indexes()?;
         self.flushed_whole = Some(self.extent());
         Ok(())
     }
 
-    /// Gives up the target, synced unless `may_skip_sync` and recovery would find all of it or none.
-    pub fn finish(mut self, may_skip_sync: bool) -> Result<Engine> {
-        let Progress { source, mut flushed, last, is_shuffled, .. } = self.progress;
+    /// Gives up the target, synced.
+    pub fn finish(mut self) -> Result<Engine> {
+        let Progress { source, flushed, .. } = self.progress;
         let is_flushed = self.flushed_whole == Some(self.extent());
         let writer = Writer::of_unshared(&mut self.target, None);
         for word in Word::counters() {
             writer.header.add(word, source.header.get(word));
         }
         source.label().map(|label| writer.set_label(label)).transpose()?;
-
-        let (tail, head, mark) = (writer.header.tail(), writer.header.head(), writer.mark());
-        let last = last.filter(|last| last.position >= tail);
-        if let Some(last) = last {
-            let header = last.header.in_transaction(last.header.follows(), false);
-            writer.ring.write_header(&writer.place(header, last.hash, last.position));
-            flushed = flushed.min(last.position);
-        }
-        let is_one_transaction = !is_shuffled
-            && head - mark.tail <= writer.superblock.capacity
-            && last.map_or(mark.tail, |last| last.end()) == head;
-        if !(may_skip_sync && is_one_transaction) {
-            writer.sync_from(flushed, mark)?;
-        }
+        writer.sync_from(flushed, writer.mark())?;
         if is_flushed {
             writer.checkpoint()?;
         }

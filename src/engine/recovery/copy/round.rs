@@ -2,11 +2,11 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Progress;
+use super::{Progress, origins_for};
 use crate::engine::index::buckets::{Occupied, SlotNumber};
 use crate::engine::log::replay::GROUP;
 use crate::engine::paging::ReadAhead;
-use crate::engine::{Draft, EvictionHook, Writer, has_expired};
+use crate::engine::{Content, Draft, EvictionHook, Writer, has_expired};
 use crate::error::Result;
 use crate::format::{BUCKET_WORDS, Header, Kind, Position, Record};
 use crate::sys::cpu::prefetch;
@@ -25,17 +25,20 @@ pub(super) struct Round<'r, 'w, 'a> {
 
 impl Round<'_, '_, '_> {
     pub fn run(&mut self, end: Position) -> Result<()> {
-        let source = self.progress.source;
         self.progress.position = self.progress.position.max(self.tail());
-        let end = end.min(self.progress.position + source.superblock.capacity);
-        let mut read_ahead = ReadAhead::new(source, self.progress.position, end);
+        let capacity = self.progress.source.latest()?.layout.capacity;
+        let end = end.min(self.progress.position + capacity);
+        let mut read_ahead = ReadAhead::new(self.progress.source, self.progress.position, end);
         while self.progress.position < end {
-            let start = self.progress.position;
+            if !self.progress.source.is_mapped() {
+                self.progress.source = self.progress.source.latest()?;
+            }
+            let (source, start) = (self.progress.source, self.progress.position);
             let group = self.read_group(end);
             for record in group.iter().flatten() {
                 read_ahead.reach(source, record.position);
                 self.repeat(record)?;
-                if source.has_passed(record.position) {
+                if self.is_overtaken(record.position) {
                     break;
                 }
                 self.progress.position = record.end();
@@ -43,7 +46,7 @@ impl Round<'_, '_, '_> {
             if self.flushes && self.writer.header.head() - self.progress.flushed >= LONGEST_FLUSH {
                 self.progress.flush(self.writer)?;
             }
-            if group[0].is_none() && !source.has_passed(start) {
+            if group[0].is_none() && !self.is_overtaken(start) {
                 self.skip_gap(end);
             }
             if self.progress.position < end && source.has_passed(self.progress.position) {
@@ -55,6 +58,12 @@ impl Round<'_, '_, '_> {
         }
         self.follow_tail();
         self.drop_shuffled()
+    }
+
+    /// Whether what has been read of the source at `position` means nothing.
+    #[inline]
+    fn is_overtaken(&self, position: Position) -> bool {
+        self.progress.source.has_passed(position) || !self.progress.source.is_mapped()
     }
 
     fn tail(&self) -> Position {
@@ -72,7 +81,7 @@ impl Round<'_, '_, '_> {
         for record in group.iter().flatten() {
             source.index.prefetch(record.hash);
             self.writer.index.prefetch(record.hash);
-            let home = record.hash.home(self.writer.superblock.buckets) as usize;
+            let home = record.hash.home(self.writer.index.buckets) as usize;
             prefetch(&self.progress.origins.get()[home * BUCKET_WORDS]);
         }
         group
@@ -80,9 +89,9 @@ impl Round<'_, '_, '_> {
 
     #[cold]
     fn skip_gap(&mut self, end: Position) {
-        let progress = &mut *self.progress;
-        let gap_end = progress.source.ring.step(progress.position, end).end();
-        if !progress.source.has_passed(progress.position) {
+        let gap_end = self.progress.source.ring.step(self.progress.position, end).end();
+        if !self.is_overtaken(self.progress.position) {
+            let progress = &mut *self.progress;
             progress.is_void |= gap_end > progress.news;
             progress.has_lost_a_write |= progress.source.header.dirty_entries() > 0;
             progress.position = gap_end;
@@ -109,7 +118,7 @@ impl Round<'_, '_, '_> {
             return Ok(());
         }
         source.ring.with_key(record, |key| {
-            if source.has_passed(record.position) {
+            if self.is_overtaken(record.position) {
                 return Ok(());
             }
             let is_known = is_news && self.writer.indexed(key, record.hash).next().is_some();
@@ -146,10 +155,10 @@ impl Round<'_, '_, '_> {
             return Ok(false);
         }
         let copy = self.admit(header, record)?;
-        let writer = &mut *self.writer;
+        let writer = &*self.writer;
         writer.ring.copy_body(&copy, &source.ring, record);
         let is_intact = writer.frozen().borrow(&copy).is_some();
-        if source.has_passed(record.position) {
+        if self.is_overtaken(record.position) {
             return Ok(false);
         }
         if !is_intact {
@@ -159,7 +168,6 @@ impl Round<'_, '_, '_> {
         }
         writer.ring.write_header(&copy);
         writer.index_written(&copy, key);
-        self.progress.last = Some(copy);
         if let Some(at) = writer.index.locate(&copy) {
             self.progress.origins.get()[at.number.0].store(record.position.to_word(), Relaxed);
             slot.inspect(|old| writer.index.set(at.number, at.slot.with_usage(old.slot.usage())));
@@ -171,7 +179,9 @@ impl Round<'_, '_, '_> {
     #[inline]
     fn takes(&self, record: &Record, header: &Header) -> Result<bool> {
         let (source, writer) = (self.progress.source, &*self.writer);
-        if writer.superblock.capacity >= source.superblock.capacity {
+        if writer.layout.limits.most.capacity >= source.layout.limits.most.capacity
+            || writer.layout.capacity >= source.layout.capacity
+        {
             return Ok(true);
         }
         let Err(too_large) = writer.check_size(header) else { return Ok(true) };
@@ -194,20 +204,22 @@ impl Round<'_, '_, '_> {
         let record = self.admit(draft.header, original)?;
         self.writer.ring.write(&record, draft);
         self.writer.index_written(&record, draft.key);
-        self.progress.last = Some(record);
         Ok(())
     }
 
     /// Makes room for a record with the key of `original`, and places it.
     #[inline]
     fn admit(&mut self, header: Header, original: &Record) -> Result<Record> {
+        if self.writer.header.entries() >= self.writer.layout.index.entries() {
+            self.grow_index()?;
+        }
         if !self.has_plain_room(&header) {
             self.follow_tail();
             // What one file held, another of its size holds. Making room would only apply today's
             // limits to entries that were stored under another policy.
-            let (old, new) = (&self.progress.source.superblock, &self.writer.superblock);
+            let (old, new) = (&self.progress.source.layout, &self.writer.layout);
             let fits = new.capacity >= old.capacity
-                && new.max_entries >= old.max_entries
+                && new.limits.most.max_entries >= old.max_entries()
                 && header.record_len() <= self.writer.free_bytes();
             if !fits && !self.has_plain_room(&header) {
                 let head = self.writer.header.head();
@@ -216,8 +228,28 @@ impl Round<'_, '_, '_> {
             }
         }
         self.writer.prepare_to_write(header.record_len())?;
-        let header = header.in_transaction(self.progress.last.is_some(), true);
         Ok(self.writer.place(header, original.hash, self.writer.header.head()))
+    }
+
+    /// Gives the target a larger index at once, since the origins go by its slots.
+    #[inline(never)]
+    fn grow_index(&mut self) -> Result<()> {
+        let (old, content) = (self.writer.engine(), self.writer.content());
+        self.writer
+            .grow_index_for(Content { entries: content.entries + 1, ..content }, u64::MAX)?;
+        let new = self.writer.engine();
+        if new.layout.index == old.layout.index {
+            return Ok(());
+        }
+        let origins = origins_for(new, self.progress.source)?;
+        for step in new.scan_ahead(new.header.tail(), new.header.head()) {
+            if let (Some(before), Some(after)) = (old.live_at(step), new.live_at(step)) {
+                let origin = self.progress.origins.get()[before.at.number.0].load(Relaxed);
+                origins.get()[after.at.number.0].store(origin, Relaxed);
+            }
+        }
+        self.progress.origins = origins;
+        Ok(())
     }
 
     /// Whether a record fits with no plan. A target as large as the source has that one's reserve,
@@ -225,16 +257,16 @@ impl Round<'_, '_, '_> {
     #[inline]
     fn has_plain_room(&self, header: &Header) -> bool {
         let (source, target) = (self.progress.source, &*self.writer);
-        let may_fill = target.superblock.capacity >= source.superblock.capacity
-            || target.superblock.growth.is_none()
+        let may_fill = target.layout.capacity >= source.layout.capacity
+            || !target.layout.ring_can_grow()
                 && target.dead_bytes() == 0
                 && !source.holds_pinned()
                 && !target.holds_pinned()
                 && !header.is_dirty()
-                && source.header.live_bytes() <= target.superblock.capacity;
+                && source.header.live_bytes() <= target.layout.capacity;
         may_fill
             && header.record_len() <= target.free_bytes()
-            && target.header.entries() < target.superblock.max_entries
+            && target.header.entries() < target.layout.max_entries()
     }
 
     fn has_left_the_source(&self, number: SlotNumber, tail: Position) -> bool {

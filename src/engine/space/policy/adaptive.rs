@@ -132,7 +132,7 @@ struct Cell<'a> {
 
 impl<'a> Cell<'a> {
     fn of(engine: &'a Engine, key: KeyHash) -> Option<Self> {
-        let bit = key.cell(engine.superblock.history_cells()) * CELL_BITS;
+        let bit = key.cell(engine.layout.index.cells) * CELL_BITS;
         let word = engine.history.as_ref()?.get().get((bit / 64) as usize)?;
         Some(Self { word, shift: bit % 64 })
     }

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::engine::Engine;
-use crate::format::{Superblock, Usage, Word};
+use crate::format::{Layout, Usage, Word};
 
 /// The clock ticks this often while a cacheful is written.
 const TICKS_PER_LAP: u64 = 256;
@@ -19,9 +19,9 @@ pub(in crate::engine) struct ClockRate {
 }
 
 impl ClockRate {
-    pub fn new(superblock: &Superblock) -> Self {
+    pub fn new(layout: &Layout) -> Self {
         let lap = TICKS_PER_LAP << FRACTION_BITS;
-        Self { per_byte: lap / superblock.capacity, per_entry: lap / superblock.max_entries }
+        Self { per_byte: lap / layout.capacity, per_entry: lap / layout.max_entries() }
     }
 }
 

@@ -140,24 +140,14 @@ impl<'a> Jury<'a> {
         header.set(Word::SAMPLE_STEPS_LEFT, (header.entries() / 128).max(FEW_ENTRIES));
     }
 
-    /// The entries of the next slots of the index, which the hash has made a fair sample.
+    /// The entries of the slots that follow the last sample's.
     fn draw(&self) -> impl Iterator<Item = Live> {
         let Engine { header, index, ring, .. } = self.engine;
-        let (first, tail) = (header.get(Word::SAMPLE_CURSOR) as usize % index.end(), header.tail());
-        let slots = index.occupied_from(first).chain(index.occupied_in(0..first));
-        let asks = ring.is_on_disk() && !self.is_tailored();
-        let mut picked: [Option<Occupied>; SAMPLE_LEN] = [None; SAMPLE_LEN];
-        for (pick, at) in picked.iter_mut().zip(slots.take(header.entries() as usize)) {
-            ring.window(at.slot.position(tail)).prefetch(0);
-            if asks {
-                ring.ask_for(at.slot.position(tail), 1);
-            }
-            header.set(Word::SAMPLE_CURSOR, at.number.0 as u64 + 1);
-            *pick = Some(at);
-        }
-        picked.into_iter().flatten().filter_map(move |at| {
-            Some(Live { record: self.engine.pointed_at(at, tail).ok()??, at })
-        })
+        let first = header.get(Word::SAMPLE_CURSOR) as usize % index.end();
+        let (entries, next) =
+            self.engine.sample_from(first, ring.is_on_disk() && !self.is_tailored());
+        header.set(Word::SAMPLE_CURSOR, next as u64);
+        entries
     }
 }
 
@@ -170,6 +160,28 @@ fn last_to_give(sample: &[Candidate], mut bytes: u64, mut entries: u64) -> Optio
 }
 
 impl Engine {
+    /// The entries of some slots from number `first` on, which the hash has made a fair sample, and
+    /// the number of the slot after them. With `asks`, their pages are asked for together.
+    pub(in crate::engine::space) fn sample_from(
+        &self,
+        first: usize,
+        asks: bool,
+    ) -> (impl Iterator<Item = Live>, usize) {
+        let Self { header, index, ring, .. } = self;
+        let slots = index.occupied_from(first).chain(index.occupied_in(0..first));
+        let (tail, mut next) = (header.tail(), first);
+        let mut picked: [Option<Occupied>; SAMPLE_LEN] = [None; SAMPLE_LEN];
+        for (pick, at) in picked.iter_mut().zip(slots.take(header.entries() as usize)) {
+            ring.window(at.slot.position(tail)).prefetch(0);
+            if asks {
+                ring.ask_for(at.slot.position(tail), 1);
+            }
+            (*pick, next) = (Some(at), at.number.0 + 1);
+        }
+        let live = move |at| Some(Live { record: self.pointed_at(at, tail).ok()??, at });
+        (picked.into_iter().flatten().filter_map(live), next)
+    }
+
     /// Whether an outsized entry is likely to stay when the tail gets to it, by the latest sample.
     pub(in crate::engine::space) fn is_favourite(&self, live: &Live) -> bool {
         let threshold = self.header.get(Word::SAMPLE_THRESHOLD);
@@ -186,6 +198,6 @@ impl Engine {
     /// reserve brings the tail to it before the cache is full, so it gets another lap.
     #[inline]
     fn came_early(&self, record: &Record) -> bool {
-        record.header.lag() < self.superblock.capacity / 4
+        record.header.lag() < self.layout.capacity / 4
     }
 }

@@ -28,7 +28,7 @@ pub(super) fn score(engine: &Engine, usage: Usage) -> u64 {
 
 #[inline]
 pub(super) fn is_exact(engine: &Engine) -> bool {
-    engine.superblock.max_entries <= FEW_ENTRIES
+    engine.layout.limits.most.max_entries <= FEW_ENTRIES
 }
 
 /// The usage with its time brought forward, if that is old.
@@ -55,6 +55,10 @@ fn tick(engine: &Engine, usage: Option<Usage>) -> Usage {
 fn close_ranks(engine: &Engine, in_use: Option<Usage>) {
     let mut slots = engine.index.occupied_from(0).filter(|at| Some(at.slot.usage()) != in_use);
     let slots: [Option<Occupied>; FEW_ENTRIES as usize] = std::array::from_fn(|_| slots.next());
+    // An index that has been outgrown may be a part of the ring by now.
+    if !engine.is_mapped() {
+        return;
+    }
     // Read after the slots, so that none of them has a later time.
     let now = engine.header.get(Word::CLOCK);
     let old = || slots.iter().flatten().filter(|at| age(now, at.slot.usage()) > OLD);

@@ -104,7 +104,7 @@ impl Writer<'_> {
         if policy == self.header.policy() {
             return Ok(());
         }
-        if policy == Policy::Adaptive && !self.superblock.has_history {
+        if policy == Policy::Adaptive && self.layout.index.cells == 0 {
             return Err(Error::unsupported("another file has taken the cache's place"));
         }
         if policy == Policy::None {

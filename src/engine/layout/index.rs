@@ -1,0 +1,133 @@
+//! Filling a larger index, a few records at a time.
+//!
+//! Readers use the old index until the next is complete. Each write *backfills* the next with the
+//! live records of a further stretch of the log, up to `BACKFILLED`. A change to a slot is made to
+//! its twin in the next index first, if it has one. Doing either twice does no harm, so whoever
+//! takes over from a dead writer goes on from where that one stopped.
+
+use crate::engine::Writer;
+use crate::engine::index::buckets::Index;
+use crate::engine::log::replay::{GROUP, Live};
+use crate::engine::log::ring::Step;
+use crate::error::Result;
+use crate::format::{Layout, Position, Record, Slot, Word};
+
+impl Writer<'_> {
+    /// Prepares `budget` bytes of an index for so many entries, and begins to fill it once it is
+    /// all there.
+    pub(in crate::engine) fn begin_index(&mut self, entries: u64, budget: u64) -> Result<()> {
+        let table = self.layout.index.resized(entries, self.layout.end());
+        let end = table.extent().end();
+        self.require_disk_until(end)?;
+        if self.prepare(end, budget)? < end {
+            return Ok(());
+        }
+        self.header.set(Word::BACKFILLED, 0);
+        self.header.set(Word::PAGED_IN, 0);
+        self.publish(Layout { next_index: Some(table), ..self.layout.successor() })
+    }
+
+    /// The position from which the log has yet to be backfilled.
+    pub(in crate::engine) fn backfilled(&self) -> Position {
+        self.header.position(Word::BACKFILLED).max(self.header.tail()).min(self.header.head())
+    }
+
+    /// Backfills at least so many records, and switches to the next index if that completes it.
+    pub(in crate::engine) fn backfill(&mut self, records: u64) -> Result<()> {
+        let Some(next) = &self.engine().next_index else { return Ok(()) };
+        let (from, head) = (self.backfilled(), self.header.head());
+        let mut steps = self.ring.scan(from, head);
+        for _ in 0..records.div_ceil(GROUP as u64) {
+            let group: [Option<Step>; GROUP] = std::array::from_fn(|_| steps.next());
+            let records = || group.iter().filter_map(|step| step.and_then(Step::record));
+            for record in records() {
+                self.index.prefetch(record.hash);
+                next.prefetch(record.hash);
+            }
+            let Some(last) = group.iter().flatten().last() else { break };
+            self.ring.prefetch_long(last.end(), GROUP as u64 * (last.end() - last.start()));
+            for live in records().filter_map(|record| self.live(record)) {
+                self.give_twin(next, &live);
+            }
+            self.header.set_position(Word::BACKFILLED, last.end());
+        }
+        drop(steps);
+        self.page_in_to_backfill(from, self.backfilled());
+        match self.layout.next_index {
+            Some(table) if self.backfilled() == head => {
+                let (old, mut layout) = (self.engine(), self.layout.successor());
+                layout.switch_to(table);
+                self.publish(layout)?;
+                self.blind_readers_of_version_1(old);
+                Ok(())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// For a rebuild, whose log does not fit the index. The new one has twice the room.
+    pub(in crate::engine) fn replace_index(&mut self) -> Result<()> {
+        let table = self.layout.index.resized(2 * self.layout.index.slots(), self.layout.end());
+        let mut layout = self.layout.successor();
+        layout.switch_to(table);
+        self.require_disk_until(table.extent().end())?;
+        self.prepare(table.extent().end(), u64::MAX / 2)?;
+        self.publish(layout)
+    }
+
+    /// Comes before the slot of `record` is given the content `slot`.
+    #[inline(always)]
+    pub(in crate::engine) fn change_twin(&self, record: &Record, slot: Slot) {
+        if let Some(next) = &self.next_index {
+            change_slot_in(next, record, slot);
+        }
+    }
+
+    /// Follows a kill. An eviction is the one change that is not made again, so the oldest entry may
+    /// have lost its twin and stayed.
+    pub(in crate::engine) fn restore_oldest_twin(&self) {
+        let oldest = self.ring.scan(self.header.tail(), self.header.head()).next();
+        if let (Some(next), Some(live)) = (&self.next_index, oldest.and_then(|it| self.live_at(it)))
+        {
+            self.give_twin(next, &live);
+        }
+    }
+
+    /// Comes before slots are emptied whose keys are not known.
+    pub(in crate::engine) fn restart_backfill(&self) {
+        if let Some(next) = &self.next_index {
+            self.header.set(Word::BACKFILLED, 0);
+            next.clear();
+        }
+    }
+
+    #[inline]
+    fn give_twin(&self, next: &Index, live: &Live) {
+        if next.locate(&live.record).is_some() {
+            return;
+        }
+        match next.reserve(live.record.hash) {
+            Some(number) => next.set(number, live.at.slot),
+            None => self.count_damage(),
+        }
+    }
+
+    /// A read-only handle of an earlier release holds no lock by which it could be noticed, and
+    /// would go on finding overwritten values through the first index.
+    fn blind_readers_of_version_1(&self, old: &crate::engine::Engine) {
+        let is_first = old.layout.index == self.superblock.first_layout().index;
+        if is_first && self.header.superblock().is_ok_and(|it| it.was_upgraded) {
+            old.index.clear();
+        }
+    }
+}
+
+#[inline(never)]
+fn change_slot_in(next: &Index, record: &Record, slot: Slot) {
+    if let Some(twin) = next.locate(record) {
+        next.set(twin.number, slot);
+        if slot.is_empty() {
+            next.release(record.hash, twin.number);
+        }
+    }
+}

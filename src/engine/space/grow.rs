@@ -1,0 +1,253 @@
+//! Making room below the limits, where nothing unexpired is evicted for it.
+//!
+//! When free space runs short, a ring that is at most half live is compacted, and any other grows.
+//! So does one whose compaction falls behind, since no write is to pay for a long run of entries.
+//! The index grows by itself, with the number of entries.
+//!
+//! A cache that cannot grow goes on as one that has reached its limit.
+
+use std::io;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::growth::{self, Content};
+use super::plan::{Demand, LEAD_DIVISOR, State};
+use crate::engine::layout::PIECE;
+use crate::engine::{Engine, Writer};
+use crate::error::{Context, Error, ErrorKind, Limit, Result};
+use crate::format::{Header, SECTION_ALIGN, Word};
+use crate::sys::clock;
+use crate::types::{EvictionReason, Policy};
+
+/// How long a handle goes on at its size before it tries to grow again.
+const PAUSE_MILLIS: u64 = 1000;
+/// A write backfills at least this many records, so that few pay for keeping two indexes.
+const LEAST_BACKFILL: u64 = 64;
+/// Until something is pinned, the reserve is held only up to this many times the garbage. A cache
+/// that is only filled moves nothing, and so takes no disk for that.
+const RESERVE_PER_GARBAGE: u64 = 4;
+
+impl Engine {
+    /// What the cache holds. The share that has expired is judged by a sample.
+    pub(in crate::engine) fn content(&self) -> Content {
+        let log = (self.header.head() - self.header.tail()).min(self.layout.capacity);
+        let live = self.header.live_bytes().min(log) * (100 - self.expired_percent()) / 100;
+        let entries = self.header.entries().min(log / Header::SMALLEST_RECORD);
+        Content { live, garbage: log - live, entries }
+    }
+
+    /// The same by a new sample.
+    pub(in crate::engine) fn fresh_content(&self) -> Content {
+        self.local.hints.sampled_until.store(0, Relaxed);
+        self.content()
+    }
+
+    /// One sample serves until the head has gone a little further.
+    fn expired_percent(&self) -> u64 {
+        if !self.may_hold_expired() {
+            return 0;
+        }
+        let (hints, head) = (&self.local.hints, self.header.head().to_word());
+        if head >= hints.sampled_until.load(Relaxed) {
+            let first = self.hash(&head.to_le_bytes()).cell(self.index.end() as u64);
+            let (mut all, mut expired) = (1, 0);
+            for live in self.sample_from(first as usize, self.ring.is_on_disk()).0 {
+                all += live.record.len();
+                expired += if live.is_reclaimable() { live.record.len() } else { 0 };
+            }
+            hints.expired_percent.store(expired * 100 / all, Relaxed);
+            hints.sampled_until.store(head + margin(self.layout.capacity) / 4, Relaxed);
+        }
+        hints.expired_percent.load(Relaxed)
+    }
+}
+
+impl Writer<'_> {
+    /// Whether [`Self::grow_for`] may have work.
+    #[inline(always)]
+    pub(super) fn is_below_limits(&self) -> bool {
+        self.layout.ring_can_grow() || self.layout.index_can_grow() || self.next_index.is_some()
+    }
+
+    /// Grows the ring and the index as far as a commit calls for. True if the commit then has its
+    /// room. Otherwise it needs a plan, which evicts nothing for lack of what could grow.
+    #[inline(always)]
+    pub(super) fn grow_for(&mut self, demand: &Demand) -> Result<bool> {
+        let entries = self.header.entries() + demand.added.entries;
+        let is_crowded = entries > self.layout.index.entries() && self.layout.index_can_grow();
+        if is_crowded || self.next_index.is_some() {
+            self.try_to_grow(demand, |writer| writer.grow_index(demand));
+        }
+        if !self.layout.ring_can_grow() {
+            return Ok(false);
+        }
+        let state = self.state();
+        let is_half_dead = state.live.bytes <= state.capacity / 2;
+        if is_half_dead && state.lacking_for(demand, state.reserve(demand)) == 0 {
+            return Ok(false);
+        }
+        if state.free >= wanted_free(&state, demand) {
+            return Ok(!state.is_short_of_slots(demand));
+        }
+        self.compact_or_grow(demand)
+    }
+
+    #[inline(never)]
+    fn compact_or_grow(&mut self, demand: &Demand) -> Result<bool> {
+        let (before, limit) = (self.state(), self.layout.limits.most.capacity);
+        let wanted = wanted_free(&before, demand);
+        // A plan takes over at the limit, and must find its reserve and its lead there.
+        let is_near_limit = before.free + (limit - before.capacity) < wanted;
+        let needs_plan = before.is_short_of_slots(demand);
+        let compacts = self.content().live <= before.capacity / 2;
+        // A plan may yet refuse the commit, which then must have evicted nothing.
+        self.collect_garbage(demand, compacts, !needs_plan && !is_near_limit)?;
+
+        let (state, content) = (self.state(), self.content_with(demand));
+        let mut reserve = state.reserve(demand);
+        if !state.pins(demand) && !needs_plan && !is_near_limit {
+            reserve = reserve.min(RESERVE_PER_GARBAGE * content.garbage);
+        }
+        let lacking = state.lacking_for(demand, reserve);
+        let runs_short = state.free < demand.bytes + reserve + margin(state.capacity);
+        if lacking > 0 || !compacts && (runs_short || is_near_limit) {
+            // What is held back beside pinned entries grows with the ring.
+            let needed = (state.capacity + lacking + lacking / 32).min(limit);
+            let lead = if compacts { content.live / LEAD_DIVISOR } else { 0 };
+            let least = if is_near_limit { limit } else { needed + lead + margin(state.capacity) };
+            let capacity = growth::next_capacity(&self.layout, content, least);
+            let budget = PIECE + demand.budget().min(16 * PIECE);
+            self.try_to_grow(demand, |writer| writer.grow_ring(needed, capacity, budget));
+        }
+        let limit =
+            super::entry_limit(self.layout.capacity, self.header.policy(), state.pins(demand));
+        let fits =
+            demand.largest <= limit + Header::MAX_LEN && demand.bytes <= self.layout.capacity;
+        if let Some(failure) = self.growth_failure.take_if(|_| !fits) {
+            return Err(failure);
+        }
+        Ok(self.state().ring_grows && !needs_plan)
+    }
+
+    /// Grows the ring by the room that policy `none` holds back, before a change to it.
+    pub(super) fn grow_to_pin_all(&mut self) {
+        let (state, nothing) = (State { policy: Policy::None, ..self.state() }, Demand::default());
+        let lacking = state.held_back(&nothing, state.largest).saturating_sub(state.free);
+        if lacking > 0 && self.layout.ring_can_grow() {
+            let needed = (state.capacity + 2 * lacking).min(self.layout.limits.most.capacity);
+            let capacity = growth::next_capacity(&self.layout, self.content(), needed);
+            self.try_to_grow(&nothing, |writer| writer.grow_ring(needed, capacity, PIECE));
+        }
+    }
+
+    /// Takes the tail past garbage, and with `compacts` past live entries too, within a budget.
+    fn collect_garbage(&mut self, demand: &Demand, compacts: bool, evicts: bool) -> Result<()> {
+        let (state, evicts) = (self.state(), evicts && self.may_hold_expired());
+        let (tail, budget) = (self.header.tail(), demand.budget());
+        let wanted = wanted_free(&state, demand) + state.batch_bytes();
+        let needed = state.free + state.lacking_for(demand, state.reserve(demand));
+        let mut copies = if compacts { budget } else { 0 };
+        let mut steps = self.engine().scan_ahead(tail, self.header.head());
+        while (evicts || self.dead_bytes() > 0)
+            && self.free_bytes() < wanted.min(needed + budget)
+            && let Some(step) = steps.next()
+        {
+            let Some(live) = self.live_at(step) else {
+                self.pass(step);
+                continue;
+            };
+            let reason = EvictionReason::Expired;
+            if evicts && live.is_reclaimable() && self.hook_allows(&live.record, reason) {
+                self.evict(&live, Some(reason));
+            } else if copies > 0 && live.record.len() <= self.free_bytes() {
+                copies = copies.saturating_sub(live.record.len());
+                self.keep(&live)?;
+            } else {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Does a commit's share of the work on a larger index, or all of it if the commit needs that.
+    #[inline(never)]
+    pub(in crate::engine) fn grow_index_for(&mut self, content: Content, added: u64) -> Result<()> {
+        let room = |writer: &Self| writer.layout.max_entries().saturating_sub(content.entries);
+        loop {
+            let is_urgent = self.layout.index_can_grow() && room(self) < added.max(1);
+            if self.next_index.is_none() {
+                if !self.layout.index_can_grow() || content.entries <= self.layout.index.entries() {
+                    return Ok(());
+                }
+                let entries = growth::next_index_entries(&self.layout, content, self.disk_left()?);
+                self.begin_index(entries, if is_urgent { u64::MAX / 2 } else { PIECE })?;
+            }
+            if !is_urgent {
+                break;
+            }
+            self.backfill(u64::MAX / 2)?;
+        }
+        if !self.page_in_next_index() && added <= LEAST_BACKFILL {
+            return Ok(());
+        }
+        // At twice the pace that would finish just as the present index is full.
+        let mean_len = content.live.div_ceil(content.entries.max(1)).max(Header::SMALLEST_RECORD);
+        let records = (self.header.head() - self.backfilled()) / mean_len;
+        self.backfill(
+            (2 * records / room(self).max(1) + 1).saturating_mul(added).max(LEAST_BACKFILL),
+        )
+    }
+
+    fn grow_index(&mut self, demand: &Demand) -> Result<()> {
+        self.grow_index_for(self.content_with(demand), demand.added.entries)
+    }
+
+    fn content_with(&self, demand: &Demand) -> Content {
+        let Content { live, garbage, entries } = self.content();
+        Content { live: live + demand.bytes, garbage, entries: entries + demand.added.entries }
+    }
+
+    /// Notes a failure. For a while after one, only a commit that might be refused tries again.
+    #[inline(never)]
+    fn try_to_grow(&mut self, demand: &Demand, grow: impl FnOnce(&mut Self) -> Result<()>) {
+        let errno = self.header.get(Word::GROWTH_ERROR);
+        let has_just_failed =
+            errno != 0 && clock::coarse_millis() < self.local.hints.grow_after_millis.load(Relaxed);
+        let can_evict = !self.state().pins(demand) && demand.bytes < self.layout.capacity / 4;
+        if has_just_failed && can_evict {
+            let earlier = Err::<(), _>(io::Error::from_raw_os_error(errno as i32));
+            self.growth_failure = earlier.context("grow the file").err();
+        } else if let Err(error) = grow(self) {
+            let errno = error.raw_os_error().unwrap_or(nix::libc::EIO);
+            self.header.set(Word::GROWTH_ERROR, u64::from(errno as u32));
+            self.local
+                .hints
+                .grow_after_millis
+                .store(clock::coarse_millis() + PAUSE_MILLIS, Relaxed);
+            self.growth_failure = Some(error);
+        }
+    }
+
+    /// Gives the failure to grow in place of a refusal that growth would have spared.
+    #[cold]
+    pub(super) fn explain(&mut self, refusal: Error) -> Error {
+        let lacks_room = matches!(
+            refusal.kind(),
+            ErrorKind::Full | ErrorKind::OutOfRange { limit: Limit::TransactionEntries, .. }
+        );
+        self.growth_failure.take_if(|_| lacks_room).unwrap_or(refusal)
+    }
+}
+
+/// The free bytes at which neither the tail nor the ring has any work.
+#[inline(always)]
+fn wanted_free(state: &State, demand: &Demand) -> u64 {
+    let lead = state.live.bytes / LEAD_DIVISOR + margin(state.capacity);
+    demand.bytes + state.held_back(demand, state.reserve(demand)) + lead
+}
+
+/// The free bytes at which a ring begins to grow. They leave time to prepare the disk, and in all
+/// but the smallest rings they span a boundary at which to cut.
+#[inline(always)]
+fn margin(capacity: u64) -> u64 {
+    (capacity / 64).max(SECTION_ALIGN.min(capacity / 16))
+}
