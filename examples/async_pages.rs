@@ -21,7 +21,7 @@ async fn render(path: &str) -> Page {
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let path = std::env::temp_dir().join("ringcache-pages.cache");
-    let cache = Cache::options().max_capacity(64 << 20).open_or_create(path)?;
+    let cache = Cache::options().open_or_create(path)?;
     let pages = cache.typed::<String, Page>().expiry(Duration::from_secs(5));
 
     let mut requests = tokio::task::JoinSet::new();

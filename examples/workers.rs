@@ -45,7 +45,7 @@ fn main() -> Result<(), Box<dyn Error>> {
 
 fn work(number: usize, directory: &Path, cache_path: &Path) -> Result<(), Box<dyn Error>> {
     // The workers race to create the file, and all end up with the same one.
-    let cache = Cache::options().capacity(32 << 20).open_or_create(cache_path)?;
+    let cache = Cache::options().open_or_create(cache_path)?;
     let mut files = Vec::new();
     find_files(directory, &mut files)?;
     let own_start = files.len() * number / WORKERS;

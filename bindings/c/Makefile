@@ -9,10 +9,10 @@ VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' ../Cargo.toml)
 # The same as in build.rs.
 ifeq ($(shell uname -s),Darwin)
 SHARED := dylib
-SONAME := libringcache.0.dylib
+SONAME := libringcache.1.dylib
 else
 SHARED := so
-SONAME := libringcache.so.0
+SONAME := libringcache.so.1
 endif
 
 .PHONY: all install header

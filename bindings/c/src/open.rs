@@ -23,8 +23,8 @@ pub struct Cache(pub ringcache::Cache);
 #[repr(C)]
 #[derive(Clone, Copy)]
 pub enum Policy {
-    /// The entry used longest ago.
-    RingcachePolicyLru = 0,
+    /// In the options: LRU for a new cache, and an existing one keeps its own.
+    RingcachePolicyDefault = 0,
     /// The entry written longest ago.
     RingcachePolicyFifo = 1,
     /// The entry used least often.
@@ -35,6 +35,8 @@ pub enum Policy {
     RingcachePolicyNone = 4,
     /// The entry least likely to be used again. It misses less than LRU, and writes more.
     RingcachePolicyAdaptive = 5,
+    /// The entry used longest ago.
+    RingcachePolicyLru = 6,
 }
 
 /// Where a handle expects the cache's pages to be. It affects speed alone.
@@ -68,10 +70,11 @@ pub const POLICIES: [(Policy, ringcache::Policy); 6] = [
 ];
 
 /// How to create or open a cache. Start from all zeros, which is the default for every field.
-/// The first five and `max_capacity` shape a new file; an existing one keeps its own.
+/// An existing cache takes the sizes, entry limit and policy that are not zero, and keeps the rest.
+/// `mode` and `sparse` shape a new file only.
 #[repr(C)]
 pub struct Options {
-    /// The bytes for entries. The default is 64 MiB, or 1 MiB for the start of a cache that grows.
+    /// The bytes of a fixed cache or, with `max_capacity`, the size that a growing one starts at.
     pub capacity: u64,
     /// The most entries at once. The default is one for every 128 bytes of capacity, or no limit
     /// for a cache that grows.
@@ -94,7 +97,7 @@ pub struct Options {
     pub on_miss: MissHook,
     /// Passed to both hooks, on whichever thread made the call.
     pub context: *mut c_void,
-    /// Start at `capacity` and grow up to this many bytes. By default a cache does not grow.
+    /// Start small and grow up to this many bytes. With no size given, a new cache grows to 1 GiB.
     pub max_capacity: u64,
     /// A ringcache_residence.
     pub residence: u64,
@@ -112,18 +115,21 @@ impl Options {
         if self.allow_network_file_system > 1 {
             return Err(Failure::invalid("`options->allow_network_file_system` must be 0 or 1"));
         }
-        let known = POLICIES.iter().find(|(policy, _)| *policy as u32 == self.policy);
-        let (_, policy) = known.ok_or_else(|| Failure::invalid("`options->policy` is unknown"))?;
         let known = RESIDENCES.iter().find(|(residence, _)| *residence as u64 == self.residence);
         let (_, residence) =
             known.ok_or_else(|| Failure::invalid("`options->residence` is unknown"))?;
         let mut options = ringcache::Cache::options()
             .residence(*residence)
             .allow_network_file_system(self.allow_network_file_system == 1)
-            .policy(*policy)
             .sparse(self.sparse)
             .read_only(self.read_only)
             .autosync(if self.sync_every_write { Autosync::EveryWrite } else { Autosync::Off });
+        if self.policy != Policy::RingcachePolicyDefault as u32 {
+            let known = POLICIES.iter().find(|(policy, _)| *policy as u32 == self.policy);
+            let (_, policy) =
+                known.ok_or_else(|| Failure::invalid("`options->policy` is unknown"))?;
+            options = options.policy(*policy);
+        }
         if self.capacity != 0 {
             options = options.capacity(self.capacity);
         }
@@ -201,7 +207,7 @@ pub unsafe extern "C" fn ringcache_open_or_create(
 }
 
 /// Creates a cache in an unnamed file in `directory`, such as "/dev/shm". Forked children share it.
-/// It is never synced, cannot grow or be resized or repaired, and vanishes with its last handle.
+/// It is never synced, cannot be made smaller or repaired, and vanishes with its last handle.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ringcache_create_volatile(
     directory: *const c_char,

@@ -2,7 +2,7 @@
 
 import ringcache
 
-cache = ringcache.Cache("app.cache", max_capacity="1G")
+cache = ringcache.Cache("app.cache")
 cache.set("token", "c0ffee", expire=90)
 cache["token"]
 """

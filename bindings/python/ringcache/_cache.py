@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import io
-from typing import TYPE_CHECKING, Any, BinaryIO, TypeVar
+from typing import TYPE_CHECKING, Any, BinaryIO, Literal, TypeVar
 
 from . import _arguments
 from ._arguments import Duration, Path, Size
@@ -22,11 +22,6 @@ if TYPE_CHECKING:
 Class = TypeVar("Class", bound=type)
 
 
-class _Default(int):
-    """A default that can be told from the same number given as an argument."""
-
-
-_DEFAULT_CAPACITY = _Default(64 << 20)
 _MISSING: Any = object()
 
 # Pickles of release 0.1.0 name it so.
@@ -40,14 +35,20 @@ class Cache(Opening, Entries):
     went in, or is refused. A size is a number or a str such as "256M", and a duration is seconds
     or a timedelta.
 
-    These shape a new file, and an existing one keeps its own:
+    These are kept in the file. An existing cache takes those that are given, and keeps the rest:
 
-    capacity: the bytes for entries. With `max_capacity` it is the size to start at, and the
-        default is then 1 MiB.
-    max_capacity: makes the cache grow as it fills, up to this many bytes.
-    policy: what a full cache gives up: "lru", "adaptive", "lfu", "gdsf", "fifo" or "none".
-    max_entries: the most entries. By default, one for every 128 bytes of capacity, or no limit
-        if the cache grows.
+    max_capacity: the cache starts small, and grows up to this many bytes. If no size is given, a
+        new one grows up to 1 GiB.
+    capacity: the bytes of a fixed cache. With `max_capacity` it is the size to start at.
+    policy: what a full cache gives up: "lru", which is the default, "adaptive", "lfu", "gdsf",
+        "fifo" or "none".
+    max_entries: the most entries. By default there is no limit if the cache grows, and a fixed
+        one takes an entry for every 128 bytes.
+    reshape: with "never" an existing cache takes none of these, and with "all" those that are not
+        given return to their defaults.
+
+    These shape a new file only:
+
     mode: the file's permission bits.
     sparse: take disk space as it is needed.
 
@@ -70,10 +71,11 @@ class Cache(Opening, Entries):
         self,
         path: Path = _MISSING,
         *,
-        capacity: Size = _DEFAULT_CAPACITY,
+        capacity: Size | None = None,
         max_capacity: Size | None = None,
-        policy: str = "lru",
+        policy: str | None = None,
         max_entries: Size | None = None,
+        reshape: Literal["named", "all", "never"] = "named",
         mode: int = 0o600,
         sparse: bool = False,
         read_only: bool = False,
@@ -88,10 +90,11 @@ class Cache(Opening, Entries):
         if path is _MISSING:
             return self._open_as_constructed()
         settings: dict[str, Any] = {
-            "capacity": None if capacity is _DEFAULT_CAPACITY else capacity,
+            "capacity": capacity,
             "max_capacity": max_capacity,
             "policy": policy,
             "max_entries": max_entries,
+            "reshape": reshape,
             "mode": mode,
             "sparse": sparse,
             "read_only": read_only,
@@ -174,7 +177,7 @@ class Cache(Opening, Entries):
         return Transaction(self)
 
     def resize(self, capacity: Size, max_entries: Size | None = None) -> None:
-        """Move the entries to a file of another size. Every process follows.
+        """Change the size of the cache, for every process.
 
         For a cache that grows, `capacity` is the size that it keeps at least.
         """

@@ -6,21 +6,14 @@ from typing import Any
 from . import _arguments
 from ._records import Records, name_of
 
-DEFAULT_MAX_CAPACITY = 1 << 30
-
 
 class Backend(Records):
-    """It opens its file at once. A limit or policy that is given also changes an existing file."""
+    """It opens its file at once. The options are the whole truth, so a limit that is taken out of
+    them is lifted."""
 
     def __init__(self, path: _arguments.Path, options: dict[str, Any]) -> None:
-        grows = {} if "capacity" in options else {"max_capacity": DEFAULT_MAX_CAPACITY}
-        super().__init__(path, **{**grows, **options})
-        cache, limit = self.cache(), options.get("max_capacity")
-        stats = cache.stats()
-        if limit is not None and _arguments.size(limit, "max_capacity") != stats["max_capacity"]:
-            cache.set_max_capacity(limit)
-        if options.get("policy", stats["policy"]) != stats["policy"]:
-            cache.set_policy(options["policy"])
+        super().__init__(path, **{"reshape": "all", **options})
+        self.cache()
 
     def name(self, key: object) -> bytes:
         return name_of(self.any_key(key))

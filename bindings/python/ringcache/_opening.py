@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import os
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
@@ -17,7 +18,8 @@ T = TypeVar("T")
 
 _OUR_STATE = {"_constructed", "_is_as_constructed", "_path", "_settings", "_types"}
 # A subclass's constructor is given only these when it is unpickled, and others that were chosen.
-_ALWAYS_PICKLED = {"policy", "max_entries", "mode", "sparse", "read_only", "timeout", "codec"}
+_ALWAYS_PICKLED = {"mode", "sparse", "read_only", "timeout", "codec"}
+_SHAPING = {"capacity", "max_capacity", "max_entries", "policy"}
 
 
 class _SetByOpening(Generic[T]):
@@ -83,7 +85,7 @@ class Opening(NativeCache):
         vars(self).update(_path=absolute, _settings=settings, _types=types)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        chosen = {**self._settings, "types": self._types.by_name or None}
+        chosen = {**self._settings, "types": self._types.by_name or None, "reshape": None}
         settings = {
             name: value
             for name, value in chosen.items()
@@ -120,18 +122,21 @@ def _init_as_constructed(self: Opening, /, *args: Any, **kwargs: Any) -> None:
 
 
 def reopen(cls: type[Opening], path: str, settings: dict[str, Any]) -> Opening:
-    return cls(path, **_with_codec(settings))
+    return cls(path, **_to_reopen(path, settings))
 
 
 def _restore(cls: type[Opening], path: str, settings: dict[str, Any]) -> Opening:
     """Opens it without the subclass's constructor, whose arguments may be anything."""
-    self = Opening.__new__(cls, path, **_with_codec(settings))
+    self = Opening.__new__(cls, path, **_to_reopen(path, settings))
     self._open_as_constructed()
     self._is_as_constructed = False
     return self
 
 
-def _with_codec(settings: dict[str, Any]) -> dict[str, Any]:
+def _to_reopen(path: str, settings: dict[str, Any]) -> dict[str, Any]:
+    """The size and the policy may have been changed since, so they shape only a missing file."""
+    if os.path.exists(path):
+        settings = {name: value for name, value in settings.items() if name not in _SHAPING}
     if isinstance(settings["codec"], str):
         return {**settings, "codec": importlib.import_module(settings["codec"])}
     return settings

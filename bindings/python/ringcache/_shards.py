@@ -39,12 +39,12 @@ class Shards(Entries):
         if count < 1:
             raise ValueError(f"there must be at least one shard, not {count}")
         self.path = _arguments.absolute(path)
-        normalize(settings := {**defaults, "capacity": None, **options})
+        normalize(settings := {**defaults, **options})
         paths = open_shards(self.path, count, settings)
         sizes = {name: settings[name] for name in ("capacity", "max_capacity", "max_entries")}
-        # In case a shard has been deleted meanwhile.
+        # The shards have their shape by now. These are in case one has been deleted meanwhile.
         shares = {name: -(-size // count) for name, size in sizes.items() if size is not None}
-        self.caches = tuple(Cache(it, **{**options, **shares}) for it in paths)
+        self.caches = tuple(Cache(it, **{**options, **shares, "reshape": "never"}) for it in paths)
 
     def cache_for(self, key: Key) -> Cache:
         """Return the key's own cache, as for a transaction. Store no other's key in it."""

@@ -74,7 +74,9 @@ class Base:
         def create(path: str, inherited: dict[str, Any]) -> Entries:
             chosen = {**inherited, **settings}
             shape = _settings.shape({**DEFAULT_SETTINGS, **chosen})
-            records = Records(path, timeout=max(timeout, _SECONDS_TO_OPEN), **shape, **own)
+            # An existing file has settings of its own, to which `save` adds the chosen ones.
+            patience = max(timeout, _SECONDS_TO_OPEN)
+            records = Records(path, timeout=patience, reshape="never", **shape, **own)
             self._chosen = _settings.save(records, chosen)
             arguments = {k[5:]: v for k, v in self._chosen.items() if k.startswith("disk_")}
             return Entries(records, disk(self._directory, **arguments), absolute)

@@ -16,7 +16,7 @@ use pyo3::exceptions::{PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyTuple};
 use pyo3::{PyTraverseError, PyVisit};
-use ringcache::{Autosync, Cache, Options, Residence};
+use ringcache::{Autosync, Cache, Options, Reshape, Residence};
 pub use shards::{open_shards, route};
 
 use crate::codec::Codec;
@@ -42,7 +42,8 @@ pub struct NativeCache {
 pub struct Settings {
     capacity: Option<u64>,
     max_capacity: Option<u64>,
-    policy: String,
+    policy: Option<String>,
+    reshape: String,
     max_entries: Option<u64>,
     mode: u32,
     sparse: bool,
@@ -65,6 +66,15 @@ impl Settings {
                 return Err(PyValueError::new_err(cause));
             }
         };
+        let reshape = match &*self.reshape {
+            "named" => Reshape::Named,
+            "all" => Reshape::All,
+            "never" => Reshape::Never,
+            other => {
+                let cause = format!("unknown reshape `{other}`; use named, all or never");
+                return Err(PyValueError::new_err(cause));
+            }
+        };
         let autosync = match (duration(self.autosync), self.autosync_writes) {
             (None, None) => Autosync::Off,
             (Some(Duration::ZERO), _) | (_, Some(0 | 1)) => Autosync::EveryWrite,
@@ -77,10 +87,13 @@ impl Settings {
             .residence(residence)
             .autosync(autosync)
             .allow_network_file_system(self.allow_network_file_system)
-            .policy(self.policy.parse().map_err(exception)?)
+            .reshape(reshape)
             .mode(self.mode)
             .sparse(self.sparse)
             .read_only(self.read_only);
+        if let Some(policy) = &self.policy {
+            options = options.policy(policy.parse().map_err(exception)?);
+        }
         if let Some(bytes) = self.capacity {
             options = options.capacity(bytes);
         }

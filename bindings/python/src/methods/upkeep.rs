@@ -12,7 +12,7 @@ use crate::stats;
 
 #[pymethods]
 impl NativeCache {
-    /// Remove every entry, as one step.
+    /// Remove every entry, as one step, and overwrite their values in the file.
     fn clear(this: &Bound<'_, Self>) -> PyResult<()> {
         Self::handle(this)?.slow(this.py(), Cache::clear)
     }
@@ -45,7 +45,7 @@ impl NativeCache {
         Self::handle(this)?.slow(this.py(), Cache::repair)
     }
 
-    /// Give back the disk that the entries of a growing or sparse cache do not need.
+    /// Give back the disk that the entries do not need.
     fn shrink(this: &Bound<'_, Self>) -> PyResult<()> {
         Self::handle(this)?.slow(this.py(), Cache::shrink)
     }

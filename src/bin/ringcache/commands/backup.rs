@@ -78,7 +78,7 @@ fn require_replaceable(file: &CacheFile, copy: &Path) -> Result<()> {
         found.with_context(|| format!("{}: cannot examine the file", path.display()))
     };
     let ((ours, our_path), (theirs, their_path)) = (examine(&file.path)?, examine(copy)?);
-    // The paths count too, because a cache that grows between the two looks changes its inode.
+    // The paths count too, because a cache that is replaced between the two looks changes its inode.
     if our_path == their_path || (ours.dev(), ours.ino()) == (theirs.dev(), theirs.ino()) {
         bail!("{}: this is the cache {file} itself; choose another name", copy.display());
     }

@@ -1,11 +1,11 @@
 use anyhow::bail;
-use ringcache::{ErrorKind, Policy};
+use ringcache::{ErrorKind, Policy, Reshape};
 
 use super::{DONE, Outcome};
 use crate::arguments::{CacheFile, policy_parser, require_within_limit};
 use crate::{output, progress, units};
 
-/// Create an empty cache
+/// Create an empty cache, which grows up to 1G unless it is given a size
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   ringcache create app.cache --capacity 256M
@@ -14,9 +14,8 @@ use crate::{output, progress, units};
 pub struct Args {
     #[command(flatten)]
     file: CacheFile,
-    /// The bytes of ring, like 64M; K, M, G and T are powers of 1,024
+    /// The bytes of ring of a fixed cache, like 64M; K, M, G and T are powers of 1,024
     #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
-    #[arg(required_unless_present = "max_capacity")]
     capacity: Option<u64>,
     /// Grow up to this many bytes of ring, starting from --capacity or else from 1M
     #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
@@ -41,7 +40,8 @@ pub struct Args {
 pub fn run(args: Args) -> Outcome {
     let Args { file, capacity, max_capacity, entries, policy, mode, sparse, force } = args;
     require_within_limit(capacity, max_capacity)?;
-    let mut options = file.options().policy(policy).mode(mode).sparse(sparse);
+    let mut options =
+        file.options().policy(policy).mode(mode).sparse(sparse).reshape(Reshape::Never);
     if let Some(bytes) = capacity {
         options = options.capacity(bytes);
     }

@@ -6,7 +6,7 @@ use crate::{output, units};
 
 /// Add to a decimal counter and print the new number
 ///
-/// A missing key counts as 0. A cache of 64 MiB is created if there is none.
+/// A missing key counts as 0. A cache that grows up to 1 GiB is created if there is none.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   ringcache incr app.cache builds

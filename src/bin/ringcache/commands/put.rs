@@ -9,7 +9,7 @@ use super::{Outcome, answer};
 use crate::arguments::{CacheFile, Durability, Key};
 use crate::units;
 
-/// Store a value, creating a cache of 64 MiB if there is none
+/// Store a value, creating a cache that grows up to 1 GiB if there is none
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   ringcache put app.cache colour teal --ttl 2h

@@ -8,7 +8,8 @@ use crate::{output, progress, units};
 
 /// Make the cache larger or smaller while others use it, or change how far it grows
 ///
-/// If the entries do not fit, the policy picks which stay. The disk must hold both files.
+/// A cache gets larger in place. To get smaller it moves to a new file, so the disk must hold both.
+/// If the entries do not fit, the policy picks which stay.
 #[derive(clap::Args)]
 #[command(group = ArgGroup::new("size").required(true).multiple(true))]
 #[command(after_help = "Examples:
@@ -31,7 +32,7 @@ pub struct Args {
     /// End growth, at the present size or at --capacity
     #[arg(long, group = "size", conflicts_with = "max_capacity")]
     fixed: bool,
-    /// Give back the disk that the entries of a growing or sparse cache do not need
+    /// Give back the disk that the entries do not need
     #[arg(long, group = "size")]
     #[arg(conflicts_with_all = ["capacity", "entries", "max_capacity", "fixed"])]
     shrink: bool,
@@ -59,10 +60,13 @@ fn resize(args: &Args, cache: &Cache) -> Result<()> {
     if sets_limit {
         cache.set_max_capacity(args.max_capacity)?;
     }
-    if args.capacity.is_none() && args.entries.is_none() {
-        return Ok(());
-    }
-    let resized = cache.resize(args.capacity.unwrap_or(cache.stats()?.capacity()), args.entries);
+    let resized = match (args.capacity, args.entries) {
+        (None, None) => return Ok(()),
+        (Some(capacity), entries) => cache.resize(capacity, entries),
+        (None, Some(entries)) => {
+            args.file.options().max_entries(entries).open(&args.file.path).map(drop)
+        }
+    };
     match sets_limit {
         true => resized.context("the limit on growth was changed, but the size was not"),
         false => Ok(resized?),

@@ -51,6 +51,7 @@ fn figures_of(stats: &Stats, it: &Inspection) -> Vec<Figure> {
         Level.of("index_offset", it.index_offset()),
         Level.of("index_slots", stats.index_slots()),
         Level.of("ring_offset", it.ring_offset()),
+        Level.of("ring_extents", it.ring_extents()),
         Bytes.of("ring_bytes", it.ring_bytes()),
         Level.of("tail_offset", it.tail_offset()),
         Level.of("head_offset", it.head_offset()),

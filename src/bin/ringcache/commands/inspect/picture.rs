@@ -38,10 +38,12 @@ impl Symbol {
 }
 
 pub fn write(output: &mut impl Write, inspection: &Inspection) -> io::Result<()> {
-    let (start, cell_len) = (inspection.ring_offset(), inspection.span_bytes());
+    // The rows of a ring in one piece are marked with their offsets in the file.
+    let start = if inspection.ring_extents() == 1 { inspection.ring_offset() } else { 0 };
+    let cell_len = inspection.span_bytes();
     writeln!(output, "\nThe ring, at {} a character", BinaryBytes(cell_len))?;
-    let [tail, head] = [inspection.tail_offset(), inspection.head_offset()]
-        .map(|offset| (offset.saturating_sub(start) / cell_len) as usize);
+    let [tail, head] = [inspection.tail_in_ring(), inspection.head_in_ring()]
+        .map(|place| (place / cell_len) as usize);
 
     for (first, row) in (0..).step_by(COLUMNS).zip(inspection.spans().chunks(COLUMNS)) {
         write!(output, "{:>13} ", start + first as u64 * cell_len)?;

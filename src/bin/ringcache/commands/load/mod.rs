@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow};
 use clap::ValueHint;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use ringcache::{Cache, ErrorKind, Limit};
+use ringcache::Cache;
 
 use super::{DONE, Outcome};
 use crate::arguments::CacheFile;
@@ -19,7 +19,7 @@ use losses::Losses;
 use source::Source;
 use store::Store;
 
-/// Store the entries of a dump, JSON Lines, CSV or TSV, creating a cache of 64 MiB if there is none
+/// Store the entries of a dump, JSON Lines, CSV or TSV, creating a cache that holds them all if there is none
 ///
 /// Records are stored in order, in batches that are each a transaction. At a bad record it stops,
 /// and says where, why and how many were stored.
@@ -89,31 +89,20 @@ pub fn run(args: Args) -> Outcome {
     let loaded = if read.is_err() && args.atomic { read } else { store.commit().and(read) };
     let loaded = loaded.and_then(|()| store.create_file());
     let cache = store.cache();
-    let synced = progress::during("syncing", || cache.checkpoint());
+    let synced =
+        progress::during("syncing", || store.set_limit().and_then(|()| cache.checkpoint()));
     if store.stored() > 0 {
         for remark in losses.remarks(store.stored(), &store.before, &cache.stats()?) {
             output::note(format_args!("{}: {remark}", args.file));
         }
     }
     let stored = units::count(store.stored(), "record was", "records were");
-    loaded.map_err(|error| {
-        let is_too_small = error.downcast_ref().is_some_and(needs_larger_cache);
-        let way_out = match is_too_small && !args.file.path.exists() {
-            true => "; there is no cache yet, so `create` a larger one first",
-            false => "",
-        };
-        anyhow!("{}: {error:#}{way_out}; {stored} stored", input.name)
-    })?;
+    loaded.map_err(|error| anyhow!("{}: {error:#}; {stored} stored", input.name))?;
     if store.stored() == 0 {
         output::note(format_args!("{}: there are no records in it", input.name));
     }
     synced?;
     DONE
-}
-
-fn needs_larger_cache(error: &ringcache::Error) -> bool {
-    let sizes = [Limit::Entry, Limit::TransactionBytes, Limit::TransactionEntries];
-    matches!(error.kind(), ErrorKind::OutOfRange { limit, .. } if sizes.contains(limit))
 }
 
 fn read_all(

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::{io, mem};
 
 use anyhow::{Context, Result};
-use ringcache::{Cache, ErrorKind, Stats, Transaction};
+use ringcache::{Cache, ErrorKind, Options, Reshape, Stats, Transaction};
 use twox_hash::XxHash3_128;
 
 use super::source::{Bytes, Place};
@@ -18,12 +18,19 @@ const BATCH_DIVISOR: u64 = 64;
 /// These bound the memory used, and how long other writers wait.
 const BATCH_RECORDS: u64 = 1024;
 const BATCH_BYTES: u64 = 1 << 20;
+/// A new cache may grow as far as any while it is loaded, and afterwards at least to the usual limit.
+const LIMIT_WHILE_LOADING: u64 = 1 << 40;
+const USUAL_LIMIT: u64 = 1 << 30;
 
 pub struct Store<'a> {
     cache: Cache,
     /// The file, for as long as it does not exist. An unnamed cache stands in for it until there is
     /// something to keep, so that a refused load leaves nothing behind.
     to_create: Option<&'a CacheFile>,
+    /// There was no cache when the load began.
+    is_new: bool,
+    /// The bytes of the largest record so far.
+    largest: u64,
     /// Hashes of the keys whose values an atomic load has replaced in the stand-in.
     replaced: HashSet<u128>,
     /// The cache's figures before the first record.
@@ -40,15 +47,18 @@ pub struct Store<'a> {
 impl<'a> Store<'a> {
     pub fn new(file: &'a CacheFile, atomic: bool) -> Result<Self> {
         let directory = std::path::absolute(&file.path)?.with_file_name("");
-        let stand_in = || file.options().sparse(true).create_volatile(directory).ok();
+        let stand_in = || for_all_input(file).create_volatile(directory).ok();
         let stand_in = (!file.path.exists()).then(stand_in).flatten();
+        let is_new = !file.path.metadata().is_ok_and(|it| it.len() > 0);
         let to_create = stand_in.is_some().then_some(file);
-        let cache = stand_in.map_or_else(|| file.open_or_create(), Ok)?;
+        let cache = stand_in.map_or_else(|| for_all_input(file).open_or_create(&file.path), Ok)?;
         let mut store = Self {
             whole: atomic.then(|| cache.transaction()),
             before: cache.stats()?,
             cache,
             to_create,
+            is_new,
+            largest: 0,
             replaced: HashSet::new(),
             batch: Vec::new(),
             batch_bytes: 0,
@@ -66,10 +76,21 @@ impl<'a> Store<'a> {
     /// Changes from the stand-in to the file, which another process may have created meanwhile.
     pub fn create_file(&mut self) -> Result<()> {
         if let Some(file) = self.to_create.take() {
-            self.cache = file.open_or_create()?;
+            self.cache = for_all_input(file).open_or_create(&file.path)?;
             self.before = self.cache.stats()?;
         }
         Ok(())
+    }
+
+    /// Gives a cache that the load has created a limit under which all of its entries stay.
+    pub fn set_limit(&self) -> ringcache::Result<()> {
+        let stats = self.cache.stats()?;
+        if !self.is_new || stats.max_capacity() != LIMIT_WHILE_LOADING {
+            return Ok(());
+        }
+        let roomy = (stats.live_bytes() * 3 / 2).max(4 * self.largest).max(stats.capacity());
+        let limit = roomy.next_multiple_of(USUAL_LIMIT).min(LIMIT_WHILE_LOADING);
+        self.cache.set_max_capacity(limit)
     }
 
     /// Batches follow the present file, so they grow with it, and still fit if it fails to grow.
@@ -86,16 +107,15 @@ impl<'a> Store<'a> {
     }
 
     pub fn add(&mut self, record: Record<Bytes>, place: Place) -> Result<()> {
+        let bytes =
+            (record.key.len() + record.value.as_ref().len()) as u64 + ringcache::MAX_ENTRY_OVERHEAD;
+        self.largest = self.largest.max(bytes);
         if let Some(whole) = &mut self.whole {
-            // With more keys than the limit, the commit fails anyway.
-            let has_room = self.replaced.len() as u64 <= self.before.max_entries();
-            if self.to_create.is_some() && !record.appends && has_room {
+            if self.to_create.is_some() && !record.appends {
                 self.replaced.insert(XxHash3_128::oneshot(&record.key));
             }
             return stage(whole, &record).context(place);
         }
-        let bytes =
-            (record.key.len() + record.value.as_ref().len()) as u64 + ringcache::MAX_ENTRY_OVERHEAD;
         if self.batch.len() as u64 >= self.max_records || self.batch_bytes + bytes > self.max_bytes
         {
             self.commit()?;
@@ -170,6 +190,11 @@ impl<'a> Store<'a> {
         let (key, value) = (&record.key, value_like(record, &record.value));
         if record.appends { self.cache.append(key, value) } else { self.cache.put(key, value) }
     }
+}
+
+/// A cache that exists keeps its limits.
+fn for_all_input(file: &CacheFile) -> Options {
+    file.options().max_capacity(LIMIT_WHILE_LOADING).reshape(Reshape::Never)
 }
 
 fn stage(to: &mut Transaction, record: &Record<impl AsRef<[u8]>>) -> ringcache::Result<()> {

@@ -7,9 +7,6 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 
-/// It starts small, and grows up to this.
-pub const MAX_CAPACITY: u64 = 1 << 30;
-
 /// Its path, in a directory that is made if need be.
 pub fn path() -> Result<PathBuf> {
     let in_home = if cfg!(target_os = "macos") { "Library/Caches" } else { ".cache" };

@@ -27,8 +27,8 @@ const PAUSE: Duration = Duration::from_millis(4);
 /// Run a command, or repeat its output and exit status from an earlier run
 ///
 /// The command is run directly, with no shell, and with an empty standard input unless --stdin is
-/// given. Callers that ask at the same time wait for one run. If FILE does not exist, a cache of
-/// 64 MiB is created there.
+/// given. Callers that ask at the same time wait for one run. If FILE does not exist, a cache that
+/// grows up to 1 GiB is created there.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   ringcache run --ttl 1h --stale 1m -- kubectl get namespaces
@@ -122,11 +122,8 @@ pub fn run(args: Args) -> Outcome {
 fn open(args: &Args) -> Result<(CacheFile, Cache)> {
     let path = args.file.clone().map_or_else(default_file::path, Ok)?;
     let file = CacheFile { path, access: args.access };
-    let cache = match args.file {
-        Some(_) => file.open_or_create(),
-        None => file.options().max_capacity(default_file::MAX_CAPACITY).open_or_create(&file.path),
-    };
-    Ok((file, cache?.with_lock_timeout(args.access.timeout)))
+    let cache = file.open_or_create()?;
+    Ok((file, cache.with_lock_timeout(args.access.timeout)))
 }
 
 fn warn_of_mistakes(args: &Args) {

@@ -11,7 +11,7 @@ use clap::builder::RangedU64ValueParser;
 use clap::{ValueHint, value_parser};
 use nix::sys::signal::{SigSet, Signal};
 use ringcache::disk::{Disk, DiskOptions};
-use ringcache::{Autosync, Policy};
+use ringcache::{Autosync, Policy, Reshape};
 
 use super::writeback::{Origin, warn_of_damage};
 use super::{DONE, Outcome};
@@ -74,7 +74,8 @@ pub fn run(args: Args) -> Outcome {
     // A mistyped origin should leave no new cache behind.
     let origin_name = origin.path.display();
     origin.path.metadata().with_context(|| format!("{origin_name}: cannot open the origin"))?;
-    let cache = file.options().policy(Policy::Fifo).open_or_create(&file.path)?;
+    let cache =
+        file.options().policy(Policy::Fifo).reshape(Reshape::Never).open_or_create(&file.path)?;
     let disk = origin.open(&cache, options)?;
     warn_of_damage(file, &cache)?;
 
