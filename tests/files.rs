@@ -16,9 +16,10 @@ fn small() -> Options {
 
 #[test]
 fn a_new_file_is_private_and_preallocated_unless_asked_otherwise() {
-    for (options, mode, allocated) in
-        [(Cache::options(), 0o600, true), (Cache::options().mode(0o664).sparse(true), 0o664, false)]
-    {
+    for (options, mode, allocated) in [
+        (Cache::options(), 0o600, true),
+        (Cache::options().capacity(64 << 20).mode(0o664).sparse(true), 0o664, false),
+    ] {
         let scratch = Scratch::new();
         scratch.create(options);
         let metadata = scratch.path.metadata().unwrap();
@@ -30,13 +31,13 @@ fn a_new_file_is_private_and_preallocated_unless_asked_otherwise() {
 }
 
 #[test]
-fn an_existing_file_keeps_its_content_and_geometry() {
+fn an_existing_file_keeps_its_content_and_what_the_options_do_not_name() {
     let scratch = Scratch::new();
     scratch.create(small()).put("key", "value").unwrap();
     refusal(Cache::options().create(&scratch.path), |kind| {
         matches!(kind, ErrorKind::AlreadyExists)
     });
-    let cache = sized(1 << 20, 5, Policy::Fifo).open_or_create(&scratch.path).unwrap();
+    let cache = Cache::options().open_or_create(&scratch.path).unwrap();
     let stats = cache.stats().unwrap();
     assert_eq!(
         (stats.capacity(), stats.max_entries(), stats.policy()),
@@ -106,7 +107,7 @@ fn a_file_that_is_no_usable_cache_is_named_as_such_and_left_untouched() {
         (&whole[..20], "cut short"),
         (&whole[..5000], "cut short"),
         (&whole[..whole.len() - 1], "cut short"),
-        (&with_both_copies(8, 2), "version 2 is newer"),
+        (&with_both_copies(8, 3), "version 3 is newer"),
         (&with_both_copies(16, 4), "needs features 0x4"),
     ];
     for (bytes, cause) in cases {
@@ -274,7 +275,7 @@ fn handles_meet_again_in_a_new_file_when_a_stranger_deletes_theirs() {
 fn a_forced_create_that_races_a_resize_leaves_one_cache() {
     for _ in 0..30 {
         let scratch = Scratch::in_memory();
-        let cache = scratch.create(small());
+        let cache = scratch.create(small().capacity(16_384));
         let guard = cache.lock().unwrap();
         let rivals = [
             spawn(|| cache.resize(8192, None).unwrap()),
@@ -296,7 +297,7 @@ fn a_handle_with_no_path_refuses_a_file_that_was_replaced() {
     let named = scratch.create(small());
     let file = File::options().read(true).write(true).open(&scratch.path).unwrap();
     let unnamed = Cache::options().open_file(file).unwrap();
-    named.resize(8192, None).unwrap();
+    named.repair().unwrap();
     assert!(refusal(unnamed.put("key", "value"), |_| true).contains("was replaced"));
 }
 

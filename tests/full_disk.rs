@@ -49,7 +49,7 @@ fn a_full_disk_is_an_error_at_create_and_under_a_sparse_file() {
             .unwrap();
         assert_full(error);
         assert_full(cache.put(0u32.to_le_bytes(), [2; 10_000]).unwrap_err());
-        assert_full(cache.resize(32 << 20, None).unwrap_err());
+        assert_full(cache.resize(8 << 20, None).unwrap_err());
         assert!(stored > 100);
         assert!((0..stored).all(|n| cache.get(n.to_le_bytes()).unwrap().unwrap() == [1; 10_000]));
         assert_sound(&cache);
@@ -76,7 +76,7 @@ fn a_slot_that_leads_into_a_hole_of_a_sparse_file_is_a_miss_and_no_signal() {
     });
 }
 
-/// Its first file fits on the small disk, and its second does not.
+/// It soon outgrows the small disk.
 fn growing(policy: Policy) -> Options {
     Cache::options().max_capacity(64 << 20).policy(policy)
 }
@@ -93,13 +93,11 @@ fn growth_error(cache: &Cache) -> Option<std::io::ErrorKind> {
     cache.stats().unwrap().growth_error().map(|error| error.kind())
 }
 
-/// Asserts that the cache says why it has not grown, and has left no part of a copy behind.
+/// Asserts that the cache says why it has not grown.
 #[track_caller]
 fn assert_stunted(scratch: &Scratch) {
     let cache = Cache::open_read_only(&scratch.path).unwrap();
     assert_eq!(growth_error(&cache), Some(std::io::ErrorKind::StorageFull));
-    assert_eq!(cache.stats().unwrap().capacity(), 1 << 20);
-    assert_eq!(std::fs::read_dir(scratch.directory.path()).unwrap().count(), 1);
     assert_sound(&cache);
 }
 
@@ -141,9 +139,10 @@ fn a_handle_that_has_failed_to_grow_the_cache_tries_again_by_itself() {
         let (cache, mut keys) = (scratch.create(growing(Policy::Lru)), 0..);
         keys.by_ref().take(200).for_each(|key| put(&cache, key).unwrap());
         assert_stunted(scratch);
+        let stunted = cache.stats().unwrap().capacity();
         mount_tmpfs(scratch, MsFlags::MS_REMOUNT, "size=32m");
         eventually(|| put(&cache, keys.next().unwrap()).is_ok() && growth_error(&cache).is_none());
-        assert!(cache.stats().unwrap().capacity() > 1 << 20);
+        assert!(cache.stats().unwrap().capacity() > stunted);
     });
 }
 
@@ -223,16 +222,32 @@ fn a_backup_that_does_not_fit_leaves_nothing() {
 
 #[test]
 #[ignore = "needs the right to mount"]
-fn a_cache_takes_what_disk_there_is_and_then_evicts_even_if_it_is_sparse() {
+fn a_cache_takes_nearly_all_of_the_disk_and_then_evicts_even_if_it_is_sparse() {
     for sparse in [false, true] {
         on_a_small_disk(|scratch| {
             mount_tmpfs(scratch, MsFlags::MS_REMOUNT, "size=24m");
             let cache = scratch.create(growing(Policy::Lru).sparse(sparse));
             (0..5000).for_each(|key| put(&cache, key).unwrap());
-            assert!(cache.stats().unwrap().live_bytes() > 11 << 20);
+            assert!(cache.stats().unwrap().live_bytes() > 22 << 20);
             assert_eq!(growth_error(&cache), Some(std::io::ErrorKind::StorageFull));
             cache.clear().unwrap();
-            assert!(cache.stats().unwrap().capacity() == 1 << 20 && growth_error(&cache).is_none());
+            assert!(cache.is_empty().unwrap() && growth_error(&cache).is_none());
+        });
+    }
+}
+
+#[test]
+#[ignore = "needs the right to mount"]
+fn small_entries_fill_nearly_all_of_the_disk_too() {
+    for len in [24, 100, 1000] {
+        on_a_small_disk(|scratch| {
+            mount_tmpfs(scratch, MsFlags::MS_REMOUNT, "size=24m");
+            let cache = scratch.create(growing(Policy::Lru));
+            let keys = (30 << 20) / (len + 32);
+            (0..keys).for_each(|key: usize| cache.put(key.to_le_bytes(), vec![0; len]).unwrap());
+            let stats = cache.stats().unwrap();
+            assert!(stats.live_bytes() > 18 << 20, "{len}: {stats:?}");
+            assert_sound(&cache);
         });
     }
 }
@@ -241,9 +256,11 @@ fn a_cache_takes_what_disk_there_is_and_then_evicts_even_if_it_is_sparse() {
 #[ignore = "needs the right to mount"]
 fn a_value_that_the_disk_cannot_take_does_not_grow_the_cache_part_of_the_way() {
     on_a_small_disk(|scratch| {
-        mount_tmpfs(scratch, MsFlags::MS_REMOUNT, "size=24m");
+        mount_tmpfs(scratch, MsFlags::MS_REMOUNT, "size=7m");
         let cache = scratch.create(growing(Policy::Lru));
         assert_full(cache.put("large", vec![0; 7 << 20]).unwrap_err());
+        assert_full(cache.resize(32 << 20, None).unwrap_err());
         assert_stunted(scratch);
+        assert!(scratch.path.metadata().unwrap().len() < 2 << 20);
     });
 }

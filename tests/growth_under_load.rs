@@ -1,9 +1,10 @@
-//! Eight processes fill one cache from new, and are killed at random.
+//! Eight processes fill one cache from new, and are killed all the while.
 //!
 //! `RINGCACHE_FILL_MIB=2048` makes them write 2 GiB, on the disk that the build uses.
 
 mod common;
 
+use std::os::unix::fs::MetadataExt;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
@@ -14,8 +15,6 @@ use ringcache::{Cache, EvictionReason, Options, Policy};
 const WRITERS: u64 = 8;
 const MEAN_LEN: u64 = 4000;
 const QUICK_MIB: u64 = 24;
-/// A writer is killed about this many times in a fill, besides the kills that aim at growth.
-const KILLS: u64 = 10;
 
 /// A writer's steps are numbered from 1. Each one adds a key, and rewrites the writer's key 0.
 fn key(writer: u64, step: u64) -> u64 {
@@ -52,16 +51,6 @@ fn assert_has_step(cache: &Cache, writer: u64, step: u64) {
     assert!(version >= step, "writer {writer} went back from {step} to {version}");
 }
 
-/// Whether the process has a file with no name open, as one does that is growing the cache.
-fn is_copying(child: &Child, scratch: &Scratch) -> bool {
-    let cache = scratch.path.metadata().map_or(0, |it| it.len());
-    let mut files = std::fs::read_dir(format!("/proc/{}/fd", child.pid)).unwrap().flatten();
-    files.any(|file| {
-        std::fs::read_link(file.path()).is_ok_and(|it| it.starts_with(scratch.directory.path()))
-            && file.path().metadata().is_ok_and(|it| it.len() > cache)
-    })
-}
-
 fn fill(scratch: &Scratch, options: &Options, mebibytes: u64, random: &mut fastrand::Rng) {
     let steps = (mebibytes << 20) / MEAN_LEN / WRITERS;
     let acknowledged = shared_words(WRITERS as usize);
@@ -81,27 +70,13 @@ fn fill(scratch: &Scratch, options: &Options, mebibytes: u64, random: &mut fastr
     eventually(|| total() > 0);
     let reader = Cache::open_read_only(&scratch.path).unwrap();
 
-    let (mut kills, mut kills_in_growth, mut next_kill) = (0, 0, 0);
-    // Growth that was always killed would never end, so each size gets a few such kills.
-    let (mut size, mut kills_at_size) = (0, 0);
+    let (file, mut kills) = (scratch.path.metadata().unwrap().ino(), 0);
     while total() < steps * WRITERS {
         std::thread::sleep(Duration::from_micros(random.u64(..1000)));
-        let capacity = reader.stats().unwrap().capacity();
-        if capacity != size {
-            (size, kills_at_size) = (capacity, 0);
-        }
-        let copier = writers.iter().position(|it| kills_at_size < 3 && is_copying(it, scratch));
-        let writer = copier.map_or(random.u64(..WRITERS), |it| it as u64);
-        if copier.is_some() || total() >= next_kill {
-            // The wait lets the kill fall anywhere in a copy, which takes longer for a larger file.
-            let longest_micros = if copier.is_some() { capacity / 1000 } else { 0 };
-            std::thread::sleep(Duration::from_micros(random.u64(..=longest_micros)));
-            kills_in_growth += u64::from(is_copying(&writers[writer as usize], scratch));
-            writers.remove(writer as usize).kill();
-            writers.insert(writer as usize, start(writer));
-            (kills, kills_at_size) = (kills + 1, kills_at_size + u64::from(copier.is_some()));
-            next_kill = total() + random.u64(..2 * steps / KILLS);
-        }
+        let writer = random.u64(..WRITERS);
+        writers.remove(writer as usize).kill();
+        writers.insert(writer as usize, start(writer));
+        kills += 1;
         // A writer that has failed would hold the fill up for ever.
         writers.iter_mut().for_each(Child::assert_running);
         if let newest @ 1.. = done(writer) {
@@ -120,16 +95,18 @@ fn fill(scratch: &Scratch, options: &Options, mebibytes: u64, random: &mut fastr
     let stats = cache.stats().unwrap();
     let evictions = [EvictionReason::Space, EvictionReason::Entries].map(|it| stats.evictions(it));
     assert!(evictions == [0; 2] && stats.growth_error().is_none(), "{stats:?}");
+    assert_eq!(scratch.path.metadata().unwrap().ino(), file);
     println!(
-        "{}: {} MiB in a file of {} MiB, after {kills} kills, {kills_in_growth} of them in growth",
+        "{}: {} MiB in a file of {} MiB, after {kills} kills, {} of them under the lock",
         stats.policy(),
         stats.live_bytes() >> 20,
-        stats.file_bytes() >> 20
+        stats.file_bytes() >> 20,
+        stats.recoveries()
     );
 }
 
 #[test]
-fn eight_processes_that_fill_a_new_cache_under_random_kills_lose_no_acknowledged_write() {
+fn eight_processes_that_fill_a_new_cache_under_constant_kills_lose_no_acknowledged_write() {
     let mut random = fastrand::Rng::with_seed(seed());
     let growing = |policy| Cache::options().max_capacity(1 << 40).policy(policy);
     if let Ok(mebibytes) = std::env::var("RINGCACHE_FILL_MIB") {

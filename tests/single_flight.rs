@@ -113,15 +113,18 @@ fn the_miss_hook_supplies_a_value_even_if_it_does_not_fit() {
 
 #[test]
 fn one_loader_serves_all_across_a_resize_or_repair() {
-    let replacements: [fn(&Cache); 2] =
-        [|cache| cache.resize(1 << 20, None).unwrap(), |cache| cache.repair().unwrap()];
-    for replace in replacements {
+    let changes: [fn(&Cache); 3] = [
+        |cache| cache.resize(1 << 20, None).unwrap(),
+        |cache| cache.resize(8192, None).unwrap(),
+        |cache| cache.repair().unwrap(),
+    ];
+    for change in changes {
         let scratch = Scratch::in_memory();
         let (cache, link) = (scratch.create(sized(65_536, 100, Policy::Lru)), Scratch::in_memory());
         std::os::unix::fs::symlink(&scratch.path, &link.path).unwrap();
         let mut latecomer = None;
         let loader = || {
-            (0..2).for_each(|_| spawn(|| replace(&cache)).join());
+            (0..2).for_each(|_| spawn(|| change(&cache)).join());
             // It has never seen the file that this loader locked.
             latecomer = Some(spawn(|| {
                 let value = Cache::open(&link.path).unwrap().get_or_insert_with("key", || "second");
@@ -142,7 +145,7 @@ fn a_flight_that_crosses_a_resize_is_still_cancelled_by_a_removal_and_ended_by_a
     let scratch = Scratch::in_memory();
     let cache = scratch.create(sized(65_536, 100, Policy::Lru));
     let loader = || {
-        cache.resize(1 << 20, None).and_then(|()| cache.remove("key")).unwrap();
+        cache.resize(32_768, None).and_then(|()| cache.remove("key")).unwrap();
         "stale"
     };
     cache.get_or_insert_with("key", loader).unwrap();
@@ -156,7 +159,7 @@ fn a_flight_that_crosses_a_resize_is_still_cancelled_by_a_removal_and_ended_by_a
         });
     });
     eventually(|| started.load(SeqCst) == 1);
-    cache.resize(2 << 20, None).unwrap();
+    cache.resize(16_384, None).unwrap();
     doomed.kill();
     assert_eq!(cache.get_or_insert_with("key", || "heir").unwrap(), b"heir");
 }
@@ -176,7 +179,7 @@ fn a_loader_that_reads_its_own_key_after_a_resize_gets_a_plain_miss() {
     let cache =
         scratch.create(sized(65_536, 100, Policy::Lru).on_miss(|_| Ok(Some(Value::new(vec![1])))));
     let loader = || {
-        cache.resize(1 << 20, None).unwrap();
+        cache.resize(32_768, None).unwrap();
         assert_eq!(cache.get("key").unwrap(), None);
         "value"
     };
@@ -221,8 +224,10 @@ fn a_claim_outlasts_a_failed_completion_and_a_resize() {
     let cache = scratch.create(Cache::options().capacity(1 << 20));
     let mut claim = claim(&cache, "key");
     assert!(claim.complete(vec![0; 1 << 20]).is_err());
-    cache.resize(8 << 20, None).unwrap();
-    assert!(matches!(cache.get_or_claim("key").unwrap(), Flight::Loading));
+    for capacity in [1 << 19, 8 << 20] {
+        cache.resize(capacity, None).unwrap();
+        assert!(matches!(cache.get_or_claim("key").unwrap(), Flight::Loading));
+    }
     assert!(claim.complete(vec![0; 1 << 20]).unwrap());
 }
 

@@ -91,16 +91,21 @@ impl Table {
         self.buckets * SLOTS_PER_BUCKET as u64
     }
 
-    /// The entries that it is meant for, which fill three quarters of its slots.
-    #[inline]
+    /// The entries for which [`Self::buckets_for`] gives its size.
     pub fn entries(&self) -> u64 {
         self.slots() * 3 / 4
     }
 
-    /// The entries that it takes at most. The twelfth more leaves time to fill a larger one.
+    /// The entries at which a larger index is due.
+    #[inline]
+    pub fn crowded_at(&self) -> u64 {
+        self.slots() * 13 / 16
+    }
+
+    /// The entries that it takes at most, which leaves time to fill a larger one.
     #[inline]
     pub fn most_entries(&self) -> u64 {
-        self.slots() * 13 / 16
+        self.slots() * 7 / 8
     }
 
     pub fn index_len(&self) -> u64 {

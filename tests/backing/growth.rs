@@ -1,4 +1,4 @@
-//! Loaders and calls to the store, while the cache moves from file to file.
+//! Loaders and calls to the store, while the cache grows or moves to another file.
 
 use std::io;
 use std::sync::atomic::Ordering::SeqCst;
@@ -23,11 +23,15 @@ fn open(scratch: &Scratch) -> Cache {
     Cache::open(&scratch.path).unwrap()
 }
 
-/// Moves the cache to a larger file, with a value that the present one cannot take.
+/// Makes the ring and the index grow, with more than the present ones can take.
 fn outgrow(cache: &Cache) {
-    let capacity = cache.stats().unwrap().capacity();
-    cache.put("large", vec![7; capacity as usize / 2]).unwrap();
-    assert!(cache.stats().unwrap().capacity() > capacity);
+    let (before, mut batch) = (cache.stats().unwrap(), cache.transaction());
+    let keys = || (0..before.index_slots()).map(|key| format!("filler {key}"));
+    keys().for_each(|key| batch.put(key, "").unwrap());
+    batch.put("large", vec![7; before.capacity() as usize]).and_then(|()| batch.commit()).unwrap();
+    let after = cache.stats().unwrap();
+    assert!(after.capacity() > before.capacity() && after.index_slots() > before.index_slots());
+    keys().for_each(|key| assert!(cache.remove(key).unwrap()));
 }
 
 /// Gives a rival the time to do what it must not. A rival that is late only weakens the test.
@@ -83,7 +87,7 @@ impl Store for Strict {
     }
 }
 
-/// Four processes write through `modes` and read, while this one keeps changing the file.
+/// Four processes write through `modes` and read, while this one keeps growing and shrinking the file.
 fn keeps_each_key_in_order(modes: &[Mode]) {
     const KEYS: u8 = 6;
     let mut random = fastrand::Rng::with_seed(seed());
@@ -146,22 +150,22 @@ fn keeps_each_key_in_order(modes: &[Mode]) {
 }
 
 #[test]
-fn write_back_keeps_each_key_in_order_across_many_files() {
+fn write_back_keeps_each_key_in_order_through_growth_and_shrinking() {
     keeps_each_key_in_order(&[Mode::WriteBack]);
 }
 
 #[test]
-fn write_through_keeps_each_key_in_order_across_many_files() {
+fn write_through_keeps_each_key_in_order_through_growth_and_shrinking() {
     keeps_each_key_in_order(&[Mode::WriteThrough]);
 }
 
 #[test]
-fn both_together_keep_each_key_in_order_across_many_files() {
+fn both_together_keep_each_key_in_order_through_growth_and_shrinking() {
     keeps_each_key_in_order(&[Mode::WriteBack, Mode::WriteThrough]);
 }
 
 #[test]
-fn a_call_to_the_store_that_began_in_the_old_file_holds_up_one_in_the_new() {
+fn a_call_to_the_store_that_began_before_growth_holds_up_one_after_it() {
     for modes in [Mode::WriteBack, Mode::WriteThrough]
         .into_iter()
         .flat_map(|first| [[first, Mode::WriteBack], [first, Mode::WriteThrough]])
@@ -224,7 +228,7 @@ fn a_loader_stays_the_only_one_while_another_handle_grows_the_cache() {
         assert_eq!(open(&scratch).get_or_insert_with("key", load).unwrap(), b"first");
     });
     eventually(|| is_loading.load(SeqCst) == 1);
-    // One rival begins to wait in each file.
+    // One rival begins to wait at each size.
     let rivals = [(); 3].map(|()| {
         outgrow(&cache);
         let rival = spawn(|| {
@@ -239,7 +243,7 @@ fn a_loader_stays_the_only_one_while_another_handle_grows_the_cache() {
 }
 
 #[test]
-fn another_loader_takes_over_from_one_that_died_in_the_old_file() {
+fn another_loader_takes_over_from_one_that_died_before_growth() {
     let scratch = Scratch::in_memory();
     let (cache, is_loading) = (growing(&scratch, Policy::Lru), &shared_words(1)[0]);
     let loader = spawn(|| {
@@ -257,7 +261,7 @@ fn another_loader_takes_over_from_one_that_died_in_the_old_file() {
 }
 
 #[test]
-fn a_write_in_either_file_cancels_a_load() {
+fn a_write_before_or_after_growth_cancels_a_load() {
     for writes_first in [false, true] {
         let scratch = Scratch::in_memory();
         let (cache, other) = (growing(&scratch, Policy::Lru), open(&scratch));
@@ -326,7 +330,7 @@ fn remove_where_removes_an_entry_that_a_resize_has_carried_over() {
     cache.put("key", "old").unwrap();
     during_a_replacement(
         &cache,
-        || cache.resize(4 << 20, None).unwrap(),
+        || cache.resize(3 << 19, None).unwrap(),
         |finish| {
             cache.put("key", "new").unwrap();
             let chosen = cache.remove_where(|entry| {
@@ -353,12 +357,4 @@ fn overwrites_during_a_resize_to_a_smaller_file_evict_nothing_that_fits() {
         },
     );
     assert_eq!(cache.len().unwrap(), 2401);
-}
-
-#[test]
-fn fixing_the_size_lets_a_write_through_grow_the_cache_first() {
-    let scratch = Scratch::in_memory();
-    let cache = growing(&scratch, Policy::Lru).with_lock_timeout(Duration::from_secs(10));
-    during_a_replacement(&cache, || cache.set_max_capacity(None).unwrap(), |finish| finish());
-    assert!(cache.contains("held").unwrap());
 }

@@ -28,7 +28,6 @@ fn every_command_has_examples_completions_and_a_manual_page() {
 fn a_usage_error_exits_with_2_and_makes_no_file() {
     let tool = Tool::new();
     tool.run("").says(2, &["Usage"]);
-    tool.run("create FILE").says(2, &["--capacity"]);
     tool.run("create FILE --capacity 64X").says(2, &["64X", "like 64M"]);
     tool.run("put FILE a 1 --ttl soon").says(2, &["soon", "like 90s"]);
     tool.run("put FILE a 1 --ttl 5M").says(2, &["`m` for minutes"]);

@@ -1,4 +1,5 @@
 use std::os::unix::fs::MetadataExt;
+use std::process::Command;
 
 use serde_json::Value;
 
@@ -19,6 +20,7 @@ fn json_lines(count: usize, value_len: usize) -> String {
 
 #[test]
 fn create_starts_small_or_at_the_capacity_and_every_report_shows_the_limit() {
+    assert_eq!(sizes(&Tool::create("")), [MIB, 1 << 30]);
     assert_eq!(sizes(&Tool::create("--capacity 64K")), [64 << 10; 2]);
     assert_eq!(sizes(&Tool::create("--capacity 2M --max-capacity 1G")), [2 * MIB, 1 << 30]);
     let tool = Tool::create("--max-capacity 1G");
@@ -56,7 +58,7 @@ fn resize_starts_changes_and_ends_growth() {
         ("--capacity 2M", [2 * MIB, 16 * MIB]),
         ("--capacity 3M --max-capacity 8M", [3 * MIB, 8 * MIB]),
         ("--fixed", [3 * MIB; 2]),
-        ("--max-capacity 8M", [MIB, 8 * MIB]),
+        ("--max-capacity 8M", [3 * MIB, 8 * MIB]),
         ("--fixed --capacity 4M", [4 * MIB; 2]),
     ] {
         tool.ok(&format!("resize FILE {options}"));
@@ -71,7 +73,7 @@ fn shrink_gives_the_disk_back_and_keeps_the_entries() {
     tool.ok("put FILE small 1");
     tool.feed("put FILE large", vec![0; 2 << 20]).ok();
     tool.ok("remove FILE large");
-    assert!(tool.0.path.metadata().unwrap().blocks() * 512 > 8 * MIB);
+    assert!(tool.0.path.metadata().unwrap().blocks() * 512 > 2 * MIB);
     tool.ok("resize FILE --shrink");
     assert!(tool.0.path.metadata().unwrap().blocks() * 512 < 2 * MIB);
     assert_eq!(tool.ok("list FILE"), "small\n");
@@ -106,18 +108,49 @@ fn load_takes_more_entries_than_the_present_file_can_hold() {
 }
 
 #[test]
+fn a_cache_that_load_creates_has_the_usual_limit_and_one_that_exists_keeps_its_own() {
+    for line in ["load FILE", "load FILE --atomic"] {
+        let tool = Tool::new();
+        let ran = tool.feed(line, json_lines(2000, 1000));
+        assert_eq!((ran.code, &*ran.stderr, sizes(&tool)[1]), (0, "", 1 << 30), "{line}");
+        tool.ok("resize FILE --max-capacity 5G");
+        tool.feed(line, json_lines(1, 1)).ok();
+        assert_eq!(sizes(&tool)[1], 5 << 30, "{line}");
+    }
+}
+
+#[test]
+#[ignore = "writes more than a gigabyte"]
+fn a_cache_that_load_creates_holds_more_input_than_the_usual_limit() {
+    let tool = Tool::new();
+    let record =
+        |key| [format!("+4,{}:{key:04}->", 5 * MIB).into_bytes(), vec![0; 5 << 20], vec![b'\n']];
+    let ran = tool.feed(
+        "load FILE",
+        (0..210).flat_map(record).chain([vec![b'\n']]).collect::<Vec<_>>().concat(),
+    );
+    assert_eq!((ran.code, &*ran.stderr, sizes(&tool)[1]), (0, "", 2 << 30));
+    assert_eq!(tool.ok("list FILE").lines().count(), 210);
+}
+
+#[test]
 fn a_failure_to_grow_shows_in_load_stats_and_inspect() {
-    let tool = Tool::create("--capacity 64K --max-capacity 1G --mode 666");
+    let tool = Tool::create("--capacity 64K --max-capacity 1G");
     tool.write("input", json_lines(1000, 200));
-    tool.set_mode("input", 0o644);
-    tool.set_mode("", 0o555);
-    let loaded = tool.run_unprivileged("load FILE input");
-    tool.set_mode("", 0o755);
-    loaded.says(0, &["evicted; the cache could not grow: Permission denied"]);
+    // Whether the shell counts in blocks of 512 bytes or of 1,024, the file is at that limit.
+    let script =
+        format!("ulimit -f 192 && exec {} load test.cache input", env!("CARGO_BIN_EXE_ringcache"));
+    let mut shell = Command::new("sh");
+    let loaded = shell.args(["-c", &script]).current_dir(&tool.0.directory).output().unwrap();
+    let said = String::from_utf8(loaded.stderr).unwrap();
+    assert!(
+        loaded.status.success()
+            && said.contains("evicted; the cache could not grow: File too large")
+    );
     for line in ["stats FILE", "stats FILE --prometheus", "inspect FILE"] {
-        assert!(tool.ok(line).contains("Permission denied"), "{line}");
+        assert!(tool.ok(line).contains("File too large"), "{line}");
     }
     for line in ["stats FILE --json", "inspect FILE --json"] {
-        assert_eq!(tool.json(line)["growth_error"], "Permission denied (os error 13)");
+        assert_eq!(tool.json(line)["growth_error"], "File too large (os error 27)");
     }
 }

@@ -116,10 +116,10 @@ fn a_repeated_key_is_reported_however_far_apart() {
 #[test]
 fn endless_or_wide_input_ends_at_a_stated_limit_and_leaves_no_cache() {
     let tool = Tool::new();
+    tool.ok("create small --max-capacity 64M");
     for (line, start, piece, limit) in [
         ("load FILE --max-line 1M", "{", "a", "--max-line"),
-        ("load FILE", r#"{"key": "k", "value": ""#, "a", "`create` a larger"),
-        ("load FILE", r#"{"key": "k", "value": ""#, "a", "of at least 16777217 bytes"),
+        ("load small", r#"{"key": "k", "value": ""#, "a", "of at least 16777217 bytes"),
         ("load FILE --max-line 1M", "key,value\nk,\"", "\n", "--max-line"),
         ("simulate -", "", "a", "the line exceeds"),
         ("simulate - --max-memory 1M", "", "a\n", "--max-memory"),

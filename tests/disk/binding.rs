@@ -114,7 +114,7 @@ fn a_cache_has_one_user_whatever_the_origin_and_across_a_resize() {
     let rig = with_a_dirty_block();
     fs::copy(rig.path("origin"), rig.path("twin")).unwrap();
     let disk = rig.open();
-    for capacity in [2 << 20, 3 << 20] {
+    for capacity in [2 << 20, 1 << 20, 1 << 19] {
         rig.expect("writeback test.cache twin --origin-moved", 3, "the cache is in use");
         rig.cache().resize(capacity, None).unwrap();
         rig.expect("writeback test.cache twin --origin-moved", 3, "the cache is in use");
@@ -175,9 +175,11 @@ fn a_binding_without_the_origins_place_stays_valid() {
 fn an_open_disk_follows_a_resize_but_not_a_replacement() {
     let mut rig = with_a_dirty_block();
     let disk = rig.open();
-    rig.cache().resize(2 << 20, None).unwrap();
-    rig.write(&disk, 150, 9000);
-    rig.assert_holds(&content(&disk));
+    for capacity in [2 << 20, 1 << 20] {
+        rig.cache().resize(capacity, None).unwrap();
+        rig.write(&disk, 150, 9000);
+        rig.assert_holds(&content(&disk));
+    }
 
     let replacement = Cache::options().capacity(1 << 20).replace(&rig.scratch.path).unwrap();
     refusal(disk.read_at(&mut [0], 100), is!(CacheReplaced));

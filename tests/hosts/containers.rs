@@ -151,9 +151,9 @@ fn a_file_that_is_mounted_alone_works_until_it_is_replaced_and_then_says_what_to
                 crate::common::refusal(result, |kind| matches!(kind, ErrorKind::Unsupported(_)));
             assert!(message.contains("mount its directory"), "{message}");
         };
-        assert_advised(cache.resize(2 << 20, None));
+        assert_advised(cache.resize(1 << 19, None));
         assert_advised(small().replace(&inside).map(drop));
-        host.resize(2 << 20, None).unwrap();
+        host.resize(1 << 19, None).unwrap();
         assert_advised(cache.put("key", "value"));
         assert_advised(reader.get("plain").map(drop));
         assert_advised(Cache::open(&inside).map(drop));

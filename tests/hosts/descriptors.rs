@@ -80,7 +80,7 @@ fn a_daemon_that_closes_all_descriptors_goes_on_and_leaves_their_new_files_alone
     spawn(|| {
         let ledgers = give_away_descriptors(&scratch);
         use_fully(&cache);
-        cache.resize(2 << 20, None).unwrap();
+        cache.resize(2 << 20, None).and_then(|()| cache.repair()).unwrap();
         cache.put("from", "the daemon").unwrap();
         assert_untouched(&scratch, &ledgers);
     })
@@ -175,7 +175,7 @@ fn a_cache_works_after_the_main_thread_has_exited() {
                 eventually(|| fs::read_to_string("/proc/self/stat").unwrap().contains(") Z "));
                 let cache = small().create(&path).unwrap();
                 use_fully(&cache);
-                cache.resize(2 << 20, None).unwrap();
+                cache.resize(2 << 20, None).and_then(|()| cache.repair()).unwrap();
             })
         });
         // SAFETY: it ends this thread alone, from which the other borrows nothing.

@@ -141,6 +141,6 @@ fn a_handle_with_no_path_notices_a_replacement_though_its_file_has_another_link(
     let named = scratch.create(small());
     let unnamed = small().read_only(true).open_file(File::open(&scratch.path).unwrap()).unwrap();
     fs::hard_link(&scratch.path, scratch.path.with_extension("link")).unwrap();
-    named.resize(2 << 20, None).unwrap();
+    named.resize(1 << 19, None).unwrap();
     assert!(unnamed.get("key").unwrap_err().to_string().contains("was replaced"));
 }

@@ -28,13 +28,16 @@ fn a_limit_on_file_sizes_is_an_error_wherever_a_file_would_pass_it() {
     spawn(|| {
         setrlimit(Resource::RLIMIT_FSIZE, 2 * MIB, 2 * MIB).unwrap();
         let too_large = |error| needed(error, io::ErrorKind::FileTooLarge);
-        assert!(too_large(Cache::options().create(&scratch.path).unwrap_err()) > 64 * MIB);
+        assert!(
+            too_large(Cache::options().capacity(64 * MIB).create(&scratch.path).unwrap_err())
+                > 64 * MIB
+        );
         assert!(too_large(large.backup(beside("backup")).unwrap_err()) > 64 * MIB);
         assert!(too_large(large.transaction().put("key", vec![1; 5 << 20]).unwrap_err()) > 5 * MIB);
 
         let growing = scratch.create(Cache::options().max_capacity(64 * MIB).policy(Policy::None));
         let error = (0..100u8).find_map(|key| growing.put([key], [1; 100_000]).err());
-        assert!(too_large(error.unwrap()) > 2 * MIB);
+        assert!(too_large(error.unwrap()) > 3 * MIB / 2);
         assert_sound(&growing);
 
         let store = DirectoryStore::open(beside("store")).unwrap();

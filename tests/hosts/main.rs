@@ -6,6 +6,7 @@ mod common;
 mod containers;
 mod descriptors;
 mod file_systems;
+mod growth;
 mod limits;
 mod rights;
 

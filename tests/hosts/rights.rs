@@ -90,7 +90,7 @@ fn in_a_chroot_the_same_path_is_a_strangers_and_is_left_alone() {
         chroot(jail.directory.path()).unwrap();
         wait_a_second();
         use_fully(&cache);
-        refusal(cache.resize(2 << 20, None), |kind| matches!(kind, ErrorKind::Unsupported(_)));
+        refusal(cache.resize(1 << 19, None), |kind| matches!(kind, ErrorKind::Unsupported(_)));
     };
     spawn(work).join();
     assert!(!twin.exists());
@@ -106,7 +106,7 @@ fn a_worker_that_cannot_follow_a_replacement_fails_and_serves_nothing_stale() {
         let cache = scratch.create(small());
         cache.put("key", "old").unwrap();
         let other = Cache::open(&scratch.path).unwrap();
-        other.resize(2 << 20, None).unwrap();
+        other.resize(1 << 19, None).unwrap();
         other.put("key", "new").unwrap();
         spawn(|| {
             become_nobody();
@@ -164,7 +164,7 @@ fn such_a_worker_learns_that_the_others_have_left_a_file_that_still_has_a_name()
         fs::hard_link(&scratch.path, scratch.path.with_extension("old")).unwrap();
         match is_moved {
             true => (fs::remove_file(&scratch.path).unwrap(), wait_a_second()).0,
-            false => other.resize(2 << 20, None).unwrap(),
+            false => other.resize(1 << 19, None).unwrap(),
         }
         other.put("key", "new").unwrap();
         spawn(|| {
@@ -215,7 +215,7 @@ fn an_owner_outside_the_files_group_replaces_it_unless_the_group_has_rights_of_i
             become_nobody();
             let cache = Cache::open(&scratch.path).unwrap();
             (0..2000_u32).for_each(|key| cache.put(key.to_le_bytes(), [0; 1000]).unwrap());
-            assert_eq!(cache.len().unwrap() == 2000, is_allowed, "mode {mode:o}");
+            assert_eq!(cache.len().unwrap(), 2000, "mode {mode:o}");
             assert_eq!(cache.repair().is_ok(), is_allowed, "mode {mode:o}");
         })
         .join();

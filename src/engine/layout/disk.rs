@@ -46,6 +46,7 @@ impl Writer<'_> {
         let len = end.0.saturating_sub(from.0).min(budget).next_multiple_of(SECTION_ALIGN);
         if len > 0 {
             self.upgrade()?;
+            file::require_within_limit(from.0 + len).needing(from.0 + len, "grow the file")?;
             file::extend(&*self.opened()?, from, len).needing(len, "grow the file")?;
             self.header.set(Word::PREPARED, from.0 + len);
         }

@@ -5,12 +5,15 @@
 //! its twin in the next index first, if it has one. Doing either twice does no harm, so whoever
 //! takes over from a dead writer goes on from where that one stopped.
 
-use crate::engine::Writer;
 use crate::engine::index::buckets::Index;
-use crate::engine::log::replay::{GROUP, Live};
+use crate::engine::log::replay::Live;
 use crate::engine::log::ring::Step;
+use crate::engine::{Engine, Writer};
 use crate::error::Result;
 use crate::format::{Layout, Position, Record, Slot, Word};
+
+/// How many records are backfilled together.
+const GROUP: usize = 64;
 
 impl Writer<'_> {
     /// Prepares `budget` bytes of an index for so many entries, and begins to fill it once it is
@@ -36,22 +39,25 @@ impl Writer<'_> {
     pub(in crate::engine) fn backfill(&mut self, records: u64) -> Result<()> {
         let Some(next) = &self.engine().next_index else { return Ok(()) };
         let (from, head) = (self.backfilled(), self.header.head());
-        let mut steps = self.ring.scan(from, head);
+        let (mut position, mut group) = (from, Vec::with_capacity(GROUP));
         for _ in 0..records.div_ceil(GROUP as u64) {
-            let group: [Option<Step>; GROUP] = std::array::from_fn(|_| steps.next());
-            let records = || group.iter().filter_map(|step| step.and_then(Step::record));
-            for record in records() {
-                self.index.prefetch(record.hash);
-                next.prefetch(record.hash);
+            // The buckets of a whole group are on their way before the first is needed.
+            for step in self.ring.scan(position, head).take(GROUP) {
+                position = step.end();
+                if let Step::Record(record) = step {
+                    self.index.prefetch(record.hash);
+                    next.prefetch(record.hash);
+                    group.push(record);
+                }
             }
-            let Some(last) = group.iter().flatten().last() else { break };
-            self.ring.prefetch_long(last.end(), GROUP as u64 * (last.end() - last.start()));
-            for live in records().filter_map(|record| self.live(record)) {
+            for live in group.drain(..).filter_map(|record| self.live(record)) {
                 self.give_twin(next, &live);
             }
-            self.header.set_position(Word::BACKFILLED, last.end());
+            self.header.set_position(Word::BACKFILLED, position);
+            if position == head {
+                break;
+            }
         }
-        drop(steps);
         self.page_in_to_backfill(from, self.backfilled());
         match self.layout.next_index {
             Some(table) if self.backfilled() == head => {
@@ -114,7 +120,7 @@ impl Writer<'_> {
 
     /// A read-only handle of an earlier release holds no lock by which it could be noticed, and
     /// would go on finding overwritten values through the first index.
-    fn blind_readers_of_version_1(&self, old: &crate::engine::Engine) {
+    fn blind_readers_of_version_1(&self, old: &Engine) {
         let is_first = old.layout.index == self.superblock.first_layout().index;
         if is_first && self.header.superblock().is_ok_and(|it| it.was_upgraded) {
             old.index.clear();

@@ -73,7 +73,7 @@ impl Writer<'_> {
     #[inline(always)]
     pub(super) fn grow_for(&mut self, demand: &Demand) -> Result<bool> {
         let entries = self.header.entries() + demand.added.entries;
-        let is_crowded = entries > self.layout.index.entries() && self.layout.index_can_grow();
+        let is_crowded = entries > self.layout.index.crowded_at() && self.layout.index_can_grow();
         if is_crowded || self.next_index.is_some() {
             self.try_to_grow(demand, |writer| writer.grow_index(demand));
         }
@@ -175,7 +175,9 @@ impl Writer<'_> {
         loop {
             let is_urgent = self.layout.index_can_grow() && room(self) < added.max(1);
             if self.next_index.is_none() {
-                if !self.layout.index_can_grow() || content.entries <= self.layout.index.entries() {
+                if !self.layout.index_can_grow()
+                    || content.entries <= self.layout.index.crowded_at()
+                {
                     return Ok(());
                 }
                 let entries = growth::next_index_entries(&self.layout, content, self.disk_left()?);

@@ -16,6 +16,8 @@ const MOST_STEP_DIVISOR: u64 = 4;
 /// The next index is between these percentages of the present one.
 const LEAST_INDEX_PERCENT: u64 = 120;
 const MOST_INDEX_PERCENT: u64 = 400;
+/// The ring leaves room for one of this percentage, since its own steps cost far less.
+const USUAL_INDEX_PERCENT: u64 = 300;
 
 /// What a cache holds, or will.
 #[derive(Clone, Copy, Debug, Default)]
@@ -52,10 +54,10 @@ pub(super) fn next_capacity(layout: &Layout, content: Content, needed: u64) -> u
     let mut allowance = content.allowance();
     // The next index must fit too, at the time when it is due.
     if layout.index_can_grow() && layout.next_index.is_none() {
-        let entries = u128::from(layout.index.entries().max(content.entries));
+        let entries = u128::from(layout.index.crowded_at().max(content.entries));
         let then = u128::from(allowance - FIXED_ALLOWANCE) * entries;
         let then = (then / u128::from(content.entries.max(1))).min(u128::from(allowance) * 4);
-        let next_index = layout.index.extent().len * LEAST_INDEX_PERCENT / 100;
+        let next_index = layout.index.extent().len * USUAL_INDEX_PERCENT / 100;
         allowance = allowance.min((then as u64 + FIXED_ALLOWANCE).saturating_sub(next_index));
     }
     let step = layout.unused_len() + allowance.saturating_sub(layout.end().0);
@@ -68,7 +70,12 @@ pub(super) fn next_capacity(layout: &Layout, content: Content, needed: u64) -> u
 pub(super) fn next_index_entries(layout: &Layout, content: Content, disk_left: u64) -> u64 {
     let (present, len) = (layout.index.entries(), layout.index.extent().len);
     let room = content.allowance().saturating_sub(layout.end().0).min(disk_left / 2);
-    let percent = (room * 100 / len).clamp(LEAST_INDEX_PERCENT, MOST_INDEX_PERCENT);
-    let least = content.entries.max(present + 1) * LEAST_INDEX_PERCENT / 100;
-    (present * percent / 100).max(least).min(layout.limits.most.most_entries())
+    // The ring takes over the present index, and must have used that up before the next is crowded.
+    let least = (100 + len * 100 / content.live.max(len)).max(LEAST_INDEX_PERCENT);
+    let percent = (room * 100 / len).clamp(least, MOST_INDEX_PERCENT);
+    // A few buckets more at least, since the numbers are rounded.
+    (present * percent / 100)
+        .max(present + 16)
+        .max(content.entries)
+        .min(layout.limits.most.most_entries())
 }

@@ -210,7 +210,7 @@ impl Round<'_, '_, '_> {
     /// Makes room for a record with the key of `original`, and places it.
     #[inline]
     fn admit(&mut self, header: Header, original: &Record) -> Result<Record> {
-        if self.writer.header.entries() >= self.writer.layout.index.entries() {
+        if self.writer.header.entries() >= self.writer.layout.index.crowded_at() {
             self.grow_index()?;
         }
         if !self.has_plain_room(&header) {
