@@ -67,7 +67,10 @@ def test_c_python_and_the_tool_write_and_read_one_live_file(path, peer):
     assert cache["visits"] == 210_011
     assert c("get visits") == tool("get", "visits") == "210011"
 
-    tool("resize", "--capacity", "2M")
+    tool("resize", "--capacity", "4M")
+    assert c("put c grown") == "done"
+    assert cache["c"] == b"grown"
+    tool("resize", "--capacity", "512K")
     assert c("put c moved") == "done"
     del cache["tool"]
     assert cache["c"] == b"moved"

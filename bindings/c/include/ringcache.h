@@ -93,8 +93,8 @@ typedef enum ringcache_reason {
 
 // What a full cache gives up.
 typedef enum ringcache_policy {
-  // The entry used longest ago.
-  RINGCACHE_POLICY_LRU = 0,
+  // In the options: LRU for a new cache, and an existing one keeps its own.
+  RINGCACHE_POLICY_DEFAULT = 0,
   // The entry written longest ago.
   RINGCACHE_POLICY_FIFO = 1,
   // The entry used least often.
@@ -105,6 +105,8 @@ typedef enum ringcache_policy {
   RINGCACHE_POLICY_NONE = 4,
   // The entry least likely to be used again. It misses less than LRU, and writes more.
   RINGCACHE_POLICY_ADAPTIVE = 5,
+  // The entry used longest ago.
+  RINGCACHE_POLICY_LRU = 6,
 } ringcache_policy;
 
 // What storing does about the values that a key already has.
@@ -166,9 +168,10 @@ typedef int (*ringcache_miss_hook)(void *context,
                                    struct ringcache_reply *reply);
 
 // How to create or open a cache. Start from all zeros, which is the default for every field.
-// The first five and `max_capacity` shape a new file; an existing one keeps its own.
+// An existing cache takes the sizes, entry limit and policy that are not zero, and keeps the rest.
+// `mode` and `sparse` shape a new file only.
 typedef struct ringcache_options {
-  // The bytes for entries. The default is 64 MiB, or 1 MiB for the start of a cache that grows.
+  // The bytes of a fixed cache or, with `max_capacity`, the size that a growing one starts at.
   uint64_t capacity;
   // The most entries at once. The default is one for every 128 bytes of capacity, or no limit
   // for a cache that grows.
@@ -191,7 +194,7 @@ typedef struct ringcache_options {
   ringcache_miss_hook on_miss;
   // Passed to both hooks, on whichever thread made the call.
   void *context;
-  // Start at `capacity` and grow up to this many bytes. By default a cache does not grow.
+  // Start small and grow up to this many bytes. With no size given, a new cache grows to 1 GiB.
   uint64_t max_capacity;
   // A ringcache_residence.
   uint64_t residence;
@@ -293,7 +296,7 @@ enum ringcache_status ringcache_open_or_create(const char *path,
                                                struct ringcache_t **cache);
 
 // Creates a cache in an unnamed file in `directory`, such as "/dev/shm". Forked children share it.
-// It is never synced, cannot grow or be resized or repaired, and vanishes with its last handle.
+// It is never synced, cannot be made smaller or repaired, and vanishes with its last handle.
 enum ringcache_status ringcache_create_volatile(const char *directory,
                                                 const struct ringcache_options *options,
                                                 struct ringcache_t **cache);
@@ -373,9 +376,10 @@ enum ringcache_status ringcache_check(const struct ringcache_t *cache,
 // Moves every entry that can be trusted to a new file of the same size. Writers wait meanwhile.
 enum ringcache_status ringcache_repair(const struct ringcache_t *cache);
 
-// Moves the cache to a file of another size, and every process follows. With `max_entries` as 0, a
-// default entry limit follows the capacity and a chosen one stays. If the entries do not fit, the
-// policy picks which stay. A cache that grows keeps at least this capacity.
+// Changes the cache's size, for every process. It gets larger in place, and smaller by moving to a
+// new file. With `max_entries` as 0, a default entry limit follows the capacity and a chosen one
+// stays. If the entries do not fit, the policy picks which stay. A cache that grows keeps at least
+// this capacity.
 enum ringcache_status ringcache_resize(const struct ringcache_t *cache,
                                        uint64_t capacity,
                                        uint64_t max_entries);

@@ -34,9 +34,10 @@ pub extern "C" fn ringcache_repair(cache: Option<&Cache>) -> Status {
     boundary(|| Ok(required(cache, "cache")?.0.repair()?))
 }
 
-/// Moves the cache to a file of another size, and every process follows. With `max_entries` as 0, a
-/// default entry limit follows the capacity and a chosen one stays. If the entries do not fit, the
-/// policy picks which stay. A cache that grows keeps at least this capacity.
+/// Changes the cache's size, for every process. It gets larger in place, and smaller by moving to a
+/// new file. With `max_entries` as 0, a default entry limit follows the capacity and a chosen one
+/// stays. If the entries do not fit, the policy picks which stay. A cache that grows keeps at least
+/// this capacity.
 #[unsafe(no_mangle)]
 pub extern "C" fn ringcache_resize(
     cache: Option<&Cache>,

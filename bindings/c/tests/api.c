@@ -345,6 +345,27 @@ static void *cache_grows_up_to_its_limit_and_shrinks_back(void *unused) {
     return unused;
 }
 
+static ringcache_statistics stats_when_opened_with(ringcache_options options) {
+    ringcache_t *cache;
+    OK(ringcache_open_or_create(PATH, &options, &cache));
+    ringcache_statistics stats = stats_of(cache);
+    OK(ringcache_close(cache));
+    return stats;
+}
+
+static void existing_cache_takes_the_options_that_are_not_zero(void) {
+    unlink(PATH);
+    ringcache_statistics stats = stats_when_opened_with((ringcache_options){0});
+    CHECK(stats.capacity == 1 << 20 && stats.max_capacity == 1 << 30);
+    CHECK(stats.policy == RINGCACHE_POLICY_LRU);
+    stats = stats_when_opened_with((ringcache_options){.policy = RINGCACHE_POLICY_NONE});
+    CHECK(stats.max_capacity == 1 << 30 && stats.policy == RINGCACHE_POLICY_NONE);
+    stats = stats_when_opened_with((ringcache_options){.max_capacity = 1 << 24});
+    CHECK(stats.max_capacity == 1 << 24 && stats.policy == RINGCACHE_POLICY_NONE);
+    stats = stats_when_opened_with((ringcache_options){.policy = RINGCACHE_POLICY_LRU});
+    CHECK(stats.max_capacity == 1 << 24 && stats.policy == RINGCACHE_POLICY_LRU);
+}
+
 static void failure_to_grow_shows_in_the_statistics(void) {
     ringcache_t *cache = create((ringcache_options){.max_capacity = 1 << 24});
     struct rlimit usual, tight;
@@ -510,6 +531,7 @@ int main(void) {
     eviction_hook_sees_each_victim_and_may_veto();
     miss_hook_supplies_declines_or_fails();
     on_a_thread(cache_grows_up_to_its_limit_and_shrinks_back);
+    existing_cache_takes_the_options_that_are_not_zero();
     failure_to_grow_shows_in_the_statistics();
     backup_is_a_cache_of_its_own_and_replaces_no_file();
     swap_touch_and_prefix_change_only_what_they_name();

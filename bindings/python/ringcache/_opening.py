@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import importlib
-import os
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
@@ -16,10 +15,9 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-_OUR_STATE = {"_constructed", "_is_as_constructed", "_path", "_settings", "_types"}
+_OUR_STATE = {"_constructed", "_is_as_constructed", "_is_unpickled", "_path", "_settings", "_types"}
 # A subclass's constructor is given only these when it is unpickled, and others that were chosen.
-_ALWAYS_PICKLED = {"mode", "sparse", "read_only", "timeout", "codec"}
-_SHAPING = {"capacity", "max_capacity", "max_entries", "policy"}
+_ALWAYS_PICKLED = {"policy", "max_entries", "mode", "sparse", "read_only", "timeout", "codec"}
 
 
 class _SetByOpening(Generic[T]):
@@ -45,6 +43,7 @@ class Opening(NativeCache):
 
     _constructed: tuple[tuple[Any, ...], dict[str, Any]]
     _is_as_constructed = False
+    _is_unpickled = False
     _path: _SetByOpening[str] = _SetByOpening()
     _settings: _SetByOpening[dict[str, Any]] = _SetByOpening()
     _types: _SetByOpening[Types] = _SetByOpening()
@@ -76,6 +75,9 @@ class Opening(NativeCache):
         if codec is not None and not (hasattr(codec, "dumps") and hasattr(codec, "loads")):
             raise TypeError("a codec must have `dumps` and `loads`, as the pickle module does")
         normalize(settings)
+        if self._is_unpickled:
+            # The size and the policy may have changed since, so they shape only a missing file.
+            settings["reshape"] = "never"
         # Absolute, because a process that unpickles this may be in another directory.
         absolute = _arguments.absolute(path)
         if not settings["read_only"]:
@@ -122,21 +124,23 @@ def _init_as_constructed(self: Opening, /, *args: Any, **kwargs: Any) -> None:
 
 
 def reopen(cls: type[Opening], path: str, settings: dict[str, Any]) -> Opening:
-    return cls(path, **_to_reopen(path, settings))
+    settings = _with_codec(settings)
+    self = cls.__new__(cls, path, **settings)
+    self._is_unpickled = True
+    self.__init__(path, **settings)  # type: ignore[misc]
+    return self
 
 
 def _restore(cls: type[Opening], path: str, settings: dict[str, Any]) -> Opening:
     """Opens it without the subclass's constructor, whose arguments may be anything."""
-    self = Opening.__new__(cls, path, **_to_reopen(path, settings))
+    self = Opening.__new__(cls, path, **_with_codec(settings))
+    self._is_unpickled = True
     self._open_as_constructed()
     self._is_as_constructed = False
     return self
 
 
-def _to_reopen(path: str, settings: dict[str, Any]) -> dict[str, Any]:
-    """The size and the policy may have been changed since, so they shape only a missing file."""
-    if os.path.exists(path):
-        settings = {name: value for name, value in settings.items() if name not in _SHAPING}
+def _with_codec(settings: dict[str, Any]) -> dict[str, Any]:
     if isinstance(settings["codec"], str):
         return {**settings, "codec": importlib.import_module(settings["codec"])}
     return settings

@@ -48,6 +48,26 @@ def test_django_options_change_an_existing_file_and_misuse_is_named(path, tmp_pa
         RingCache(path, {"OPTIONS": {"capacty": 1}})
 
 
+def flask_backend(path, options):
+    config = {"CACHE_TYPE": "ringcache.flask.backend", "CACHE_ARGS": [path]}
+    return flask_caching.Cache(flask.Flask(__name__), config={**config, "CACHE_OPTIONS": options})
+
+
+@pytest.mark.parametrize(
+    "start", [lambda path, it: RingCache(path, {"OPTIONS": it}), flask_backend]
+)
+@pytest.mark.parametrize(
+    "options", [{"capacity": "2M"}, {"max_capacity": "8M", "max_entries": 10, "policy": "fifo"}]
+)
+def test_a_limit_that_is_taken_out_of_the_settings_is_lifted(path, start, options):
+    start(path, options).set("k", 1)
+    assert ringcache.Cache(path).stats()["max_capacity"] < 1 << 30
+    cache = start(path, {})
+    cache.set_many({str(number): bytes(10_000) for number in range(1000)})
+    stats = ringcache.Cache(path).stats()
+    assert (stats["max_capacity"], stats["policy"], stats["entries"]) == (1 << 30, "lru", 1001)
+
+
 @pytest.mark.parametrize("as_arguments", [lambda path: [path], str], ids=["list", "str"])
 def test_flask_caching_keeps_views_and_results(path, as_arguments):
     app, calls = flask.Flask(__name__), []

@@ -20,7 +20,8 @@ def sizes(cache):
 @pytest.mark.parametrize(
     ("options", "expected"),
     [
-        ({"sparse": True}, (64 * MIB, 64 * MIB)),
+        ({}, (MIB, 1 << 30)),
+        ({"capacity": 64 * MIB, "sparse": True}, (64 * MIB, 64 * MIB)),
         ({"max_capacity": 1 << 30}, (MIB, 1 << 30)),
         ({"max_capacity": 1 << 16}, (1 << 16, 1 << 16)),
         ({"max_capacity": 1 << 30, "capacity": 64 * MIB, "sparse": True}, (64 * MIB, 1 << 30)),
@@ -32,6 +33,64 @@ def test_options_shape_a_new_file_and_so_does_their_pickle(path, options, expect
         pickled = pickle.dumps(cache)
     path.unlink()
     assert sizes(pickle.loads(pickled)) == expected
+
+
+def shape(cache):
+    stats = cache.stats()
+    return stats["max_capacity"], stats["policy"]
+
+
+def test_named_options_change_an_existing_file_and_the_others_leave_it(path):
+    first = ringcache.Cache(path, capacity=MIB, policy="lfu")
+    first["k"] = 1
+    assert shape(ringcache.Cache(path)) == (MIB, "lfu")
+    assert shape(ringcache.Cache(path, max_capacity="10G")) == (10 << 30, "lfu")
+    assert shape(ringcache.Cache(path, policy="none")) == (10 << 30, "none")
+    first.update((str(number), bytes(1000)) for number in range(5000))
+    assert (len(first), first["k"]) == (5001, 1)
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({"reshape": "never", "max_capacity": "2G", "policy": "fifo"}, (MIB, "lfu")),
+        ({"read_only": True, "max_capacity": "2G", "policy": "fifo"}, (MIB, "lfu")),
+        ({"reshape": "all"}, (1 << 30, "lru")),
+    ],
+)
+def test_reshape_says_which_options_an_existing_file_takes(path, options, expected):
+    ringcache.Cache(path, capacity=MIB, policy="lfu")
+    assert shape(ringcache.Cache(path, **options)) == expected
+
+
+def test_an_unknown_reshape_is_refused(path):
+    with pytest.raises(ValueError, match="named, all or never"):
+        ringcache.Cache(path, reshape="some")
+
+
+@pytest.mark.parametrize(
+    "limit", [{"capacity": "64K"}, {"max_capacity": "64K"}, {"max_entries": 9}]
+)
+def test_a_limit_that_would_drop_pinned_entries_fails_the_open(path, limit):
+    cache = ringcache.Cache(path, policy="none")
+    cache.update((str(number), bytes(1000)) for number in range(200))
+    with pytest.raises(ValueError, match="remove some, or name another policy"):
+        ringcache.Cache(path, **limit)
+    assert (len(cache), shape(cache)) == (200, (1 << 30, "none"))
+
+
+def test_a_pickle_does_not_undo_a_later_change(path):
+    pickled = pickle.dumps(ringcache.Cache(path, capacity=MIB, policy="lfu"))
+    ringcache.Cache(path, max_capacity="1G", policy="fifo")
+    assert shape(pickle.loads(pickled)) == (1 << 30, "fifo")
+
+
+def test_no_value_is_left_in_the_file_after_clear(path):
+    cache = ringcache.Cache(path, capacity=MIB)
+    cache["k"] = "a secret"
+    assert b"a secret" in path.read_bytes()
+    cache.clear()
+    assert b"a secret" not in path.read_bytes()
 
 
 def test_capacity_above_the_limit_is_refused(path):
@@ -97,7 +156,8 @@ def test_processes_that_grow_the_cache_together_lose_nothing(path, fork):
     assert (cache["n"], len(cache)) == (6000, 6001)
 
 
-def test_limit_can_be_set_and_ended_for_every_process(cache, path):
+def test_limit_can_be_set_and_ended_for_every_process(path):
+    cache = ringcache.Cache(path, capacity=MIB)
     cache["k"] = 1
     cache.set_max_capacity(16 * MIB)
     assert sizes(pickle.loads(pickle.dumps(cache))) == (MIB, 16 * MIB)
@@ -109,7 +169,7 @@ def test_limit_can_be_set_and_ended_for_every_process(cache, path):
 
 def test_shrink_gives_the_disk_back(path):
     cache = ringcache.Cache(path, max_capacity=1 << 30)
-    cache.update(small=1, large=bytes(2 * MIB))
+    cache.update(small=1, large=bytes(8 * MIB))
     del cache["large"]
     assert path.stat().st_size > 8 * MIB
     cache.shrink()

@@ -104,9 +104,9 @@ def test_cache_needs_a_path():
         ringcache.Cache()
 
 
-def test_value_too_large_for_an_existing_file_names_the_ways_out(cache, path):
+def test_value_too_large_for_a_fixed_cache_names_the_ways_out(cache):
     with pytest.raises(ValueError, match=r"resize.*max_capacity"):
-        ringcache.Cache(path, capacity="64M")["k"] = bytes(4 << 20)
+        cache["k"] = bytes(4 << 20)
 
 
 def test_a_decimal_mode_gets_a_warning(path):

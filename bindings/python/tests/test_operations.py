@@ -118,7 +118,7 @@ def test_entries_outlast_close_and_resize(cache, path):
     cache.close()
     with pytest.raises(ValueError, match="closed"):
         cache.get("k")
-    reopened = ringcache.Cache(path, capacity=4096)
+    reopened = ringcache.Cache(path)
     assert (reopened["k"], reopened.stats()["capacity"]) == ("v", 1 << 20)
 
 

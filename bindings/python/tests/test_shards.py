@@ -38,6 +38,12 @@ def test_processes_that_miss_together_compute_once(shards, fork):
     assert dict(shards) == {"calls": 4}
 
 
+def test_existing_shards_take_the_options_that_are_named(shards):
+    stats = ringcache.Shards(shards.path, 4, max_capacity="8G").stats()
+    assert (stats["max_capacity"], stats["policy"]) == (8 << 30, "adaptive")
+    assert pickle.loads(pickle.dumps(shards)).stats()["max_capacity"] == 8 << 30
+
+
 def test_another_count_or_an_unknown_option_is_refused(shards):
     with pytest.raises(ValueError, match="has 4 shards, not 8"):
         ringcache.Shards(shards.path, 8)
