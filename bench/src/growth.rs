@@ -5,35 +5,44 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use ringcache::Cache;
+use ringcache::{Cache, Options};
 
 use crate::alone::driver;
 use crate::peers::Ringcache;
 use crate::report::Results;
 use crate::timing;
 
-/// At the usual entries, the caches fill 1 GiB, and the one that is copied has 4 GiB.
+/// At the usual entries, the caches fill 1 GiB, and the one that is resized has 4 GiB.
 pub fn round(directory: &Path, entries: u64, results: &mut Results) {
     let (path, gibibyte) = (&directory.join("cache"), entries * (1 << 30) / 1_000_000);
-    for (workload, value_len) in
-        [("filling with 100 bytes", 100), ("filling with 4,000 bytes", 4000)]
-    {
+    let fills = [
+        ("filling with 24 bytes", 24),
+        ("filling with 100 bytes", 100),
+        ("filling with 4,000 bytes", 4000),
+    ];
+    for (workload, value_len) in fills {
         let count = gibibyte * 7 / 10 / Ringcache::record_len(value_len);
-        let fill = |options: ringcache::Options| {
+        let fill = |options: Options| {
             let start = Instant::now();
             let mut store = driver(options.create(path).unwrap(), value_len);
             store.fill(count);
-            let (nanos, stats) =
-                (start.elapsed().as_nanos() as f64, store.peer.cache.stats().unwrap());
-            assert_eq!(stats.entries(), count);
+            let nanos = start.elapsed().as_nanos() as f64;
+            assert_eq!(store.peer.cache.len().unwrap(), count);
             std::fs::remove_file(path).unwrap();
-            (nanos / count as f64, stats.capacity())
+            nanos / count as f64
         };
-        results.add(workload, "up to its limit", fill(Cache::options().max_capacity(gibibyte)).0);
-        results.add(workload, "fixed at that limit", fill(Cache::options().capacity(gibibyte)).0);
-        let (nanos, capacity) = fill(Cache::options().max_capacity(1 << 40));
-        results.add(workload, "with no limit", nanos);
-        results.add(workload, "fixed at that size", fill(Cache::options().capacity(capacity)).0);
+        let longest_put = |options: Options| {
+            let mut store = driver(options.create(path).unwrap(), value_len);
+            let longest = (0..count).map(|_| timing::once(|| store.put_new())).fold(0.0, f64::max);
+            std::fs::remove_file(path).unwrap();
+            longest
+        };
+        let growing = || Cache::options().max_capacity(gibibyte);
+        let fixed = || Cache::options().capacity(gibibyte).max_entries(count.max(gibibyte / 128));
+        results.add(workload, "growing", fill(growing()));
+        results.add(workload, "fixed", fill(fixed()));
+        results.add(workload, "longest put, growing", longest_put(growing()));
+        results.add(workload, "longest put, fixed", longest_put(fixed()));
     }
 
     let (capacity, copy) = (4 * gibibyte, directory.join("copy"));
@@ -47,7 +56,7 @@ pub fn round(directory: &Path, entries: u64, results: &mut Results) {
     ];
     for (name, chore) in chores {
         let (nanos, longest) = beside_a_writer(path, count, chore);
-        results.add("copying a cache beside a writer", name, nanos);
+        results.add("a chore beside a writer", name, nanos);
         results.add("that writer's longest put", name, longest);
     }
 }
