@@ -53,6 +53,53 @@ fn a_reader_written_from_the_specification_agrees_with_the_library() {
     }
 }
 
+#[test]
+fn that_reader_opens_a_file_whose_ring_and_index_have_grown() {
+    for policy in [Policy::Lru, Policy::Adaptive, Policy::None] {
+        let (scratch, mut random) = (Scratch::in_memory(), fastrand::Rng::with_seed(seed()));
+        let options = Cache::options().capacity(200_000).max_capacity(1 << 30).policy(policy);
+        let cache = scratch.create(options);
+        let (mut was_cut, mut spans_extents, mut keys) = (false, false, 0u64);
+        for _ in 0..12 {
+            // The ring laps before each growth, so that the cuts fall inside its extents.
+            let laps = cache.stats().unwrap().capacity() * random.u64(100..200) / 100_000;
+            (0..laps).for_each(|n| cache.put("filler", describing(0, n, 1000)).unwrap());
+            for _ in 0..500 {
+                let value = describing(keys, 1, random.usize(..300));
+                cache.put(keys.to_le_bytes(), value).unwrap();
+                cache.append(random.u64(..=keys).to_le_bytes(), keys.to_le_bytes()).unwrap();
+                cache.remove(random.u64(..=4 * keys).to_le_bytes()).unwrap();
+                keys += 1;
+            }
+            cache.sync().unwrap();
+
+            let (bytes, state, stats) =
+                (scratch.bytes(), State::of(&cache), cache.stats().unwrap());
+            let (file, by_key) = (spec::File::new(&bytes), state.by_key());
+            let [_, tail, synced, .., layout, _, _, _] = file.mark();
+            assert_eq!([layout, file.shared_word(8232)], [file.layout.sequence; 2]);
+            assert_eq!((file.capacity, file.slot_count()), (stats.capacity(), stats.index_slots()));
+            assert_eq!(file.history.is_empty(), policy != Policy::Adaptive);
+
+            let records = file.content(tail, synced);
+            spans_extents |= records.iter().any(|it| {
+                file.offset(it.end - 1) as u64 + 1
+                    != file.offset(it.position) as u64 + (it.end - it.position)
+            });
+            assert_eq!(visible(records).by_key(), by_key);
+            for key in (0..keys).map(u64::to_le_bytes) {
+                let (found, expected) = (visible(file.look_up(&key)), by_key.get(&key[..]));
+                assert!(found.0.iter().eq(expected.into_iter().flatten().copied()), "{key:?}");
+            }
+            let ring = &file.layout.ring;
+            was_cut |= ring.len() > 2 && !ring.is_sorted_by_key(|extent| extent.start);
+        }
+        let bytes = scratch.bytes();
+        let layout = spec::File::new(&bytes).layout;
+        assert!(was_cut && spans_extents && layout.index.offset > spec::SECTION, "{layout:?}");
+    }
+}
+
 const FAR_FUTURE: Duration = Duration::from_secs(1 << 33);
 
 /// The history behind the files in `tests/fixtures/version-1`. It has every kind of record and
