@@ -45,15 +45,18 @@ fn a_released_log_that_lacks_its_purges_opens_whole_though_the_clock_has_gone_ba
     expected.splice(..0, ["dirty=kept", "expiring=kept", "first=kept"].map(String::from));
     let scratch = Scratch::in_memory();
     let path = scratch.copy_of(include_bytes!("../fixtures/version-1/purged.cache"));
-    // By today's clock the purged entries have not expired, so those that fit are back.
+    // By today's clock the purged entries have not expired, so they are back, in a larger index.
     let kept = |cache: &Cache| {
         Vec::from_iter(content(cache).into_iter().filter(|it| it.ends_with("=kept")))
     };
     assert_eq!(kept(&Cache::open_read_only(&path).unwrap()), expected);
     let cache = Cache::open(&path).unwrap();
     assert_eq!((kept(&cache), cache.stats().unwrap().dirty_entries()), (expected.clone(), 1));
-    cache.repair().unwrap();
-    assert_eq!(kept(&cache), expected);
+    let (all, backup) = (content(&cache), scratch.path.with_extension("backup"));
+    assert!(all.len() as u64 > cache.stats().unwrap().max_entries());
+    cache.backup(&backup).and_then(|()| cache.repair()).unwrap();
+    assert_eq!(content(&cache), all);
+    assert_eq!(content(&Cache::open(backup).unwrap()), all);
 }
 
 mod write_back {

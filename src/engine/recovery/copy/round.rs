@@ -237,6 +237,12 @@ impl Round<'_, '_, '_> {
         let (old, content) = (self.writer.engine(), self.writer.content());
         self.writer
             .grow_index_for(Content { entries: content.entries + 1, ..content }, u64::MAX)?;
+        // A rebuild can leave the source with more entries than its limit, and a copy keeps them.
+        if self.writer.header.entries() > self.writer.layout.index.most_entries() {
+            let entries = 2 * self.writer.layout.index.slots();
+            self.writer.begin_index(entries, u64::MAX / 2)?;
+            self.writer.backfill(u64::MAX / 2)?;
+        }
         let new = self.writer.engine();
         if new.layout.index == old.layout.index {
             return Ok(());
