@@ -57,7 +57,10 @@ impl Engine {
     /// For a new file with these limits, which is to take this one's entries. It keeps the seed,
     /// since flights go by hash.
     pub fn superblock_for(&self, limits: Limits) -> Superblock {
-        self.superblock_of(limits, self.fresh_content().fitted(&limits))
+        let fitted = self.fresh_content().fitted(&limits);
+        // The present ring holds the entries, so a shrink must not round its way past that.
+        let capacity = fitted.capacity.min(self.layout.capacity).max(limits.first_capacity());
+        self.superblock_of(limits, Size { capacity, ..fitted })
     }
 
     /// The same for a file of this one's size.
