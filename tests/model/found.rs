@@ -71,3 +71,15 @@ fn a_change_to_none_asks_for_no_eviction_when_its_reserve_is_free() {
     cache.set_policy(Policy::None).unwrap();
     assert_eq!(cache.stats().unwrap().policy(), Policy::None);
 }
+
+#[test]
+fn a_clear_leaves_no_value_that_lay_in_free_space_when_the_ring_grew() {
+    let scratch = Scratch::in_memory();
+    let cache = scratch.create(Cache::options().capacity(256 << 10).policy(Policy::Fifo));
+    (0..300u32).for_each(|key| cache.put(key.to_le_bytes(), b"secret".repeat(170)).unwrap());
+    while cache.len().unwrap() > 1 {
+        cache.evict_next().unwrap();
+    }
+    cache.resize(1 << 20, None).and_then(|()| cache.clear()).unwrap();
+    assert_eq!(scratch.bytes().windows(6).filter(|it| it == b"secret").count(), 0);
+}

@@ -84,6 +84,8 @@ impl Writer<'_> {
         if added == 0 {
             return self.publish(layout);
         }
+        // Old records and old indexes will lie ahead of the head, where a clear would expect zeros.
+        self.header.set(Word::WIPED, 0);
         if self.superblock.is_sparse {
             self.header.set(Word::ALLOCATED, 0);
         }
@@ -123,7 +125,6 @@ impl Writer<'_> {
         }
         let new = self.mapped_as(layout.clone(), layout.sequence)?;
         new.ring.window(cut).copy_from(self.ring.window(cut), 0, len as usize);
-        self.header.set(Word::WIPED, 0);
         if were_synced {
             self.to_disk(|| new.ring.sync(cut, cut + len))?;
         }
