@@ -5,8 +5,8 @@ mod common;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use common::{Scratch, assert_sound, describing, seed, sized, version_of};
-use ringcache::{Cache, Policy, Value};
+use common::{Scratch, assert_sound, describing, seed, sized, spec, version_of};
+use ringcache::{Cache, ErrorKind, Policy, Value};
 
 const KEYS: u64 = 12;
 const REMOVED: u64 = 5;
@@ -238,9 +238,7 @@ fn a_resize_does_not_take_a_damaged_count_for_proof_that_the_entries_fit() {
     let cache = scratch.create(sized(65_536, 200, Policy::None));
     (0..200u8).for_each(|key| cache.put([key], "value").unwrap());
     scratch.overwrite(8344, &8u64.to_le_bytes());
-    common::refusal(cache.resize(65_536, Some(20)), |kind| {
-        matches!(kind, ringcache::ErrorKind::Full)
-    });
+    common::refusal(cache.resize(65_536, Some(20)), |kind| matches!(kind, ErrorKind::Full));
     assert_eq!(cache.iter().unwrap().count(), 200);
 }
 
@@ -278,7 +276,163 @@ fn a_cache_that_damage_has_left_over_its_entry_limit_loses_nothing_later() {
 }
 
 #[test]
-fn a_pinned_entry_that_wiped_removals_crowd_out_of_the_index_is_reported() {
-    let report = with_wiped_removals(&Scratch::in_memory(), 70).check().unwrap();
-    assert!(report.problems().iter().any(|it| it.to_string().contains("a write is lost")));
+fn entries_that_wiped_removals_bring_back_get_a_larger_index_which_every_copy_keeps() {
+    let (scratch, later) = (Scratch::in_memory(), Scratch::in_memory());
+    let cache = with_wiped_removals(&scratch, 70);
+    let mut expected = Vec::from_iter((0..100).map(|key| format!("old {key}")));
+    expected.extend((0..70).map(|key| format!("new {key}")));
+    assert_eq!(common::keys(&cache), expected);
+
+    cache.backup(&later.path).unwrap();
+    assert_eq!(common::keys(&Cache::open(&later.path).unwrap()), expected);
+    cache.repair().unwrap();
+    assert_eq!(common::keys(&cache), expected);
+    assert_sound(&cache);
+    let rebooted = later.copy_of(&std::fs::read(cache.path().unwrap()).unwrap());
+    assert_eq!(common::keys(&Cache::open(rebooted).unwrap()), expected);
+}
+
+const GROWN_KEYS: u64 = 600;
+
+/// A synced cache whose index has moved, and whose ring was cut after it had lapped. Each key is at
+/// version 2.
+fn grown(scratch: &Scratch) -> Cache {
+    let options = Cache::options().capacity(65_536).max_capacity(1 << 20).policy(Policy::None);
+    let cache = scratch.create(options);
+    (0..100).for_each(|_| cache.put("filler", [0; 1000]).unwrap());
+    cache.remove("filler").unwrap();
+    for (version, len) in [(1, 16), (2, 200)] {
+        for key in 0..GROWN_KEYS {
+            cache.put(key.to_le_bytes(), describing(key, version, len)).unwrap();
+        }
+    }
+    cache.sync().unwrap();
+    let bytes = scratch.bytes();
+    let layout = spec::File::new(&bytes).layout;
+    assert!(layout.ring.len() > 1 && layout.index.offset > spec::SECTION, "{layout:?}");
+    assert!(
+        spec::LAYOUTS.iter().all(|&at| spec::Layout::parse(&bytes[at..]).as_ref() == Some(&layout))
+    );
+    cache
+}
+
+/// How many of the keys of [`grown`] are there. It panics on any value but the newest.
+fn count_grown(cache: &Cache) -> u64 {
+    let version = |key: u64| Some(version_of(key, &cache.get(key.to_le_bytes()).unwrap()?));
+    let versions = Vec::from_iter((0..GROWN_KEYS).filter_map(version));
+    assert!(versions.iter().all(|&it| it == 2), "an overwritten value is back");
+    versions.len() as u64
+}
+
+/// Damages the header of a grown file, and uses it both as a copy and as the live file.
+fn assert_survives(damage: impl Fn(&mut [u8]), loses_nothing: bool) {
+    let scratch = Scratch::in_memory();
+    drop(grown(&scratch));
+    let mut bytes = scratch.bytes();
+    damage(&mut bytes[..spec::SECTION]);
+    scratch.overwrite(0, &bytes[..spec::SECTION]);
+    for path in [scratch.copy_of(&bytes), scratch.path.clone()] {
+        let readable = count_grown(&Cache::open_read_only(&path).unwrap());
+        let cache = Cache::open(&path).unwrap();
+        let found = count_grown(&cache);
+        if loses_nothing {
+            assert_eq!([readable, found], [GROWN_KEYS; 2]);
+            // Growing again writes the layouts afresh.
+            cache.resize(300_000, None).unwrap();
+            assert_eq!(count_grown(&cache), GROWN_KEYS);
+        } else if let Err(error) = cache.put("large", [0; 100_000]) {
+            // Until a repair, damaged words can make the cache look full or a sync seem to have failed.
+            assert!(matches!(error.kind(), ErrorKind::Full | ErrorKind::SyncFailed(_)), "{error}");
+        }
+        count_grown(&cache);
+        cache.repair().unwrap();
+        assert_sound(&cache);
+        let repaired = count_grown(&cache);
+        assert!(repaired == GROWN_KEYS || !loses_nothing, "{repaired} keys are left");
+    }
+}
+
+/// Flips one byte in each `stride` of the header's parts that are in use.
+fn flip_bytes_of_a_grown_header(stride: usize) {
+    let mut random = fastrand::Rng::with_seed(seed());
+    let blocks = [0, 61_440, 4096, 24_576].map(|at| (at..at + 128, true));
+    let layouts = spec::LAYOUTS.map(|at| (at..at + 256, true));
+    for (part, has_spare) in blocks.into_iter().chain(layouts).chain([(8192..8872, false)]) {
+        for start in part.step_by(stride) {
+            let offset = start + random.usize(..stride);
+            let bits = if random.bool() { 1 << random.u8(..8) } else { 0xff };
+            println!("{offset} is flipped by {bits}");
+            assert_survives(|header| header[offset] ^= bits, has_spare);
+        }
+    }
+}
+
+#[test]
+fn a_flipped_byte_in_any_word_of_a_grown_header_gives_no_wrong_value() {
+    flip_bytes_of_a_grown_header(8);
+}
+
+#[test]
+#[ignore = "slow"]
+fn any_flipped_byte_of_a_grown_header_gives_no_wrong_value() {
+    flip_bytes_of_a_grown_header(1);
+}
+
+#[test]
+fn any_zeroed_page_of_a_grown_header_but_the_shared_words_loses_nothing() {
+    for page in (0..spec::SECTION).step_by(4096) {
+        println!("page {page}");
+        assert_survives(|header| header[page..page + 4096].fill(0), page != 8192);
+    }
+}
+
+#[test]
+fn a_grown_file_needs_one_copy_of_its_layout_and_is_refused_with_none() {
+    for kept in spec::LAYOUTS {
+        let others = spec::LAYOUTS.into_iter().filter(|&at| at != kept);
+        assert_survives(|header| others.clone().for_each(|at| header[at] ^= 1), true);
+    }
+    let scratch = Scratch::in_memory();
+    drop(grown(&scratch));
+    let mut bytes = scratch.bytes();
+    spec::LAYOUTS.into_iter().for_each(|at| bytes[at] ^= 1);
+    scratch.overwrite(0, &bytes);
+    for path in [scratch.copy_of(&bytes), scratch.path.clone()] {
+        for opened in [Cache::open_read_only(&path), Cache::open(&path)] {
+            common::refusal(opened, |kind| matches!(kind, ErrorKind::HeaderDamaged));
+        }
+    }
+}
+
+#[test]
+fn a_grown_file_that_is_cut_short_of_its_synced_entries_is_refused() {
+    let scratch = Scratch::in_memory();
+    let cache = grown(&scratch);
+    cache.resize(600_000, None).unwrap();
+    cache.put("large", [1; 140_000]).and_then(|()| cache.sync()).unwrap();
+    let bytes = scratch.bytes();
+    let file = spec::File::new(&bytes);
+    let needed = (file.mark()[1]..file.mark()[2]).step_by(8).map(|at| file.offset(at)).max();
+    for len in (spec::SECTION..needed.unwrap()).step_by(spec::SECTION / 2) {
+        println!("{len} of {} bytes", bytes.len());
+        let path = scratch.copy_of(&bytes[..len]);
+        for opened in [Cache::open_read_only(&path), Cache::open(&path)] {
+            common::refusal(opened, |kind| matches!(kind, ErrorKind::Truncated { .. }));
+        }
+    }
+}
+
+#[test]
+fn a_grown_file_that_is_cut_short_of_unsynced_growth_keeps_its_synced_entries() {
+    let scratch = Scratch::in_memory();
+    let cache = grown(&scratch);
+    // A ring that is too full for a cut in its free space syncs as it grows.
+    cache.resize(400_000, None).and_then(|()| cache.sync()).unwrap();
+    let len = scratch.bytes().len();
+    cache.resize(600_000, None).unwrap();
+    let path = scratch.copy_of(&scratch.bytes()[..len]);
+    assert_eq!(count_grown(&Cache::open_read_only(&path).unwrap()), GROWN_KEYS);
+    let cache = Cache::open(&path).unwrap();
+    assert_eq!(count_grown(&cache), GROWN_KEYS);
+    assert_sound(&cache);
 }

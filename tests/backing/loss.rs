@@ -48,7 +48,9 @@ fn damaged_at(offset: u64) -> (Scratch, Backed, Arc<Watched>) {
 
 #[track_caller]
 fn assert_reported_until_repair(backed: &Backed, store: &Watched) {
-    let resize = || backed.cache().resize(1 << 20, None);
+    // A copy would leave the damage behind, and with it all word of the loss. Growth keeps both.
+    backed.cache().resize(1 << 20, None).unwrap();
+    let resize = || backed.cache().resize(1 << 19, None);
     for result in [backed.get("a").map(drop), backed.write_back(), backed.drain(), resize()] {
         refusal(result, |kind| matches!(kind, ErrorKind::Damaged(_)));
     }
@@ -164,8 +166,7 @@ fn once_a_wiped_slot_has_been_found_no_miss_is_answered_from_the_store() {
     store.store(b"a", b"stale").unwrap();
     backed.put("a", "fresh").unwrap();
     damage_the_slot(&scratch, |_| 0);
-    for result in [backed.drain(), backed.get("a").map(drop), backed.cache().resize(1 << 20, None)]
-    {
+    for result in [backed.drain(), backed.get("a").map(drop), backed.cache().resize(32_768, None)] {
         refusal(result, |kind| matches!(kind, ErrorKind::Damaged(_)));
     }
 }
