@@ -10,11 +10,11 @@ use ringcache::EvictionReason::{self, Entries, Expired, Requested, Space};
 use ringcache::{ErrorKind, Limit, Policy};
 
 use super::common::model::{Op, Write};
-use super::common::spec::Growth;
+use super::common::spec::SECTION;
 use super::effect::{Effect, NEWEST, record_len};
 use super::hook::Hook;
-use super::snapshot::{Entry, Snapshot, bytes_of, largest};
-use super::step::{Route, Step};
+use super::snapshot::{Entry, SMALLEST_RECORD, Snapshot, bytes_of, largest};
+use super::step::{Named, Route, Step};
 
 pub const REASONS: [EvictionReason; 4] = [Space, Entries, Expired, Requested];
 
@@ -26,7 +26,6 @@ const SHORT_RUN: u64 = 64 << 10;
 
 /// What a growing cache starts with, unless it is told.
 const FIRST_CAPACITY: u64 = 1 << 20;
-const SMALLEST_RECORD: u64 = 32;
 
 /// The most bytes of key and value in one entry.
 pub fn entry_limit(capacity: u64, policy: Policy, dirty: bool) -> u64 {
@@ -50,6 +49,7 @@ pub struct Outcome<'a> {
 
 impl Outcome<'_> {
     pub fn check(&self) {
+        self.check_file();
         self.check_growth();
         if let Some(error) = self.error {
             assert!(self.may_fail_with(error), "failed without cause");
@@ -63,7 +63,7 @@ impl Outcome<'_> {
         self.check_hook(&evicted);
         self.check_shape();
         match self.step {
-            step if step.is_copy() => self.check_copy(&evicted),
+            step if step.is_reshaping() => self.check_reshaping(&evicted),
             _ => self.check_evictions(&evicted),
         }
         match self.step {
@@ -102,34 +102,62 @@ impl Outcome<'_> {
         self.effect.kept.iter().filter(move |old| old.dirty && is_clean(old))
     }
 
-    /// Whether a write has moved the cache to a file of another size.
-    pub fn has_refitted(&self) -> bool {
+    fn has_new_file(&self) -> bool {
         self.after.inode != self.before.inode
-            && !self.step.is_copy()
-            && !matches!(self.step, Step::Reboot)
+    }
+
+    /// Only a few steps may move the cache to a new file, and in the old one nothing gets smaller.
+    fn check_file(&self) {
+        let (before, after) = (self.before, self.after);
+        let succeeded = self.error.is_none();
+        let expected = match self.step {
+            Step::Repair | Step::AddHistory(_) | Step::Reboot => succeeded,
+            step if step.sets_limits() => succeeded && self.lowers_a_limit(),
+            // A sparse file may hold disk that its length does not show. The copy of any other
+            // may have to grow back to the old length, to keep a reserve beside pinned entries.
+            Step::Shrink => {
+                let may_gain = before.growth.is_some() || before.layout.sequence > 0;
+                let is_no_longer = after.layout.end() <= before.layout.end();
+                after.layout.end() < before.layout.end()
+                    || before.sparse
+                    || may_gain && is_no_longer && self.has_new_file()
+            }
+            Step::Direct(Op::Clear)
+                if before.least_capacity().is_some_and(|it| it < before.size().0) =>
+            {
+                succeeded && (before.sparse || after.layout.end() < before.layout.end())
+            }
+            _ => false,
+        };
+        assert_eq!(self.has_new_file(), expected, "whether the cache moved to a new file");
+        if !self.has_new_file() {
+            assert!(after.size().0 >= before.size().0, "the ring got smaller in place");
+            assert!(after.stats.index_slots() >= before.stats.index_slots());
+            assert!(
+                after.layout.sequence > before.layout.sequence || after.layout == before.layout
+            );
+        }
     }
 
     /// The promise of a cache that is below its limit.
     fn check_growth(&self) {
-        let (before, after) = (self.before, self.after);
-        assert!(before.growth.is_some() || !self.has_refitted(), "a fixed cache changed its file");
-        let Some(growth) = after.growth else { return };
-        assert!((growth.least_capacity..=growth.capacity).contains(&after.size().0));
-        assert!(after.size().1 <= growth.max_entries);
-        if self.step.is_copy() {
+        let after = self.after;
+        let least = after.least_capacity().unwrap_or(after.limit().0);
+        assert!((least..=after.limit().0).contains(&after.size().0));
+        if self.step.is_reshaping() {
             return;
         }
-        let index_grows = after.size().1 < growth.max_entries;
-        assert!(!after.ring_grows() || self.evictions(Space) == 0, "evicted below the limit");
+        let (ring_grows, index_grows) = (after.ring_grows(), after.index_grows());
+        assert!(!ring_grows || self.evictions(Space) == 0, "evicted below the limit");
         assert!(!index_grows || self.evictions(Entries) == 0, "evicted for an index that can grow");
         let is_full = matches!(self.error, Some(ErrorKind::Full | ErrorKind::FullOfDirty));
-        assert!(!(is_full && after.ring_grows() && index_grows), "refused below the limit");
+        let has_slots = !self.passes_entry_limit(|_| true);
+        assert!(!(is_full && ring_grows && has_slots), "refused below the limit");
     }
 
     fn check_nothing_changed(&self) {
         let (before, after) = (self.before, self.after);
-        // A cache may grow to its limit before it finds that even that is too small.
-        for old in before.entries.iter().filter(|it| !(self.has_refitted() && it.is_stale())) {
+        for old in &before.entries {
             assert!(after.find(&old.item).is_some(), "a refused call evicted {old:?}");
         }
         for new in &after.entries {
@@ -140,8 +168,9 @@ impl Outcome<'_> {
             [0; 4],
             "a refused call counted evictions"
         );
-        assert_eq!((after.growth, after.policy()), (before.growth, before.policy()));
-        assert!(after.size() == before.size() || self.has_refitted());
+        // A cache may grow to its limit before it finds that even that is too small.
+        let settings = |it: &Snapshot| (it.least_capacity(), it.limit(), it.policy());
+        assert_eq!(settings(after), settings(before));
     }
 
     /// Checks that the cache holds what the model does, less some entries, and gives those.
@@ -199,58 +228,72 @@ impl Outcome<'_> {
     fn check_shape(&self) {
         let (before, after) = (self.before, self.after);
         let policy = match *self.step {
-            Step::SetPolicy(policy) => policy,
-            Step::AddHistory => Policy::Adaptive,
+            Step::SetPolicy(policy, _) => policy,
+            Step::AddHistory(_) => Policy::Adaptive,
             _ => before.policy(),
         };
-        assert_eq!((after.policy(), after.limit()), (policy, self.new_limit()));
-        let least = |growth: Growth| growth.least_capacity;
-        let expected = match *self.step {
-            Step::Resize { capacity, .. } => before.growth.map(|_| capacity),
-            Step::SetMaxCapacity(bytes) => {
-                bytes.map(|bytes| before.growth.map_or(FIRST_CAPACITY, least).min(bytes))
-            }
-            _ => before.growth.map(least),
-        };
-        assert_eq!(after.growth.map(least), expected, "the least capacity");
-        let (old, new) = (before.size(), after.size());
+        let (least, limit) = self.new_limits();
+        assert_eq!((after.policy(), after.least_capacity(), after.limit()), (policy, least, limit));
+        let (old, new) = (before.size().0, after.size().0);
         match self.step {
-            Step::Resize { .. } | Step::SetMaxCapacity(_) => {}
-            Step::Shrink | Step::Direct(Op::Clear) if new.0 <= old.0 => {}
-            Step::Shrink => panic!("a shrink took the size from {old:?} to {new:?}"),
-            // A file of the same size is of use only if it leaves expired entries behind.
-            _ if self.has_refitted() => {
-                let has_expired = before.entries.iter().any(|it| it.has_expired());
-                assert!(new.0 >= old.0 && new.1 >= old.1 && (new != old || has_expired));
+            step if step.sets_limits() && !self.has_new_file() => {
+                assert_eq!(new, old.max(least.unwrap_or(limit.0)), "the capacity");
             }
+            step if step.sets_limits() => {}
+            Step::Shrink => assert!(new <= old, "a shrink took the capacity from {old} to {new}"),
+            Step::Direct(Op::Clear) => {
+                let first = least.unwrap_or(old).next_multiple_of(SECTION as u64);
+                assert_eq!(after.ring_len(), first, "the ring after a clear");
+            }
+            Step::Direct(_) | Step::BackedGet(_) | Step::BackedWrite(..) => {}
+            Step::WriteBack | Step::Drain | Step::SetPolicy(Policy::None, _) => {}
             _ => assert_eq!(new, old),
         }
     }
 
-    /// The size that the cache may reach once the step has succeeded.
-    fn new_limit(&self) -> (u64, u64) {
-        let (grows, (limit, entries)) = (self.before.growth.is_some(), self.before.limit());
-        match *self.step {
-            Step::Resize { capacity, max_entries } if grows => (capacity.max(limit), max_entries),
-            Step::Resize { capacity, max_entries } => (capacity, max_entries),
-            Step::SetMaxCapacity(None) if grows && entries == limit / SMALLEST_RECORD => {
-                let (capacity, present) = self.before.size();
-                (capacity, present.max(capacity / 128).max(16))
+    /// The least capacity, and the size that the cache may reach, once the step has succeeded.
+    fn new_limits(&self) -> (Option<u64>, (u64, u64)) {
+        let before = self.before;
+        let (least, (limit, entries)) = (before.least_capacity(), before.limit());
+        let Named { capacity, max_capacity, max_entries, is_whole_truth } = match *self.step {
+            Step::Resize { capacity, max_entries } => Named {
+                capacity: Some(capacity),
+                max_capacity: least.map(|_| limit.max(capacity)),
+                max_entries: Some(max_entries),
+                is_whole_truth: false,
+            },
+            Step::SetMaxCapacity(max_capacity) => Named { max_capacity, ..Named::default() },
+            Step::OpenWith(named @ Named { capacity: None, max_capacity: None, .. }) => {
+                Named { max_capacity: least.map(|_| limit), ..named }
             }
-            Step::SetMaxCapacity(None) => (self.before.size().0, entries),
-            Step::SetMaxCapacity(Some(bytes)) => {
-                let default = if grows { limit / SMALLEST_RECORD } else { (limit / 128).max(16) };
-                (
-                    bytes,
-                    if entries == default || self.before.is_limit_unchosen {
-                        bytes / SMALLEST_RECORD
-                    } else {
-                        entries
-                    },
-                )
-            }
-            _ => (limit, entries),
+            Step::OpenWith(named) => named,
+            _ => return (least, (limit, entries)),
+        };
+        let default_entries = |grows: bool, bytes: u64| {
+            if grows { bytes / SMALLEST_RECORD } else { (bytes / 128).max(16) }
+        };
+        let was_chosen =
+            entries != default_entries(least.is_some(), limit) && !before.is_limit_unchosen;
+        let chosen = max_entries.or((was_chosen && !is_whole_truth).then_some(entries));
+        if let Some(bytes) = max_capacity {
+            let kept = least.filter(|_| !is_whole_truth).unwrap_or(FIRST_CAPACITY);
+            let entries = chosen.unwrap_or(default_entries(true, bytes));
+            return (capacity.or(Some(kept.min(bytes))), (bytes, entries));
         }
+        let (bytes, (present, present_entries)) =
+            (capacity.unwrap_or(before.size().0), before.size());
+        if least.is_none() && bytes == present && max_entries.is_none() && !is_whole_truth {
+            return (None, (limit, entries));
+        }
+        // A ring that gets no smaller loses no entry to a limit that nobody chose.
+        let floor = if bytes >= present && !is_whole_truth { present_entries } else { 0 };
+        (None, (bytes, chosen.unwrap_or(default_entries(false, bytes).max(floor))))
+    }
+
+    /// Whether the step asks for a limit below what the ring or the index takes now.
+    fn lowers_a_limit(&self) -> bool {
+        let ((_, limit), size) = (self.new_limits(), self.before.size());
+        limit.0 < size.0 || limit.1 < size.1
     }
 
     fn check_evictions(&self, evicted: &[&Entry]) {
@@ -281,7 +324,7 @@ impl Outcome<'_> {
 
         let is_fifo = policy == Policy::Fifo && self.after.policy() == Policy::Fifo;
         // Below its limit, a cache moves the entries that it would otherwise evict.
-        let is_at_limit = before.size() == before.limit();
+        let is_at_limit = !before.ring_grows();
         if is_fifo && is_at_limit && before.stats.dirty_entries() == 0 && !self.step.is_purge() {
             let expected = self.effect.kept.iter().chain(&self.effect.added).skip(evicted.len());
             let actual = self.after.entries.iter().map(|it| &it.item);
@@ -298,7 +341,11 @@ impl Outcome<'_> {
         }
     }
 
-    fn check_copy(&self, evicted: &[&Entry]) {
+    fn check_reshaping(&self, evicted: &[&Entry]) {
+        if !self.has_new_file() {
+            let places = |it: &Snapshot| Vec::from_iter(it.entries.iter().map(|it| it.position));
+            assert_eq!(places(self.after), places(self.before), "a change in place moved entries");
+        }
         assert!(evicted.is_empty() || self.is_too_small_for_copy(), "the copy lacks {evicted:?}");
         assert!(evicted.is_empty() || self.before.policy() != Policy::None, "evicted under none");
     }
@@ -315,7 +362,8 @@ impl Outcome<'_> {
 
     /// A value that changed slots could be missed by an iteration that is under way.
     fn check_touch(&self) {
-        if !self.has_refitted() && REASONS.iter().all(|&reason| self.evictions(reason) == 0) {
+        let has_same_index = self.after.layout.index == self.before.layout.index;
+        if has_same_index && REASONS.iter().all(|&reason| self.evictions(reason) == 0) {
             for (old, new) in self.effect.displaced.iter().zip(&self.effect.added) {
                 assert_eq!(
                     self.after.find(&new.item).unwrap().slot,
@@ -331,18 +379,22 @@ impl Outcome<'_> {
         let is_vetoed = self.hook.as_ref().is_some_and(|hook| !hook.vetoed.is_empty());
         let is_none = before.policy() == Policy::None;
         match (self.step, error) {
-            (Step::Resize { .. } | Step::SetMaxCapacity(_), ErrorKind::Vetoed) => {
-                is_vetoed && self.is_too_small_for_copy()
+            (step, _) if step.sets_limits() => {
+                let may_keep = is_none || is_vetoed || before.stats.dirty_entries() > 0;
+                let is_open = matches!(step, Step::OpenWith(_));
+                let has_cause = match error {
+                    ErrorKind::Vetoed => is_vetoed,
+                    // An open gives the refusal in the terms of its options.
+                    ErrorKind::InvalidInput(_) => is_open && may_keep,
+                    ErrorKind::Full | ErrorKind::FullOfDirty | ErrorKind::OutOfRange { .. } => {
+                        !is_open && may_keep
+                    }
+                    _ => false,
+                };
+                has_cause && self.is_too_small_for_copy()
             }
-            (
-                Step::Resize { .. } | Step::SetMaxCapacity(_),
-                ErrorKind::Full | ErrorKind::FullOfDirty | ErrorKind::OutOfRange { .. },
-            ) => {
-                self.is_too_small_for_copy()
-                    && (is_none || is_vetoed || before.stats.dirty_entries() > 0)
-            }
-            (step, _) if step.is_copy() => false,
-            (Step::SetPolicy(Policy::None), _) => {
+            (step, _) if step.is_reshaping() => false,
+            (Step::SetPolicy(Policy::None, _), _) => {
                 let needed = 2 * largest(&before.entries) + self.capacity() / 64;
                 match error {
                     ErrorKind::Vetoed => is_vetoed && before.room() < needed,
@@ -384,18 +436,6 @@ impl Outcome<'_> {
 
     fn capacity(&self) -> u64 {
         self.before.limit().0
-    }
-
-    /// The free bytes that the step finds. Growth to the limit leaves the garbage behind.
-    fn free_bytes(&self) -> u64 {
-        match self.before.ring_grows() {
-            true => self.capacity() - self.before.stats.live_bytes(),
-            false => self.before.stats.free_bytes(),
-        }
-    }
-
-    fn room(&self) -> u64 {
-        if self.before.ring_grows() { self.free_bytes() } else { self.before.room() }
     }
 
     fn is_too_large(&self, entry: &Entry) -> bool {
@@ -457,7 +497,7 @@ impl Outcome<'_> {
             if self.reserve() > 0 { before.largest_bound - largest(&before.entries) } else { 0 };
         let commits = self.commit_bytes() > 0 || self.step.is_transaction();
         let lead = live.saturating_sub(SHORT_RUN) / 12;
-        commits && self.free_bytes() < self.wanted() + excess + lead && !keeps_all
+        commits && before.free_bytes() < self.wanted() + excess + lead && !keeps_all
     }
 
     /// Whether the step's entries do not fit beside those of the old ones that `stays`.
@@ -481,7 +521,7 @@ impl Outcome<'_> {
     fn needs_a_victim(&self) -> bool {
         let needed = self.commit_bytes() + self.reserve();
         self.passes_entry_limit(|_| true)
-            || self.room() < needed
+            || self.before.room() < needed
             || self.leave_no_room(|it| it.dirty || self.before.policy() == Policy::None)
     }
 
@@ -517,13 +557,13 @@ impl Outcome<'_> {
 
     /// Whether the step shrinks a limit so far that it may evict, or be refused.
     fn is_too_small_for_copy(&self) -> bool {
-        let (capacity, max_entries) = self.new_limit();
-        let (kept, stats) = (&self.effect.kept, &self.before.stats);
-        let is_roomy = bytes_of(kept) * 100 <= capacity * KEEP_ALL_PERCENT
-            && bytes_of(kept) + 2 * largest(kept) + capacity / 64 <= capacity
-            && largest(kept) <= capacity / 4;
-        let shrinks = capacity < stats.capacity() || max_entries < stats.max_entries();
-        shrinks && (kept.len() as u64 > max_entries || !is_roomy)
+        let (_, (capacity, max_entries)) = self.new_limits();
+        let kept = Vec::from_iter(self.effect.kept.iter().filter(|it| !it.is_stale()));
+        let kept = || kept.iter().copied();
+        let is_roomy = bytes_of(kept()) * 100 <= capacity * KEEP_ALL_PERCENT
+            && bytes_of(kept()) + 2 * largest(kept()) + capacity / 64 <= capacity
+            && largest(kept()) <= capacity / 4;
+        self.lowers_a_limit() && (kept().count() as u64 > max_entries || !is_roomy)
     }
 }
 

@@ -92,14 +92,6 @@ impl Effect {
         self.displaced.extend(self.kept.extract_if(.., |entry| entry.is_stale()));
     }
 
-    /// The same in the course of a write, which may have made an entry clean and so stale.
-    pub fn grow(&mut self, after: &Snapshot, sent: &[Vec<u8>]) {
-        let is_clean = |entry: &Entry| !entry.dirty || sent.contains(&entry.item.key);
-        let is_left =
-            |it: &Entry| it.has_expired() && is_clean(it) && after.find(&it.item).is_none();
-        self.displaced.extend(self.kept.extract_if(.., |entry| is_left(entry)));
-    }
-
     pub fn write(&mut self, write: &Write) {
         match write {
             Write::Put(item) => self.put(item),

@@ -8,7 +8,7 @@
 //! | `system` | Stands in for the clocks and all else that would make two runs differ |
 //! | `step` | Chooses the steps |
 //! | `mirror` | Runs a step on the real cache, and calls the checks |
-//! | `snapshot` | Reads the file, and checks that its log, index and tally agree |
+//! | `snapshot` | Reads the file, and checks that its layout, log, indexes and tally agree |
 //! | `effect` | Says what a step does if it evicts nothing |
 //! | `contract` | Says what a step may evict, and when it may be refused |
 //! | `found` | Repeats in a few lines what a rare seed has found |
@@ -64,7 +64,24 @@ const EXPECTED: &[&str] = &[
     "rebooted with dirty entries",
     "rebooted with expired entries",
     "the ring grew",
+    "the ring grew with a wrapped log",
+    "a full ring was raised",
+    "an unused extent went into the ring",
     "the index grew alone",
+    "the index grew over several steps",
+    "the ring grew beside a next index",
+    "overwrote an entry that has a twin",
+    "removed an entry that has a twin",
+    "moved an entry that has a twin",
+    "evicted an entry that has a twin",
+    "cleaned an entry that has a twin",
+    "a limit was raised in place",
+    "a fixed capacity was raised in place",
+    "the index of a fixed cache grew",
+    "an open changed the limits in place",
+    "an open changed the policy",
+    "an open made the cache smaller",
+    "a clear gave the disk back",
     "grew to the limit",
     "grew with dirty entries",
     "grew in a transaction",

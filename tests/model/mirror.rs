@@ -6,14 +6,15 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use ringcache::backing::{Backed, Mode};
-use ringcache::{Autosync, Cache, ErrorKind, Options, Policy, Result};
+use ringcache::{Autosync, Cache, ErrorKind, Options, Policy, Reshape, Result};
 
 use super::common::model::{Op, State, Workload, Write};
+use super::common::spec::SECTION;
 use super::contract::{Outcome, REASONS};
 use super::effect::Effect;
 use super::hook::{Hook, KeyShare};
-use super::snapshot::{Entry, Snapshot};
-use super::step::{Change, Chooser, Route, Setup, Step};
+use super::snapshot::{Entry, Snapshot, check_wiped};
+use super::step::{Change, Chooser, Named, Route, Setup, Step, Via};
 use super::store::FlakyStore;
 use super::system;
 
@@ -24,6 +25,7 @@ pub struct Mirror {
     path: PathBuf,
     setup: Setup,
     workload: Workload,
+    /// They name no size, entry limit or policy.
     options: Options,
     cache: Cache,
     /// One for each [`Route`], in its order.
@@ -41,22 +43,13 @@ impl Mirror {
     /// Creates the cache that `seed` stands for. It must run inside [`system::simulate`].
     pub fn new(path: &Path, seed: u64) -> Self {
         let (setup, hook) = (Setup::new(seed), Arc::<Mutex<Hook>>::default());
-        let mut options = Cache::options()
-            .capacity(setup.capacity)
-            .policy(setup.policy)
-            .sparse(setup.sparse)
-            .lock_timeout(setup.timeout);
-        if let Some(max_entries) = setup.max_entries {
-            options = options.max_entries(max_entries);
-        }
-        if let Some(max_capacity) = setup.max_capacity {
-            options = options.max_capacity(max_capacity);
-        }
+        let mut options = Cache::options().sparse(setup.sparse).lock_timeout(setup.timeout);
         if setup.hook {
             let hook = hook.clone();
             options = options.on_evict(move |eviction| hook.lock().unwrap().judge(eviction));
         }
-        let (cache, store) = (options.create(path).unwrap(), Arc::new(FlakyStore::new(path, seed)));
+        let cache = first_options(&options, &setup).create(path).unwrap();
+        let store = Arc::new(FlakyStore::new(path, seed));
         Self {
             path: path.into(),
             workload: setup.workload(),
@@ -102,12 +95,15 @@ impl Mirror {
         let after = Snapshot::take(&self.path, &self.cache);
         after.check_views(&self.cache, &self.workload.key());
         assert_eq!(after.sparse, self.setup.sparse);
+        if matches!(step, Step::Direct(Op::Clear)) && result.is_ok() {
+            check_wiped(&self.path);
+        }
 
         let stored = after.stats.puts() > self.now.stats.puts();
         let (mut effect, accepted) = self.effect(step, &result, stored);
         let mut ledger = self.store.ledger();
         if after.inode != self.now.inode && !matches!(step, Step::Reboot) {
-            effect.grow(&after, &ledger.sent);
+            effect.copy();
         }
         ledger.acknowledged.extend(accepted.map(|it| (it.key.clone(), it.value.clone())));
         ledger.check_nothing_is_lost(&after);
@@ -158,11 +154,19 @@ impl Mirror {
             Step::Shrink => cache.shrink()?,
             Step::Backup => self.back_up()?,
             Step::Repair => cache.repair()?,
-            Step::SetPolicy(policy) => cache.set_policy(*policy)?,
-            Step::AddHistory => cache.set_policy(Policy::Adaptive)?,
+            Step::OpenWith(named) => {
+                let mut options = naming(&self.options, named);
+                if named.is_whole_truth {
+                    options = options.reshape(Reshape::All).policy(self.now.policy());
+                }
+                // The old handle goes on, and so must follow what the new one did.
+                options.open(&self.path)?;
+            }
+            Step::SetPolicy(policy, via) => self.set_policy(*policy, *via)?,
+            Step::AddHistory(via) => self.set_policy(Policy::Adaptive, *via)?,
             Step::Sync => cache.sync()?,
             Step::Checkpoint => cache.checkpoint()?,
-            Step::Reopen => self.reopen(),
+            Step::Reopen => self.reopen(self.options.clone()),
             Step::Reboot => self.reboot(),
             Step::SetClock(time) => system::set_wall_clock(*time),
             Step::Store { failing_percent, refused_percent } => {
@@ -213,7 +217,6 @@ impl Mirror {
                     effect.take_back(&self.now);
                 }
             }
-            Step::Resize { .. } | Step::Repair | Step::AddHistory => effect.copy(),
             _ => {}
         }
         (effect, accepted)
@@ -254,8 +257,15 @@ impl Mirror {
         Ok(())
     }
 
-    fn reopen(&mut self) {
-        self.cache = self.options.open(&self.path).unwrap();
+    fn set_policy(&self, policy: Policy, via: Via) -> Result<()> {
+        match via {
+            Via::Call => self.cache.set_policy(policy),
+            Via::Open => self.options.clone().policy(policy).open(&self.path).map(drop),
+        }
+    }
+
+    fn reopen(&mut self, options: Options) {
+        self.cache = options.open(&self.path).unwrap();
         self.backed = attach(&self.cache, &self.store, &self.setup);
     }
 
@@ -265,7 +275,7 @@ impl Mirror {
         std::fs::copy(&self.path, &copy).unwrap();
         std::fs::rename(copy, &self.path).unwrap();
         let read_only = State::of(&Cache::open_read_only(&self.path).unwrap());
-        self.reopen();
+        self.reopen(first_options(&self.options, &self.setup).reshape(Reshape::Never));
         assert_eq!(read_only, State::of(&self.cache), "a read-only handle rebuilt another state");
     }
 }
@@ -281,6 +291,27 @@ impl Drop for Mirror {
             );
         }
     }
+}
+
+/// The options that create the cache.
+fn first_options(options: &Options, setup: &Setup) -> Options {
+    let &Setup { capacity, max_capacity, max_entries, policy, .. } = setup;
+    let named = Named { capacity: Some(capacity), max_capacity, max_entries, ..Named::default() };
+    naming(options, &named).policy(policy)
+}
+
+fn naming(options: &Options, named: &Named) -> Options {
+    let mut options = options.clone();
+    if let Some(capacity) = named.capacity {
+        options = options.capacity(capacity);
+    }
+    if let Some(max_capacity) = named.max_capacity {
+        options = options.max_capacity(max_capacity);
+    }
+    if let Some(max_entries) = named.max_entries {
+        options = options.max_entries(max_entries);
+    }
+    options
 }
 
 fn attach(cache: &Cache, store: &Arc<FlakyStore>, setup: &Setup) -> [Backed; 3] {
@@ -311,10 +342,9 @@ fn events(outcome: &Outcome<'_>, store_failed: bool) -> Vec<String> {
     let vetoed = outcome.hook.as_ref().is_some_and(|hook| !hook.vetoed.is_empty());
     let shrank = after.entries.len() < outcome.effect.kept.len();
     let (rebooted, resized) = (matches!(step, Step::Reboot), matches!(step, Step::Resize { .. }));
-    let copied = error.is_none() && (resized || matches!(step, Step::Repair));
+    let copied = after.inode != before.inode && (resized || matches!(step, Step::Repair));
     let outsized = any(&|entry| entry.item.value.len() as u64 > after.stats.max_entry_bytes());
-    let grew = outcome.has_refitted() && !matches!(step, Step::Direct(Op::Clear));
-    let is_growing_fifo = after.ring_grows() && after.policy() == Policy::Fifo && !grew;
+    let is_growing_fifo = after.ring_grows() && after.policy() == Policy::Fifo;
     let happened = [
         ("a veto did not fail the call", vetoed && error.is_none()),
         ("a store failure did not fail the call", store_failed && error.is_none()),
@@ -326,11 +356,6 @@ fn events(outcome: &Outcome<'_>, store_failed: bool) -> Vec<String> {
         ("the clock brought an entry back", expires_between(after.time, before.time)),
         ("rebooted with dirty entries", rebooted && any(&|entry| entry.dirty)),
         ("rebooted with expired entries", rebooted && any(&Entry::is_stale)),
-        ("the ring grew", grew && after.size().0 > before.size().0),
-        ("the index grew alone", grew && after.size().0 == before.size().0),
-        ("grew to the limit", grew && before.ring_grows() && !after.ring_grows()),
-        ("grew with dirty entries", grew && before.stats.dirty_entries() > 0),
-        ("grew in a transaction", grew && step.is_transaction()),
         ("fifo moved an entry below the limit", is_growing_fifo && moved(false)),
         ("shrank", matches!(step, Step::Shrink) && after.size().0 < before.size().0),
         ("a lower limit evicted", matches!(step, Step::SetMaxCapacity(_)) && shrank),
@@ -338,10 +363,64 @@ fn events(outcome: &Outcome<'_>, store_failed: bool) -> Vec<String> {
         ("a resize evicted", copied && shrank),
         ("copied an entry that only fifo would take", copied && outsized),
     ];
-    let happened = happened.into_iter().filter(|(_, did)| *did).map(|(event, _)| event.into());
+    let happened = happened.into_iter().chain(growth_events(outcome));
+    let happened = happened.filter(|(_, did)| *did).map(|(event, _)| event.into());
     let evicted = REASONS.into_iter().filter(|&reason| outcome.evictions(reason) > 0);
     let variant =
         |error: &ErrorKind| format!("{error:?}").split(['(', ' ']).next().map(String::from);
     let refused = outcome.refusal().and_then(variant).map(|name| format!("refused as {name}"));
     happened.chain(evicted.map(|reason| format!("evicted for {reason:?}"))).chain(refused).collect()
+}
+
+/// Each thing that growth in place can do, and whether it happened in a step.
+fn growth_events(outcome: &Outcome<'_>) -> Vec<(&'static str, bool)> {
+    let &Outcome { step, before, after, ref effect, .. } = outcome;
+    let (old, new) = (&before.layout, &after.layout);
+    let reshaped = (after.limit(), after.policy()) != (before.limit(), before.policy());
+    let opened = matches!(step, Step::OpenWith(_) | Step::SetPolicy(_, Via::Open)) && reshaped;
+    if after.inode != before.inode {
+        return vec![
+            ("an open made the cache smaller", opened),
+            ("a clear gave the disk back", matches!(step, Step::Direct(Op::Clear))),
+        ];
+    }
+    let (ring_grew, index_grew) = (after.size().0 > before.size().0, new.index != old.index);
+    let grew = (ring_grew || index_grew) && !step.sets_limits();
+    let spliced = after.ring_len() > before.ring_len();
+    let has_no_cut = before.head.next_multiple_of(SECTION as u64) > before.tail + before.ring_len();
+    let is_in_ring = |offset| new.ring.iter().any(|extent| extent.contains(offset));
+    let is_fixed = before.growth.is_none() && after.growth.is_none();
+
+    // The checks see a change to a twin only if the next index outlasts the step.
+    let goes_on = old.next_index.is_some() && new.next_index == old.next_index;
+    let has_twin = |entry: &&Entry| goes_on && entry.position < before.backfilled;
+    let displaced = |is_replaced| {
+        let is_added = |old: &Entry| effect.added.iter().any(|new| new.item.key == old.item.key);
+        let mut gone = effect.displaced.iter().filter(|it| after.find(&it.item).is_none());
+        gone.any(|it| has_twin(&it) && is_added(it) == is_replaced)
+    };
+    let kept = || effect.kept.iter().filter(has_twin).map(|old| (old, after.find(&old.item)));
+    let moved = kept().any(|(old, new)| new.is_some_and(|new| new.position != old.position));
+    vec![
+        ("the ring grew", grew && ring_grew),
+        ("the ring grew with a wrapped log", grew && spliced && before.is_wrapped()),
+        ("a full ring was raised", step.sets_limits() && spliced && has_no_cut),
+        ("an unused extent went into the ring", old.unused.iter().any(|it| is_in_ring(&it.start))),
+        ("the index grew alone", grew && !ring_grew),
+        ("the index grew over several steps", old.next_index == Some(new.index)),
+        ("the ring grew beside a next index", goes_on && ring_grew),
+        ("overwrote an entry that has a twin", displaced(true)),
+        ("removed an entry that has a twin", displaced(false)),
+        ("moved an entry that has a twin", moved),
+        ("evicted an entry that has a twin", kept().any(|(_, new)| new.is_none())),
+        ("cleaned an entry that has a twin", outcome.cleaned().any(|it| has_twin(&it))),
+        ("grew to the limit", grew && before.ring_grows() && !after.ring_grows()),
+        ("grew with dirty entries", grew && before.stats.dirty_entries() > 0),
+        ("grew in a transaction", grew && step.is_transaction()),
+        ("a limit was raised in place", !is_fixed && after.limit().0 > before.limit().0),
+        ("a fixed capacity was raised in place", is_fixed && ring_grew),
+        ("the index of a fixed cache grew", is_fixed && index_grew),
+        ("an open changed the limits in place", opened && step.sets_limits()),
+        ("an open changed the policy", opened && !step.sets_limits()),
+    ]
 }
