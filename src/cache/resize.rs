@@ -52,7 +52,7 @@ impl Cache {
             let is_smaller = new.first_layout().end() < engine.layout.end();
             Ok((is_smaller || new.is_sparse).then_some(new))
         };
-        self.named(|| self.rewrite(Purpose::Resize, &smaller))
+        self.named(|| self.rewrite(Purpose::Shrink, &smaller))
     }
 
     /// Follows a clear. The entries are gone whether or not the disk comes back.

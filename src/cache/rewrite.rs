@@ -20,6 +20,8 @@ const VAIN_ROUNDS: usize = 3;
 pub(super) enum Purpose {
     /// It is refused if a write has been lost, and leaves a checkpoint if nobody is writing.
     Resize,
+    /// A resize that is given up if the copy turns out no smaller.
+    Shrink,
     /// It accepts a loss, and works from the ring with writers kept out.
     Repair,
 }
@@ -173,7 +175,7 @@ impl Cache {
         if let Some(mut copy) = ahead
             && copy.complete()?
         {
-            return self.put_in_place(old, copy, &path, purpose).map(Some);
+            return self.put_in_place(old, copy, &path, purpose);
         }
         let Some(superblock) = shape(old)? else { return Ok(None) };
         let salvaged = (purpose == Purpose::Repair).then(|| old.salvage()).transpose()?;
@@ -181,7 +183,7 @@ impl Cache {
         let mut copy = Copy::begin(source, &path, superblock, self.eviction_hook(), true)?;
         copy.complete_afresh()?;
         copy.copier.flush()?;
-        self.put_in_place(old, copy, &path, purpose).map(Some)
+        self.put_in_place(old, copy, &path, purpose)
     }
 
     fn put_in_place(
@@ -190,12 +192,18 @@ impl Cache {
         Copy { file, copier }: Copy<'_>,
         path: &Path,
         purpose: Purpose,
-    ) -> Result<Arc<Engine>> {
+    ) -> Result<Option<Arc<Engine>>> {
         // A copy leaves the damage behind, and with it all word of the loss.
         if copier.require_no_lost_write().is_err() && purpose != Purpose::Repair {
             old.require_no_lost_write(old.header.head())?;
         }
         let new = Arc::new(copier.finish()?);
+        // The copy may have had to grow, to keep a reserve beside pinned entries.
+        let (from, to) = (&old.layout, &new.last_mapped().layout);
+        let frees_disk = to.end() < from.end() || old.superblock.is_sparse;
+        if purpose == Purpose::Shrink && (to.capacity > from.capacity || !frees_disk) {
+            return Ok(None);
+        }
         Lock::acquire(&*new, &mut self.deadline())?.bookkeeper()?.inherit_flights(old);
         // A stranger may have moved a file here meanwhile, perhaps to restore a backup.
         if !path.metadata().is_ok_and(|found| old.is_file(&found)) {
@@ -205,7 +213,7 @@ impl Cache {
         if new.last_mapped().layout.end() <= old.layout.end() {
             old.free_in_foreground();
         }
-        rename(file, path, Some(old)).map(|()| new)
+        rename(file, path, Some(old)).map(|()| Some(new))
     }
 
     /// The path with its links followed, which is what a replacement is renamed to.
