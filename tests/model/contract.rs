@@ -113,15 +113,9 @@ impl Outcome<'_> {
         let expected = match self.step {
             Step::Repair | Step::AddHistory(_) | Step::Reboot => succeeded,
             step if step.sets_limits() => succeeded && self.lowers_a_limit(),
-            // A sparse file may hold disk that its length does not show. The copy of any other
-            // may have to grow back to the old length, to keep a reserve beside pinned entries.
-            Step::Shrink => {
-                let may_gain = before.growth.is_some() || before.layout.sequence > 0;
-                let is_no_longer = after.layout.end() <= before.layout.end();
-                after.layout.end() < before.layout.end()
-                    || before.sparse
-                    || may_gain && is_no_longer && self.has_new_file()
-            }
+            // A sparse file may hold disk that its length does not show.
+            Step::Shrink if before.sparse => before.growth.is_none() || self.has_new_file(),
+            Step::Shrink => after.layout.end() < before.layout.end(),
             Step::Direct(Op::Clear)
                 if before.least_capacity().is_some_and(|it| it < before.size().0) =>
             {
