@@ -17,6 +17,7 @@ use ringcache::{Cache, Policy, Value};
 struct Input {
     policy: u8,
     writes: u8,
+    growth: Option<Growth>,
     checkpoint: bool,
     /// In the same file, so that its index is believed, or else in a copy.
     in_place: bool,
@@ -24,12 +25,26 @@ struct Input {
     patches: Vec<(Place, u16, Patch)>,
 }
 
+/// How far the cache grows before it is changed.
+#[derive(Arbitrary, Debug)]
+struct Growth {
+    /// Small entries make the index grow, and some numbers of them leave it half way.
+    small_entries: u8,
+    /// Enough of these cut the ring.
+    large_entries: u8,
+    /// Leaves the marks with an earlier layout than the file's.
+    syncs_first: bool,
+}
+
 #[derive(Arbitrary, Debug)]
 enum Place {
     Superblock,
     Marks,
+    Layouts,
+    OneLayout,
     Words,
     Index,
+    NextIndex,
     Ring,
     RecordHeader,
 }
@@ -58,6 +73,16 @@ fn write(cache: &Cache, n: u8) -> ringcache::Result<()> {
     }
 }
 
+/// Errors are fine, since a small cache may be full.
+fn grow(cache: &Cache, growth: &Growth) {
+    for n in 0..growth.large_entries % 32 {
+        let _ = cache.put([n, 0], [n; 5000]);
+    }
+    for n in 0..growth.small_entries {
+        let _ = cache.put([n, 1], "");
+    }
+}
+
 fn patched(original: &[u8], input: &Input) -> Vec<u8> {
     let (file, mut bytes) = (spec::File::new(original), original.to_vec());
     let (tail, head) = (file.shared_word(8192), file.shared_word(8328));
@@ -65,14 +90,20 @@ fn patched(original: &[u8], input: &Input) -> Vec<u8> {
         |&position: &u64| file.parse(position).map(|record| record.end).filter(|&end| end < head);
     let records: Vec<u64> = std::iter::successors(Some(tail), next).collect();
 
+    let in_index =
+        |index: spec::Index, at: usize| index.offset + at * 8 % (64 * index.buckets as usize);
+
     for (place, at, patch) in &input.patches {
         let at = usize::from(*at);
         let offsets = match place {
             Place::Superblock => vec![at % 15 * 8, 61_440 + at % 15 * 8],
             Place::Marks => vec![4096 + at % 15 * 8, 24_576 + at % 15 * 8],
-            Place::Words => vec![8192 + at % 80 * 8],
-            Place::Index => vec![65_536 + at % 40 * 8],
-            Place::Ring => vec![file.offset(tail + at as u64 % 600 * 8)],
+            Place::Layouts => spec::LAYOUTS.map(|copy| copy + at % 32 * 8).into(),
+            Place::OneLayout => vec![spec::LAYOUTS[at / 32 % 4] + at % 32 * 8],
+            Place::Words => vec![8192 + at % 85 * 8],
+            Place::Index => vec![in_index(file.layout.index, at)],
+            Place::NextIndex => Vec::from_iter(file.layout.next_index.map(|it| in_index(it, at))),
+            Place::Ring => vec![file.offset(tail + at as u64 * 8 % (head - tail + 800))],
             Place::RecordHeader => {
                 vec![file.offset(records[at / 4 % records.len()] + 8 + at as u64 % 4 * 8)]
             }
@@ -96,6 +127,11 @@ fn patched(original: &[u8], input: &Input) -> Vec<u8> {
         for block in spec::SEALED_BLOCKS {
             let seal = spec::seal(&bytes[block..]);
             bytes[block + 120..block + 128].copy_from_slice(&seal.to_le_bytes());
+        }
+        for copy in spec::LAYOUTS {
+            if let Some(seal) = spec::layout_seal(&bytes[copy..]) {
+                bytes[copy..copy + 8].copy_from_slice(&seal.to_le_bytes());
+            }
         }
     }
     bytes
@@ -121,6 +157,8 @@ fn exercise(cache: &Cache) {
             assert!(cache.get("fresh").unwrap_or(None).is_none_or(|value| value == [n]));
         }
     }
+    // These make a cache grow that can.
+    (0..40).for_each(|n| drop(cache.put([n, 2], vec![n; if n == 0 { 20_000 } else { 0 }])));
     let store = Cache::options().capacity(1 << 16).create_volatile("/dev/shm").unwrap();
     let _ = Backed::options(Mode::WriteThrough)
         .attach(cache.clone(), store)
@@ -141,11 +179,24 @@ libfuzzer_sys::fuzz_target!(|input: Input| {
     let directory = tempfile::tempdir_in("/dev/shm").unwrap();
     let [path, copy] = ["cache", "copy"].map(|name| directory.path().join(name));
     let policy = Policy::ALL[usize::from(input.policy) % Policy::ALL.len()];
-    let options =
-        Cache::options().capacity(4096).max_entries(20).policy(policy).lock_timeout(Duration::ZERO);
-    let cache = options.create(&path).unwrap();
+    // An open that named the size would undo a patch of it before the cache was used.
+    let options = Cache::options().lock_timeout(Duration::ZERO);
+    let sized = options.clone().capacity(4096).policy(policy);
+    let sized =
+        if input.growth.is_some() { sized.max_capacity(200_000) } else { sized.max_entries(20) };
+    let cache = sized.create(&path).unwrap();
     (0..input.writes).for_each(|n| drop(write(&cache, n)));
-    if input.checkpoint { cache.checkpoint() } else { cache.sync() }.unwrap();
+    let sync = || if input.checkpoint { cache.checkpoint() } else { cache.sync() }.unwrap();
+    match &input.growth {
+        Some(growth) if growth.syncs_first => {
+            sync();
+            grow(&cache, growth);
+        }
+        growth => {
+            growth.iter().for_each(|growth| grow(&cache, growth));
+            sync();
+        }
+    }
     drop(cache);
 
     let bytes = patched(&std::fs::read(&path).unwrap(), &input);
