@@ -108,7 +108,7 @@ impl Snapshot {
         let logged = file.replay(tail, head, |record, entries| {
             let slots = file.slot_count();
             let limit =
-                if record.continues { slots } else { file.max_entries.min(slots * 13 / 16) };
+                if record.continues { slots } else { file.max_entries.min(slots * 7 / 8) };
             assert!(entries <= limit, "a replay has {entries} entries at {}", record.position);
         });
 
@@ -221,7 +221,7 @@ impl Snapshot {
     /// The capacity of the present ring, and the most entries that the present index takes.
     pub fn size(&self) -> (u64, u64) {
         let entries =
-            if self.index_grows() { self.stats.index_slots() * 13 / 16 } else { self.limit().1 };
+            if self.index_grows() { self.stats.index_slots() * 7 / 8 } else { self.limit().1 };
         (self.stats.capacity(), entries)
     }
 
@@ -247,7 +247,7 @@ impl Snapshot {
     /// Whether the limits allow for more entries than the index takes.
     pub fn index_grows(&self) -> bool {
         let (capacity, max_entries) = self.limit();
-        self.stats.index_slots() * 13 / 16 < max_entries.min(capacity / SMALLEST_RECORD)
+        self.stats.index_slots() * 7 / 8 < max_entries.min(capacity / SMALLEST_RECORD)
     }
 
     /// Whether the ring is still below its limit.

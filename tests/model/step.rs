@@ -233,7 +233,7 @@ impl Chooser<'_> {
         if !self.setup.is_crowded || !self.now.index_grows() || !self.chance(20) {
             return None;
         }
-        let (entries, brink) = (self.now.stats.entries(), self.now.stats.index_slots() * 3 / 4);
+        let (entries, brink) = (self.now.stats.entries(), self.now.stats.index_slots() * 13 / 16);
         if brink > MOST_CROWDED {
             // With a small index again, the cache can grow once more.
             let step = match (entries > MOST_CROWDED / 2, self.now.stats.dirty_entries()) {
