@@ -124,6 +124,8 @@ impl Writer<'_> {
             layout.stretch(cut, len).try_for_each(|part| self.allocate(part, layout.end()))?;
         }
         let new = self.mapped_as(layout.clone(), layout.sequence)?;
+        // If `layout` is never published, a next index must not take this space for zeros.
+        self.header.set(Word::PREPARED, 0);
         new.ring.window(cut).copy_from(self.ring.window(cut), 0, len as usize);
         if were_synced {
             self.to_disk(|| new.ring.sync(cut, cut + len))?;
