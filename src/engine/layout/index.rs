@@ -77,6 +77,9 @@ impl Writer<'_> {
         let mut layout = self.layout.successor();
         layout.switch_to(table);
         self.require_disk_until(table.extent().end())?;
+        // What `forget_later_layouts` has overwritten would fit a longer file or a later layout, so
+        // it must be gone from the disk first. A failure is kept for the rebuild's own sync.
+        let _ = self.sync_header();
         self.prepare(table.extent().end(), u64::MAX / 2)?;
         self.publish(layout)
     }

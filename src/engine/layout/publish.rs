@@ -8,7 +8,8 @@ use std::io;
 use crate::engine::{Engine, Writer};
 use crate::error::{Context, Result};
 use crate::format::{
-    FileOffset, LATEST_LAYOUT_OFFSETS, Layout, LockByte, MARKED_LAYOUT_OFFSETS, VERSION, Word,
+    FileOffset, LATEST_LAYOUT_OFFSETS, Layout, LockByte, MARK_LEN, MARK_OFFSETS,
+    MARKED_LAYOUT_OFFSETS, VERSION, Word,
 };
 use crate::sys::lock;
 
@@ -65,7 +66,7 @@ impl Writer<'_> {
     }
 
     /// Comes before a rebuild. A later layout that the file was too short for must not come back
-    /// once the file has grown again.
+    /// once the file has grown again, nor a mark of a lost layout once another has its sequence.
     pub(in crate::engine) fn forget_later_layouts(&mut self) -> Result<()> {
         let (layout, _) = self.file_layout()?;
         let is_later = |copy: &FileOffset| {
@@ -73,6 +74,11 @@ impl Writer<'_> {
         };
         let copies = LATEST_LAYOUT_OFFSETS.into_iter().chain(MARKED_LAYOUT_OFFSETS);
         copies.filter(is_later).for_each(|copy| self.header.set_layout_at(copy, &layout));
+        for (mark, copy) in self.header.sealed_marks().into_iter().zip(MARK_OFFSETS) {
+            if mark.is_some_and(|mark| mark.layout > layout.sequence) {
+                self.header.set_block(copy, &[0; MARK_LEN]);
+            }
+        }
         self.header.publish(&layout);
         self.header.set(Word::PREPARED, 0);
         self.follow_layout(false)
