@@ -47,13 +47,13 @@ fn a_killed_create_leaves_a_whole_cache_or_nothing() {
 }
 
 #[test]
-fn a_killed_resize_loses_nothing_and_splits_nothing() {
+fn a_killed_resize_to_a_smaller_file_loses_nothing_and_splits_nothing() {
     at_each_system_call(|kill| {
         let scratch = Scratch::in_memory();
         let writer = scratch.create(sized(4096, 16, Policy::Lru));
         let reader = Cache::open_read_only(&scratch.path).unwrap();
         writer.put("old", "1").unwrap();
-        kill(traced(|| warmed(&scratch), |cache| cache.resize(8192, None).unwrap()));
+        kill(traced(|| warmed(&scratch), |cache| cache.resize(2048, None).unwrap()));
 
         let newcomer = Cache::open(&scratch.path).unwrap();
         newcomer.put("new", "2").unwrap();

@@ -9,11 +9,12 @@ use ringcache::{Cache, ErrorKind, Policy, Value};
 use crate::common::model::{Op, State, Workload, Write};
 use crate::common::store::{Version, WordStore, in_one_thread, write};
 use crate::common::trace::traced;
-use crate::common::{Scratch, assert_sound, effort, seed, text};
+use crate::common::{self, Scratch, assert_sound, effort, seed, text};
 use crate::files::{assert_files, at_each_system_call};
 use crate::warmed;
 
-const LARGE: [u8; 5000] = [7; 5000];
+/// It takes a longer file than a new cache has.
+static LARGE: [u8; 70_000] = [7; 70_000];
 
 fn growing(scratch: &Scratch, policy: Policy) -> Cache {
     let options = Cache::options().capacity(4096).max_capacity(1 << 30);
@@ -69,7 +70,7 @@ fn loses_nothing_and_splits_nothing(
 
 #[test]
 fn a_killed_put_that_grows_the_cache_loses_nothing_and_splits_nothing() {
-    // Growth takes another course if it has to sync.
+    // After a sync, growth must leave alone what the mark protects.
     let preparations: [fn(&Cache); 2] = [|_| {}, |cache| cache.sync().unwrap()];
     for prepare in preparations {
         let put = |cache: &Cache| cache.put("large", LARGE).unwrap();
@@ -99,7 +100,7 @@ fn a_killed_transaction_that_grows_the_cache_is_all_or_nothing() {
 #[test]
 fn a_killed_shrink_loses_nothing_and_splits_nothing() {
     let prepare = |cache: &Cache| {
-        cache.put("removed", [0; 50_000]).and_then(|()| cache.remove("removed")).unwrap();
+        cache.put("removed", LARGE).and_then(|()| cache.remove("removed")).unwrap();
         cache.put("kept", "").unwrap();
     };
     loses_nothing_and_splits_nothing(prepare, |cache| cache.shrink().unwrap(), &[&["kept"]]);
@@ -108,7 +109,7 @@ fn a_killed_shrink_loses_nothing_and_splits_nothing() {
 #[test]
 fn a_killed_write_back_put_that_grows_the_cache_loses_no_dirty_entry() {
     let store = WordStore::new(2);
-    let [small, large] = [16, 5000].map(|len| Some(Version { number: 1, len }));
+    let [small, large] = [16, 70_000].map(|len| Some(Version { number: 1, len }));
     let attach = |cache| in_one_thread(Mode::WriteBack).attach(cache, store).unwrap();
     at_each_system_call(|kill| {
         store.restore(&vec![None; 2]);
@@ -148,12 +149,15 @@ fn a_killed_backup_leaves_a_whole_one_or_nothing() {
 }
 
 #[test]
-fn growth_removes_the_copy_that_a_killed_growth_has_left() {
+fn a_shrink_removes_the_copy_that_a_killed_shrink_has_left() {
     at_each_system_call(|kill| {
         let scratch = Scratch::in_memory();
         let cache = growing(&scratch, Policy::Lru);
-        kill(traced(|| warmed(&scratch), |cache| cache.put("large", LARGE).unwrap()));
-        cache.put("larger", vec![0; 100_000]).unwrap();
+        let swell = || cache.put("large", LARGE).and_then(|()| cache.remove("large")).unwrap();
+        swell();
+        kill(traced(|| warmed(&scratch), |cache| cache.shrink().unwrap()));
+        swell();
+        cache.shrink().unwrap();
         let names = std::fs::read_dir(scratch.directory.path()).unwrap();
         assert_eq!(Vec::from_iter(names.map(|it| it.unwrap().file_name())), ["test.cache"]);
     });
@@ -185,7 +189,7 @@ fn overtake(scratch: &Scratch, seed: u64, copy: impl Fn(&Cache)) -> Vec<State> {
         }
     };
     let start = (0..40).fold(State::default(), |state, _| write(&state).unwrap_or(state));
-    cache.put("large", [0; 60_000]).and_then(|()| cache.remove("large")).unwrap();
+    cache.put("large", [0; 200_000]).and_then(|()| cache.remove("large")).unwrap();
 
     // A copier that has to sync makes system calls after its first round, and so must catch up.
     if random.u8(..4) > 0 {
@@ -231,4 +235,36 @@ fn a_backup_that_is_overtaken_between_its_system_calls_holds_the_state_of_one_in
         let backup = without_large(&path);
         assert!(history.iter().any(|state| state.by_key() == backup.by_key()), "{backup:?}");
     }
+}
+
+#[test]
+fn a_backup_that_is_overtaken_by_growth_of_the_ring_and_the_index_holds_the_state_of_one_instant() {
+    let sizes = |cache: &Cache| cache.stats().map(|it| (it.capacity(), it.index_slots())).unwrap();
+    let mut overtaken = 0;
+    for boundaries in 0.. {
+        let scratch = Scratch::in_memory();
+        let path = scratch.path.with_extension("backup");
+        let cache = growing(&scratch, Policy::ALL[boundaries % Policy::ALL.len()]);
+        let cache = cache.with_lock_timeout(Duration::ZERO);
+        let mut child = traced(|| warmed(&scratch), |cache| cache.backup(&path).unwrap());
+        if !(0..boundaries).all(|_| child.run_to_system_call()) {
+            break;
+        }
+        let (before, mut keys) = (sizes(&cache), vec!["old".to_owned()]);
+        if cache.try_lock().unwrap().is_some() {
+            keys.extend((0..120).map(|number| number.to_string()));
+            keys[1..].iter().for_each(|key| cache.put(key, key.repeat(600)).unwrap());
+            assert!(sizes(&cache).0 > 2 * 65_536 && sizes(&cache).1 > before.1);
+            overtaken += usize::from(!path.exists());
+        }
+        while child.run_to_system_call() {}
+
+        // The backup stood still during the puts, so its instant is before all of them or after.
+        let backup = Cache::open(&path).unwrap();
+        let is_later = State::of(&backup).by_key() == State::of(&cache).by_key();
+        assert!(is_later || common::keys(&backup) == ["old"], "{:?}", State::of(&backup));
+        assert_eq!(cache.len().unwrap(), keys.len() as u64);
+        assert_sound(&backup);
+    }
+    assert!(overtaken > 10);
 }

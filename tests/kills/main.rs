@@ -8,8 +8,11 @@
 mod common;
 mod files;
 mod growth;
+mod heirs;
+mod index_growth;
 mod load;
 mod operations;
+mod ring_growth;
 mod stopped;
 mod syncs;
 mod write_back;
@@ -17,8 +20,11 @@ mod write_back;
 use common::model::{Op, State, Workload};
 use common::trace::Traced;
 use common::{Scratch, sized};
-use memmap2::Mmap;
+use memmap2::MmapOptions;
 use ringcache::{Cache, Policy};
+
+/// No file that is photographed grows beyond this.
+const LONGEST_FILE: usize = 16 << 20;
 
 /// Single-steps the child to its end. Returns each content that the file had on the way, having
 /// called `while_stopped` at each.
@@ -33,18 +39,27 @@ fn photograph_with<T: PartialEq>(
     other: impl Fn() -> T,
     mut while_stopped: impl FnMut(),
 ) -> Vec<(Vec<u8>, T)> {
-    // SAFETY: it is read only while the one writer is stopped.
-    let file = unsafe { Mmap::map(&std::fs::File::open(&scratch.path).unwrap()) }.unwrap();
-    let mut photographs = vec![(file.to_vec(), other())];
+    let file = std::fs::File::open(&scratch.path).unwrap();
+    // SAFETY: it is read only while the one writer is stopped, and only up to the file's end.
+    let map = unsafe { MmapOptions::new().len(LONGEST_FILE).map(&file) }.unwrap();
+    let bytes = || &map[..file.metadata().unwrap().len() as usize];
+    let mut photographs = vec![(bytes().to_vec(), other())];
     while child.step() {
         let (last_file, last_other) = photographs.last().unwrap();
-        if file[..] != last_file[..] || other() != *last_other {
-            photographs.push((file.to_vec(), other()));
+        if bytes() != last_file || other() != *last_other {
+            photographs.push((bytes().to_vec(), other()));
             while_stopped();
         }
     }
     child.0.kill();
     photographs
+}
+
+/// Puts a photograph back, with its length. No handle may have mapped more of the file than that.
+fn restore(scratch: &Scratch, photograph: &[u8]) {
+    let file = std::fs::File::options().write(true).open(&scratch.path).unwrap();
+    file.set_len(photograph.len() as u64).unwrap();
+    scratch.overwrite(0, photograph);
 }
 
 /// A handle that has claimed its lock byte, so that the steps traced are the operation's own.

@@ -135,6 +135,10 @@ fn survives_a_kill_at_every_step(policy: Policy) {
         }
         kills += kill_throughout(&scratch, policy, &Op::Write(Write::Put(item)), just_synced);
         if policy == Policy::Lru {
+            // A clear overwrites each word written since the last one, and each is a photograph.
+            let cache = warmed(&scratch);
+            cache.clear().unwrap();
+            (0..3).for_each(|_| cache.append(workload.key(), workload.item().value).unwrap());
             kills += kill_throughout(&scratch, policy, &Op::Clear, warmed);
         }
     }
