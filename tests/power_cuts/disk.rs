@@ -2,12 +2,14 @@
 //!
 //! This test program defines `msync` itself, so the library's calls come here. Each sector has a
 //! list of the contents that it has had since it was last synced, and a power cut leaves it with
-//! any one of them. It also defines `fsync` and `fdatasync`, which note their file, and sync it if
-//! it is the origin. A cache that changes its file needs a whole [`volume`].
+//! any one of them. The file likewise has any length that it has had since a sync of any part of it,
+//! and new space starts as zeros. The program also defines `fsync` and `fdatasync`. A cache that
+//! changes its file needs a whole [`volume`].
 
 use std::cell::{Cell, RefCell};
 use std::ffi::{c_int, c_void};
 use std::ops::Range;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use nix::errno::Errno;
@@ -15,6 +17,7 @@ use nix::errno::Errno;
 use crate::volume;
 
 const SECTOR: usize = 512;
+const HEADER_SECTORS: usize = 128;
 
 thread_local!(static DISK: RefCell<Option<Disk>> = const { RefCell::new(None) });
 
@@ -25,6 +28,8 @@ thread_local!(static MSYNC_CALLS: Cell<usize> = const { Cell::new(0) });
 pub struct Disk {
     path: PathBuf,
     versions: Vec<Vec<[u8; SECTOR]>>,
+    /// In sectors. The last is that of `versions`.
+    lengths: Vec<usize>,
     pub random: fastrand::Rng,
     /// `msync` insists on this alignment, as a kernel with such pages does.
     pub page_size: usize,
@@ -62,6 +67,7 @@ impl Disk {
         Self {
             path: path.to_owned(),
             versions: bytes.as_chunks().0.iter().map(|sector| vec![*sector]).collect(),
+            lengths: vec![bytes.len() / SECTOR],
             page_size: random.choice([4 << 10, 16 << 10, 64 << 10]).unwrap(),
             random,
             cuts_during_syncs: Vec::new(),
@@ -79,18 +85,25 @@ impl Disk {
         disk
     }
 
-    /// Notes that these bytes are on the disk as they were last observed.
+    /// Notes that these bytes, and the file's length, are on the disk as they were last observed.
     pub fn keep(&mut self, range: Range<usize>) {
         keep_newest(&mut self.versions[range.start / SECTOR..range.end.div_ceil(SECTOR)]);
+        self.lengths = vec![self.versions.len()];
     }
 
     pub fn keep_all(&mut self) {
-        keep_newest(&mut self.versions);
+        self.keep(0..self.versions.len() * SECTOR);
     }
 
     /// Notes that the kernel may have written any sector back as it is now.
     pub fn observe(&mut self) {
         let bytes = std::fs::read(&self.path).unwrap();
+        let length = bytes.len() / SECTOR;
+        assert!(length >= self.versions.len(), "the file has been shortened");
+        if length > self.versions.len() {
+            self.versions.resize(length, vec![[0; SECTOR]]);
+            self.lengths.push(length);
+        }
         for (versions, sector) in self.versions.iter_mut().zip(bytes.as_chunks().0) {
             if versions.last() != Some(sector) {
                 versions.push(*sector);
@@ -113,6 +126,15 @@ impl Disk {
                 image.extend_from_slice(&versions[(age * versions.len() as f64) as usize]);
             }
         }
+        // Recovery turns on which few sectors of the header agree, so those often go their own ways.
+        if self.origin.is_none() && random.u8(..3) == 0 {
+            let header = image.as_chunks_mut().0.iter_mut().take(HEADER_SECTORS);
+            header.zip(&self.versions).for_each(|(sector, all)| *sector = *any_of(all, random));
+        }
+        let (shortest, length) = (self.lengths[0], *any_of(&self.lengths, random));
+        // One call may lengthen the file in several steps.
+        let length = if random.u8(..8) == 0 { random.usize(shortest..=length) } else { length };
+        image.truncate(length * SECTOR);
         image
     }
 
@@ -129,8 +151,8 @@ impl Disk {
         }
     }
 
-    fn sync(&mut self, range: Range<usize>) -> Result<(), Errno> {
-        if !range.start.is_multiple_of(self.page_size) {
+    fn sync(&mut self, ranges: Vec<Range<usize>>) -> Result<(), Errno> {
+        if !ranges[0].start.is_multiple_of(self.page_size) {
             return Err(Errno::EINVAL);
         }
         self.collect_cut();
@@ -139,34 +161,42 @@ impl Disk {
         if fails {
             return Err(Errno::EIO);
         }
-        self.keep(range);
+        ranges.into_iter().for_each(|range| self.keep(range));
         Ok(())
     }
 
-    fn sync_if_origin(&mut self, path: &Path) {
-        if self.origin.as_ref().is_some_and(|origin| origin.path == path) {
+    fn sync_file(&mut self, path: &Path) {
+        if self.path == path {
+            self.collect_cut();
+            self.keep_all();
+        } else if self.origin.as_ref().is_some_and(|origin| origin.path == path) {
             self.collect_cut();
             self.origin.as_mut().unwrap().keep_all();
         }
     }
-
-    /// The offset in this disk's file that `address` maps, if it maps that file.
-    fn offset_of(&self, address: usize) -> Option<usize> {
-        use std::os::unix::fs::MetadataExt;
-        let (inode, offset) = mapped_at(address)?;
-        (inode == self.path.metadata().ok()?.ino()).then_some(offset)
-    }
 }
 
-/// The inode and the offset in it that `address` maps.
-pub fn mapped_at(address: usize) -> Option<(u64, usize)> {
+/// One of a list that goes from old to new. Its two ends are the likeliest.
+fn any_of<'a, T>(versions: &'a [T], random: &mut fastrand::Rng) -> &'a T {
+    let (any, newest) = (random.usize(..versions.len()), versions.len() - 1);
+    &versions[random.choice([0, any, newest]).unwrap()]
+}
+
+/// The inode that a stretch of memory maps, and the parts of that file, in order of their addresses.
+pub fn mapped_at(memory: Range<usize>) -> Option<(u64, Vec<Range<usize>>)> {
     let hex = |text: &str| usize::from_str_radix(text, 16).unwrap();
-    std::fs::read_to_string("/proc/self/maps").unwrap().lines().find_map(|line| {
-        let fields: Vec<_> = line.split_whitespace().collect();
-        let (start, end) = fields[0].split_once('-').unwrap();
-        let inside = (hex(start)..hex(end)).contains(&address);
-        inside.then(|| (fields[4].parse().unwrap(), hex(fields[2]) + address - hex(start)))
-    })
+    let (mut inode, mut parts) = (None, Vec::new());
+    for line in std::fs::read_to_string("/proc/self/maps").unwrap().lines() {
+        let (start, end) = line.split_once(' ').unwrap().0.split_once('-').unwrap();
+        let (from, to) = (memory.start.max(hex(start)), memory.end.min(hex(end)));
+        if from < to {
+            let fields: Vec<_> = line.split_whitespace().collect();
+            let (file, offset) = (fields[4].parse().unwrap(), hex(fields[2]) + from - hex(start));
+            assert_eq!(*inode.get_or_insert(file), file, "one sync spans two files");
+            parts.push(offset..offset + to - from);
+        }
+    }
+    Some((inode?, parts))
 }
 
 /// What a sync does to the lists of contents that a cut may leave.
@@ -184,13 +214,14 @@ pub fn msync_calls() -> usize {
 #[unsafe(no_mangle)]
 extern "C" fn msync(address: *mut c_void, len: usize, flags: c_int) -> c_int {
     MSYNC_CALLS.set(MSYNC_CALLS.get() + 1);
+    let memory = address as usize..address as usize + len;
     if flags & nix::libc::MS_SYNC != 0 {
-        volume::with(|volume| volume.note_msync(address as usize, len));
+        volume::with(|volume| volume.note_msync(memory.clone()));
     }
     let outcome = DISK.with_borrow_mut(|disk| {
         let disk = disk.as_mut().filter(|_| flags & nix::libc::MS_SYNC != 0)?;
-        let start = disk.offset_of(address as usize)?;
-        Some(disk.sync(start..start + len))
+        let (inode, parts) = mapped_at(memory)?;
+        (inode == disk.path.metadata().ok()?.ino()).then(|| disk.sync(parts))
     });
     outcome.and_then(Result::err).map_or(0, |errno| {
         errno.set();
@@ -208,7 +239,7 @@ extern "C" fn fsync(descriptor: c_int) -> c_int {
     let link = PathBuf::from(format!("/proc/self/fd/{descriptor}"));
     if let Ok(path) = std::fs::read_link(&link) {
         volume::with(|volume| volume.note_fsync(&link));
-        DISK.with_borrow_mut(|disk| disk.iter_mut().for_each(|disk| disk.sync_if_origin(&path)));
+        DISK.with_borrow_mut(|disk| disk.iter_mut().for_each(|disk| disk.sync_file(&path)));
         SYNCED_FILES.with_borrow_mut(|files| files.push(path));
     }
     0

@@ -4,17 +4,20 @@
 mod blocks;
 #[path = "../common/mod.rs"]
 mod common;
+mod copies;
 mod dirty;
 mod disk;
 mod growth;
+mod layouts;
 mod ledger;
+mod rig;
 mod syncs;
 mod volume;
 mod write_back;
 
 use std::os::unix::fs::FileExt;
 
-use common::model::{State, Workload};
+use common::model::{Op, State, Workload};
 use common::{Scratch, assert_sound, effort, keys, seed, sized};
 use ringcache::{Cache, Policy};
 
@@ -57,6 +60,10 @@ impl Life {
         op.run(&self.cache, state);
         let written = op.footprint(state) + self.cache.stats().unwrap().copied_bytes() - copied;
         self.room_since_sync = self.room_since_sync.and_then(|room| room.checked_sub(written));
+        if matches!(op, Op::Clear) {
+            // A clear overwrites the whole ring, so it reaches what was synced at once.
+            self.room_since_sync = None;
+        }
         self.history.push(State::of(&self.cache));
         disk::with(disk::Disk::observe);
         self.judge_cuts_during_syncs();

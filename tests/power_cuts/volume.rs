@@ -5,6 +5,7 @@
 
 use std::cell::RefCell;
 use std::fs::File;
+use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -37,6 +38,9 @@ pub struct Volume {
     files: Vec<(u64, Disk, File)>,
     random: fastrand::Rng,
     cuts: Vec<Cut>,
+    pub cuts_per_sync: usize,
+    /// The calls of `msync` that spanned several mappings.
+    pub scattered_syncs: usize,
 }
 
 pub fn backup_of(cache: &Path) -> PathBuf {
@@ -51,10 +55,19 @@ pub fn attach(cache: &Path, seed: u64) {
         files: Vec::new(),
         random: fastrand::Rng::with_seed(seed),
         cuts: Vec::new(),
+        cuts_per_sync: 1,
+        scattered_syncs: 0,
     };
     volume.adopt(cache).keep_all();
     volume.observe();
     VOLUME.set(Some(Arc::new(Mutex::new(volume))));
+}
+
+/// Runs `action` with no volume, or with one that it attaches for itself.
+pub fn aside<T>(action: impl FnOnce() -> T) -> T {
+    let (volume, result) = (VOLUME.take(), action());
+    VOLUME.set(volume);
+    result
 }
 
 /// Lets the timers of autosync sync this thread's volume too. Only one test may do that.
@@ -84,11 +97,12 @@ pub fn cuts(now: usize) -> Vec<Cut> {
 }
 
 impl Volume {
-    pub fn note_msync(&mut self, address: usize, len: usize) {
-        let Some((inode, start)) = crate::disk::mapped_at(address) else { return };
+    pub fn note_msync(&mut self, memory: Range<usize>) {
+        let Some((inode, parts)) = crate::disk::mapped_at(memory) else { return };
         if self.disk(inode).is_some() {
-            self.collect_cuts(1);
-            self.disk(inode).unwrap().keep(start..start + len);
+            self.collect_cuts(self.cuts_per_sync);
+            self.scattered_syncs += usize::from(parts.len() > 1);
+            parts.into_iter().for_each(|part| self.disk(inode).unwrap().keep(part));
         }
     }
 
