@@ -1,10 +1,8 @@
-//! Telling the host when a cache is growing, so that it can aim a cut there.
+//! Telling the host when a cache grows, so that it can aim a cut there.
 
-use std::fs::{self, DirEntry};
-use std::os::unix::fs::MetadataExt;
+use std::fs::File;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 use std::time::Duration;
 
@@ -12,45 +10,45 @@ use ringcache::{Cache, Result};
 
 use crate::serial::{count, say};
 
-/// Watches for good. `steps` counts what the cache's writers have finished.
-pub fn watch(path: &Path, steps: &AtomicU64) -> Result<()> {
+/// The offset of the next index, in the first copy of the latest layout.
+const NEXT_INDEX: u64 = 32_768 + 13 * 8;
+
+/// Watches for good.
+pub fn watch(path: &Path) -> Result<()> {
     let cache = Cache::open_read_only(path)?;
-    let pause = || thread::sleep(Duration::from_millis(4));
-    let mut capacity = cache.stats()?.capacity();
+    let inode = || path.metadata().unwrap().ino();
+    let look = || Ok::<_, ringcache::Error>((inode(), cache.stats()?));
+    let (mut last, mut was_filling) = (look()?, false);
     loop {
-        pause();
-        let stats = cache.stats()?;
-        if std::mem::replace(&mut capacity, stats.capacity()) < capacity {
-            say("grown");
-        }
-        // The search is slow, and a cache this empty is not growing.
-        if stats.live_bytes() > capacity / 2 && has_larger_successor(path) {
-            say("copying");
-            // One writer is making the copy, so any step that ends meanwhile is the other's.
-            let mut before = steps.load(Relaxed);
-            loop {
-                pause();
-                let now = steps.load(Relaxed);
-                if !has_larger_successor(path) {
-                    break;
-                }
-                count("writes by a second writer in growth", now - before);
-                before = now;
+        thread::sleep(Duration::from_millis(4));
+        let (old_inode, old) = std::mem::replace(&mut last, look()?);
+        // A shrink moves the cache to another file, whose index may be the larger one.
+        if inode() == old_inode {
+            let ring_grew = last.1.capacity() > old.capacity();
+            let index_grew = last.1.index_slots() > old.index_slots();
+            if ring_grew || index_grew {
+                say("grown");
+                count("growths of a ring in place", ring_grew.into());
+                count("growths of an index in place", index_grew.into());
             }
-            say("copied");
+        }
+        if has_next_index(path) != was_filling {
+            was_filling = !was_filling;
+            say(if was_filling { "filling" } else { "filled" });
         }
     }
 }
 
-/// Whether this process has a newer and larger file open beside `path`, which has no name yet.
-fn has_larger_successor(path: &Path) -> bool {
-    let present = path.metadata().unwrap();
-    let is_successor = |descriptor: DirEntry| {
-        fs::metadata(descriptor.path()).is_ok_and(|it| {
-            it.nlink() == 0
-                && it.len() > present.len()
-                && it.created().unwrap() > present.created().unwrap()
-        }) && descriptor.path().read_link().is_ok_and(|it| it.parent() == path.parent())
-    };
-    fs::read_dir("/proc/self/fd").unwrap().flatten().any(is_successor)
+/// Follows a write. A few writes fill a next index, so at full speed no cut would find one.
+pub fn linger_while_filling(path: &Path) {
+    if has_next_index(path) {
+        count("writes beside a next index", 1);
+        thread::sleep(Duration::from_millis(60));
+    }
+}
+
+fn has_next_index(path: &Path) -> bool {
+    let mut word = [0; 8];
+    File::open(path).unwrap().read_exact_at(&mut word, NEXT_INDEX).unwrap();
+    word != [0; 8]
 }

@@ -50,7 +50,7 @@ pub fn recover(workload: &'static Workload, boot: u64) {
         states.push(found);
     }
 
-    // A cache that was empty at its last sync grows without syncing, so some boots start that way.
+    // The mark of an empty cache protects nothing while it grows, so some boots start that way.
     if workload.kind == Kind::Growing && seed_of((workload.name, boot)).is_multiple_of(3) {
         writers.iter().for_each(|writer| Claim::withdraw(&writer.name));
         serial::drain();

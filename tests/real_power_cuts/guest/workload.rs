@@ -13,7 +13,8 @@ pub enum Kind {
     Evicting,
     /// Its entries fit.
     Keeping,
-    /// Two writers fill and empty it. It stays below its limit.
+    /// Two writers fill and empty it. It stays below its limit, and starts so small that its index
+    /// must grow as well as its ring.
     Growing,
     /// What it evicts must be in its store.
     Backed(Mode),
@@ -35,8 +36,8 @@ pub const WORKLOADS: &[Workload] = &[
     Workload::new("none", Kind::Keeping, Policy::None, 1 << 20, 400, 2000),
     Workload::new("back", Kind::Backed(Mode::WriteBack), Policy::Lru, 128 << 10, 100, 4000),
     Workload::new("through", Kind::Backed(Mode::WriteThrough), Policy::Lru, 128 << 10, 20, 4000),
-    Workload::new("grow_none", Kind::Growing, Policy::None, 1 << 20, 300, 16_000),
-    Workload::new("grow_lru", Kind::Growing, Policy::Lru, 1 << 20, 300, 16_000),
+    Workload::new("grow_none", Kind::Growing, Policy::None, 2 << 10, 300, 8000),
+    Workload::new("grow_lru", Kind::Growing, Policy::Lru, 2 << 10, 300, 8000),
 ];
 
 impl Workload {

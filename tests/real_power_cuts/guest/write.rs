@@ -1,9 +1,5 @@
 //! Writing until the power goes, and telling the host what has been synced.
 
-use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
-
 use fastrand::Rng;
 use ringcache::backing::{Backed, Mode};
 use ringcache::{Cache, Residence, Result};
@@ -18,35 +14,28 @@ pub fn start(workload: &'static Workload, boot: u64, rng: &mut Rng) {
     let residence = if rng.bool() { Residence::Memory } else { Residence::Disk };
     let is_slow = matches!(workload.kind, Kind::Backed(_));
     let steps_to_sync = 1 << rng.u8(2..if is_slow { 7 } else { 11 });
-    let steps = Arc::new(AtomicU64::new(0));
     if workload.kind == Kind::Growing {
-        let steps = steps.clone();
-        crate::named(workload.name, move || growth::watch(&workload.path(), &steps).unwrap());
+        crate::named(workload.name, move || growth::watch(&workload.path()).unwrap());
     }
     for writer in workload.writers() {
-        let (steps, rng) = (steps.clone(), rng.fork());
+        let rng = rng.fork();
         crate::named(workload.name, move || {
             let cache = workload.options().residence(residence).open(workload.path()).unwrap();
-            run(&writer, &cache, &steps, boot, steps_to_sync, rng).unwrap();
+            run(&writer, &cache, boot, steps_to_sync, rng).unwrap();
         });
     }
 }
 
-fn run(
-    writer: &Writer,
-    cache: &Cache,
-    steps: &AtomicU64,
-    boot: u64,
-    steps_to_sync: u32,
-    mut rng: Rng,
-) -> Result<()> {
+fn run(writer: &Writer, cache: &Cache, boot: u64, steps_to_sync: u32, mut rng: Rng) -> Result<()> {
     let (kind, backed) = (writer.workload.kind, writer.workload.attach(cache));
     let mut claim = Claim { boot, ..Claim::default() };
     let mut laps = cache.stats()?.laps();
     loop {
         let step = claim.written + 1;
         apply(writer, cache, backed.as_ref(), &writer.changes(boot, step))?;
-        steps.fetch_add(1, Relaxed);
+        if kind == Kind::Growing {
+            growth::linger_while_filling(&writer.workload.path());
+        }
         if writer.empties_at(step) {
             cache.shrink()?;
         }

@@ -55,7 +55,7 @@ fn run(directory: &Path, rounds: u64, seed: u64, totals: &mut Totals) -> Result<
 fn choose(boot: u64, rng: &mut Rng) -> Cut {
     let mut up_to = |millis| Duration::from_millis(rng.u64(..millis));
     match boot % 8 {
-        2 | 6 => Cut::Aimed(up_to(1000), "copying", up_to(80)),
+        2 | 6 => Cut::Aimed(up_to(1000), "filling", up_to(80)),
         3 | 7 => Cut::Aimed(up_to(1000), "grown", up_to(50)),
         5 => Cut::Recovering(up_to(1000)),
         _ => Cut::Writing(up_to(2500)),

@@ -32,13 +32,14 @@ pub struct Round<'a> {
     kept: &'a mut Kept,
     totals: &'a mut Totals,
     is_writing: bool,
-    growing: u32,
+    /// The caches that have a next index.
+    filling: u32,
     grown_at: Option<Instant>,
 }
 
 impl<'a> Round<'a> {
     pub fn new(machine: Machine, kept: &'a mut Kept, totals: &'a mut Totals) -> Self {
-        Self { machine, kept, totals, is_writing: false, growing: 0, grown_at: None }
+        Self { machine, kept, totals, is_writing: false, filling: 0, grown_at: None }
     }
 
     pub fn run(mut self, cut: Cut) -> Result<(), String> {
@@ -59,7 +60,7 @@ impl<'a> Round<'a> {
         }
         let has_just_grown = self.grown_at.is_some_and(|it| cut_at - it < JUST_AFTER);
         self.totals.add("cuts in recovery", (!self.is_writing).into());
-        self.totals.add("cuts in growth", (self.growing > 0).into());
+        self.totals.add("cuts beside a next index", (self.filling > 0).into());
         self.totals.add("cuts just after growth", has_just_grown.into());
         Ok(())
     }
@@ -89,12 +90,9 @@ impl<'a> Round<'a> {
             ["@count", amount, name] => self.totals.add(name, amount.parse().unwrap()),
             ["@recovering"] => {}
             ["@writing"] => self.is_writing = true,
-            ["@copying"] => self.growing += 1,
-            ["@copied"] => self.growing -= 1,
-            ["@grown"] => {
-                self.grown_at = Some(Instant::now());
-                self.totals.add("growths", 1);
-            }
+            ["@filling"] => self.filling += 1,
+            ["@filled"] => self.filling -= 1,
+            ["@grown"] => self.grown_at = Some(Instant::now()),
             _ => match line.split_once("@broken ") {
                 Some((_, cause)) => return Err(cause.into()),
                 None => println!("{line}"),

@@ -4,19 +4,20 @@ use std::collections::BTreeMap;
 
 /// A run in which one of these stays at zero has failed.
 const REQUIRED: &[&str] = &[
-    "cuts in growth",
+    "cuts beside a next index",
     "cuts in recovery",
     "cuts just after growth",
     "dirty entries found",
     "entries found in fifo",
     "entries found in grow_lru",
     "entries found in lru",
-    "growths",
+    "growths of a ring in place",
+    "growths of an index in place",
     "laps of an evicting ring",
     "rebuilds",
     "unsynced writes kept",
     "unsynced writes lost",
-    "writes by a second writer in growth",
+    "writes beside a next index",
 ];
 
 #[derive(Default)]
