@@ -103,6 +103,7 @@ fn judge(
     assert_eq!(state.0.iter().filter(|item| item.key[0] == b'+').count(), added);
     for cache in [&writer, &newcomer, &reader, &rebooted] {
         assert_eq!(State::of(cache).by_key(), state.by_key(), "at step {step}");
+        assert_eq!(by_gets(cache, &state), by_gets(&rebooted, &state), "at step {step}");
         assert_sound(cache);
     }
     let dirty = |cache: &Cache| cache.stats().unwrap().dirty_entries();

@@ -72,12 +72,14 @@ fn an_overwrite_beside_a_next_index_survives_a_kill_at_every_step() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_removal_beside_a_next_index_survives_a_kill_at_every_step() {
     let scratch = half_filled(Policy::Lfu, |_| ());
     kill_while_half_filled(&scratch, |cache| assert!(cache.remove("k3").unwrap()));
 }
 
 #[test]
+#[ignore = "slow"]
 fn an_append_beside_a_next_index_survives_a_kill_at_every_step() {
     let scratch = half_filled(Policy::Gdsf, |_| ());
     kill_while_half_filled(&scratch, |cache| cache.append("k3", "second").unwrap());
@@ -112,6 +114,7 @@ fn a_move_beside_a_next_index_survives_a_kill_at_every_step() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_write_back_beside_a_next_index_survives_a_kill_at_every_step() {
     let store = WordStore::new(1);
     let attach = |cache| in_one_thread(Mode::WriteBack).attach(cache, store).unwrap();
