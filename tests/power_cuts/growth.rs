@@ -195,7 +195,7 @@ fn a_checkpoint_keeps_a_next_index_that_is_half_filled() {
         }
         let cache = rig.judge(&cut.cache);
         assert_eq!(cache.stats().unwrap().recoveries(), 0);
-        volume::aside(|| (0..4).for_each(|_| _ = cache.put("later", "").unwrap()));
+        volume::aside(|| (0..4).for_each(|_| cache.put("later", "").unwrap()));
         assert!(cache.stats().unwrap().index_slots() > rig.stats().index_slots());
         assert!(cache.remove("later").unwrap());
         assert_eq!(State::of(&cache).by_key(), rig.state().by_key());
