@@ -137,16 +137,23 @@ fn a_layout_that_spans_sectors_may_be_torn() {
 
     let mut rig = Rig::boot(&scratch.bytes(), seed());
     volume::with(|volume| volume.cuts_per_sync = 3);
+    let mut torn_rounds = 0;
     for round in 0..effort(2) {
         let old = rig.scratch.bytes();
         for _ in 0..2 {
             rig.raise(rig.stats().capacity() + SECTION, None);
             (0..4).for_each(|key| rig.put(key, 30_000 + round));
         }
-        let latest = [32_768, 53_248].map(|copy| copy + 512..copy + 1024);
-        let torn = with_old(rig.scratch.bytes(), &old, &latest);
-        assert!(rig.judge(&torn).stats().unwrap().capacity() < rig.stats().capacity());
+        // A put that has come round to the protected log has synced the layout, which is then whole.
+        let new = rig.scratch.bytes();
+        if MARKS.into_iter().all(|mark| new[mark.clone()] == old[mark]) {
+            let latest = [32_768, 53_248].map(|copy| copy + 512..copy + 1024);
+            let rebooted = rig.judge(&with_old(new, &old, &latest));
+            assert!(rebooted.stats().unwrap().capacity() < rig.stats().capacity());
+            torn_rounds += 1;
+        }
         rig.sync(Cache::sync);
     }
+    assert!(torn_rounds > 0);
     assert!(volume::with(|volume| volume.scattered_syncs).unwrap() > 0);
 }
