@@ -82,11 +82,18 @@ impl Cache {
         // A cache is made larger before its policy changes, and smaller after. So the entries have
         // the most room for the change, and it is the new policy that may or may not evict them.
         let is_done = self.change_limits_in_place(&limits)?;
+        let present = self.last_engine().header.policy();
         let policy = options.policy.or(is_whole_truth.then(Policy::default));
-        if let Some(policy) = policy.filter(|&it| it != self.last_engine().header.policy()) {
-            self.set_policy(policy)?;
+        let policy = policy.filter(|&it| it != present);
+        policy.map_or(Ok(()), |policy| self.set_policy(policy))?;
+        if is_done {
+            return Ok(());
         }
-        if is_done { Ok(()) } else { self.change_limits(&limits).map_err(explain_refusal) }
+        self.change_limits(&limits).map_err(|error| {
+            // An open that fails must not leave its policy to the cache's other users.
+            let _ = policy.map(|_| self.set_policy(present));
+            explain_refusal(error)
+        })
     }
 
     fn change_limits(&self, limits: NewLimits<'_>) -> Result<()> {
@@ -154,6 +161,6 @@ fn explain_refusal(error: Error) -> Error {
     };
     Error::invalid(format!(
         "the size or entry limit that was asked for would drop entries that may not be evicted, \
-         since {cure}, or open the cache with larger limits or with none"
+         since {cure}, or ask for larger limits"
     ))
 }

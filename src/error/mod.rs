@@ -95,7 +95,9 @@ pub enum ErrorKind {
         bound: u64,
     },
     /// The cache has no room, and its policy forbids eviction.
-    #[error("the cache is full and its policy is `none`; remove entries, or use a larger one")]
+    #[error(
+        "the cache is full and its policy is `none`; remove entries, or allow it more bytes or entries"
+    )]
     Full,
     /// The cache has no room but what dirty entries take.
     #[error("the cache is full of dirty entries; write them back to their store first")]

@@ -77,7 +77,9 @@ fn limits_that_would_drop_what_may_not_be_evicted_fail_the_open_and_drop_nothing
         let cache = scratch.create(Cache::options());
         fill(&cache, 0..2000, 1000);
         assert!(refused(&options.clone().policy(Policy::None), &scratch).contains("`none`"));
-        assert!(refused(&options, &scratch).contains("open the cache with larger limits"));
+        assert_eq!(cache.stats().unwrap().policy(), Policy::Lru, "a failed open left its policy");
+        cache.set_policy(Policy::None).unwrap();
+        assert!(refused(&options, &scratch).contains("ask for larger limits"));
         assert_holds(&cache, 0..2000);
         assert!(
             options.clone().policy(Policy::Lru).open(&scratch.path).unwrap().len().unwrap() < 1024

@@ -107,8 +107,7 @@ impl Snapshot {
         check_layout(&file, &bytes);
         let logged = file.replay(tail, head, |record, entries| {
             let slots = file.slot_count();
-            let limit =
-                if record.continues { slots } else { file.max_entries.min(slots * 7 / 8) };
+            let limit = if record.continues { slots } else { file.max_entries.min(slots * 7 / 8) };
             assert!(entries <= limit, "a replay has {entries} entries at {}", record.position);
         });
 

@@ -1,5 +1,6 @@
 """What diskcache's own tests, which `upstream/run` runs, do not cover."""
 
+import contextlib
 import inspect
 import io
 import os
@@ -247,6 +248,20 @@ def test_reads_save_an_entry_only_under_a_policy_of_use(tmp_path):
         for number in range(3000):
             cache[number] = [bytes(1000), cache.get(0) and 0]
         assert (0 in cache) == policy.endswith("used")
+
+
+@pytest.mark.parametrize("depth", [0, 1, 2])
+def test_no_value_is_left_in_the_file_after_clear_even_in_a_transaction(tmp_path, depth):
+    cache = diskcache.Cache(tmp_path, cull_limit=7)
+    cache["old"] = "a secret"
+    assert b"a secret" in (tmp_path / "cache.ring").read_bytes()
+    with contextlib.ExitStack() as blocks:
+        for _ in range(depth):
+            blocks.enter_context(cache.transact())
+        cache.clear()
+        cache["new"] = 1
+    assert b"a secret" not in (tmp_path / "cache.ring").read_bytes()
+    assert (list(cache), diskcache.Cache(tmp_path).cull_limit) == (["new"], 7)
 
 
 def test_racing_settings_and_clears_leave_the_file_as_its_settings_say(tmp_path, fork):

@@ -49,6 +49,8 @@ class Base:
     cull_limit: int
     # Only a FanoutCache's has any. It has a file of its own, as it has databases of its own.
     _shards: int | None = None
+    # A clear within a transaction has left its values in the file.
+    _has_cleared_values = False
 
     def __init__(
         self,
@@ -134,6 +136,11 @@ class Base:
         with contextlib.ExitStack() as block:
             patiently(retry, block.enter_context, self._records.cache().transact())
             yield
+        if self._has_cleared_values:
+            # A new file leaves them behind. Only the outermost block can make one.
+            with contextlib.suppress(DeadlockError):
+                patiently(True, self._records.cache().repair)
+                self._has_cleared_values = False
 
     def reset(self, key: str, value: Any = ENOVAL, update: bool = True) -> Any:
         """Change a setting, or without a value read it afresh. Return its value."""
@@ -193,7 +200,8 @@ class Base:
     def clear(self, retry: bool = False) -> int:
         """Remove every entry, and return how many there were."""
         count = len(self)
-        patiently(retry, self._records.cache()._clear_but, _ledger.NAME)
+        was_wiped = patiently(retry, self._records.cache()._clear_but, _ledger.NAME)
+        self._has_cleared_values = not was_wiped
         return count
 
     def expire(self, now: float | None = None, retry: bool = False) -> int:

@@ -65,17 +65,18 @@ impl NativeCache {
         })
     }
 
-    /// Removes every entry but one, with no other writer in between.
-    fn _clear_but(this: &Bound<'_, Self>, key: &[u8]) -> PyResult<()> {
+    /// Removes every entry but one, with no other writer in between. Returns whether the values have
+    /// been overwritten too, which a transaction cannot do.
+    fn _clear_but(this: &Bound<'_, Self>, key: &[u8]) -> PyResult<bool> {
         let handle = Self::handle(this)?;
         if handle.is_in_transaction(this.py())? {
-            return handle.remove_where(this.py(), |other| other != key).map(drop);
+            return handle.remove_where(this.py(), |other| other != key).map(|_| false);
         }
         handle.slow(this.py(), |cache| {
             let (mut guard, mut kept) = (cache.lock()?, Vec::new());
             let is_there = cache.peek(key)?.is_some_and(|mut it| it.read_to_end(&mut kept).is_ok());
             guard.clear()?;
-            if is_there { guard.put(key, &kept) } else { Ok(()) }
+            if is_there { guard.put(key, &kept) } else { Ok(()) }.map(|()| true)
         })
     }
 

@@ -89,10 +89,12 @@ pub fn run(args: Args) -> Outcome {
     let loaded = if read.is_err() && args.atomic { read } else { store.commit().and(read) };
     let loaded = loaded.and_then(|()| store.create_file());
     let cache = store.cache();
+    // A change of the limit forgets why growth has failed.
+    let after = cache.stats()?;
     let synced =
         progress::during("syncing", || store.set_limit().and_then(|()| cache.checkpoint()));
     if store.stored() > 0 {
-        for remark in losses.remarks(store.stored(), &store.before, &cache.stats()?) {
+        for remark in losses.remarks(store.stored(), &store.before, &after) {
             output::note(format_args!("{}: {remark}", args.file));
         }
     }

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::{io, mem};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use ringcache::{Cache, ErrorKind, Options, Reshape, Stats, Transaction};
 use twox_hash::XxHash3_128;
 
@@ -93,6 +93,14 @@ impl<'a> Store<'a> {
         self.cache.set_max_capacity(limit)
     }
 
+    /// A new cache is to hold all of the input, so the load stops before it would evict.
+    fn require_room(&self) -> Result<()> {
+        match self.cache.stats()?.growth_error().filter(|_| self.is_new) {
+            Some(error) => bail!("the cache cannot grow to hold the rest: {error}"),
+            None => Ok(()),
+        }
+    }
+
     /// Batches follow the present file, so they grow with it, and still fit if it fails to grow.
     fn size_batch(&mut self) -> Result<()> {
         let stats = self.cache.stats()?;
@@ -119,6 +127,7 @@ impl<'a> Store<'a> {
         if self.batch.len() as u64 >= self.max_records || self.batch_bytes + bytes > self.max_bytes
         {
             self.commit()?;
+            self.require_room()?;
             self.size_batch()?;
         }
         self.batch.push((record, place));
