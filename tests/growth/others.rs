@@ -208,3 +208,22 @@ fn a_peek_is_no_get_and_tells_of_the_file_that_it_read() {
     assert_ne!(cache.lock().unwrap().file_metadata().unwrap().ino(), inode);
     assert_eq!((cache.stats().unwrap().gets(), cache.value_count("key").unwrap()), (0, 1));
 }
+
+#[test]
+fn a_get_under_an_old_layout_notes_no_use_in_what_has_become_a_value() {
+    let scratch = Scratch::in_memory();
+    let cache = scratch.create(growing(1 << 30));
+    cache.put("first", "value").unwrap();
+    let (bytes, file) = (std::fs::read(&scratch.path).unwrap(), cache.inspect(1).unwrap());
+    let index = &bytes[file.index_offset() as usize..file.ring_offset() as usize];
+    let slot = index.chunks(8).find(|word| word != &[0; 8]).unwrap();
+    // Between the two gets, the index becomes a part of the ring, and is filled with that word.
+    let outgrow = |number, _: Option<&[u8]>| {
+        if number == 0 {
+            (0..20_000u64).for_each(|key| cache.put(key.to_le_bytes(), "").unwrap());
+            (0..40u64).for_each(|key| cache.put(key.to_le_bytes(), slot.repeat(1 << 15)).unwrap());
+        }
+    };
+    cache.get_each(&["absent", "first"], outgrow).unwrap();
+    assert_sound(&cache);
+}

@@ -81,7 +81,8 @@ impl Engine {
 
     #[inline]
     fn note_use<T>(&self, (result, slot): (T, Option<Occupied>)) -> T {
-        if let Some(at) = slot.filter(|_| self.is_writable()) {
+        // An index that has been outgrown may be a part of the ring by now.
+        if let Some(at) = slot.filter(|_| self.is_writable() && self.is_mapped()) {
             self.index.note_usage(at, self.used(Some(at.slot.usage())));
         }
         result
