@@ -81,7 +81,7 @@ impl Transaction {
     fn stage(&mut self, draft: Result<Draft<'_>>) -> Result<()> {
         let Self { cache, staged, ring_bytes, len } = self;
         cache.named(|| {
-            let (draft, engine) = (draft?, cache.last_engine());
+            let (draft, engine) = (draft?, cache.engine()?);
             engine.check_size(&draft.header)?;
             let total = *ring_bytes + draft.header.record_len();
             Limit::TransactionBytes.check(total, engine.layout.limits.most.capacity)?;

@@ -88,3 +88,13 @@ fn fixing_the_size_for_a_while_makes_no_entry_limit() {
     fill(&cache, 10_000..60_000, 16);
     assert_eq!(evictions(&cache), 0);
 }
+
+#[test]
+fn a_transaction_goes_by_a_limit_that_has_just_been_raised() {
+    let scratch = Scratch::in_memory();
+    let cache = scratch.create(Cache::options().capacity(MIB));
+    cache.resize(16 * MIB, None).unwrap();
+    let mut transaction = cache.transaction();
+    transaction.put("key", vec![1; 2 * MIB as usize]).unwrap();
+    transaction.commit().unwrap();
+}
