@@ -58,7 +58,9 @@ impl Cache {
     /// Follows a clear. The entries are gone whether or not the disk comes back.
     pub(super) fn shrink_if_grown(&self) {
         let has_grown = |layout: &Layout| layout.capacity > layout.limits.first_capacity();
-        if has_grown(&self.last_engine().last_mapped().layout) {
+        // The new file would be of a version that an earlier release cannot follow to.
+        let shrinks = |it: &Engine| has_grown(&it.layout) && !it.is_shared_with_version_1();
+        if shrinks(self.last_engine().last_mapped()) {
             let timeout = self.timeout.map_or(SHRINK_TIMEOUT, |it| it.min(SHRINK_TIMEOUT));
             let _ = self.with_lock_timeout(timeout).shrink();
         }
