@@ -152,3 +152,17 @@ fn the_position_rises_through_growth_a_clear_and_a_repair() {
         assert!(cache.lock_shared().unwrap().position().unwrap() > before);
     }
 }
+
+#[test]
+fn a_larger_index_is_ready_in_time_though_the_log_is_mostly_tiny_dead_records() {
+    let scratch = Scratch::in_memory();
+    let cache = scratch.create(growing(1 << 30));
+    let slots = cache.stats().unwrap().index_slots();
+    for key in 0..slots * 3 / 4 {
+        fill(&cache, key..key + 1, 4000);
+        (0..60).for_each(|_| cache.put("c", "").unwrap());
+    }
+    // The write that finds the index 7/8 full would have to scan all the rest of the log.
+    fill(&cache, slots * 3 / 4..slots * 7 / 8 - 100, 4000);
+    assert!(cache.stats().unwrap().index_slots() > slots);
+}

@@ -12,7 +12,8 @@ use crate::engine::{Engine, Writer};
 use crate::error::Result;
 use crate::format::{Layout, Position, Record, Slot, Word};
 
-/// How many records are backfilled together.
+/// How many records are backfilled together. A write does at least one group, so that few pay for
+/// keeping two indexes.
 const GROUP: usize = 64;
 
 impl Writer<'_> {
@@ -35,12 +36,13 @@ impl Writer<'_> {
         self.header.position(Word::BACKFILLED).max(self.header.tail()).min(self.header.head())
     }
 
-    /// Backfills at least so many records, and switches to the next index if that completes it.
-    pub(in crate::engine) fn backfill(&mut self, records: u64) -> Result<()> {
+    /// Backfills a group of records and at least so many bytes of the log, and switches to the next
+    /// index if that completes it.
+    pub(in crate::engine) fn backfill(&mut self, bytes: u64) -> Result<()> {
         let Some(next) = &self.engine().next_index else { return Ok(()) };
         let (from, head) = (self.backfilled(), self.header.head());
         let (mut position, mut group) = (from, Vec::with_capacity(GROUP));
-        for _ in 0..records.div_ceil(GROUP as u64) {
+        loop {
             // The buckets of a whole group are on their way before the first is needed.
             for step in self.ring.scan(position, head).take(GROUP) {
                 position = step.end();
@@ -54,7 +56,7 @@ impl Writer<'_> {
                 self.give_twin(next, &live);
             }
             self.header.set_position(Word::BACKFILLED, position);
-            if position == head {
+            if position >= head || position - from >= bytes {
                 break;
             }
         }

@@ -20,8 +20,8 @@ use crate::types::{EvictionReason, Policy};
 
 /// How long a handle goes on at its size before it tries to grow again.
 const PAUSE_MILLIS: u64 = 1000;
-/// A write backfills at least this many records, so that few pay for keeping two indexes.
-const LEAST_BACKFILL: u64 = 64;
+/// A commit that adds no more entries than this leaves backfilling until the next index is paged in.
+const FEW_ADDED: u64 = 64;
 /// Until something is pinned, the reserve is held only up to this many times the garbage. A cache
 /// that is only filled moves nothing, and so takes no disk for that.
 const RESERVE_PER_GARBAGE: u64 = 4;
@@ -188,15 +188,12 @@ impl Writer<'_> {
             }
             self.backfill(u64::MAX / 2)?;
         }
-        if !self.page_in_next_index() && added <= LEAST_BACKFILL {
+        if !self.page_in_next_index() && added <= FEW_ADDED {
             return Ok(());
         }
         // At twice the pace that would finish just as the present index is full.
-        let mean_len = content.live.div_ceil(content.entries.max(1)).max(Header::SMALLEST_RECORD);
-        let records = (self.header.head() - self.backfilled()) / mean_len;
-        self.backfill(
-            (2 * records / room(self).max(1) + 1).saturating_mul(added).max(LEAST_BACKFILL),
-        )
+        let rest = self.header.head() - self.backfilled();
+        self.backfill((2 * rest / room(self).max(1)).saturating_mul(added))
     }
 
     fn grow_index(&mut self, demand: &Demand) -> Result<()> {
