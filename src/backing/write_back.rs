@@ -214,7 +214,7 @@ impl Layer {
             // Finishes a dead writer's put, which may be dirty.
             self.cache.replay()?;
             let start = engine.header.indexed();
-            let walk = Some((engine.clone(), Cursor::for_write_back(&engine)));
+            let walk = Some((engine.apart(), Cursor::for_write_back(&engine)));
             *pass = Pass { walk, start, handled: false };
         }
         let batch = pass.walk.as_mut().map(|(engine, cursor)| self.next_batch(engine, cursor));

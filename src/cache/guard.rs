@@ -143,7 +143,7 @@ impl View {
 
     /// The owner and mode of the file that is locked.
     pub fn file_metadata(&self) -> Result<std::fs::Metadata> {
-        self.cache.named(|| Ok(self.frozen()?.engine().file_metadata()))
+        self.cache.named(|| Ok(self.frozen()?.engine().unmapped().metadata()))
     }
 
     fn frozen(&self) -> Result<Frozen<'_>> {

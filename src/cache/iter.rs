@@ -24,8 +24,8 @@ pub struct Iter {
 }
 
 impl Iter {
-    pub(crate) fn new(engine: Arc<Engine>, path: Option<Arc<Path>>) -> Self {
-        Self { cursor: Some(Cursor::new(&engine)), engine, path }
+    pub(crate) fn new(engine: &Engine, path: Option<Arc<Path>>) -> Self {
+        Self { cursor: Some(Cursor::new(engine)), engine: engine.apart(), path }
     }
 
     /// Gives each entry's key and metadata, without reading or checking its value.
@@ -41,7 +41,7 @@ impl Iter {
     pub fn readers(mut self) -> impl Iterator<Item = Result<ValueReader>> + Send {
         let path = self.path.clone();
         std::iter::from_fn(move || {
-            self.next_with(|engine, record| ValueReader::new(engine.clone(), path.clone(), record))
+            self.next_with(|engine, record| ValueReader::new(engine, path.clone(), record))
         })
     }
 

@@ -146,7 +146,7 @@ impl Options {
 
     /// These options, but creating a file like the one that `engine` has.
     pub(crate) fn shaped_like(&self, engine: &Engine) -> Self {
-        let (old, metadata) = (&engine.layout.limits, engine.file_metadata());
+        let (old, metadata) = (&engine.layout.limits, engine.unmapped().metadata());
         Self {
             capacity: Some(old.first_capacity()),
             max_capacity: old.grows().then_some(old.most.capacity),

@@ -142,7 +142,7 @@ impl Cache {
         self.read(|engine| {
             Draft::check_key(key)?;
             Ok(engine.get(key, engine.hash(key), |record| {
-                ValueReader::new(engine.share(), self.shared_path(), record)
+                ValueReader::new(engine, self.shared_path(), record)
             }))
         })
     }
@@ -153,7 +153,7 @@ impl Cache {
         self.read(|engine| {
             Draft::check_key(key)?;
             Ok(engine.read_newest(key, engine.hash(key), |found| {
-                ValueReader::new(engine.share(), self.shared_path(), &found.record)
+                ValueReader::new(engine, self.shared_path(), &found.record)
             }))
         })
     }
@@ -161,7 +161,7 @@ impl Cache {
     /// Streams each of the key's values, oldest first.
     pub fn readers(&self, key: impl AsRef<[u8]>) -> Result<Vec<ValueReader>> {
         self.look_up_all(key.as_ref(), |engine, record| {
-            ValueReader::new(engine.share(), self.shared_path(), record)
+            ValueReader::new(engine, self.shared_path(), record)
         })
     }
 
@@ -235,7 +235,7 @@ impl Cache {
     /// An entry that is in the cache throughout comes exactly once. If it is rewritten or moved
     /// meanwhile it may come late. For a snapshot, [walk](crate::View::walk) under a guard.
     pub fn iter(&self) -> Result<Iter> {
-        self.named(|| Ok(Iter::new(self.settled()?.share(), self.shared_path())))
+        self.named(|| Ok(Iter::new(&*self.settled()?, self.shared_path())))
     }
 
     /// A get that counts as one, of whatever `read` takes from the record.

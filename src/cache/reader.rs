@@ -3,7 +3,7 @@ use std::io::{self, Read, Seek, SeekFrom};
 use std::path::Path;
 use std::sync::Arc;
 
-use crate::engine::Engine;
+use crate::engine::{Engine, UnmappedFile};
 use crate::error::{Error, ErrorKind};
 use crate::format::Record;
 use crate::types::Metadata;
@@ -17,28 +17,36 @@ const COPY_LIMIT: usize = 64 << 10;
 /// the space of a value over 64 KiB, and the cache no longer holds it, reading fails with
 /// [`ErrorKind::Gone`]; it never gives other bytes.
 pub struct ValueReader {
-    engine: Arc<Engine>,
+    file: UnmappedFile,
     path: Option<Arc<Path>>,
-    record: Record,
     key: Vec<u8>,
-    copy: Option<Vec<u8>>,
+    metadata: Metadata,
+    source: Source,
     offset: u64,
+}
+
+enum Source {
+    Copy(Vec<u8>),
+    Ring(InRing),
+}
+
+struct InRing {
+    engine: Arc<Engine>,
+    record: Record,
 }
 
 impl ValueReader {
     /// `None` if the value's checksum fails.
-    pub(crate) fn new(
-        engine: Arc<Engine>,
-        path: Option<Arc<Path>>,
-        record: &Record,
-    ) -> Option<Self> {
-        let mut copy = (record.value_len() <= COPY_LIMIT).then(Vec::new);
-        let intact = match &mut copy {
-            Some(copy) => engine.ring.read_value(record, copy),
-            None => engine.ring.is_intact(record),
+    pub(crate) fn new(engine: &Engine, path: Option<Arc<Path>>, record: &Record) -> Option<Self> {
+        let source = if record.value_len() <= COPY_LIMIT {
+            let mut copy = Vec::new();
+            engine.ring.read_value(record, &mut copy).then_some(Source::Copy(copy))?
+        } else {
+            let in_ring = || Source::Ring(InRing { engine: engine.apart(), record: *record });
+            engine.ring.is_intact(record).then(in_ring)?
         };
-        let key = engine.ring.key(record);
-        intact.then_some(Self { engine, path, record: *record, key, copy, offset: 0 })
+        let (key, metadata) = (engine.ring.key(record), engine.metadata(record));
+        Some(Self { file: engine.unmapped(), path, key, metadata, source, offset: 0 })
     }
 
     /// The value's key.
@@ -48,16 +56,18 @@ impl ValueReader {
 
     /// The value's length, expiry and stamp.
     pub fn metadata(&self) -> Metadata {
-        self.engine.metadata(&self.record)
+        self.metadata
     }
 
     /// The owner and mode of the very file that holds the value, which tell who could have written
     /// it. The cache's path may lead to another by now.
     pub fn file_metadata(&self) -> std::fs::Metadata {
-        self.engine.file_metadata()
+        self.file.metadata()
     }
+}
 
-    fn read_from_ring(&mut self, start: usize, buffer: &mut [u8]) -> Result<(), Error> {
+impl InRing {
+    fn read(&mut self, key: &[u8], start: usize, buffer: &mut [u8]) -> Result<(), Error> {
         loop {
             if !self.engine.is_mapped() {
                 self.engine = self.engine.remapped()?;
@@ -71,7 +81,7 @@ impl ValueReader {
             if !overtaken && engine.is_mapped() {
                 return Ok(());
             }
-            let mut values = engine.values(&self.key, self.record.hash).into_iter();
+            let mut values = engine.values(key, self.record.hash).into_iter();
             let moved = values.find(|found| found.record.is_same_entry(&self.record));
             if engine.is_mapped() {
                 self.record = moved.ok_or(ErrorKind::Gone)?.record;
@@ -82,13 +92,14 @@ impl ValueReader {
 
 impl Read for ValueReader {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let start = self.record.value_len().min(self.offset as usize);
-        let len = buffer.len().min(self.record.value_len() - start);
-        match &self.copy {
+        let value_len = self.metadata.value_len() as usize;
+        let start = value_len.min(self.offset as usize);
+        let len = buffer.len().min(value_len - start);
+        match &mut self.source {
             _ if len == 0 => {}
-            Some(copy) => buffer[..len].copy_from_slice(&copy[start..][..len]),
-            None => self
-                .read_from_ring(start, &mut buffer[..len])
+            Source::Copy(copy) => buffer[..len].copy_from_slice(&copy[start..][..len]),
+            Source::Ring(value) => value
+                .read(&self.key, start, &mut buffer[..len])
                 .map_err(|error| error.in_file(self.path.as_deref()))?,
         }
         self.offset += len as u64;

@@ -18,9 +18,9 @@ pub(crate) struct Freshness {
     pub generation: AtomicU64,
     /// The [`second`](crate::sys::clock::second) of the last look at the path.
     pub looked_at: AtomicU64,
-    /// For an engine whose header and index are a private copy: the file's real header, and the
-    /// head that it had. Any writer makes the copy stale.
-    original: Option<(SharedHeader, u64)>,
+    /// For an engine whose header and index are a private copy: the file's real header, and its
+    /// `HEAD` and `LAYOUT` at that time. Any writer makes the copy stale.
+    original: Option<(SharedHeader, [u64; 2])>,
     /// `LEAVERS` when the path was last seen to lead to this file.
     pub leavers: AtomicU64,
 }
@@ -51,7 +51,7 @@ impl Engine {
         (copy.index.words, copy.index.buckets) = (anonymous(index_len)?, buckets);
         copy.set_freshness(Freshness {
             generation: generation.into(),
-            original: Some((original.clone(), head)),
+            original: Some((original.clone(), [head, self.layout_word()])),
             ..Freshness::of(original)
         });
         Ok(copy)
@@ -131,8 +131,9 @@ impl Engine {
         let seen = self.local.freshness.generation.load(Relaxed);
         match &self.local.freshness.original {
             None => self.header.get(Word::GENERATION) == seen,
-            Some((header, head)) => {
-                header.get(Word::GENERATION) == seen && header.get(Word::HEAD) == *head
+            Some((header, then)) => {
+                let now = [Word::HEAD, Word::LAYOUT].map(|word| header.get(word));
+                header.get(Word::GENERATION) == seen && now == *then
             }
         }
     }

@@ -71,7 +71,7 @@ pub(crate) struct Engine {
     clock_rate: space::policy::ClockRate,
     pub local: Arc<Local>,
     remapping: layout::Remapping,
-    retirement: retire::Retirement,
+    retirement: Arc<retire::Retirement>,
 }
 
 /// What a handle keeps of one file through every change of its layout.
@@ -108,6 +108,16 @@ struct Hints {
     damaged: AtomicU64,
 }
 
+/// An engine's file, for one who needs none of its mappings.
+pub(crate) struct UnmappedFile(Arc<Descriptor>, Arc<Local>);
+
+impl UnmappedFile {
+    /// As it is or, if the descriptor has been lost, as it was.
+    pub fn metadata(&self) -> Metadata {
+        self.0.metadata().unwrap_or_else(|_| self.1.first_metadata.clone())
+    }
+}
+
 impl Engine {
     #[inline]
     pub fn hash(&self, key: &[u8]) -> KeyHash {
@@ -118,9 +128,8 @@ impl Engine {
         id_of(metadata) == self.identity.file()
     }
 
-    /// As it is or, if the descriptor has been lost, as it was.
-    pub fn file_metadata(&self) -> Metadata {
-        self.file.metadata().unwrap_or_else(|_| self.local.first_metadata.clone())
+    pub fn unmapped(&self) -> UnmappedFile {
+        UnmappedFile(Arc::clone(&self.file), Arc::clone(&self.local))
     }
 
     /// Whether this handle may change the file's bytes.

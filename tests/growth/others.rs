@@ -11,7 +11,7 @@ use ringcache::{Cache, ErrorKind, Policy};
 
 use crate::common::process::{shared_words, spawn};
 use crate::common::{self, Scratch, assert_sound, describing, effort, refusal, seed, version_of};
-use crate::{assert_holds, fill, growing};
+use crate::{MIB, assert_holds, fill, growing, inode};
 
 /// The ring and the index of a cache, which are both to grow.
 fn sizes(cache: &Cache) -> [u64; 2] {
@@ -39,7 +39,7 @@ fn an_iterator_gives_each_entry_once_though_they_move_and_the_index_changes() {
                 fill(&cache, key..key + 1, 100);
             }
         }
-        assert!((0..300u64).all(|key| seen.get(&key.to_le_bytes()[..]).is_some()), "{policy}");
+        assert!((0..300u64).all(|key| seen.contains_key(&key.to_le_bytes()[..])), "{policy}");
         for (key, values) in seen {
             match key[..] {
                 [_] => assert_eq!(values, [[0], [1], [2]], "{policy}"),
@@ -207,6 +207,23 @@ fn a_peek_is_no_get_and_tells_of_the_file_that_it_read() {
     assert_eq!(reader.unwrap().file_metadata().ino(), inode);
     assert_ne!(cache.lock().unwrap().file_metadata().unwrap().ino(), inode);
     assert_eq!((cache.stats().unwrap().gets(), cache.value_count("key").unwrap()), (0, 1));
+}
+
+#[test]
+fn idle_readers_and_iterators_keep_no_later_layout_mapped() {
+    let scratch = Scratch::in_memory();
+    let cache = scratch.create(growing(1 << 30));
+    cache.put("small", "value").and_then(|()| cache.put("large", [7; 100_000])).unwrap();
+    let (readers, iterator) = (["small", "large"].map(|key| cache.reader(key)), cache.iter());
+    for step in 0..200 {
+        cache.resize(MIB + step * 65_536, None).unwrap();
+    }
+    assert_eq!(cache.len().unwrap(), 2);
+    let maps = std::fs::read_to_string("/proc/self/maps").unwrap();
+    let inode = format!(" {} ", inode(&cache));
+    assert!(maps.lines().filter(|line| line.contains(&inode)).count() < 30, "{maps}");
+    let lengths = readers.map(|it| std::io::copy(&mut it.unwrap().unwrap(), &mut std::io::sink()));
+    assert_eq!((lengths.map(Result::unwrap), iterator.unwrap().count()), ([5, 100_000], 2));
 }
 
 #[test]

@@ -65,6 +65,11 @@ impl Engine {
         self.header.get(Word::LAYOUT) == self.remapping.seen.load(Relaxed)
     }
 
+    /// `LAYOUT` as it was when this engine's layout was the file's.
+    pub(in crate::engine) fn layout_word(&self) -> u64 {
+        self.remapping.seen.load(Relaxed)
+    }
+
     /// The last engine that this process has made for the file, which may be this one.
     #[inline(always)]
     pub fn last_mapped(&self) -> &Self {
@@ -102,6 +107,24 @@ impl Engine {
             engine = next;
         }
         Ok(Arc::clone(engine))
+    }
+
+    /// The same mappings, for one who may lie idle. This engine would keep every later one alive.
+    pub fn apart(&self) -> Arc<Self> {
+        Arc::new(Self {
+            file: Arc::clone(&self.file),
+            header: self.header.clone(),
+            local: Arc::clone(&self.local),
+            clock_rate: ClockRate::new(&self.layout),
+            remapping: Remapping::at(self.layout_word()),
+            retirement: Arc::clone(&self.retirement),
+            layout: self.layout.clone(),
+            ring: self.ring.with_capacity(self.layout.capacity),
+            index: self.index.clone(),
+            next_index: self.next_index.clone(),
+            history: self.history.clone(),
+            ..*self
+        })
     }
 
     pub(super) fn file_layout(&self) -> Result<(Layout, u64)> {

@@ -301,13 +301,12 @@ impl Round<'_, '_, '_> {
         {
             return Ok(());
         }
-        for at in target.index.occupied_from(0) {
-            if self.has_left_the_source(at.number, tail)
-                && let Ok(Some(record)) = target.pointed_at(at, target.header.tail())
-            {
-                let key = target.ring.key(&record);
-                self.append(&Draft::remove(&key)?.only(record.header.ordinal()), &record)?;
-            }
+        // All are found first, since a removal may give the target another index or layout.
+        let slots = target.index.occupied_from(0);
+        let gone = slots.filter(|at| self.has_left_the_source(at.number, tail));
+        let records = gone.filter_map(|at| target.pointed_at(at, target.header.tail()).ok()?);
+        for (key, record) in Vec::from_iter(records.map(|it| (target.ring.key(&it), it))) {
+            self.append(&Draft::remove(&key)?.only(record.header.ordinal()), &record)?;
         }
         Ok(())
     }
