@@ -85,7 +85,10 @@ impl Writer<'_> {
         if is_half_dead && state.lacking_for(demand, state.reserve(demand)) == 0 {
             return Ok(false);
         }
-        if state.free >= wanted_free(&state, demand) {
+        // With no garbage to compact, the lead is needed only at the limit, and may be grown later.
+        let has_garbage = self.dead_bytes() > 0 || self.may_hold_expired();
+        let later = if has_garbage { 0 } else { self.layout.limits.most.capacity - state.capacity };
+        if state.free + later.min(lead(&state)) >= wanted_free(&state, demand) {
             return Ok(!state.is_short_of_slots(demand));
         }
         self.compact_or_grow(demand)
@@ -240,8 +243,14 @@ impl Writer<'_> {
 /// The free bytes at which neither the tail nor the ring has any work.
 #[inline(always)]
 fn wanted_free(state: &State, demand: &Demand) -> u64 {
-    let lead = state.live.bytes / LEAD_DIVISOR + margin(state.capacity);
-    demand.bytes + state.held_back(demand, state.reserve(demand)) + lead
+    let held_back = state.held_back(demand, state.reserve(demand));
+    demand.bytes + held_back + lead(state) + margin(state.capacity)
+}
+
+/// The free bytes that let compaction cross the live entries a little at a time.
+#[inline(always)]
+fn lead(state: &State) -> u64 {
+    state.live.bytes / LEAD_DIVISOR
 }
 
 /// The free bytes at which a ring begins to grow. They leave time to prepare the disk, and in all
