@@ -111,7 +111,9 @@ impl Writer<'_> {
             reserve = reserve.min(RESERVE_PER_GARBAGE * content.garbage);
         }
         let lacking = state.lacking_for(demand, reserve);
-        let runs_short = state.free < demand.bytes + reserve + margin(state.capacity);
+        // The ring waits, if it can, for the space of an index that is about to be outgrown.
+        let coming = self.layout.next_index.map_or(0, |_| self.layout.index.extent().len);
+        let runs_short = state.free + coming < demand.bytes + reserve + margin(state.capacity);
         if lacking > 0 || !compacts && (runs_short || is_near_limit) {
             // What is held back beside pinned entries grows with the ring.
             let needed = (state.capacity + lacking + lacking / 32).min(limit);
