@@ -242,7 +242,7 @@ fn a_cache_takes_nearly_all_of_the_disk_and_then_evicts_even_if_it_is_sparse() {
 fn a_load_into_a_new_cache_stops_at_a_full_disk_and_evicts_nothing() {
     let input = Scratch::new();
     let rows = (0..30_000).map(|number| format!("{number},{number:01000}\n"));
-    std::fs::write(&input.path, String::from_iter(rows)).unwrap();
+    std::fs::write(&input.path, format!("key,value\n{}", String::from_iter(rows))).unwrap();
     on_a_small_disk(|scratch| {
         mount_tmpfs(scratch, MsFlags::MS_REMOUNT, "size=24m");
         let mut load = std::process::Command::new(env!("CARGO_BIN_EXE_ringcache"));
