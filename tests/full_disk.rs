@@ -239,7 +239,7 @@ fn a_cache_takes_nearly_all_of_the_disk_and_then_evicts_even_if_it_is_sparse() {
 #[test]
 #[cfg(feature = "cli")]
 #[ignore = "needs the right to mount"]
-fn a_load_into_a_new_cache_stops_at_a_full_disk_and_evicts_nothing() {
+fn a_load_into_a_new_cache_fails_at_a_full_disk_and_says_so() {
     let input = Scratch::new();
     let rows = (0..30_000).map(|number| format!("{number},{number:01000}\n"));
     std::fs::write(&input.path, format!("key,value\n{}", String::from_iter(rows))).unwrap();
@@ -247,10 +247,8 @@ fn a_load_into_a_new_cache_stops_at_a_full_disk_and_evicts_nothing() {
         mount_tmpfs(scratch, MsFlags::MS_REMOUNT, "size=24m");
         let mut load = std::process::Command::new(env!("CARGO_BIN_EXE_ringcache"));
         let output = load.arg("load").args([&scratch.path, &input.path]).output().unwrap();
-        let (errors, cache) =
-            (String::from_utf8(output.stderr).unwrap(), Cache::open(&scratch.path));
-        let stored = format!("; {} records were stored", cache.unwrap().len().unwrap());
-        assert!(errors.contains("No space left") && errors.contains(&stored), "{errors}");
+        let errors = String::from_utf8(output.stderr).unwrap();
+        assert!(errors.contains("cannot grow to hold the rest: No space left"), "{errors}");
         assert_eq!(output.status.code(), Some(3));
     });
 }

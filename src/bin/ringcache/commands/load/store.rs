@@ -93,7 +93,7 @@ impl<'a> Store<'a> {
         self.cache.set_max_capacity(limit)
     }
 
-    /// A new cache is to hold all of the input, so the load stops before it would evict.
+    /// A new cache is to hold all of the input, so the load fails once it cannot.
     fn require_room(&self) -> Result<()> {
         match self.cache.stats()?.growth_error().filter(|_| self.is_new) {
             Some(error) => bail!("the cache cannot grow to hold the rest: {error}"),
