@@ -1,6 +1,6 @@
 use std::path::Path;
 
-use ringcache::{Autosync, Cache, Options, Residence};
+use ringcache::{Autosync, Cache, Options, Reshape, Residence};
 
 use super::{Peer, Plan};
 use crate::data::Key;
@@ -22,7 +22,9 @@ impl Ringcache {
         // The environment reaches the worker processes too.
         let residence =
             std::env::var_os("HUGE_PAGES").map_or(Residence::Auto, |_| Residence::Memory);
-        Cache::options().capacity(capacity).autosync(autosync).residence(residence)
+        // A worker process must take the cache as it is, whatever plan it was made by.
+        let options = Cache::options().capacity(capacity).reshape(Reshape::Never);
+        options.autosync(autosync).residence(residence)
     }
 }
 
