@@ -12,6 +12,8 @@ use crate::sys::file;
 
 /// The bytes that a small write prepares at most, which takes a few milliseconds at worst.
 pub(in crate::engine) const PIECE: u64 = 2 << 20;
+/// More bytes than any file has, and few enough to add to.
+pub(in crate::engine) const UNLIMITED: u64 = u64::MAX / 2;
 /// Growth leaves this much of a disk, for the file system's own needs.
 const LEFT_FREE: u64 = 256 << 10;
 
@@ -26,7 +28,7 @@ impl Writer<'_> {
     /// The bytes by which the layout could be lengthened before the disk is full.
     pub(in crate::engine) fn disk_left(&self) -> Result<u64> {
         let space = file::space(&*self.opened()?).context("examine the file system")?;
-        let available = space.map_or(u64::MAX / 2, |space| space.available);
+        let available = space.map_or(UNLIMITED, |space| space.available);
         Ok((available + (self.prepared()?.0 - self.layout.end().0)).saturating_sub(LEFT_FREE))
     }
 

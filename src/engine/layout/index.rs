@@ -5,6 +5,7 @@
 //! its twin in the next index first, if it has one. Doing either twice does no harm, so whoever
 //! takes over from a dead writer goes on from where that one stopped.
 
+use super::UNLIMITED;
 use crate::engine::index::buckets::Index;
 use crate::engine::log::replay::Live;
 use crate::engine::log::ring::Step;
@@ -82,7 +83,7 @@ impl Writer<'_> {
         // What `forget_later_layouts` has overwritten would fit a longer file or a later layout, so
         // it must be gone from the disk first. A failure is kept for the rebuild's own sync.
         let _ = self.sync_header();
-        self.prepare(table.extent().end(), u64::MAX / 2)?;
+        self.prepare(table.extent().end(), UNLIMITED)?;
         self.publish(layout)
     }
 

@@ -20,7 +20,7 @@ mod remap;
 mod ring;
 mod sections;
 
-pub(super) use disk::PIECE;
+pub(super) use disk::{PIECE, UNLIMITED};
 pub(super) use remap::{Remapping, read_layout};
 pub(super) use ring::step_unit;
 pub(super) use sections::Sections;

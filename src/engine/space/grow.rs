@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::growth::{self, Content};
 use super::plan::{Demand, LEAD_DIVISOR, State};
-use crate::engine::layout::PIECE;
+use crate::engine::layout::{PIECE, UNLIMITED};
 use crate::engine::{Engine, Writer};
 use crate::error::{Context, Error, ErrorKind, Limit, Result};
 use crate::format::{Header, SECTION_ALIGN, Word};
@@ -186,12 +186,12 @@ impl Writer<'_> {
                     return Ok(());
                 }
                 let entries = growth::next_index_entries(&self.layout, content, self.disk_left()?);
-                self.begin_index(entries, if is_urgent { u64::MAX / 2 } else { PIECE })?;
+                self.begin_index(entries, if is_urgent { UNLIMITED } else { PIECE })?;
             }
             if !is_urgent {
                 break;
             }
-            self.backfill(u64::MAX / 2)?;
+            self.backfill(UNLIMITED)?;
         }
         if !self.page_in_next_index() && added <= FEW_ADDED {
             return Ok(());

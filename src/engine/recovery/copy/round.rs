@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Progress, origins_for};
 use crate::engine::index::buckets::{Occupied, SlotNumber};
+use crate::engine::layout::UNLIMITED;
 use crate::engine::log::replay::GROUP;
 use crate::engine::paging::ReadAhead;
 use crate::engine::{Content, Draft, EvictionHook, Writer, has_expired};
@@ -240,8 +241,8 @@ impl Round<'_, '_, '_> {
         // A rebuild can leave the source with more entries than its limit, and a copy keeps them.
         if self.writer.header.entries() > self.writer.layout.index.most_entries() {
             let entries = 2 * self.writer.layout.index.slots();
-            self.writer.begin_index(entries, u64::MAX / 2)?;
-            self.writer.backfill(u64::MAX / 2)?;
+            self.writer.begin_index(entries, UNLIMITED)?;
+            self.writer.backfill(UNLIMITED)?;
         }
         let new = self.writer.engine();
         if new.layout.index == old.layout.index {
