@@ -116,10 +116,8 @@ impl Cache {
         }
         loop {
             let outcome = self.write(0, |writer| {
-                let (new, old) = (limits(&writer.layout)?, &writer.layout);
-                let holds_it =
-                    new.most.capacity >= old.capacity && new.most.max_entries >= old.max_entries();
-                if !holds_it || writer.is_shared_with_version_1() {
+                let new = limits(&writer.layout)?;
+                if !writer.layout.is_within(&new) || writer.is_shared_with_version_1() {
                     return Ok(Some(false));
                 }
                 Ok(writer.set_limits(new)?.then_some(true))

@@ -149,8 +149,7 @@ impl Cache {
         purpose: Purpose,
     ) -> Result<Option<Copy<'a>>> {
         // The hook is promised the lock.
-        let (new, old) = (superblock.first_layout().limits.most, &source.latest()?.layout);
-        let may_evict = new.capacity < old.capacity || new.max_entries < old.max_entries();
+        let may_evict = !source.latest()?.layout.is_within(&superblock.first_layout().limits);
         if purpose == Purpose::Repair || may_evict && self.eviction_hook().is_some() {
             return Ok(None);
         }

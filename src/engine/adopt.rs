@@ -17,11 +17,16 @@ use crate::sys::lock;
 impl Engine {
     /// Whether `mark` was written in this file, since the machine last started.
     pub(super) fn is_own(&self, mark: &Mark) -> bool {
-        let is_locked = |byte| self.file.get().is_ok_and(|it| lock::is_shared(&it, byte));
-        let is_in_use = || is_locked(LockByte::IN_USE) || is_locked(LockByte::BUILDING);
+        let is_in_use =
+            || self.is_read_locked(LockByte::IN_USE) || self.is_read_locked(LockByte::BUILDING);
         mark.identity == self.identity && Some(mark.boot) == self.boot
             || mark.identity.file() == self.identity.file()
                 && (self.local.is_adopted.load(Relaxed) || is_in_use())
+    }
+
+    /// False if the descriptor has been lost.
+    pub(super) fn is_read_locked(&self, byte: LockByte) -> bool {
+        self.file.get().is_ok_and(|file| lock::is_shared(&file, byte))
     }
 
     /// `mark` as this file's, in this boot.

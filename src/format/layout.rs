@@ -207,6 +207,11 @@ impl Layout {
         if self.index_can_grow() { self.index.most_entries() } else { self.limits.most.max_entries }
     }
 
+    /// Whether these limits allow for all that the present ring and index can hold.
+    pub fn is_within(&self, limits: &Limits) -> bool {
+        limits.most.holds(Size { capacity: self.capacity, max_entries: self.max_entries() })
+    }
+
     /// The size of a new file like this one.
     pub fn size(&self) -> Size {
         let max_entries = self.index.entries().min(self.limits.most.max_entries);

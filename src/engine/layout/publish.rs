@@ -16,8 +16,7 @@ use crate::sys::lock;
 impl Engine {
     /// Whether a writer has the file open that would go on under the first layout.
     pub fn is_shared_with_version_1(&self) -> bool {
-        let is_in_use = || self.file.get().is_ok_and(|it| lock::is_shared(&it, LockByte::BUILDING));
-        self.version() < VERSION && is_in_use()
+        self.version() < VERSION && self.is_read_locked(LockByte::BUILDING)
     }
 
     /// The file's version now.
