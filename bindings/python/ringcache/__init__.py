@@ -12,7 +12,7 @@ from ._backed import Backed, DirectoryStore, RedisStore, Store
 from ._cache import Cache
 from ._native import CacheFullError, DeadlockError, FormatError, StoreError, __version__
 from ._pickles import UntrustedPickleError
-from ._protocols import CacheWarning, Codec, Memoized, Stats
+from ._protocols import CacheInfo, CacheWarning, Codec, Memoized, Stats
 from ._shards import Shards
 from ._values import CborCodec
 
@@ -20,6 +20,7 @@ __all__ = [
     "Backed",
     "Cache",
     "CacheFullError",
+    "CacheInfo",
     "CacheWarning",
     "CborCodec",
     "Codec",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, ItemsView, Iterator, MutableMapping, ValuesView
+from collections.abc import Callable, ItemsView, Iterable, Iterator, MutableMapping, ValuesView
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, overload
 
 from ._arguments import Duration
@@ -10,7 +10,7 @@ from ._protocols import Decorator, Memoized
 
 if TYPE_CHECKING:
     from ._cache import Cache
-    from ._native import Key
+    from ._native import Key, NativeCodec
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -22,7 +22,9 @@ class Entries(MutableMapping[Any, Any]):
     if TYPE_CHECKING:
 
         def _cache_for(self, key: Key) -> Cache: ...
-        def _recall(self, key: bytes, stale: float | None, missing: object, /) -> Any: ...
+        def _recall(
+            self, key: bytes, codec: NativeCodec, stale: float | None, missing: object, /
+        ) -> Any: ...
         def _forget(self, prefix: bytes, more: int) -> int: ...
         def _items(self) -> Iterator[tuple[Any, Any]]: ...
 
@@ -44,6 +46,8 @@ class Entries(MutableMapping[Any, Any]):
         stale: Duration | None = None,
         name: str | None = None,
         key: Callable[..., object] | None = None,
+        ignore: Iterable[str] = (),
+        cache_if: Callable[[Any], object] | None = None,
     ) -> Memoized[P, R]: ...
 
     @overload
@@ -55,6 +59,8 @@ class Entries(MutableMapping[Any, Any]):
         stale: Duration | None = None,
         name: str | None = None,
         key: Callable[..., object] | None = None,
+        ignore: Iterable[str] = (),
+        cache_if: Callable[[Any], object] | None = None,
     ) -> Decorator: ...
 
     def memoize(
@@ -66,21 +72,27 @@ class Entries(MutableMapping[Any, Any]):
         stale: Duration | None = None,
         name: str | None = None,
         key: Callable[..., object] | None = None,
+        ignore: Iterable[str] = (),
+        cache_if: Callable[[Any], object] | None = None,
     ) -> Any:
         """Decorate a function or coroutine function so that its results are cached.
 
         Of all the tasks, threads and processes that miss the same call, one runs it while the
-        others wait. The decorated function has `cache_key(...)` and `cache_clear()`.
+        others wait. An edit to the function, or to a helper or constant of its module, gives new
+        results. The decorated function has `cache_key(...)`, `cache_refresh(...)`, `cache_info()`
+        and `cache_clear()`.
 
         expire: how long a result is fresh.
         stale: how much longer it is given to others while one caller refreshes it.
-        name: stands for the function in keys. Change it to disown earlier results.
+        name: stands for the function in keys, so that results outlive edits.
         key: is given a call's arguments, and returns what stands for them in its key.
+        ignore: the names of parameters that the result does not depend on.
+        cache_if: is given each new result, and returns whether to keep it.
         """
         # Imported here because inspect takes far longer to load than this package.
         from ._memoize import decorator
 
-        decorate = decorator(self, expire, stale, name, key)
+        decorate = decorator(self, expire, stale, name, key, ignore, cache_if)
         return decorate if function is None else decorate(function)
 
     # A mapping compares by content, which here would read the whole file.

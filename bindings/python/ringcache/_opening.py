@@ -82,8 +82,7 @@ class Opening(NativeCache):
         absolute = _arguments.absolute(path)
         if not settings["read_only"]:
             _arguments.make_parent(absolute)
-        custom = None if codec is None else (codec.dumps, codec.loads)
-        self._open(absolute, settings, (types.take_apart, types.put_together, custom))
+        self._open(absolute, settings, types.codec(codec))
         vars(self).update(_path=absolute, _settings=settings, _types=types)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import (
     Any,
+    NamedTuple,
     ParamSpec,
     Protocol,
     TypedDict,
@@ -28,6 +29,13 @@ class Codec(Protocol):
     def loads(self, data: bytes, /) -> Any: ...
 
 
+class CacheInfo(NamedTuple):
+    """The calls of one memoized function in this process. A miss is one that ran the function."""
+
+    hits: int
+    misses: int
+
+
 class Memoized(Protocol[P, R_co]):
     """A function whose results are cached."""
 
@@ -40,6 +48,12 @@ class Memoized(Protocol[P, R_co]):
 
     def cache_clear(self) -> None:
         """Remove all of the function's results, for every process. It walks the whole cache."""
+
+    def cache_refresh(self, *args: P.args, **kwargs: P.kwargs) -> R_co:
+        """Run the function now, store its result in place of the old one, and return it."""
+
+    def cache_info(self) -> CacheInfo:
+        """Return the function's hits and misses in this process, since the last `cache_clear`."""
 
     @property
     def __wrapped__(self) -> Callable[P, R_co]: ...

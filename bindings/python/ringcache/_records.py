@@ -85,7 +85,9 @@ class Records:
         **options: Any,
     ) -> None:
         self.path, self.options = path, options
-        self.pickles, self.types = PicklePolicy(allow_pickle, trust_file), Types(types)
+        self.pickles = PicklePolicy(allow_pickle, trust_file)
+        # Files have keys such as a `Timestamp` as pickles, and must go on finding them.
+        self.types = Types(types, takes_frames=False)
         self._cache: Cache | None = None
         self._last: Callable[[], Cache | None] = lambda: None
 

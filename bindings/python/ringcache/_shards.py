@@ -18,7 +18,7 @@ from ._protocols import Stats
 if TYPE_CHECKING:
     from typing_extensions import Self
 
-    from ._native import Key
+    from ._native import Key, NativeCodec
 
 
 class Shards(Entries):
@@ -140,8 +140,10 @@ class Shards(Entries):
         for cache in self.caches:
             call(cache)
 
-    def _recall(self, key: bytes, stale: float | None, missing: object, /) -> Any:
-        return self.cache_for(key)._recall(key, stale, missing)
+    def _recall(
+        self, key: bytes, codec: NativeCodec, stale: float | None, missing: object, /
+    ) -> Any:
+        return self.cache_for(key)._recall(key, codec, stale, missing)
 
     def _forget(self, prefix: bytes, more: int) -> int:
         return sum(cache._forget(prefix, more) for cache in self.caches)

@@ -7,16 +7,15 @@
 #![deny(unsafe_code)]
 
 mod backed;
-mod call_key;
 mod caller;
 mod codec;
 mod error;
-mod flight;
 mod handle;
 mod hooks;
 #[expect(unsafe_code)]
 mod interpreter;
 mod item;
+mod memoize;
 mod methods;
 mod seconds;
 mod stats;
@@ -36,14 +35,14 @@ mod _native {
     #[pymodule_export]
     use crate::{
         backed::NativeBacked,
-        call_key::plain_key,
         caller::is_held_by_another,
-        codec::cbor::{dump_cbor, load_cbor},
+        codec::Codec,
+        codec::cbor::{digest, dump_cbor, load_cbor},
         codec::encode_key,
         codec::json::read,
         error::{CacheFullError, DeadlockError, FormatError, Overtaken, StoreError},
-        flight::NativeFlight,
         hooks::install,
+        memoize::{NativeFlight, NativeKeys, Watches},
         methods::{NativeCache, NativeTransaction, open_shards, route},
         store::NativeStore,
         stream::Reader,

@@ -48,44 +48,6 @@ def run(tmp_path):
     return run
 
 
-LIBRARY = """
-import ringcache
-cache = ringcache.Cache("app.cache", capacity="1M")
-
-@cache.memoize
-def work(argument):
-    return cache.incr("runs")
-"""
-
-SHELL = """
-import sys, types
-
-def main():
-    sys.modules["__main__"] = shell = types.ModuleType("__main__")
-    exec(sys.stdin.read(), vars(shell))
-
-main()
-"""
-
-
-@pytest.fixture(params=["script", "command", "notebook"])
-def run_main(request, tmp_path):
-    """Source from standard input cannot be read again, as that of a notebook cannot."""
-
-    def run(source):
-        for name, text in {"app.py": source, "library.py": LIBRARY, "shell.py": SHELL}.items():
-            (tmp_path / name).write_text(text)
-        program = {"script": ["app.py"], "command": ["-c", source]}
-        program |= {"notebook": ["-"], "shell": ["shell.py"]}
-        program["profiled"] = ["-m", "cProfile", "-o", "profile", "app.py"]
-        command = [sys.executable, *program[request.param]]
-        subprocess.run(command, input=source, text=True, cwd=tmp_path, check=True, timeout=120)
-
-    if request.param == "command" and sys.platform != "linux":
-        pytest.skip("a worker finds its parent's command in /proc")
-    return run
-
-
 @pytest.fixture
 def path(tmp_path):
     return tmp_path / "test.cache"

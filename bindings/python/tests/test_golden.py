@@ -3,7 +3,6 @@
 import json
 import pickle
 import shutil
-import sys
 from pathlib import Path
 
 import golden
@@ -53,34 +52,15 @@ def test_released_pickles_are_not_loaded_without_a_codec(released):
         released("codecs.cache")["tuple"]
 
 
-# The release gave these one key for every order of their items.
-SHARED_BY_UNEQUAL_CALLS = {"sync dict", "async dict", "keywords"}
-
-same_interpreter = pytest.mark.skipif(
-    sys.version_info[:2] != golden.WRITTEN_BY, reason="these keys differ between interpreters"
-)
+def test_released_results_of_memoize_can_still_be_read(released):
+    results = list(released("memoized.cache").values())
+    assert len(set(results)) == len(results) == 87
+    assert {"sync dict", "async none", "named", "in a script"} < set(results)
 
 
-@pytest.mark.parametrize(
-    "calls", [golden.calls, pytest.param(golden.calls_of_one_interpreter, marks=same_interpreter)]
-)
-def test_released_results_are_found_and_not_computed_again(released, calls):
+def test_released_result_is_computed_once_more_and_goes_with_its_name(released):
     cache = released("memoized.cache")
-    for result, call in calls(cache):
-        golden.results[:] = ["computed again"]
-        assert call() == ("computed again" if result in SHARED_BY_UNEQUAL_CALLS else result)
-
-
-def test_released_result_of_keywords_is_kept_for_their_alphabetical_order(released):
-    assert released("memoized.cache").memoize(golden.plain)(1, a=3, b=2) == "keywords"
-
-
-@same_interpreter
-def test_every_released_result_is_asked_for(released):
-    cache = released("memoized.cache")
-    asked = [
-        result
-        for calls in (golden.calls, golden.calls_of_one_interpreter)
-        for result, _ in calls(cache)
-    ]
-    assert sorted(cache.values()) == sorted(asked)
+    report = cache.memoize(name="report-v2")(lambda number: "computed again")
+    assert report(1) == "computed again"
+    report.cache_clear()
+    assert "named" not in cache.values()

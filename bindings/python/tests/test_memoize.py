@@ -1,5 +1,7 @@
+import asyncio
 import multiprocessing
 import pickle
+import sys
 import threading
 import time
 import warnings
@@ -184,3 +186,77 @@ def test_result_computed_in_a_transaction_is_part_of_it(cache):
         assert (one(), cache[one.cache_key()]) == (1, 1)
         raise ZeroDivisionError
     assert len(cache) == 0
+
+
+def test_ignored_parameters_are_in_no_key_however_they_are_passed(cache):
+    @cache.memoize(ignore=["log", "verbose", "rest"])
+    def job(n, log=sys.stderr, *rest, **options):
+        return cache.incr("calls")
+
+    assert {job(1), job(1, print), job(1, log=object(), verbose=True), job(1, None, 2)} == {1}
+    assert [job(2), job(1, quiet=True)] == [2, 3]
+    with pytest.raises(ValueError, match=r"'lgo'.*'log'"):
+        cache.memoize(lambda log: None, ignore="lgo")
+    with pytest.raises(ValueError, match="not both"):
+        cache.memoize(ignore=["log"], key=len)
+
+
+def test_only_the_results_that_cache_if_picks_are_kept(cache):
+    def job():
+        return cache.incr("calls")
+
+    # What was kept before there was a `cache_if` is not served either.
+    assert cache.memoize(job)() == 1
+    picky = cache.memoize(job, cache_if=lambda result: result > 2)
+    assert [picky(), picky(), picky()] == [2, 3, 3]
+
+
+def test_refresh_replaces_the_result_while_others_get_the_old_one(cache):
+    @cache.memoize(name="job", expire=60)
+    def job(n=1):
+        if (call := cache.incr("calls")) == 2:
+            with ThreadPoolExecutor(1) as other:
+                assert other.submit(job).result() == 1
+        return call
+
+    assert [job(), job.cache_refresh(n=1), job()] == [1, 2, 2]
+    assert cache.expiry(job.cache_key()) == pytest.approx(time.time() + 60, abs=30)
+
+
+def test_refresh_leaves_the_old_result_only_if_the_function_raises(cache):
+    results = [lambda: "old", lambda: 1 / 0, lambda: None, lambda: "new", lambda: print]
+    job = cache.memoize(name="job", cache_if=bool)(lambda: results.pop(0)())
+    job()
+    with pytest.raises(ZeroDivisionError):
+        job.cache_refresh()
+    assert (job(), job.cache_refresh(), job()) == ("old", None, "new")
+    with pytest.warns(ringcache.CacheWarning):
+        job.cache_refresh()
+    assert job.cache_key() not in cache
+
+
+def test_refresh_of_a_coroutine_function_is_awaited(cache):
+    @cache.memoize
+    async def job():
+        return cache.incr("calls")
+
+    calls = (job, job.cache_refresh, job)
+    assert ([asyncio.run(it()) for it in calls], job.cache_info()) == ([1, 2, 2], (1, 1))
+
+
+def test_each_function_counts_its_own_hits_and_the_runs_as_misses(cache):
+    slow, other = cache.memoize(lambda: time.sleep(0.2)), cache.memoize(abs)
+    with ThreadPoolExecutor(4) as threads:
+        list(threads.map(lambda _: slow(), range(6)))
+    other(1)
+    assert (slow.cache_info(), other.cache_info()._asdict()) == ((5, 1), {"hits": 0, "misses": 1})
+    slow.cache_clear()
+    assert slow.cache_info() == (0, 0)
+
+
+def test_cache_clear_removes_the_results_for_every_value_of_a_constant(cache):
+    scaled, other = cache.memoize(lambda: rate * 2), cache.memoize(lambda: rate)
+    for rate in (1, 2):
+        assert (scaled(), other()) == (2 * rate, rate)
+    scaled.cache_clear()
+    assert sorted(cache.values()) == [1, 2]

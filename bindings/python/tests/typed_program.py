@@ -42,7 +42,7 @@ class Shop:
         return item
 
 
-@cache.memoize(expire=timedelta(hours=1), stale=60)
+@cache.memoize(expire=timedelta(hours=1), stale=60, ignore=["url"], cache_if=bool)
 async def fetch(url: str) -> Shop:
     async with cache.transact() as same:
         assert_type(same, Pages)
@@ -60,6 +60,7 @@ async def main() -> None:
     assert_type(Shop("a").price(1), float)
     assert_type((Shop.named("a"), Shop("a").tax(1), Shop.tax(1)), tuple[str, int, int])
     fetch.cache_clear()
+    assert_type((await fetch.cache_refresh("a"), fetch.cache_info().hits), tuple[Shop, int])
     del cache[fetch.cache_key("a")]
     with cache.transact() as same:
         same[1, "a"] = same.incr(7, expire=1)

@@ -1,6 +1,7 @@
 """The decorator behind `Cache.memoize`.
 
-`identity` and `describe` make a call's key, and `flight` runs a call that has missed.
+`keys` makes a call's key from the function's `fingerprint` and the `content` of the arguments, and
+`flight` runs a call that has missed.
 """
 
 from __future__ import annotations
@@ -8,13 +9,14 @@ from __future__ import annotations
 import functools
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 from .. import _arguments
-from .._native import plain_key
-from . import describe, flight
-from .identity import Identity
+from .._native import NativeKeys
+from .._protocols import CacheInfo
+from .flight import Loader
+from .keys import Keys
 
 if TYPE_CHECKING:
     from .._entries import Entries
@@ -23,11 +25,23 @@ Function = Callable[..., Any]
 
 
 def decorator(
-    cache: Entries, expire: object, stale: object, name: str | None, key: Function | None
+    cache: Entries,
+    expire: object,
+    stale: object,
+    name: str | None,
+    key: Function | None,
+    ignore: Iterable[str],
+    cache_if: Function | None,
 ) -> Callable[[Function], Function]:
     expire, stale = _seconds(expire, "expire"), _seconds(stale, "stale")
     if stale is not None and expire is None:
         raise ValueError("a result with no `expire` is never `stale`; give both")
+    ignored = frozenset([ignore] if isinstance(ignore, str) else ignore or ())
+    if ignored and key is not None:
+        raise ValueError("`key` alone decides what is in a key; give it or `ignore`, not both")
+    for option, given in {"key": key, "cache_if": cache_if}.items():
+        if given is not None and (not callable(given) or inspect.iscoroutinefunction(given)):
+            raise TypeError(f"`{option}` must be a plain function, not {given!r}")
 
     def decorate(function: Any) -> Any:
         if isinstance(function, classmethod | staticmethod):
@@ -36,7 +50,8 @@ def decorator(
             raise TypeError(f"put memoize below `@{type(function).__name__}`, not above it")
         if not callable(function):
             raise TypeError("memoize takes its options by keyword, as in memoize(expire=60)")
-        return _wrap(Memo(flight.Loader(cache, function, expire, stale), name, key))
+        keys = Keys(cache, function, name, key, ignored, cache_if)
+        return _wrap(keys, Loader(cache, function, expire, stale, cache_if))
 
     return decorate
 
@@ -49,64 +64,47 @@ def _seconds(duration: object, name: str) -> float | None:
     return seconds
 
 
-class Memo:
-    """The keys of one memoized function."""
-
-    def __init__(self, loader: flight.Loader, name: str | None, key: Function | None) -> None:
-        self.loader, self.key = loader, key
-        self.identity = Identity(loader.function, name)
-        self.named_keywords = _named_keywords(loader.function)
-        # Set once it is known, if `plain_key` may be given it.
-        self.plain_prefix: bytes | None = None
-
-    def cache_key(self, /, *args: Any, **kwargs: Any) -> bytes:
-        prefix = self.identity.prefix()
-        if self.key is not None:
-            return prefix + describe.arguments(self.key(*args, **kwargs))
-        self.plain_prefix, named = prefix if self.identity.is_fixed else None, self.named_keywords
-        # A function can see the order of the keywords that `**kwargs` takes, and of no others.
-        order = [] if named is None else [name for name in kwargs if name not in named]
-        return prefix + describe.call(args, kwargs, None if order == sorted(order) else order)
-
-    def cache_clear(self) -> None:
-        self.loader.cache._forget(self.identity.prefix(), describe.DIGEST_LEN)
-
-
-def _named_keywords(function: Function) -> frozenset[str] | None:
-    """The keywords that do not go to `**kwargs`, or None if the function takes no others."""
-    try:
-        # Decorators pass keywords on, so it is the function beneath that can see their order.
-        parameters = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):
-        return frozenset()
-    if all(it.kind is not it.VAR_KEYWORD for it in parameters):
-        return None
-    return frozenset(
-        it.name for it in parameters if it.kind in (it.POSITIONAL_OR_KEYWORD, it.KEYWORD_ONLY)
-    )
-
-
-def _wrap(memo: Memo) -> Function:
+def _wrap(keys: Keys, loader: Loader) -> Function:
     # joblib copies a wrapper with what it captures, so what stands for no result is among that.
-    loader, missing = memo.loader, object()
-    recall, stale, may_sort = loader.cache._recall, loader.stale, memo.named_keywords is None
+    missing = object()
+    recall, stale, is_direct = loader.cache._recall, loader.stale, keys.key_function is None
 
+    # A hit runs no other function of Python's, which is why these two have the same lines.
     def call(*args: Any, **kwargs: Any) -> Any:
-        key = plain_key(memo.plain_prefix, args, kwargs, may_sort) or memo.cache_key(
-            *args, **kwargs
-        )
-        result = recall(key, stale, missing)
-        return loader.load(key, args, kwargs) if result is missing else result
+        known = is_direct and keys.reading
+        key = (known and known.native.key_if_unchanged(args, kwargs)) or keys.key(args, kwargs)
+        if (result := recall(key, loader.codec, stale, missing)) is missing:
+            return loader.load(key, args, kwargs, keys.guard())
+        loader.hits += 1
+        return result
 
     async def call_async(*args: Any, **kwargs: Any) -> Any:
-        key = plain_key(memo.plain_prefix, args, kwargs, may_sort) or memo.cache_key(
-            *args, **kwargs
-        )
-        result = recall(key, stale, missing)
-        return await loader.load_async(key, args, kwargs) if result is missing else result
+        known = is_direct and keys.reading
+        key = (known and known.native.key_if_unchanged(args, kwargs)) or keys.key(args, kwargs)
+        if (result := recall(key, loader.codec, stale, missing)) is missing:
+            return await loader.load_async(key, args, kwargs, keys.guard())
+        loader.hits += 1
+        return result
+
+    def refresh(*args: Any, **kwargs: Any) -> Any:
+        key = keys.key(args, kwargs)
+        return loader.load(key, args, kwargs, keys.guard(), is_refresh=True)
+
+    async def refresh_async(*args: Any, **kwargs: Any) -> Any:
+        key = keys.key(args, kwargs)
+        return await loader.load_async(key, args, kwargs, keys.guard(), is_refresh=True)
+
+    def clear() -> None:
+        loader.cache._forget(keys.prefix(), NativeKeys.DIGITS)
+        loader.hits = loader.misses = 0
 
     function = loader.function
     is_async = any(map(inspect.iscoroutinefunction, (function, type(function).__call__)))
     wrapper = functools.update_wrapper(call_async if is_async else call, function)
-    vars(wrapper).update(cache_key=memo.cache_key, cache_clear=memo.cache_clear)
+    vars(wrapper).update(
+        cache_key=keys.cache_key,
+        cache_clear=clear,
+        cache_refresh=refresh_async if is_async else refresh,
+        cache_info=lambda: CacheInfo(loader.hits, loader.misses),
+    )
     return wrapper

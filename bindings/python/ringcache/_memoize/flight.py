@@ -7,6 +7,7 @@ own frame, with no Rust beneath it and no thread beside it.
 
 from __future__ import annotations
 
+import functools
 import os
 import time
 from collections.abc import Callable, Iterator
@@ -15,14 +16,21 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from .._callers import yielder
-from .._native import DeadlockError, NativeFlight, is_held_by_another, pause_after
+from .._native import DeadlockError, NativeCodec, NativeFlight, is_held_by_another, pause_after
 from .._protocols import CacheWarning
+from .._values import ResultTypes
 from .._warning import warn
+from . import naming
 
 if TYPE_CHECKING:
     import asyncio
 
     from .._entries import Entries
+
+Arguments = tuple[Any, ...]
+Keywords = dict[str, Any]
+# Tells whether the variables that went into a call's key are unchanged.
+Guard = Callable[[], bool]
 
 _MISSING = object()
 # A block in this thread that lasts longer may well be waiting for this very call.
@@ -44,11 +52,27 @@ class Loader:
     function: Callable[..., Any]
     expire: float | None
     stale: float | None
+    cache_if: Callable[[Any], object] | None
     has_warned: bool = False
+    hits: int = 0
+    misses: int = 0
 
-    def load(self, key: bytes, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    @functools.cached_property
+    def codec(self) -> NativeCodec:
+        # Every shard has the same classes and codec.
+        cache = self.cache._cache_for(b"any")
+        types = ResultTypes(cache._types, naming.innermost(self.function))
+        return types.codec(cache._settings["codec"])
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker that is sent the function makes its own codec."""
+        return {name: value for name, value in vars(self).items() if name != "codec"}
+
+    def load(
+        self, key: bytes, args: Arguments, kwargs: Keywords, guard: Guard, is_refresh: bool = False
+    ) -> Any:
         sleep = yielder()
-        with Flight(self, key, can_yield=sleep is not None) as flight:
+        with Flight(self, key, guard, is_refresh, can_yield=sleep is not None) as flight:
             for pause in flight.until_settled():
                 (sleep or time.sleep)(pause)
             if flight.result is _MISSING:
@@ -57,10 +81,12 @@ class Loader:
                     (sleep or time.sleep)(pause)
             return flight.result
 
-    async def load_async(self, key: bytes, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    async def load_async(
+        self, key: bytes, args: Arguments, kwargs: Keywords, guard: Guard, is_refresh: bool = False
+    ) -> Any:
         import asyncio
 
-        with Flight(self, key, can_yield=True) as flight:
+        with Flight(self, key, guard, is_refresh, can_yield=True) as flight:
             place, ours = (asyncio.get_running_loop(), flight.cache.path, key), asyncio.Event()
             for pause in flight.until_settled():
                 if (landing := _landings.get(place)) is None:
@@ -100,10 +126,13 @@ async def _wait(event: asyncio.Event, seconds: float | None) -> None:
 class Flight:
     """One call. Each of its generators gives the pauses to make until that step is done."""
 
-    def __init__(self, loader: Loader, key: bytes, can_yield: bool) -> None:
-        self.loader, self.key, self.can_yield = loader, key, can_yield
+    def __init__(
+        self, loader: Loader, key: bytes, guard: Guard, is_refresh: bool, can_yield: bool
+    ) -> None:
+        self.loader, self.key, self.guard = loader, key, guard
+        self.is_refresh, self.can_yield, self.has_landed = is_refresh, can_yield, False
         self.cache = loader.cache._cache_for(key)
-        self.native = NativeFlight(self.cache, key, loader.stale)
+        self.native = NativeFlight(self.cache, loader.codec, key, loader.stale, is_refresh)
         self.result: Any = _MISSING
         self.outer = _enclosing.get()
         self.process, self.started = os.getpid(), time.monotonic()
@@ -126,11 +155,19 @@ class Flight:
             if self._is_inside_itself():
                 raise DeadlockError(f"{self.cache.path}: a memoized function needs its own result")
             yield pause
+        if self.result is not _MISSING:
+            self.loader.hits += 1
+        elif not self.is_refresh:
+            self.loader.misses += 1
 
     def until_stored(self) -> Iterator[float]:
-        if self.native.is_claimed:
+        is_wanted = self.loader.cache_if is None or self.loader.cache_if(self.result)
+        if self.native.is_claimed and is_wanted and self.guard():
             self.started = time.monotonic()
             yield from self._repeat(self._land, "the holder of the writer lock")
+        if self.is_refresh and not self.has_landed:
+            # The caller has said that the old result is out of date.
+            self.cache.delete(self.key)
 
     def time_left(self) -> float | None:
         timeout = self.cache.timeout
@@ -143,6 +180,7 @@ class Flight:
     def _land(self) -> bool:
         try:
             self.native.land(self.result, self.loader.expire)
+            self.has_landed = True
         except PermissionError:
             if not self.cache._settings["read_only"]:
                 raise

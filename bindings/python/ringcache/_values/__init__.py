@@ -10,10 +10,11 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterable, Mapping
 from enum import Enum
-from types import AsyncGeneratorType, CoroutineType, GeneratorType, ModuleType
+from types import AsyncGeneratorType, CoroutineType, FunctionType, GeneratorType, ModuleType
 from typing import Any, TypeAlias
 
 from .. import _native
+from .._protocols import Codec
 from . import listed, objects
 
 Listed: TypeAlias = Iterable[type] | Mapping[str, type]
@@ -29,7 +30,10 @@ def _standard() -> ModuleType:
 class Types:
     """The classes that one cache's values may hold, beside the standard ones."""
 
-    def __init__(self, classes: Listed | None) -> None:
+    _how_to_list = "list its class in `types`"
+
+    def __init__(self, classes: Listed | None, takes_frames: bool = True) -> None:
+        self._takes_frames = takes_frames
         self.by_name: dict[str, type] = {}
         self._names: dict[type, str] = {}
         if isinstance(classes, type):
@@ -51,14 +55,25 @@ class Types:
         self._names.pop(known, None)
         self.by_name[name], self._names[cls] = cls, name
 
+    def codec(self, custom: Codec | None) -> _native.NativeCodec:
+        methods = None if custom is None else (custom.dumps, custom.loads)
+        return _native.NativeCodec(self.take_apart, self.put_together, methods)
+
+    def name_for(self, cls: type) -> str | None:
+        return self._names.get(cls)
+
+    def class_for(self, name: str) -> type | None:
+        return self.by_name.get(name)
+
     def take_apart(self, value: object) -> list[Any]:
-        if (name := self._names.get(type(value))) is not None:
+        if (name := self.name_for(type(value))) is not None:
             return ["listed", name, *listed.take_apart(value)]
-        parts: list[Any] | None = _standard().take_apart(value)
+        is_taken = self._takes_frames or not _is_of_frames(type(value))
+        parts: list[Any] | None = _standard().take_apart(value) if is_taken else None
         if parts is None:
             raise TypeError(
                 f"a value of type {type(value).__qualname__} would not come back as it went in; "
-                + _advice(value)
+                + self._advice(value)
             )
         return parts
 
@@ -66,9 +81,50 @@ class Types:
         if parts[0] != "listed":
             return _standard().put_together(parts)
         _, name, *state = parts
-        if name not in self.by_name:
+        if (cls := self.class_for(name)) is None:
             raise ValueError(f"the value holds a {name!r:.200}; list that class in `types`")
-        return listed.put_together(self.by_name[name], state)
+        return listed.put_together(cls, state)
+
+    def _advice(self, value: object) -> str:
+        if isinstance(value, GeneratorType | CoroutineType | AsyncGeneratorType):
+            return "it has yet to run, so store what it gives"
+        can_be_listed = listed.is_storable(type(value)) and not _is_of_frames(type(value))
+        listing = f"{self._how_to_list}, " if can_be_listed else ""
+        return f"{listing}convert it, or open the cache with a codec, such as codec=pickle"
+
+
+class ResultTypes(Types):
+    """A cache's classes, and those that one function's return annotation leads to."""
+
+    _how_to_list = "name its class in the function's return annotation or in `types`"
+
+    def __init__(self, of_cache: Types, function: object) -> None:
+        super().__init__(None)
+        self._of_cache = of_cache
+        # Its annotation may name classes that are defined after it, so it is read on first use.
+        self._unread = function if isinstance(function, FunctionType) else None
+
+    def name_for(self, cls: type) -> str | None:
+        self._read_annotation()
+        return self._of_cache.name_for(cls) or super().name_for(cls)
+
+    def class_for(self, name: str) -> type | None:
+        self._read_annotation()
+        return self._of_cache.class_for(name) or super().class_for(name)
+
+    def _read_annotation(self) -> None:
+        if (function := self._unread) is None:
+            return
+        from . import annotated
+
+        by_name: dict[str, type] = {}
+        for cls in annotated.classes(function):
+            name = name_of(cls)
+            while name in by_name or self._of_cache.class_for(name) not in (None, cls):
+                name += "'"
+            by_name[name] = cls
+        self.by_name, self._names = by_name, {cls: name for name, cls in by_name.items()}
+        self._unread = None
 
 
 class CborCodec:
@@ -84,14 +140,8 @@ class CborCodec:
         return _native.load_cbor(data, self._types.put_together)
 
 
-def _advice(value: object) -> str:
-    if isinstance(value, GeneratorType | CoroutineType | AsyncGeneratorType):
-        return "it has yet to run, so store what it gives"
-    is_frame = objects.package(type(value)) in ("pandas", "polars")
-    listing = (
-        "list its class in `types`, " if listed.is_storable(type(value)) and not is_frame else ""
-    )
-    return f"{listing}convert it, or open the cache with a codec, such as codec=pickle"
+def _is_of_frames(cls: type) -> bool:
+    return objects.package(cls) in ("pandas", "polars", "pyarrow")
 
 
 def name_of(cls: type) -> str:
@@ -110,7 +160,7 @@ def take_key_apart(key: Any) -> object:
     if cls.__module__ == "numpy" and not hasattr(key, "__len__") and key.dtype.kind in "biuf":
         if type(plain := key.item()) is not cls:
             return plain
-    elif cls.__hash__ is not None and (parts := _standard().take_apart(key)):
+    elif cls.__hash__ and not _is_of_frames(cls) and (parts := _standard().take_apart(key)):
         return parts
     raise TypeError(
         f"a key must be str, bytes, a number or a tuple of simple values, not {cls.__qualname__}"

@@ -31,6 +31,12 @@ def data_of(array: Any) -> memoryview:
     return memoryview(flat.view("u1") if array.nbytes else b"")
 
 
+def require_buffer(part: object) -> None:
+    """A part that was written as a memoryview is read as one of two types."""
+    if not isinstance(part, bytearray) and type(part).__module__ != "ringcache._native":
+        raise ValueError("the value holds an array with no data")
+
+
 def _describe(dtype: Any) -> object:
     """As the NPY format does. Two dtypes have that of `int64`, so one goes by its letter."""
     if dtype.kind == "T" and dtype == _numpy().dtype("T"):
@@ -90,8 +96,7 @@ def _put_together(description: object, shape: list[int], is_fortran: bool, data:
         if dtype.kind not in "OT" or type(data) is not list:
             raise ValueError("the value holds an array whose items are damaged")
         return numpy.fromiter(data, dtype, len(data)).reshape(shape, order=order)
-    if not isinstance(data, bytearray) and type(data).__module__ != "ringcache._native":
-        raise ValueError("the value holds an array with no data")
+    require_buffer(data)
     memory = numpy.asarray(data)
     if math.prod(shape) * dtype.itemsize != memory.nbytes:
         raise ValueError("the value holds an array whose data has the wrong length")

@@ -1,8 +1,11 @@
 """The whole state of an object whose class is written in Python."""
 
+import contextlib
 import functools
-from collections.abc import Callable
-from types import BuiltinFunctionType, MemberDescriptorType
+import sys
+from collections.abc import Callable, Iterator
+from importlib import import_module
+from types import BuiltinFunctionType, CellType, FunctionType, MemberDescriptorType
 from typing import Any, TypeVar, cast
 
 T = TypeVar("T")
@@ -43,10 +46,43 @@ def is_written_in_python(cls: type) -> bool:
 @for_each_class
 def core(cls: type) -> type | None:
     """The built-in type that the class extends, or None if that has state that cannot be seen."""
+    base = compiled_base(cls)
+    return base if base in _COPIERS else None
+
+
+def compiled_base(cls: type) -> type:
     # `Generic` is built in since Python 3.12, and holds nothing.
     bases = (it for it in cls.__mro__ if it.__module__ != "typing")
-    base = next(it for it in bases if not is_written_in_python(it))
-    return base if base in _COPIERS else None
+    return next(it for it in bases if not is_written_in_python(it))
+
+
+def cells(function: FunctionType) -> Iterator[tuple[str, CellType]]:
+    """The variables that it captures."""
+    return zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
+
+
+def held(cell: CellType, if_unassigned: object = None) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:
+        return if_unassigned
+
+
+def annotations(definition: Any) -> dict[str, Any]:
+    """Those of a function, or a class's own. Names that are not defined stay unresolved."""
+    if sys.version_info >= (3, 14) and callable(definition):
+        library = import_module("annotationlib")
+        return dict(library.get_annotations(definition, format=library.Format.FORWARDREF))
+    if isinstance(definition, type):
+        return dict(vars(definition).get("__annotations__", ()))
+    return dict(getattr(definition, "__annotations__", ()))
+
+
+def complete(cls: Any) -> None:
+    """Has pydantic resolve a model's forward references now, as it would on first use."""
+    if vars(cls).get("__pydantic_complete__") is False:
+        with contextlib.suppress(Exception):
+            cls.model_rebuild(raise_errors=False)
 
 
 def content(value: object) -> object:

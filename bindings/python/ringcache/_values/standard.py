@@ -11,7 +11,7 @@ from fractions import Fraction
 from importlib import import_module
 from typing import Any
 
-from . import arrays, objects, zones
+from . import arrays, arrow, frames, objects, zones
 from .table import Kind, label
 
 
@@ -122,6 +122,8 @@ _KINDS = [
     _text("pydantic url", "pydantic_core.Url", lambda it: import_module("pydantic_core").Url(it)),
     *zones.KINDS,
     *arrays.KINDS,
+    *arrow.KINDS,
+    *frames.KINDS,
 ]
 _BY_NAME = {kind.name: kind for kind in _KINDS}
 _BY_CLASS = {name: kind for kind in _KINDS for name in kind.classes}
@@ -129,10 +131,14 @@ _BY_CLASS = {name: kind for kind in _KINDS for name in kind.classes}
 
 @objects.for_each_class
 def _kind_of(cls: type) -> Kind | None:
-    for name in (label(cls), zones.family(cls), arrays.family(cls)):
+    for name in (label(cls), *(it.family(cls) for it in (zones, arrays, arrow, frames))):
         if name in _BY_CLASS:
             return _BY_CLASS[name]
     return None
+
+
+def has_kind(cls: type) -> bool:
+    return _kind_of(cls) is not None
 
 
 def take_apart(value: object) -> list[Any] | None:

@@ -30,20 +30,39 @@ const JSON: u64 = u64::from_be_bytes(*b"\xffpy:json");
 const CBOR: u64 = u64::from_be_bytes(*b"\xffpy:cbor");
 const CUSTOM: u64 = u64::from_be_bytes(*b"\xffpy:user");
 
-#[derive(FromPyObject)]
-pub struct Codec(
-    /// The two methods of the cache's `Types`.
-    Py<PyAny>,
-    Py<PyAny>,
+/// How a cache, or one memoized function, turns values into bytes and back.
+#[pyclass(frozen, name = "NativeCodec", module = "ringcache._native")]
+pub struct Codec {
+    /// The two methods of a `Types`.
+    take_apart: Py<PyAny>,
+    put_together: Py<PyAny>,
     /// The `dumps` and `loads` of the caller's codec, if there is one.
-    Option<(Py<PyAny>, Py<PyAny>)>,
-);
+    custom: Option<(Py<PyAny>, Py<PyAny>)>,
+}
+
+#[pymethods]
+impl Codec {
+    #[new]
+    fn new(
+        take_apart: Py<PyAny>,
+        put_together: Py<PyAny>,
+        custom: Option<(Py<PyAny>, Py<PyAny>)>,
+    ) -> Self {
+        Self { take_apart, put_together, custom }
+    }
+
+    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
+        let custom = self.custom.iter().flat_map(|(dumps, loads)| [dumps, loads]);
+        let mut held = [&self.take_apart, &self.put_together].into_iter().chain(custom);
+        held.try_for_each(|it| visit.call(it))
+    }
+}
 
 impl Codec {
     /// Only exact types are stored directly: a subclass would come back as its base.
     #[inline]
     pub fn encode<'a>(&self, value: &'a Object<'_>, expiry: Expiry) -> PyResult<Outgoing<'a>> {
-        let (py, Self(take_apart, _, custom)) = (value.py(), self);
+        let (py, Self { take_apart, custom, .. }) = (value.py(), self);
         let (bytes, stamp): (Cow<'a, [u8]>, _) = if let Ok(bytes) = value.cast_exact::<PyBytes>() {
             (bytes.as_bytes().into(), BYTES)
         } else if let Some(text) =
@@ -67,7 +86,7 @@ impl Codec {
 
     #[inline]
     pub fn decode<'py>(&self, py: Python<'py>, item: Item) -> PyResult<Object<'py>> {
-        let Self(_, put_together, custom) = self;
+        let Self { put_together, custom, .. } = self;
         let bytes = || PyBytes::new(py, &item.bytes);
         match (item.stamp, custom) {
             (TEXT, _) => Ok(PyString::from_bytes(py, &item.bytes)?.into_any()),
@@ -82,11 +101,6 @@ impl Codec {
             )),
             _ => Ok(bytes().into_any()),
         }
-    }
-
-    pub fn traverse(&self, visit: &PyVisit<'_>) -> Result<(), PyTraverseError> {
-        let custom = self.2.iter().flat_map(|(dumps, loads)| [dumps, loads]);
-        [&self.0, &self.1].into_iter().chain(custom).try_for_each(|it| visit.call(it))
     }
 }
 

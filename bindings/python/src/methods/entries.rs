@@ -8,10 +8,10 @@ use ringcache::Value;
 
 use super::NativeCache;
 use crate::Object;
-use crate::codec::{self, key_bytes};
-use crate::flight;
+use crate::codec::{self, Codec, key_bytes};
 use crate::interpreter::call;
 use crate::item::Item;
+use crate::memoize;
 use crate::seconds::{Seconds, duration, expiry, unix_time};
 use crate::stream::{self, Reader};
 use crate::walk::{self, Items, Keys};
@@ -192,16 +192,17 @@ impl NativeCache {
 
     /// A memoized call's one counted get. It gives `missing` for anything but a fresh result, and
     /// leaves trouble for the call's flight to find.
-    #[pyo3(signature = (key, stale, missing, /))]
+    #[pyo3(signature = (key, codec, stale, missing, /))]
     fn _recall<'py>(
         this: &Bound<'py, Self>,
         key: &[u8],
+        codec: &Bound<'py, Codec>,
         stale: Option<Seconds>,
         missing: Object<'py>,
     ) -> PyResult<Object<'py>> {
         match Self::handle(this).and_then(|handle| handle.get(this.py(), key)) {
-            Ok(Some(item)) if !flight::is_stale(item.expires_at(), duration(stale)) => {
-                Ok(flight::decode(this, item)?.unwrap_or(missing))
+            Ok(Some(item)) if !memoize::is_stale(item.expires_at(), duration(stale)) => {
+                Ok(memoize::decode(codec, item)?.unwrap_or(missing))
             }
             Err(error) if !error.is_instance_of::<PyException>(this.py()) => Err(error),
             _ => Ok(missing),

@@ -33,7 +33,7 @@ pub struct NativeCache {
     /// Each call takes a reference, so closing never unmaps the file under another thread.
     handle: Mutex<Option<Arc<Handle>>>,
     /// Set by opening.
-    codec: OnceLock<Codec>,
+    codec: OnceLock<Py<Codec>>,
 }
 
 /// The options of `ringcache.Cache`, but for its codec.
@@ -122,7 +122,8 @@ impl NativeCache {
         if this.get().codec.get().is_none() {
             call(&this.getattr("_open_as_constructed")?, PyTuple::empty(this.py()))?;
         }
-        this.get().codec.get().ok_or_else(|| PyValueError::new_err("the cache is not open"))
+        let codec = this.get().codec.get().map(Py::get);
+        codec.ok_or_else(|| PyValueError::new_err("the cache is not open"))
     }
 
     #[inline]
@@ -145,7 +146,7 @@ impl NativeCache {
         py: Python<'_>,
         path: PathBuf,
         settings: Settings,
-        codec: Codec,
+        codec: Py<Codec>,
     ) -> PyResult<()> {
         let (options, patience) = (settings.options()?, Patience(duration(settings.timeout)));
         let cache = patience.retry(py, |pace| {
@@ -167,6 +168,6 @@ impl NativeCache {
     }
 
     fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
-        self.codec.get().map_or(Ok(()), |codec| codec.traverse(&visit))
+        visit.call(self.codec.get())
     }
 }

@@ -4,6 +4,7 @@
 //! and the object's parts. The Python half of the package takes such objects apart and puts them
 //! together, except for tuples and frozen sets.
 
+mod canonical;
 mod read;
 mod write;
 
@@ -11,7 +12,7 @@ use minicbor::data::Tag;
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 pub use read::read;
-pub use write::{Purpose, write};
+pub use write::{Purpose, Writer, write};
 
 use crate::Object;
 
@@ -34,6 +35,14 @@ const ALIGNMENT: usize = 16;
 pub fn dump_cbor<'py>(value: &Object<'py>, take_apart: &Object<'py>) -> PyResult<Object<'py>> {
     let bytes = write(value, Purpose::Value, take_apart)?.joined();
     Ok(PyBytes::new(value.py(), &bytes).into_any())
+}
+
+/// The digest of a value's types and content, which is the same in every process.
+#[pyfunction]
+pub fn digest<'py>(value: &Object<'py>, take_apart: &Object<'py>) -> PyResult<Object<'py>> {
+    let mut writer = Writer::new(Purpose::Digest, take_apart);
+    writer.write(value)?;
+    Ok(PyBytes::new(value.py(), writer.digest().as_bytes()).into_any())
 }
 
 #[pyfunction]

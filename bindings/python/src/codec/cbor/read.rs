@@ -189,7 +189,7 @@ impl<'py> Reader<'_, 'py> {
     }
 }
 
-/// A stretch of this process's copy of a value, which numpy takes over as an array's data.
+/// A stretch of this process's copy of a value, which numpy or Arrow takes over as its data.
 #[pyclass(frozen, module = "ringcache._native")]
 struct Memory {
     /// No reader looks at the stretch again, so the array may write to it.
@@ -209,5 +209,9 @@ impl Memory {
         interface.set_item("shape", (self.len,))?;
         interface.set_item("data", (address, false))?;
         Ok(interface)
+    }
+
+    fn __bytes__(&self) -> &[u8] {
+        &self.bytes[self.start..][..self.len]
     }
 }

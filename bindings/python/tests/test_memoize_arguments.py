@@ -1,4 +1,4 @@
-"""Two calls that can differ never share a key, and one call has the same key everywhere."""
+"""An argument counts by its type and all of its content, or is refused."""
 
 import argparse
 import collections
@@ -7,8 +7,7 @@ import datetime
 import enum
 import functools
 import operator
-import os
-import subprocess
+import random
 import sys
 import threading
 import types
@@ -16,17 +15,10 @@ import typing
 
 import numpy
 import pandas
-import polars
 import pydantic
 import pytest
 import pytz
 from dateutil import tz
-from hypothesis import given
-from hypothesis import strategies as st
-from samples import exactly, nested, plain, values
-
-from ringcache import _native
-from ringcache._memoize import describe
 
 
 @pytest.fixture
@@ -39,20 +31,6 @@ def assert_distinct(keys):
     for place, key in enumerate(keys):
         places[key].append(place)
     assert [shared for shared in places.values() if len(shared) > 1] == []
-
-
-@given(st.lists(values | nested(st.sampled_from([0, 1, True, 1.0, "", "1", b"1", None]))))
-def test_arguments_have_one_key_just_if_nothing_tells_them_apart(arguments):
-    keys = [describe.call((argument,), {}, None) for argument in arguments]
-    exact = list(map(exactly, arguments))
-    assert len(set(keys)) == len(set(exact)) == len(set(zip(keys, exact, strict=True)))
-
-
-@given(st.lists(plain), st.dictionaries(st.text(), plain))
-def test_native_keys_are_those_that_python_makes(args, kwargs):
-    native = _native.plain_key(b"", tuple(args), kwargs, True)
-    assert native in (None, describe.call(tuple(args), kwargs, None))
-    assert _native.plain_key(b"", (1, "a"), {"b": 2.0}, False) is not None
 
 
 def test_shapes_of_a_call_and_orders_of_items_differ(key):
@@ -113,55 +91,6 @@ def test_wrappers_of_one_function_differ(cache):
         expected = [1, 3, 5, 21, 35, 2, 4]
         assert [cache.memoize(wrapper)(1) for wrapper in wrappers] == expected
         assert [apply(wrapper, 1) for wrapper in wrappers] == expected
-
-
-DECORATED = """
-import functools, sys, threading, ringcache
-cache = ringcache.Cache(sys.argv[1])
-
-def locked(function):
-    lock = threading.Lock()
-    @functools.wraps(function)
-    def wrapper():
-        with lock:
-            return function()
-    return wrapper
-
-@cache.memoize
-{decorator}
-def serial():
-    return cache.incr("calls")
-
-looped = []
-for n in (1, 2):
-    @cache.memoize
-    def constant(n=n):
-        return n
-    looped.append(constant)
-
-print(serial(), [function() for function in looped])
-"""
-
-
-def test_decorated_definition_is_known_by_its_name_and_an_earlier_one_is_not(cache, tmp_path):
-    for decorator in ("", "@locked"):
-        (tmp_path / "app.py").write_text(DECORATED.format(decorator=decorator))
-        output = subprocess.check_output([sys.executable, tmp_path / "app.py", cache.path])
-        assert output == b"1 [1, 2]\n"
-
-
-def test_wrapper_that_cannot_be_told_from_others_is_refused(cache):
-    with pytest.raises(TypeError, match="`name`"):
-        cache.memoize(scaled(threading.Lock())(price))(1)
-
-
-def test_variable_that_is_assigned_after_the_definition_counts(cache):
-    def make(factor):
-        times = cache.memoize(lambda n: n * late)
-        late = factor
-        return times
-
-    assert [make(2)(1), make(3)(1)] == [2, 3]
 
 
 @dataclasses.dataclass
@@ -247,35 +176,11 @@ def test_schemas_and_other_callables_differ(key):
     assert_distinct(map(key, made))
 
 
-def test_made_model_that_holds_an_object_of_unknown_content_is_refused(key):
-    unknown = type("Unit", (), {})()
-    for field in [(typing.Annotated[int, unknown], 0), (object, unknown)]:
-        with pytest.raises(TypeError, match="Unit"):
-            key(pydantic.create_model("Row", a=field))
-
-
 def test_models_that_all_refer_to_each_other_are_each_described_once(key):
     models = [pydantic.create_model("Leaf")]
     for _ in range(40):
         models.append(pydantic.create_model("Node", a=models[-1], b=models[-1]))
     assert key(models[-1]) != key(models[-2])
-
-
-def test_bound_method_follows_its_object_and_decorators_go_in_either_order(cache):
-    @dataclasses.dataclass
-    class Shop:
-        name: str
-
-        def title(self):
-            return self.name
-
-        @cache.memoize
-        @staticmethod
-        def double(n):
-            return 2 * n
-
-    title = cache.memoize((shop := Shop("a")).title)
-    assert [title(), changed(shop, name="b") and title(), shop.double(1)] == ["a", "b", 2]
 
 
 def test_zones_with_one_offset_differ(key):
@@ -284,29 +189,24 @@ def test_zones_with_one_offset_differ(key):
     assert_distinct(map(key, times + [noon.replace(tzinfo=tz.gettz(name)) for name in names]))
 
 
-def arrays_and_frames():
+def arrays_and_scalars():
     zeros, long = numpy.zeros(6), numpy.arange(5000)
-    frame = pandas.DataFrame({"a": [1, 2], "b": ["x", None]})
-    days = pandas.date_range("2020-01-01", periods=2)
+    day = pandas.Timestamp("2020-01-01")
     return [
         *(zeros, zeros.reshape(2, 3), zeros.view("i8"), zeros[:0], zeros[0], numpy.array(0.0), 0.0),
         *(long, numpy.where(long == 2500, 0, long), long.reshape(50, 100), long.reshape(100, 50).T),
         *(numpy.array([it], object) for it in (1, "1", 1.0)),
         *(numpy.ma.array([1, 2], mask=mask) for mask in ([0, 0], [0, 1])),
         *(numpy.zeros(1, [(name, "i4")]) for name in "ab"),
-        *(frame, frame[["b", "a"]], frame.set_axis([1, 0]), frame.rename_axis("n"), frame["a"]),
-        *(frame.astype({"a": dtype}) for dtype in ("float", "Int64", "category", "object")),
-        *(frame.set_index(["a", "b"]), changed(frame.copy(), attrs={"unit": "m"}), frame.T),
-        *(days, pandas.DatetimeIndex(list(days)), days.tz_localize("UTC"), days.to_period()),
-        *(days[0], days[0] + pandas.Timedelta(1), pandas.NaT, pandas.NA, pandas.cut([1, 2], 2)),
-        *(polars.DataFrame({name: [number]}) for name in "ab" for number in (1, 2, 1.0)),
+        *(day, day + pandas.Timedelta(1), day.tz_localize("UTC"), pandas.NaT, pandas.NA),
+        *(numpy.dtype("i4"), numpy.dtype("i8"), numpy.int32(1), numpy.int64(1), numpy.eye(2)[::-1]),
     ]
 
 
-def test_arrays_and_frames_count_by_all_of_their_content(key):
-    keys = list(map(key, arrays_and_frames()))
+def test_arrays_and_scalars_count_by_all_of_their_content(key):
+    keys = list(map(key, arrays_and_scalars()))
     assert_distinct(keys)
-    assert keys == list(map(key, arrays_and_frames()))
+    assert keys == list(map(key, arrays_and_scalars()))
 
 
 def test_functions_with_one_name_have_different_keys(cache):
@@ -317,48 +217,74 @@ def test_functions_with_one_name_have_different_keys(cache):
     assert [cache.memoize(function)(10) for function in functions] == [11, 12, 30, 40, 10]
 
 
-def test_object_of_unknown_content_needs_a_key_or_a_name(cache):
-    opaque = object()
-    with pytest.raises(TypeError, match="`key`"):
-        cache.memoize(lambda x: 1)(opaque)
-    with pytest.raises(TypeError, match="`name`"):
-        cache.memoize(lambda: opaque)
+class Node:
+    def __init__(self, size, parent=None):
+        self.size, self.parent, self.children, self.measure = size, parent, [], self.total
+        if parent:
+            parent.children.append(self)
 
-    class Client:
-        @cache.memoize(name="fetch", key=lambda self, page: page)
-        def fetch(self, page):
-            return [page, cache.incr("calls")]
+    def total(self): ...
 
-    assert [Client().fetch(7), Client().fetch(7)] == [[7, 1], [7, 1]]
+    def __getstate__(self):
+        return {}
 
 
-SCRIPT = """
-import multiprocessing, sys, pydantic, ringcache
-cache = ringcache.Cache(sys.argv[1])
+def test_plain_objects_count_by_all_attributes_though_they_refer_to_each_other(key):
+    def trees():
+        looped = Node(1, Node(2))
+        looped.parent.parent = looped
+        return [
+            Node(1),
+            Node(2),
+            Node(1, Node(2)),
+            Node(1, Node(3)),
+            Node(1, Node(2)).parent,
+            looped,
+        ]
 
-class Options(pydantic.BaseModel):
-    tags: set[str] = {"a", "b", "c", "d", "e"}
-
-@cache.memoize
-def serial(*args, **kwargs):
-    return cache.incr("calls")
-
-def ask():
-    nested = cache.memoize(lambda word: word in {"p", "q", "r"} and serial(word))
-    print(serial({"a", "b", "c"}, Options(), x=1.5), nested("p"), len(cache), flush=True)
-
-if __name__ == "__main__":
-    ask()
-    multiprocessing.get_context("spawn").Process(target=ask).start()
-"""
+    assert_distinct(map(key, trees()))
+    assert list(map(key, trees())) == list(map(key, trees()))
 
 
-def test_keys_are_the_same_in_every_run_of_a_script_but_not_in_another_script(cache, tmp_path):
-    def run(name, seed):
-        (tmp_path / name).write_text(SCRIPT)
-        environment = {**os.environ, "PYTHONHASHSEED": seed}
-        command = [sys.executable, tmp_path / name, cache.path]
-        return subprocess.check_output(command, env=environment, text=True).splitlines()
+def test_what_is_held_many_times_is_read_once(key):
+    def shared(leaf):
+        for _ in range(100):
+            leaf = [leaf, leaf]
+        return leaf
 
-    assert run("one.py", "1") == run("one.py", "2") == ["1 2 4"] * 2
-    assert run("two.py", "1") == ["3 4 7"] * 2
+    assert key(shared(1)) == key(shared(1)) != key(shared(2))
+    assert key([["a" * 10**7] * 10**5]) != key([["b" * 10**7] * 10**5])
+
+
+def test_a_function_in_an_argument_counts_by_what_it_captures_at_each_call(cache):
+    items, apply = [1], cache.memoize(lambda function: function())
+
+    def total():
+        return sum(items)
+
+    assert [apply(total), items.append(2), apply(total)] == [1, None, 3]
+
+
+class Marker: ...
+
+
+def holding_itself():
+    items = []
+    items.append(items)
+    return items
+
+
+UNKNOWN = [object(), Marker(), threading.Lock(), sys.stdout, iter([1]), holding_itself()]
+UNKNOWN += [random.Random(0), numpy.random.default_rng(0), numpy.frompyfunc(abs, 1, 1)]
+
+
+@pytest.mark.parametrize("unknown", UNKNOWN, ids=type)
+def test_object_of_unknown_content_is_refused_with_the_cure(cache, unknown):
+    def fetch(page, client):
+        return [page, cache.incr("calls")]
+
+    with pytest.raises(TypeError, match=r"`client` of fetch.*ignore=\['client'\].*`key`"):
+        cache.memoize(fetch)(7, [unknown])
+    for options in [{"ignore": ["client"]}, {"key": lambda page, client: page}]:
+        memoized = cache.memoize(fetch, **options)
+        assert memoized(7, unknown) == memoized(7, None) != memoized(8, None)

@@ -9,6 +9,7 @@ use pyo3::prelude::*;
 use ringcache::{Claim, Entry, Expiry, Flight};
 
 use crate::Object;
+use crate::codec::Codec;
 use crate::error::exception;
 use crate::handle::Handle;
 use crate::item::Item;
@@ -23,14 +24,14 @@ pub fn is_stale(expires_at: Option<SystemTime>, stale: Option<Duration>) -> bool
 }
 
 /// `None` for a result that no longer decodes.
-pub fn decode<'py>(cache: &Bound<'py, NativeCache>, item: Item) -> PyResult<Option<Object<'py>>> {
-    match NativeCache::codec(cache)?.decode(cache.py(), item) {
-        Err(error) if error.is_instance_of::<PyException>(cache.py()) => Ok(None),
+pub fn decode<'py>(codec: &Bound<'py, Codec>, item: Item) -> PyResult<Option<Object<'py>>> {
+    match codec.get().decode(codec.py(), item) {
+        Err(error) if error.is_instance_of::<PyException>(codec.py()) => Ok(None),
         decoded => decoded.map(Some),
     }
 }
 
-fn fingerprint(entry: &Entry<'_>) -> u64 {
+fn checksum(entry: &Entry<'_>) -> u64 {
     let mut hasher = DefaultHasher::new();
     hasher.write_u64(entry.metadata().stamp());
     hasher.write(entry.value());
@@ -40,9 +41,12 @@ fn fingerprint(entry: &Entry<'_>) -> u64 {
 #[pyclass(module = "ringcache._native")]
 pub struct NativeFlight {
     cache: Py<NativeCache>,
+    codec: Py<Codec>,
     key: Vec<u8>,
     stale: Option<Duration>,
-    /// The fingerprint of a result that did not decode.
+    /// No stored result will do.
+    is_refresh: bool,
+    /// The checksum of a result that did not decode.
     rejected: Option<u64>,
     role: Role,
 }
@@ -57,8 +61,15 @@ enum Role {
 #[pymethods]
 impl NativeFlight {
     #[new]
-    fn new(cache: Py<NativeCache>, key: Vec<u8>, stale: Option<Seconds>) -> Self {
-        Self { cache, key, stale: duration(stale), rejected: None, role: Role::Waiter }
+    fn new(
+        cache: Py<NativeCache>,
+        codec: Py<Codec>,
+        key: Vec<u8>,
+        stale: Option<Seconds>,
+        is_refresh: bool,
+    ) -> Self {
+        let stale = duration(stale);
+        Self { cache, codec, key, stale, is_refresh, rejected: None, role: Role::Waiter }
     }
 
     #[getter]
@@ -77,7 +88,7 @@ impl NativeFlight {
         let last_seen = std::cell::RefCell::new(None);
         loop {
             let is_unwanted = |entry: &Entry<'_>| {
-                if self.rejected.is_some_and(|rejected| rejected == fingerprint(entry)) {
+                if self.is_refresh || self.rejected.is_some_and(|it| it == checksum(entry)) {
                     return true;
                 }
                 let is_stale = is_stale(entry.metadata().expiry(), self.stale);
@@ -86,10 +97,10 @@ impl NativeFlight {
             };
             match handle.hurried.get_or_claim_if(&self.key, is_unwanted) {
                 Ok(Flight::Ready(entry)) => {
-                    let fingerprint = fingerprint(&entry);
-                    match decode(self.cache.bind(py), entry.into())? {
+                    let checksum = checksum(&entry);
+                    match decode(self.codec.bind(py), entry.into())? {
                         Some(result) => return Ok(result),
-                        None => self.rejected = Some(fingerprint),
+                        None => self.rejected = Some(checksum),
                     }
                 }
                 Ok(Flight::Claimed(claim)) => {
@@ -97,7 +108,7 @@ impl NativeFlight {
                     return Ok(missing);
                 }
                 other => {
-                    let stale = last_seen.take().map(|item| decode(self.cache.bind(py), item));
+                    let stale = last_seen.take().map(|item| decode(self.codec.bind(py), item));
                     return match stale.transpose()?.flatten() {
                         Some(result) => Ok(result),
                         None => other.map(|_| missing).map_err(exception),
@@ -114,7 +125,7 @@ impl NativeFlight {
             (Expiry::After(fresh), Some(stale)) => fresh.checked_add(stale).into(),
             (expiry, _) => expiry,
         };
-        let value = NativeCache::codec(self.cache.bind(py))?.encode(result, expiry)?;
+        let value = self.codec.get().encode(result, expiry)?;
         let (key, cache) = (&self.key, &handle.hurried);
         let claim = match &mut self.role {
             Role::Waiter => return Ok(()),
@@ -125,15 +136,22 @@ impl NativeFlight {
                 return handle.put(py, key, value);
             }
         };
+        let is_refresh = self.is_refresh;
         let mut store = || {
-            value.lend(|value| match claim.is_watched() {
-                true => claim.complete(value),
+            value.lend(|value| {
+                if claim.is_watched() {
+                    return claim.complete(value).map(drop);
+                }
                 // Hundreds of calls are under way. Storing none of theirs would be the worse harm.
-                false => cache.put_if_absent(key, value),
+                if is_refresh {
+                    cache.put(key, value)
+                } else {
+                    cache.put_if_absent(key, value).map(drop)
+                }
             })
         };
         let stored = if handle.is_slow_write(value.len()) { py.detach(store) } else { store() };
-        stored.map(drop).map_err(exception)
+        stored.map_err(exception)
     }
 
     fn release(&mut self) {

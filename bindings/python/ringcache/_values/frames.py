@@ -1,0 +1,170 @@
+"""The frames, series, indexes and scalars of pandas."""
+
+from typing import Any
+
+from . import columns, objects
+from .columns import Columns, pandas
+from .table import Kind
+
+_INDEXES = ("Index", "CategoricalIndex", "IntervalIndex", "PeriodIndex")
+_REGULAR_INDEXES = ("DatetimeIndex", "TimedeltaIndex")
+
+
+def family(cls: type) -> str | None:
+    is_offset = objects.package(cls) == "pandas" and issubclass(cls, pandas().offsets.BaseOffset)
+    return "pandas offset" if is_offset else None
+
+
+def _notes(table: Any) -> list[object]:
+    return [table.attrs, table.flags.allows_duplicate_labels]
+
+
+def _with_notes(table: Any, attrs: dict[Any, Any], allows_duplicates: bool) -> Any:
+    table.attrs, table.flags.allows_duplicate_labels = attrs, allows_duplicates
+    return table
+
+
+def _checked(index: Any) -> Any:
+    if not isinstance(index, pandas().Index):
+        raise ValueError("the value holds a data frame whose index is damaged")
+    return index
+
+
+def _take_frame_apart(frame: Any) -> list[object]:
+    data = columns.split(series for _, series in frame.items())
+    return [data, frame.index, frame.columns, *_notes(frame)]
+
+
+def _frame(data: Columns, index: Any, labels: Any, *notes: Any) -> Any:
+    pd = pandas()
+    # pandas would guess another dtype for a bare array of objects.
+    arrays = (
+        pd.Series(it, dtype=object) if it.dtype == object else it for it in columns.join(data)
+    )
+    rows = None if data.forms else range(len(_checked(index)))
+    frame = pd.DataFrame(dict(enumerate(arrays)), index=rows, copy=True)
+    frame.index, frame.columns = _checked(index), _checked(labels)
+    return _with_notes(frame, *notes)
+
+
+def _series(data: Columns, index: Any, name: object, *notes: Any) -> Any:
+    (array,) = columns.join(data)
+    series = pandas().Series(array.copy(), _checked(index), array.dtype, name, copy=False)
+    return _with_notes(series, *notes)
+
+
+def _index(data: Columns, name: object) -> Any:
+    (array,) = columns.join(data)
+    return pandas().Index(array, array.dtype, copy=True, name=name, tupleize_cols=False)
+
+
+def _regular_index(data: Columns, name: object, step: object) -> Any:
+    index = _index(data, name)
+    index.freq = step
+    return index
+
+
+def _multi_index(levels: list[Any], codes: list[Any], names: list[Any]) -> Any:
+    if not all(type(it).__name__ == "ndarray" for it in codes):
+        raise ValueError("the value holds an index whose codes are damaged")
+    return pandas().MultiIndex(list(map(_checked, levels)), codes, names=names)
+
+
+def _offset(name: str) -> Any:
+    return pandas().tseries.frequencies.to_offset(name)
+
+
+def _offset_name(offset: Any) -> list[str]:
+    try:
+        if _offset(offset.freqstr) == offset:
+            return [offset.freqstr]
+    except ValueError:
+        pass
+    raise TypeError(f"the frequency {offset} would not come back as it went in")
+
+
+def _timestamp(time: object, zone: object) -> Any:
+    naive = pandas().Timestamp(time)
+    return naive if zone is None else naive.tz_localize("UTC").tz_convert(zone)
+
+
+def _labels(*names: str) -> tuple[str, ...]:
+    return tuple(f"pandas.{name}" for name in names)
+
+
+KINDS = [
+    columns.KIND,
+    Kind(
+        "pandas frame",
+        _labels("DataFrame"),
+        _take_frame_apart,
+        (Columns, object, object, dict, bool),
+        _frame,
+    ),
+    Kind(
+        "pandas series",
+        _labels("Series"),
+        lambda it: [columns.split([it]), it.index, it.name, *_notes(it)],
+        (Columns, object, object, dict, bool),
+        _series,
+    ),
+    Kind(
+        "pandas index",
+        _labels(*_INDEXES),
+        lambda it: [columns.split([it]), it.name],
+        (Columns, object),
+        _index,
+    ),
+    Kind(
+        "pandas regular index",
+        _labels(*_REGULAR_INDEXES),
+        lambda it: [columns.split([it]), it.name, it.freq],
+        (Columns, object, object),
+        _regular_index,
+    ),
+    Kind(
+        "pandas range",
+        _labels("RangeIndex"),
+        lambda it: [it.start, it.stop, it.step, it.name],
+        (int, int, int, object),
+        lambda start, stop, step, name: pandas().RangeIndex(start, stop, step, name=name),
+    ),
+    Kind(
+        "pandas multi-index",
+        _labels("MultiIndex"),
+        lambda it: [list(it.levels), list(it.codes), list(it.names)],
+        (list, list, list),
+        _multi_index,
+    ),
+    Kind("pandas offset", ("pandas offset",), _offset_name, (str,), _offset),
+    Kind(
+        "pandas timestamp",
+        _labels("Timestamp"),
+        lambda it: [it.asm8, it.tz],
+        (object, object),
+        _timestamp,
+    ),
+    Kind(
+        "pandas timedelta",
+        _labels("Timedelta"),
+        lambda it: [it.asm8],
+        (object,),
+        lambda span: pandas().Timedelta(span),
+    ),
+    Kind(
+        "pandas period",
+        _labels("Period"),
+        lambda it: [it.ordinal, it.freq],
+        (int, object),
+        lambda ordinal, step: pandas().Period(ordinal=ordinal, freq=step),
+    ),
+    Kind(
+        "pandas interval",
+        _labels("Interval"),
+        lambda it: [it.left, it.right, it.closed],
+        (object, object, str),
+        lambda *parts: pandas().Interval(*parts),
+    ),
+    Kind("pandas na", _labels("NAType"), lambda it: [], (), lambda: pandas().NA),
+    Kind("pandas nat", _labels("NaTType"), lambda it: [], (), lambda: pandas().NaT),
+]

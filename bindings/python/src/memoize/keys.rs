@@ -1,0 +1,146 @@
+//! The key of a call: its arguments, bound to the parameters and hashed after the function's
+//! fingerprint.
+
+use pyo3::exceptions::{PyTypeError, PyValueError};
+use pyo3::prelude::*;
+use pyo3::types::{PyBytes, PyDict, PyString, PyTuple};
+use pyo3::{PyTraverseError, PyVisit};
+
+use super::Watches;
+use crate::Object;
+use crate::codec::cbor::{Purpose, Writer};
+
+/// A key ends in so many hexadecimal digits of the hash.
+const DIGITS: usize = 32;
+
+#[derive(FromPyObject)]
+struct Parameter {
+    name: Py<PyString>,
+    takes_position: bool,
+    takes_keyword: bool,
+    /// It is `*args` or `**kwargs`.
+    takes_the_rest: bool,
+    has_default: bool,
+    default: Py<PyAny>,
+    is_ignored: bool,
+    /// Starts the message of an argument that is refused, and ends it.
+    refusal: (String, String),
+}
+
+/// The arguments that no parameter has taken yet.
+struct Unbound<'a, 'py> {
+    positional: &'a Bound<'py, PyTuple>,
+    taken: usize,
+    /// A copy, or `None` if there are none.
+    keywords: Option<Bound<'py, PyDict>>,
+}
+
+impl<'py> Unbound<'_, 'py> {
+    /// `None` if the parameter gets no argument.
+    fn take(&mut self, parameter: &Parameter) -> PyResult<Option<Object<'py>>> {
+        let (py, len) = (self.positional.py(), self.positional.len());
+        if parameter.takes_the_rest && parameter.takes_position {
+            let first = std::mem::replace(&mut self.taken, len);
+            return Ok(Some(self.positional.get_slice(first, len).into_any()));
+        }
+        if parameter.takes_the_rest {
+            return Ok(Some(self.keywords.take().unwrap_or_else(|| PyDict::new(py)).into_any()));
+        }
+        if parameter.takes_position && self.taken < len {
+            self.taken += 1;
+            return self.positional.get_item(self.taken - 1).map(Some);
+        }
+        if parameter.takes_keyword
+            && let Some(keywords) = &self.keywords
+            && let Some(argument) = keywords.get_item(&parameter.name)?
+        {
+            keywords.del_item(&parameter.name)?;
+            return Ok(Some(argument));
+        }
+        Ok(parameter.has_default.then(|| parameter.default.bind(py).clone()))
+    }
+
+    fn is_empty(&self) -> bool {
+        self.taken == self.positional.len() && self.keywords.as_ref().is_none_or(|it| it.is_empty())
+    }
+}
+
+/// The keys of one function, for as long as its fingerprint stays as it is.
+#[pyclass(frozen, module = "ringcache._native")]
+pub struct NativeKeys {
+    prefix: Vec<u8>,
+    fingerprint: Py<PyBytes>,
+    watches: Py<Watches>,
+    parameters: Vec<Parameter>,
+    take_apart: Py<PyAny>,
+}
+
+#[pymethods]
+impl NativeKeys {
+    #[classattr]
+    const DIGITS: usize = DIGITS;
+
+    #[new]
+    fn new(
+        prefix: Vec<u8>,
+        fingerprint: Py<PyBytes>,
+        watches: Py<Watches>,
+        parameters: Vec<Parameter>,
+        take_apart: Py<PyAny>,
+    ) -> Self {
+        Self { prefix, fingerprint, watches, parameters, take_apart }
+    }
+
+    /// `None` if the arguments do not fit the parameters.
+    #[pyo3(signature = (positional, keywords, /))]
+    fn key<'py>(
+        &self,
+        positional: &Bound<'py, PyTuple>,
+        keywords: &Bound<'py, PyDict>,
+    ) -> PyResult<Option<Bound<'py, PyBytes>>> {
+        let py = positional.py();
+        let keywords = if keywords.is_empty() { None } else { Some(keywords.copy()?) };
+        let mut unbound = Unbound { positional, taken: 0, keywords };
+        let mut writer = Writer::new(Purpose::Digest, self.take_apart.bind(py));
+        writer.write(self.fingerprint.bind(py))?;
+        for parameter in &self.parameters {
+            let Some(argument) = unbound.take(parameter)? else { return Ok(None) };
+            if !parameter.is_ignored {
+                writer.write(&argument).map_err(|cause| refusal(py, parameter, cause))?;
+            }
+        }
+        if !unbound.is_empty() {
+            return Ok(None);
+        }
+        let digits = writer.digest().to_hex();
+        Ok(Some(PyBytes::new(py, &[&self.prefix, &digits.as_bytes()[..DIGITS]].concat())))
+    }
+
+    /// The same, and `None` too if the function may have changed.
+    #[pyo3(signature = (positional, keywords, /))]
+    fn key_if_unchanged<'py>(
+        &self,
+        positional: &Bound<'py, PyTuple>,
+        keywords: &Bound<'py, PyDict>,
+    ) -> PyResult<Option<Bound<'py, PyBytes>>> {
+        if self.watches.get().hold(positional.py()) {
+            self.key(positional, keywords)
+        } else {
+            Ok(None)
+        }
+    }
+
+    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
+        visit.call(&self.watches)?;
+        visit.call(&self.take_apart)?;
+        self.parameters.iter().try_for_each(|parameter| visit.call(&parameter.default))
+    }
+}
+
+fn refusal(py: Python<'_>, parameter: &Parameter, cause: PyErr) -> PyErr {
+    if !cause.is_instance_of::<PyTypeError>(py) && !cause.is_instance_of::<PyValueError>(py) {
+        return cause;
+    }
+    let (subject, cure) = &parameter.refusal;
+    PyTypeError::new_err(format!("{subject}: {}; {cure}", cause.value(py)))
+}
