@@ -16,6 +16,7 @@ from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
 
+import memoized
 import objects
 from figures import rounded
 from stores import STORES, Pairs
@@ -77,7 +78,7 @@ def main() -> None:
             sets[name].append(set_micros)
             gets[name].append(get_micros)
 
-    peers = ("ringcache", "diskcache", "diskcache-rs", "lmdb", "warp-cache")
+    peers = ("ringcache", "diskcache", "diskcache-rs", "lmdb", "warp-cache", "joblib", "pandas")
     packages = ", ".join(f"{name} {version(name)}" for name in peers)
     print(f"Python {platform.python_version()}, {packages}.")
     print(f"{options.entries:,} keys of {KEY_LEN} bytes, values of {options.value_len} bytes.")
@@ -89,6 +90,8 @@ def main() -> None:
         print(f"| {name} | {set_cells} | {cells(gets[name], gets['ringcache'])} |")
     print()
     objects.compare(options.rounds, options.directory)
+    print()
+    memoized.compare(options.rounds, options.directory)
 
 
 if __name__ == "__main__":

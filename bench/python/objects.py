@@ -5,11 +5,8 @@ after it, since comparing a large one would take as long as the get.
 """
 
 import gc
-import statistics
-import sys
 import tempfile
 import time
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -17,7 +14,7 @@ from typing import Any
 import numpy
 import warp_cache
 
-from figures import rounded
+from figures import medians, rounded
 from stores import CACHES, WrongValue
 
 CALLS = 100
@@ -95,18 +92,10 @@ def measure(name: str, parent: Path | None) -> Iterator[tuple[str, float]]:
 
 def compare(rounds: int, parent: Path | None) -> None:
     names = [*CACHES, "warp-cache"]
-    samples: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
-    for number in range(rounds):
-        print(f"objects, round {number + 1} of {rounds}", file=sys.stderr)
-        first = number % len(names)
-        for name in names[first:] + names[:first]:
-            for workload, micros in measure(name, parent):
-                samples[workload][name].append(micros)
-
+    table = medians(names, rounds, lambda name: measure(name, parent))
     print("| |", " | ".join(names), "| Times as fast as diskcache |")
     print("|---|" + "--:|" * (len(names) + 1))
-    for workload, row in samples.items():
-        medians = {name: statistics.median(times) for name, times in row.items()}
-        cells = (rounded(medians[name]) if name in medians else "" for name in names)
-        lead = medians["diskcache"] / medians["ringcache"]
+    for workload, row in table.items():
+        cells = (rounded(row[name]) if name in row else "" for name in names)
+        lead = row["diskcache"] / row["ringcache"]
         print(f"| {workload} |", " | ".join(cells), f"| {rounded(lead)} |")

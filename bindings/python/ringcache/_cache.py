@@ -204,6 +204,9 @@ class Cache(Opening, Entries):
     def _cache_for(self, key: Key) -> Cache:
         return self
 
+    def _all_caches(self) -> tuple[Cache, ...]:
+        return (self,)
+
     def __enter__(self) -> Self:
         return self
 

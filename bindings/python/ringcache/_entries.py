@@ -10,7 +10,7 @@ from ._protocols import Decorator, Memoized
 
 if TYPE_CHECKING:
     from ._cache import Cache
-    from ._native import Key, NativeCodec
+    from ._native import Key
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -22,9 +22,7 @@ class Entries(MutableMapping[Any, Any]):
     if TYPE_CHECKING:
 
         def _cache_for(self, key: Key) -> Cache: ...
-        def _recall(
-            self, key: bytes, codec: NativeCodec, stale: float | None, missing: object, /
-        ) -> Any: ...
+        def _all_caches(self) -> tuple[Cache, ...]: ...
         def _forget(self, prefix: bytes, more: int) -> int: ...
         def _items(self) -> Iterator[tuple[Any, Any]]: ...
 

@@ -18,7 +18,7 @@ from ._protocols import Stats
 if TYPE_CHECKING:
     from typing_extensions import Self
 
-    from ._native import Key, NativeCodec
+    from ._native import Key
 
 
 class Shards(Entries):
@@ -140,10 +140,8 @@ class Shards(Entries):
         for cache in self.caches:
             call(cache)
 
-    def _recall(
-        self, key: bytes, codec: NativeCodec, stale: float | None, missing: object, /
-    ) -> Any:
-        return self.cache_for(key)._recall(key, codec, stale, missing)
+    def _all_caches(self) -> tuple[Cache, ...]:
+        return self.caches
 
     def _forget(self, prefix: bytes, more: int) -> int:
         return sum(cache._forget(prefix, more) for cache in self.caches)

@@ -42,7 +42,7 @@ mod _native {
         codec::json::read,
         error::{CacheFullError, DeadlockError, FormatError, Overtaken, StoreError},
         hooks::install,
-        memoize::{NativeFlight, NativeKeys, Watches},
+        memoize::{Miss, NativeFlight, NativeKeys, Results, Watches},
         methods::{NativeCache, NativeTransaction, open_shards, route},
         store::NativeStore,
         stream::Reader,

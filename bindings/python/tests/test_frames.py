@@ -43,6 +43,7 @@ WIDE = pandas.concat(COLUMNS, axis=1, ignore_index=True)
 NOTED = WIDE.set_flags(allows_duplicate_labels=False)
 NOTED.attrs = {"since": datetime.date(2001, 2, 3)}
 SQUARE = pandas.DataFrame(numpy.eye(3))
+MATRIX = pandas.DataFrame(numpy.eye(3, 70, dtype=int))
 POLARS = polars.DataFrame(
     {
         "text": ["a", None, "long" * 9],
@@ -62,9 +63,17 @@ TABLES = [
     *(SQUARE.set_axis(it) for it in INDEXES),
     *(SQUARE.set_axis(it, axis=1) for it in INDEXES if not isinstance(it[0], list)),
     *(WIDE, NOTED, WIDE[:0], WIDE[1:], WIDE[[]], pandas.DataFrame(), COLUMNS[0].rename(("a", 1))),
+    *(MATRIX, MATRIX[:0], MATRIX.astype("M8[s]"), MATRIX.astype(object), MATRIX.astype("Int8")),
+    pandas.concat([WIDE, MATRIX, MATRIX / 2, SQUARE, MATRIX, WIDE], axis=1),
     pandas.DataFrame({"number": range(50_000), "text": "text"}),
     *(POLARS, POLARS[1:], POLARS.clear(), POLARS["list"], polars.DataFrame({"a": range(50_000)})),
-    *(ARROW, ARROW[1:], ARROW.select(["text"])[:0], ARROW.replace_schema_metadata(None), ARROW.to_batches()[0]),
+    *(
+        ARROW,
+        ARROW[1:],
+        ARROW.select(["text"])[:0],
+        ARROW.replace_schema_metadata(None),
+        ARROW.to_batches()[0],
+    ),
     *(ARROW["list"], ARROW["text"].chunk(0), pyarrow.table({"a": range(50_000)})),
 ]
 

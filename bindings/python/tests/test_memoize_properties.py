@@ -4,6 +4,7 @@ import collections
 import dataclasses
 import itertools
 import random
+import re
 
 import pytest
 from conftest import EFFORT, SEED
@@ -143,7 +144,7 @@ def shown(value):
         return dict, shown(list(value.items()))
     if callable(value) and not isinstance(value, type):
         return outcome(value, (), {})
-    return repr(value)
+    return re.sub("0x[0-9a-f]+", "", repr(value))
 
 
 def outcome(function, args, kwargs):

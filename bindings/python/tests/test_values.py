@@ -147,7 +147,7 @@ def test_type_whose_module_is_no_str_is_refused_like_any_other(cache):
         cache["k"] = value
     with pytest.raises(TypeError, match="key"):
         cache[value] = 1
-    with pytest.raises(TypeError, match="lasting key"):
+    with pytest.raises(TypeError, match="cannot be in a key"):
         cache.memoize(lambda it: 1)(value)
 
 

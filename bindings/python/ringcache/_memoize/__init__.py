@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 from .. import _arguments
-from .._native import NativeKeys
+from .._native import Miss, NativeKeys
 from .._protocols import CacheInfo
 from .flight import Loader
 from .keys import Keys
@@ -65,26 +65,21 @@ def _seconds(duration: object, name: str) -> float | None:
 
 
 def _wrap(keys: Keys, loader: Loader) -> Function:
-    # joblib copies a wrapper with what it captures, so what stands for no result is among that.
-    missing = object()
-    recall, stale, is_direct = loader.cache._recall, loader.stale, keys.key_function is None
+    def settled(miss: Miss, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        """The result, or a miss that has its key."""
+        return miss if miss.key else loader.results.get(keys.key(args, kwargs))
 
-    # A hit runs no other function of Python's, which is why these two have the same lines.
     def call(*args: Any, **kwargs: Any) -> Any:
-        known = is_direct and keys.reading
-        key = (known and known.native.key_if_unchanged(args, kwargs)) or keys.key(args, kwargs)
-        if (result := recall(key, loader.codec, stale, missing)) is missing:
-            return loader.load(key, args, kwargs, keys.guard())
-        loader.hits += 1
-        return result
+        found = loader.results.find(keys.shortcut, args, kwargs)
+        if type(found) is Miss and type(found := settled(found, args, kwargs)) is Miss:
+            return loader.load(found.key, args, kwargs, keys.guard())
+        return found
 
     async def call_async(*args: Any, **kwargs: Any) -> Any:
-        known = is_direct and keys.reading
-        key = (known and known.native.key_if_unchanged(args, kwargs)) or keys.key(args, kwargs)
-        if (result := recall(key, loader.codec, stale, missing)) is missing:
-            return await loader.load_async(key, args, kwargs, keys.guard())
-        loader.hits += 1
-        return result
+        found = loader.results.find(keys.shortcut, args, kwargs)
+        if type(found) is Miss and type(found := settled(found, args, kwargs)) is Miss:
+            return await loader.load_async(found.key, args, kwargs, keys.guard())
+        return found
 
     def refresh(*args: Any, **kwargs: Any) -> Any:
         key = keys.key(args, kwargs)
@@ -96,7 +91,8 @@ def _wrap(keys: Keys, loader: Loader) -> Function:
 
     def clear() -> None:
         loader.cache._forget(keys.prefix(), NativeKeys.DIGITS)
-        loader.hits = loader.misses = 0
+        loader.results.forget_hits()
+        loader.misses = 0
 
     function = loader.function
     is_async = any(map(inspect.iscoroutinefunction, (function, type(function).__call__)))
@@ -105,6 +101,6 @@ def _wrap(keys: Keys, loader: Loader) -> Function:
         cache_key=keys.cache_key,
         cache_clear=clear,
         cache_refresh=refresh_async if is_async else refresh,
-        cache_info=lambda: CacheInfo(loader.hits, loader.misses),
+        cache_info=lambda: CacheInfo(loader.results.hits, loader.misses),
     )
     return wrapper

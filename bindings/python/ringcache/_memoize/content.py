@@ -21,9 +21,10 @@ from collections.abc import Callable
 from typing import Any
 
 from .._native import NativeCache
-from .._values import objects, standard
-from . import naming, tables
+from .._values import arrays, objects
+from . import naming, stored
 from .naming import Home
+from .stored import Reader
 
 
 class Depth(enum.IntEnum):
@@ -59,7 +60,7 @@ _BUILT_INS_THAT_REDUCE = (
 )
 _VIEWS: tuple[type, ...] = (type({}.keys()), type({}.values()), type({}.items()))
 
-_READERS: list[tuple[Any, Callable[[Any], list[object]]]] = [
+_PARTS: list[tuple[Any, Callable[[Any], list[object]]]] = [
     (enum.Enum, lambda it: [it._name_, it._value_]),
     (types.MethodType, lambda it: [it.__func__, it.__self__]),
     (types.BuiltinFunctionType, lambda it: [it.__module__, it.__qualname__, it.__self__]),
@@ -75,7 +76,7 @@ _READERS: list[tuple[Any, Callable[[Any], list[object]]]] = [
 
 def is_constant(value: object) -> bool:
     kind = type(value)
-    return issubclass(kind, _CONSTANTS) or tables.is_scalar(kind)
+    return issubclass(kind, _CONSTANTS) or arrays.family(kind) is not None
 
 
 def is_record(kind: type) -> bool:
@@ -86,11 +87,14 @@ def is_record(kind: type) -> bool:
 
 def is_marker(value: object) -> bool:
     """Whether it is an object such as `MISSING`, which has nothing but its identity."""
-    kind = type(value)
-    is_bare = objects.core(kind) is object and kind.__eq__ is object.__eq__ and not callable(value)
-    if not is_bare or objects.attributes(value):
-        return False
-    return all(name.startswith("__") for name in dir(kind))
+    return _is_bare(type(value)) and not objects.attributes(value)
+
+
+@objects.for_each_class
+def _is_bare(kind: type) -> bool:
+    names = {name for base in kind.__mro__[:-1] for name in vars(base)}
+    is_plain = objects.core(kind) is object and not names & {"__eq__", "__call__"}
+    return is_plain and all(name.startswith("__") for name in names)
 
 
 class Parts(typing.NamedTuple):
@@ -107,10 +111,15 @@ def marker(value: object, home: Home) -> Parts:
 def take_apart(value: Any, depth: Depth, home: Home) -> list[object]:
     """A name and parts for anything but a function or a class."""
     kind = type(value)
-    if kind is Parts:
-        return list(value.parts)
-    if (parts := _known(value, home)) is not None:
+    if (read := _reader(kind)) is not None and (parts := read(value)) is not None:
         return parts
+    # The function's own cache is the same one wherever the project is moved to.
+    if issubclass(kind, NativeCache):
+        return ["cache", None if value is home.cache else value.path, value._own_state()]
+    if value is home.cache:
+        return ["cache"]
+    if callable(value) and not home.has(value) and naming.has_its_name(value):
+        return ["named", naming.full_name(value)]
     if is_marker(value):
         if depth is Depth.WHOLE:
             raise TypeError(f"nothing tells one {kind.__qualname__} from another")
@@ -124,38 +133,32 @@ def take_apart(value: Any, depth: Depth, home: Home) -> list[object]:
     raise TypeError(f"the content of a {kind.__qualname__} cannot be seen")
 
 
-def _known(value: Any, home: Home) -> list[object] | None:
-    kind = type(value)
-    if standard.has_kind(kind) or tables.is_array(kind):
-        try:
-            return tables.take_apart(value)
-        except TypeError:
-            return None
-    if (read := _reader(kind)) is not None:
-        return ["read", kind, *read(value)]
-    if issubclass(kind, types.ModuleType):
-        is_imported = sys.modules.get(value.__name__) is value
-        return ["module", naming.module_name(value.__name__)] if is_imported else None
-    if objects.package(kind) in ("typing", "typing_extensions", "types", "annotationlib"):
-        if (origin := typing.get_origin(value)) not in (None, value):
-            return ["generic", origin, typing.get_args(value)]
-        if objects.package(kind) != "types":
-            return ["annotation", repr(value)]
-    # The function's own cache is the same one wherever the project is moved to.
-    if issubclass(kind, NativeCache):
-        return ["cache", None if value is home.cache else value.path, value._own_state()]
-    if value is home.cache:
-        return ["cache"]
-    if callable(value) and not home.has(value):
-        name = getattr(value, "__qualname__", None)
-        if isinstance(name, str) and naming.is_found_by_name(value, name):
-            return ["named", naming.full_name(value)]
-    return None
-
-
 @objects.for_each_class
-def _reader(kind: type) -> Callable[[Any], list[object]] | None:
-    return next((read for classes, read in _READERS if issubclass(kind, classes)), None)
+def _reader(kind: type) -> Reader | None:
+    """For the types whose content is known. It gives None for an object that is an exception."""
+    if kind is Parts:
+        return lambda it: list(it.parts)
+    if (read := stored.reader(kind)) is not None:
+        return read
+    if objects.package(kind) in ("typing", "typing_extensions", "annotationlib"):
+        return _annotation
+    if issubclass(kind, types.GenericAlias | types.UnionType):
+        return _annotation
+    if issubclass(kind, types.ModuleType):
+        return _module
+    parts = next((parts for classes, parts in _PARTS if issubclass(kind, classes)), None)
+    return parts and (lambda it: ["built in", kind, *parts(it)])
+
+
+def _annotation(hint: object) -> list[object]:
+    if (origin := typing.get_origin(hint)) in (None, hint):
+        return ["annotation", repr(hint)]
+    return ["generic", origin, typing.get_args(hint)]
+
+
+def _module(module: types.ModuleType) -> list[object] | None:
+    is_imported = sys.modules.get(module.__name__) is module
+    return ["module", naming.module_name(module.__name__)] if is_imported else None
 
 
 def _is_data(value: object, home: Home) -> bool:

@@ -245,7 +245,9 @@ class _Walk:
 
     def watched(self, holder: object, name: str) -> Any:
         value = getattr(holder, name)
-        self.watch("attribute", holder, name, value)
+        # Giving defaults to a function that has none changes no call that works.
+        if value is not None:
+            self.watch("attribute", holder, name, value)
         return value
 
     def watch(

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from .._callers import yielder
-from .._native import DeadlockError, NativeCodec, NativeFlight, is_held_by_another, pause_after
+from .._native import DeadlockError, NativeFlight, Results, is_held_by_another, pause_after
 from .._protocols import CacheWarning
 from .._values import ResultTypes
 from .._warning import warn
@@ -54,19 +54,17 @@ class Loader:
     stale: float | None
     cache_if: Callable[[Any], object] | None
     has_warned: bool = False
-    hits: int = 0
     misses: int = 0
 
-    @functools.cached_property
-    def codec(self) -> NativeCodec:
+    def __post_init__(self) -> None:
         # Every shard has the same classes and codec.
-        cache = self.cache._cache_for(b"any")
-        types = ResultTypes(cache._types, naming.innermost(self.function))
-        return types.codec(cache._settings["codec"])
+        caches = self.cache._all_caches()
+        types = ResultTypes(caches[0]._types, functools.partial(naming.innermost, self.function))
+        self.results = Results(caches, types.codec(caches[0]._settings["codec"]), self.stale)
 
-    def __getstate__(self) -> dict[str, Any]:
-        """A worker that is sent the function makes its own codec."""
-        return {name: value for name, value in vars(self).items() if name != "codec"}
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A worker that is sent the function makes its own codec, and has its own counts."""
+        return Loader, (self.cache, self.function, self.expire, self.stale, self.cache_if)
 
     def load(
         self, key: bytes, args: Arguments, kwargs: Keywords, guard: Guard, is_refresh: bool = False
@@ -132,7 +130,7 @@ class Flight:
         self.loader, self.key, self.guard = loader, key, guard
         self.is_refresh, self.can_yield, self.has_landed = is_refresh, can_yield, False
         self.cache = loader.cache._cache_for(key)
-        self.native = NativeFlight(self.cache, loader.codec, key, loader.stale, is_refresh)
+        self.native = NativeFlight(loader.results, key, is_refresh)
         self.result: Any = _MISSING
         self.outer = _enclosing.get()
         self.process, self.started = os.getpid(), time.monotonic()
@@ -155,9 +153,7 @@ class Flight:
             if self._is_inside_itself():
                 raise DeadlockError(f"{self.cache.path}: a memoized function needs its own result")
             yield pause
-        if self.result is not _MISSING:
-            self.loader.hits += 1
-        elif not self.is_refresh:
+        if self.result is _MISSING and not self.is_refresh:
             self.loader.misses += 1
 
     def until_stored(self) -> Iterator[float]:

@@ -62,12 +62,14 @@ class Keys:
         parameters.require_names(self.innermost, parameters.signature(function), ignored)
         # Nothing is read before the first call, when the names that the function uses have values.
         self.reading: _Reading | None = None
+        # Makes the keys by itself, unless there is a `key` function to call first.
+        self.shortcut: NativeKeys | None = None
         self._home = Home(function, cache)
         self._of_arguments: dict[int, Fingerprint] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         """A worker that is sent the function reads its own copy."""
-        return {**vars(self), "reading": None, "_home": None, "_of_arguments": {}}
+        return {**vars(self), "reading": None, "shortcut": None, "_home": None, "_of_arguments": {}}
 
     def cache_key(self, /, *args: Any, **kwargs: Any) -> bytes:
         return self.key(args, kwargs)
@@ -81,6 +83,7 @@ class Keys:
             # Another thread that read it first may have run it since, and changed what it captures.
             if self.reading is reading:
                 self.reading = fresh
+                self.shortcut = None if self.key_function else fresh.native
             reading = self.reading if reading is None and self.reading else fresh
         if (key := reading.native.key(args, kwargs)) is None:
             raise parameters.misfit(self.label, self.function, args, kwargs)
@@ -97,7 +100,7 @@ class Keys:
         inner = self.innermost
         code = bytecode.read(inner.__code__).digest if type(inner) is FunctionType else b""
         name = naming.module_of(inner), str(getattr(inner, "__qualname__", ""))
-        return f"memoize:{self.label}:{digest((name, code), list).hex()[:16]}:".encode()
+        return f"memoize:{self.label}:{digest((name, code), list).hex()[:8]}:".encode()
 
     def _read(self, earlier: Fingerprint | None) -> _Reading:
         self._home = Home(self.function, self.cache)

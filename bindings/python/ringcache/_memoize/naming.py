@@ -30,7 +30,8 @@ def is_found_by_name(definition: object, name: str) -> bool:
 
 
 def has_its_name(definition: Any) -> bool:
-    return is_found_by_name(definition, definition.__qualname__)
+    name = getattr(definition, "__qualname__", None)
+    return isinstance(name, str) and is_found_by_name(definition, name)
 
 
 def wrapped(wrapper: object) -> Any:

@@ -8,7 +8,7 @@ use, since most programs need none of them.
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from enum import Enum
 from types import AsyncGeneratorType, CoroutineType, FunctionType, GeneratorType, ModuleType
 from typing import Any, TypeAlias
@@ -98,11 +98,11 @@ class ResultTypes(Types):
 
     _how_to_list = "name its class in the function's return annotation or in `types`"
 
-    def __init__(self, of_cache: Types, function: object) -> None:
+    def __init__(self, of_cache: Types, find_function: Callable[[], object]) -> None:
         super().__init__(None)
         self._of_cache = of_cache
         # Its annotation may name classes that are defined after it, so it is read on first use.
-        self._unread = function if isinstance(function, FunctionType) else None
+        self._find_function: Callable[[], object] | None = find_function
 
     def name_for(self, cls: type) -> str | None:
         self._read_annotation()
@@ -113,7 +113,8 @@ class ResultTypes(Types):
         return self._of_cache.class_for(name) or super().class_for(name)
 
     def _read_annotation(self) -> None:
-        if (function := self._unread) is None:
+        function = self._find_function and self._find_function()
+        if not isinstance(function, FunctionType):
             return
         from . import annotated
 
@@ -124,7 +125,7 @@ class ResultTypes(Types):
                 name += "'"
             by_name[name] = cls
         self.by_name, self._names = by_name, {cls: name for name, cls in by_name.items()}
-        self._unread = None
+        self._find_function = None
 
 
 class CborCodec:

@@ -26,7 +26,7 @@ def classes(function: types.FunctionType) -> list[type]:
             seen[id(hint)] = hint
             pending += _leads(hint, scope)
     found = [it for it in seen.values() if isinstance(it, type) and not typing.get_origin(it)]
-    return [cls for cls in found if listed.is_storable(cls) and not standard.has_kind(cls)]
+    return [cls for cls in found if listed.is_storable(cls) and not standard.kind_of(cls)]
 
 
 def _leads(hint: Any, scope: Scope) -> Iterator[object]:
@@ -36,7 +36,7 @@ def _leads(hint: Any, scope: Scope) -> Iterator[object]:
     elif isinstance(hint, enum.Enum):
         yield type(hint)
     elif isinstance(hint, type):
-        if objects.is_written_in_python(hint) and not standard.has_kind(hint):
+        if objects.is_written_in_python(hint) and not standard.kind_of(hint):
             yield from _fields(hint, scope)
     elif objects.package(type(hint)) in ("typing", "typing_extensions"):
         # An alias, a `NewType` or a type variable.

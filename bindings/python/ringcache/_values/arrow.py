@@ -58,15 +58,13 @@ def _write_column(column: Any) -> memoryview:
     return write(pyarrow().table([column], [""]))
 
 
-def _write_polars(frame: Any) -> memoryview:
+def write_polars(frame: Any, level: object = None) -> memoryview:
     polars = import_module("polars")
     # A column of objects would be written as their addresses, and come back as bytes.
     empty = frame.clear().write_ipc_stream(None).getvalue()
     if polars.Object in frame.dtypes or polars.read_ipc_stream(empty).schema != frame.schema:
         raise TypeError(f"columns of {frame.dtypes} would not come back as they went in")
-    # The oldest level has no views of strings, whose bytes depend on how the frame was made.
-    stream = frame.rechunk().write_ipc_stream(None, compat_level=polars.CompatLevel.oldest())
-    return memoryview(stream.getbuffer())
+    return memoryview(frame.rechunk().write_ipc_stream(None, compat_level=level).getbuffer())
 
 
 def _read_polars(data: Any) -> Any:
@@ -87,10 +85,10 @@ KINDS = [
     _stream("pyarrow.RecordBatch", write, _read_batch),
     _stream("pyarrow.ChunkedArray", _write_column, lambda it: read(it)[0]),
     _stream("pyarrow.Array", _write_column, lambda it: read(it)[0].combine_chunks()),
-    _stream("polars.DataFrame", _write_polars, _read_polars),
+    _stream("polars.DataFrame", write_polars, _read_polars),
     _stream(
         "polars.Series",
-        lambda it: _write_polars(it.to_frame()),
+        lambda it: write_polars(it.to_frame()),
         lambda it: _read_polars(it).to_series(),
     ),
 ]

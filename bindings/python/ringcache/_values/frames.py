@@ -1,11 +1,16 @@
 """The frames, series, indexes and scalars of pandas."""
 
+import itertools
+from collections.abc import Iterator
 from typing import Any
 
 from . import columns, objects
 from .columns import Columns, pandas
 from .table import Kind
 
+# So many adjacent columns of one dtype go as one array, since each column by itself takes pandas
+# some microseconds.
+_LEAST_MATRIX = 64
 _INDEXES = ("Index", "CategoricalIndex", "IntervalIndex", "PeriodIndex")
 _REGULAR_INDEXES = ("DatetimeIndex", "TimedeltaIndex")
 
@@ -31,20 +36,43 @@ def _checked(index: Any) -> Any:
 
 
 def _take_frame_apart(frame: Any) -> list[object]:
-    data = columns.split(series for _, series in frame.items())
-    return [data, frame.index, frame.columns, *_notes(frame)]
+    return [list(_pieces(frame)), frame.index, frame.columns, *_notes(frame)]
 
 
-def _frame(data: Columns, index: Any, labels: Any, *notes: Any) -> Any:
-    pd = pandas()
-    # pandas would guess another dtype for a bare array of objects.
-    arrays = (
-        pd.Series(it, dtype=object) if it.dtype == object else it for it in columns.join(data)
-    )
-    rows = None if data.forms else range(len(_checked(index)))
-    frame = pd.DataFrame(dict(enumerate(arrays)), index=rows, copy=True)
+def _pieces(frame: Any) -> Iterator[object]:
+    """Its columns from left to right, as `Columns` and as matrices with a row for each."""
+    width, done, start = frame.shape[1], 0, 0
+    for dtype, run in itertools.groupby(frame.dtypes if width >= _LEAST_MATRIX else ()):
+        end = start + len(list(run))
+        if (
+            end - start >= _LEAST_MATRIX
+            and objects.package(type(dtype)) == "numpy"
+            and dtype != "O"
+        ):
+            yield columns.split(it for _, it in frame.iloc[:, done:start].items())
+            yield frame.iloc[:, start:end].to_numpy().T
+            done = end
+        start = end
+    yield columns.split(it for _, it in (frame.iloc[:, done:] if done else frame).items())
+
+
+def _frame(pieces: list[Any], index: Any, labels: Any, *notes: Any) -> Any:
+    frames = [_piece(it) for it in pieces if type(it) is not Columns or it.forms]
+    if len(frames) > 1:
+        frame = pandas().concat(frames, axis=1)
+    else:
+        frame = frames[0] if frames else pandas().DataFrame(index=range(len(_checked(index))))
     frame.index, frame.columns = _checked(index), _checked(labels)
     return _with_notes(frame, *notes)
+
+
+def _piece(piece: Any) -> Any:
+    pd = pandas()
+    if type(piece) is not Columns:
+        return pd.DataFrame(piece.T, copy=False)
+    # pandas would guess another dtype for a bare array of objects.
+    arrays = (pd.Series(it, dtype="O") if it.dtype == "O" else it for it in columns.join(piece))
+    return pd.DataFrame(dict(enumerate(arrays)), copy=True)
 
 
 def _series(data: Columns, index: Any, name: object, *notes: Any) -> Any:
@@ -98,7 +126,7 @@ KINDS = [
         "pandas frame",
         _labels("DataFrame"),
         _take_frame_apart,
-        (Columns, object, object, dict, bool),
+        (list, object, object, dict, bool),
         _frame,
     ),
     Kind(

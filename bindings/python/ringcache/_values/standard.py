@@ -130,19 +130,15 @@ _BY_CLASS = {name: kind for kind in _KINDS for name in kind.classes}
 
 
 @objects.for_each_class
-def _kind_of(cls: type) -> Kind | None:
+def kind_of(cls: type) -> Kind | None:
     for name in (label(cls), *(it.family(cls) for it in (zones, arrays, arrow, frames))):
         if name in _BY_CLASS:
             return _BY_CLASS[name]
     return None
 
 
-def has_kind(cls: type) -> bool:
-    return _kind_of(cls) is not None
-
-
 def take_apart(value: object) -> list[Any] | None:
-    kind = _kind_of(type(value))
+    kind = kind_of(type(value))
     return None if kind is None else [kind.name, *kind.take_apart(value)]
 
 

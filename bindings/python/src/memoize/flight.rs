@@ -2,34 +2,17 @@
 
 use std::hash::{DefaultHasher, Hasher};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
 
-use pyo3::exceptions::PyException;
 use pyo3::prelude::*;
 use ringcache::{Claim, Entry, Expiry, Flight};
 
+use super::Results;
 use crate::Object;
-use crate::codec::Codec;
 use crate::error::exception;
 use crate::handle::Handle;
 use crate::item::Item;
 use crate::methods::NativeCache;
-use crate::seconds::{Seconds, duration, expiry};
-
-/// A result is stale for the last stretch of its life in the cache.
-pub fn is_stale(expires_at: Option<SystemTime>, stale: Option<Duration>) -> bool {
-    expires_at.zip(stale).is_some_and(|(end, stale)| {
-        end.duration_since(SystemTime::now()).map_or(true, |left| left <= stale)
-    })
-}
-
-/// `None` for a result that no longer decodes.
-pub fn decode<'py>(codec: &Bound<'py, Codec>, item: Item) -> PyResult<Option<Object<'py>>> {
-    match codec.get().decode(codec.py(), item) {
-        Err(error) if error.is_instance_of::<PyException>(codec.py()) => Ok(None),
-        decoded => decoded.map(Some),
-    }
-}
+use crate::seconds::{Seconds, expiry};
 
 fn checksum(entry: &Entry<'_>) -> u64 {
     let mut hasher = DefaultHasher::new();
@@ -40,10 +23,8 @@ fn checksum(entry: &Entry<'_>) -> u64 {
 
 #[pyclass(module = "ringcache._native")]
 pub struct NativeFlight {
-    cache: Py<NativeCache>,
-    codec: Py<Codec>,
+    results: Py<Results>,
     key: Vec<u8>,
-    stale: Option<Duration>,
     /// No stored result will do.
     is_refresh: bool,
     /// The checksum of a result that did not decode.
@@ -61,15 +42,8 @@ enum Role {
 #[pymethods]
 impl NativeFlight {
     #[new]
-    fn new(
-        cache: Py<NativeCache>,
-        codec: Py<Codec>,
-        key: Vec<u8>,
-        stale: Option<Seconds>,
-        is_refresh: bool,
-    ) -> Self {
-        let stale = duration(stale);
-        Self { cache, codec, key, stale, is_refresh, rejected: None, role: Role::Waiter }
+    fn new(results: Py<Results>, key: Vec<u8>, is_refresh: bool) -> Self {
+        Self { results, key, is_refresh, rejected: None, role: Role::Waiter }
     }
 
     #[getter]
@@ -85,20 +59,20 @@ impl NativeFlight {
             self.role = Role::InTransaction;
             return Ok(missing);
         }
-        let last_seen = std::cell::RefCell::new(None);
+        let (results, last_seen) = (self.results.get(), std::cell::RefCell::new(None));
         loop {
             let is_unwanted = |entry: &Entry<'_>| {
                 if self.is_refresh || self.rejected.is_some_and(|it| it == checksum(entry)) {
                     return true;
                 }
-                let is_stale = is_stale(entry.metadata().expiry(), self.stale);
+                let is_stale = results.is_stale(entry.metadata().expiry());
                 *last_seen.borrow_mut() = is_stale.then(|| Item::from(entry.clone()));
                 is_stale
             };
             match handle.hurried.get_or_claim_if(&self.key, is_unwanted) {
                 Ok(Flight::Ready(entry)) => {
                     let checksum = checksum(&entry);
-                    match decode(self.codec.bind(py), entry.into())? {
+                    match results.serve(py, entry.into())? {
                         Some(result) => return Ok(result),
                         None => self.rejected = Some(checksum),
                     }
@@ -108,7 +82,7 @@ impl NativeFlight {
                     return Ok(missing);
                 }
                 other => {
-                    let stale = last_seen.take().map(|item| decode(self.codec.bind(py), item));
+                    let stale = last_seen.take().map(|item| results.serve(py, item));
                     return match stale.transpose()?.flatten() {
                         Some(result) => Ok(result),
                         None => other.map(|_| missing).map_err(exception),
@@ -121,11 +95,11 @@ impl NativeFlight {
     /// Stores the result, if the key is claimed. It may be repeated after an error.
     fn land(&mut self, result: &Object<'_>, expire: Option<Seconds>) -> PyResult<()> {
         let (py, handle) = (result.py(), self.handle(result.py())?);
-        let expiry = match (expiry(expire), self.stale) {
+        let expiry = match (expiry(expire), self.results.get().stale) {
             (Expiry::After(fresh), Some(stale)) => fresh.checked_add(stale).into(),
             (expiry, _) => expiry,
         };
-        let value = self.codec.get().encode(result, expiry)?;
+        let value = self.results.get().codec.get().encode(result, expiry)?;
         let (key, cache) = (&self.key, &handle.hurried);
         let claim = match &mut self.role {
             Role::Waiter => return Ok(()),
@@ -161,6 +135,6 @@ impl NativeFlight {
 
 impl NativeFlight {
     fn handle(&self, py: Python<'_>) -> PyResult<Arc<Handle>> {
-        NativeCache::handle(self.cache.bind(py))
+        NativeCache::handle(self.results.get().cache_for(&self.key).bind(py))
     }
 }

@@ -1,9 +1,9 @@
-//! The key of a call: its arguments, bound to the parameters and hashed after the function's
+//! The key of a call: its arguments, bound to the parameters and hashed under the function's
 //! fingerprint.
 
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
-use pyo3::types::{PyBytes, PyDict, PyString, PyTuple};
+use pyo3::types::{PyDict, PyString, PyTuple};
 use pyo3::{PyTraverseError, PyVisit};
 
 use super::Watches;
@@ -30,6 +30,7 @@ struct Parameter {
 /// The arguments that no parameter has taken yet.
 struct Unbound<'a, 'py> {
     positional: &'a Bound<'py, PyTuple>,
+    len: usize,
     taken: usize,
     /// A copy, or `None` if there are none.
     keywords: Option<Bound<'py, PyDict>>,
@@ -38,7 +39,7 @@ struct Unbound<'a, 'py> {
 impl<'py> Unbound<'_, 'py> {
     /// `None` if the parameter gets no argument.
     fn take(&mut self, parameter: &Parameter) -> PyResult<Option<Object<'py>>> {
-        let (py, len) = (self.positional.py(), self.positional.len());
+        let (py, len) = (self.positional.py(), self.len);
         if parameter.takes_the_rest && parameter.takes_position {
             let first = std::mem::replace(&mut self.taken, len);
             return Ok(Some(self.positional.get_slice(first, len).into_any()));
@@ -61,18 +62,25 @@ impl<'py> Unbound<'_, 'py> {
     }
 
     fn is_empty(&self) -> bool {
-        self.taken == self.positional.len() && self.keywords.as_ref().is_none_or(|it| it.is_empty())
+        self.taken == self.len && self.keywords.as_ref().is_none_or(|it| it.is_empty())
     }
 }
 
 /// The keys of one function, for as long as its fingerprint stays as it is.
 #[pyclass(frozen, module = "ringcache._native")]
 pub struct NativeKeys {
-    prefix: Vec<u8>,
-    fingerprint: Py<PyBytes>,
+    /// The prefix, and then room for the digits.
+    template: Vec<u8>,
+    fingerprint: [u8; blake3::KEY_LEN],
     watches: Py<Watches>,
     parameters: Vec<Parameter>,
     take_apart: Py<PyAny>,
+}
+
+impl NativeKeys {
+    pub(super) fn are_current(&self, py: Python<'_>) -> bool {
+        self.watches.get().hold(py)
+    }
 }
 
 #[pymethods]
@@ -83,26 +91,26 @@ impl NativeKeys {
     #[new]
     fn new(
         prefix: Vec<u8>,
-        fingerprint: Py<PyBytes>,
+        fingerprint: [u8; blake3::KEY_LEN],
         watches: Py<Watches>,
         parameters: Vec<Parameter>,
         take_apart: Py<PyAny>,
     ) -> Self {
-        Self { prefix, fingerprint, watches, parameters, take_apart }
+        let template = [&prefix[..], &[0; DIGITS]].concat();
+        Self { template, fingerprint, watches, parameters, take_apart }
     }
 
     /// `None` if the arguments do not fit the parameters.
-    #[pyo3(signature = (positional, keywords, /))]
-    fn key<'py>(
+    #[inline]
+    pub(super) fn key<'py>(
         &self,
         positional: &Bound<'py, PyTuple>,
         keywords: &Bound<'py, PyDict>,
-    ) -> PyResult<Option<Bound<'py, PyBytes>>> {
+    ) -> PyResult<Option<Vec<u8>>> {
         let py = positional.py();
         let keywords = if keywords.is_empty() { None } else { Some(keywords.copy()?) };
-        let mut unbound = Unbound { positional, taken: 0, keywords };
+        let mut unbound = Unbound { positional, len: positional.len(), taken: 0, keywords };
         let mut writer = Writer::new(Purpose::Digest, self.take_apart.bind(py));
-        writer.write(self.fingerprint.bind(py))?;
         for parameter in &self.parameters {
             let Some(argument) = unbound.take(parameter)? else { return Ok(None) };
             if !parameter.is_ignored {
@@ -112,22 +120,10 @@ impl NativeKeys {
         if !unbound.is_empty() {
             return Ok(None);
         }
-        let digits = writer.digest().to_hex();
-        Ok(Some(PyBytes::new(py, &[&self.prefix, &digits.as_bytes()[..DIGITS]].concat())))
-    }
-
-    /// The same, and `None` too if the function may have changed.
-    #[pyo3(signature = (positional, keywords, /))]
-    fn key_if_unchanged<'py>(
-        &self,
-        positional: &Bound<'py, PyTuple>,
-        keywords: &Bound<'py, PyDict>,
-    ) -> PyResult<Option<Bound<'py, PyBytes>>> {
-        if self.watches.get().hold(positional.py()) {
-            self.key(positional, keywords)
-        } else {
-            Ok(None)
-        }
+        let (digest, mut key) = (writer.digest(&self.fingerprint), self.template.clone());
+        let digits = &mut key[self.template.len() - DIGITS..];
+        hex::encode_to_slice(&digest.as_bytes()[..DIGITS / 2], digits).expect("two digits a byte");
+        Ok(Some(key))
     }
 
     fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {

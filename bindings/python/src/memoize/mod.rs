@@ -2,8 +2,10 @@
 
 mod flight;
 mod keys;
+mod results;
 mod watches;
 
-pub use flight::{NativeFlight, decode, is_stale};
+pub use flight::NativeFlight;
 pub use keys::NativeKeys;
+pub use results::{Miss, Results};
 pub use watches::Watches;

@@ -1,6 +1,6 @@
 //! Reading and writing entries.
 
-use pyo3::exceptions::{PyException, PyKeyError, PyTypeError};
+use pyo3::exceptions::{PyKeyError, PyTypeError};
 use pyo3::intern;
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict, PyList, PyString, PyTuple};
@@ -8,11 +8,10 @@ use ringcache::Value;
 
 use super::NativeCache;
 use crate::Object;
-use crate::codec::{self, Codec, key_bytes};
+use crate::codec::{self, key_bytes};
 use crate::interpreter::call;
 use crate::item::Item;
-use crate::memoize;
-use crate::seconds::{Seconds, duration, expiry, unix_time};
+use crate::seconds::{Seconds, expiry, unix_time};
 use crate::stream::{self, Reader};
 use crate::walk::{self, Items, Keys};
 
@@ -188,25 +187,6 @@ impl NativeCache {
     #[pyo3(signature = (key, is_use, /))]
     fn _find(this: &Bound<'_, Self>, key: &Object<'_>, is_use: bool) -> PyResult<Option<Reader>> {
         Reader::find(key.py(), &*Self::handle(this)?, &key_bytes(key)?, is_use)
-    }
-
-    /// A memoized call's one counted get. It gives `missing` for anything but a fresh result, and
-    /// leaves trouble for the call's flight to find.
-    #[pyo3(signature = (key, codec, stale, missing, /))]
-    fn _recall<'py>(
-        this: &Bound<'py, Self>,
-        key: &[u8],
-        codec: &Bound<'py, Codec>,
-        stale: Option<Seconds>,
-        missing: Object<'py>,
-    ) -> PyResult<Object<'py>> {
-        match Self::handle(this).and_then(|handle| handle.get(this.py(), key)) {
-            Ok(Some(item)) if !memoize::is_stale(item.expires_at(), duration(stale)) => {
-                Ok(memoize::decode(codec, item)?.unwrap_or(missing))
-            }
-            Err(error) if !error.is_instance_of::<PyException>(this.py()) => Err(error),
-            _ => Ok(missing),
-        }
     }
 
     /// Removes the keys that are `prefix` and then so many more bytes.

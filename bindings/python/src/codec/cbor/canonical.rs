@@ -5,6 +5,7 @@
 //! is referred to.
 
 use std::collections::HashMap;
+use std::hash::{BuildHasherDefault, DefaultHasher};
 
 use pyo3::prelude::*;
 
@@ -17,10 +18,13 @@ pub const LEAST_DIGESTED: usize = 1024;
 /// Hashing this much takes long enough to let other threads run.
 const LEAST_DETACHED: usize = 1 << 20;
 
+pub type Seed = [u8; blake3::KEY_LEN];
+pub const NO_SEED: &Seed = &[0; blake3::KEY_LEN];
+
 #[derive(Default)]
 pub struct Canonical<'py> {
     /// By address. Each object is held, so that no other gets that address.
-    digests: HashMap<usize, (Object<'py>, blake3::Hash)>,
+    digests: HashMap<usize, (Object<'py>, blake3::Hash), BuildHasherDefault<DefaultHasher>>,
     /// Where the items of the open sets start in the output.
     item_starts: Vec<usize>,
 }
@@ -46,7 +50,7 @@ impl<'py> Canonical<'py> {
 
     /// Replaces the object's bytes, which are the output from `start` on, with their digest.
     pub fn condense(&mut self, object: Object<'py>, start: usize, out: &mut Vec<u8>) {
-        let digest = hash(object.py(), &out[start..]);
+        let digest = hash(object.py(), NO_SEED, &out[start..]);
         out.truncate(start);
         append(&digest, out);
         self.digests.insert(object.as_ptr().addr(), (object, digest));
@@ -75,10 +79,7 @@ pub fn append(digest: &blake3::Hash, out: &mut Vec<u8>) {
 }
 
 #[inline]
-pub fn hash(py: Python<'_>, bytes: &[u8]) -> blake3::Hash {
-    if bytes.len() < LEAST_DETACHED {
-        blake3::hash(bytes)
-    } else {
-        py.detach(|| blake3::hash(bytes))
-    }
+pub fn hash(py: Python<'_>, seed: &Seed, bytes: &[u8]) -> blake3::Hash {
+    let hash = || blake3::keyed_hash(seed, bytes);
+    if bytes.len() < LEAST_DETACHED { hash() } else { py.detach(hash) }
 }

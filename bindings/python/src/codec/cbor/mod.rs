@@ -42,7 +42,7 @@ pub fn dump_cbor<'py>(value: &Object<'py>, take_apart: &Object<'py>) -> PyResult
 pub fn digest<'py>(value: &Object<'py>, take_apart: &Object<'py>) -> PyResult<Object<'py>> {
     let mut writer = Writer::new(Purpose::Digest, take_apart);
     writer.write(value)?;
-    Ok(PyBytes::new(value.py(), writer.digest().as_bytes()).into_any())
+    Ok(PyBytes::new(value.py(), writer.digest(canonical::NO_SEED).as_bytes()).into_any())
 }
 
 #[pyfunction]

@@ -9,7 +9,7 @@ use pyo3::types::{
 };
 use pyo3::{PyTypeInfo, intern};
 
-use super::canonical::{self, Canonical, LEAST_DIGESTED};
+use super::canonical::{self, Canonical, LEAST_DIGESTED, NO_SEED, Seed};
 use super::{
     ALIGNMENT, BUFFER, LEAST_LENT, MAX_DEPTH, NEGATIVE_INTEGER, OBJECT, PADDING, POSITIVE_INTEGER,
     SET,
@@ -107,9 +107,9 @@ impl<'a, 'py> Writer<'a, 'py> {
         Ok(())
     }
 
-    /// Of all that has been written.
-    pub fn digest(&self) -> blake3::Hash {
-        canonical::hash(self.take_apart.py(), self.out.writer())
+    /// Of all that has been written. Each seed gives other digests.
+    pub fn digest(&self, seed: &Seed) -> blake3::Hash {
+        canonical::hash(self.take_apart.py(), seed, self.out.writer())
     }
 
     #[inline]
@@ -255,7 +255,7 @@ impl<'a, 'py> Writer<'a, 'py> {
         }
         if self.purpose == Purpose::Digest {
             done(self.out.tag(BUFFER));
-            let digest = canonical::hash(self.take_apart.py(), buffer.bytes());
+            let digest = canonical::hash(self.take_apart.py(), NO_SEED, buffer.bytes());
             return canonical::append(&digest, self.out.writer_mut());
         }
         let mut head = Encoder::new(Vec::new());

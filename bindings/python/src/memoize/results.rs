@@ -1,0 +1,120 @@
+//! The stored results of one function. A hit is one call of [`Results::find`].
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, SystemTime};
+
+use pyo3::exceptions::PyException;
+use pyo3::prelude::*;
+use pyo3::types::{PyDict, PyTuple};
+use pyo3::{IntoPyObjectExt, PyTraverseError, PyVisit};
+use ringcache::Shards;
+
+use super::NativeKeys;
+use crate::Object;
+use crate::codec::Codec;
+use crate::item::Item;
+use crate::methods::NativeCache;
+use crate::seconds::{Seconds, duration};
+
+/// Takes the place of a result. Its key is empty if the Python half must make that.
+#[pyclass(frozen, get_all, module = "ringcache._native")]
+pub struct Miss {
+    key: Vec<u8>,
+}
+
+#[pyclass(frozen, module = "ringcache._native")]
+pub struct Results {
+    /// One cache, or all the shards.
+    caches: Vec<Py<NativeCache>>,
+    pub(super) codec: Py<Codec>,
+    pub(super) stale: Option<Duration>,
+    hits: AtomicU64,
+}
+
+impl Results {
+    pub(super) fn cache_for(&self, key: &[u8]) -> &Py<NativeCache> {
+        match &*self.caches {
+            [only] => only,
+            shards => &shards[Shards::route(key, shards.len())],
+        }
+    }
+
+    /// A result is stale for the last stretch of its life in the cache.
+    pub(super) fn is_stale(&self, expires_at: Option<SystemTime>) -> bool {
+        expires_at.zip(self.stale).is_some_and(|(end, stale)| {
+            end.duration_since(SystemTime::now()).map_or(true, |left| left <= stale)
+        })
+    }
+
+    /// Counts a hit, or gives `None` for a result that no longer decodes.
+    pub(super) fn serve<'py>(&self, py: Python<'py>, item: Item) -> PyResult<Option<Object<'py>>> {
+        let result = unless_trouble(py, self.codec.get().decode(py, item))?;
+        if result.is_some() {
+            self.hits.fetch_add(1, Relaxed);
+        }
+        Ok(result)
+    }
+}
+
+/// An interruption goes on to the caller, and any other error does not.
+fn unless_trouble<T>(py: Python<'_>, outcome: PyResult<T>) -> PyResult<Option<T>> {
+    match outcome {
+        Err(error) if error.is_instance_of::<PyException>(py) => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}
+
+#[pymethods]
+impl Results {
+    #[new]
+    fn new(caches: Vec<Py<NativeCache>>, codec: Py<Codec>, stale: Option<Seconds>) -> Self {
+        Self { caches, codec, stale: duration(stale), hits: AtomicU64::new(0) }
+    }
+
+    #[getter]
+    fn hits(&self) -> u64 {
+        self.hits.load(Relaxed)
+    }
+
+    fn forget_hits(&self) {
+        self.hits.store(0, Relaxed);
+    }
+
+    /// Makes a call's key and gets its result, unless the function may have changed.
+    #[pyo3(signature = (keys, positional, keywords, /))]
+    fn find<'py>(
+        &self,
+        keys: Option<&Bound<'py, NativeKeys>>,
+        positional: &Bound<'py, PyTuple>,
+        keywords: &Bound<'py, PyDict>,
+    ) -> PyResult<Object<'py>> {
+        let py = positional.py();
+        if let Some(keys) = keys.map(Bound::get)
+            && keys.are_current(py)
+            && let Some(key) = keys.key(positional, keywords)?
+        {
+            return self.get(py, &key);
+        }
+        Miss { key: Vec::new() }.into_bound_py_any(py)
+    }
+
+    /// A call's one counted get. It gives a `Miss` for anything but a fresh result, and leaves
+    /// trouble for the call's flight to find.
+    fn get<'py>(&self, py: Python<'py>, key: &[u8]) -> PyResult<Object<'py>> {
+        let found =
+            NativeCache::handle(self.cache_for(key).bind(py)).and_then(|it| it.get(py, key));
+        if let Some(Some(item)) = unless_trouble(py, found)?
+            && !self.is_stale(item.expires_at())
+            && let Some(result) = self.serve(py, item)?
+        {
+            return Ok(result);
+        }
+        Miss { key: key.to_vec() }.into_bound_py_any(py)
+    }
+
+    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
+        visit.call(&self.codec)?;
+        self.caches.iter().try_for_each(|cache| visit.call(cache))
+    }
+}
