@@ -51,13 +51,12 @@ impl Layer {
             let key_lock = deadline.wait_for(LOADER, || self.cache.try_lock_key(&engine, key))?;
             // A stranger may have put another file at the path, where the key's lock is another.
             let began = self.cache.write_key(key, |writer, hash| {
-                match writer.identity == engine.identity {
-                    true => writer
-                        .uncache(key, hash)
-                        .and_then(|()| writer.begin_flight(hash))
-                        .map(|_| true),
-                    false => Ok(false),
+                if writer.identity != engine.identity {
+                    return Ok(false);
                 }
+                writer.uncache(key, hash)?;
+                writer.begin_flight(hash)?;
+                Ok(true)
             })?;
             if began {
                 break key_lock;

@@ -11,9 +11,9 @@ use std::{io, slice, thread};
 
 use super::progress::{FIRST_RETRY_MILLIS, Refusals};
 use super::{Change, Layer, Mode, Status};
-use crate::engine::{Cursor, Deadline, DirtyVictim, Draft, Engine, Parts, StoreAccess};
+use crate::engine::{Cursor, Deadline, DirtyVictim, Draft, Engine, Parts, StoreAccess, StoreLock};
 use crate::error::{Error, ErrorKind, Result};
-use crate::format::{Header, Position, Record, Word};
+use crate::format::{Header, Position, Record};
 
 /// A batch takes no further entry once it holds this many bytes.
 const BATCH_BYTES: usize = 8 << 20;
@@ -36,8 +36,8 @@ struct Unwritten {
 
 impl Unwritten {
     fn read(engine: &Engine, record: &Record) -> Option<Self> {
-        let (key, mut value) = (engine.ring.key(record), Vec::new());
-        engine.ring.read_value(record, &mut value).then_some(Self { record: *record, key, value })
+        let (key, mut value) = (engine.key_of(record), Vec::new());
+        engine.read_value(record, &mut value).then_some(Self { record: *record, key, value })
     }
 
     fn change(&self) -> Change<'_> {
@@ -64,10 +64,10 @@ impl Layer {
                 writer.commit_one_with(&draft, hash, dirty_victim).map_err(|error| {
                     // In a ring of a few hundred bytes, there may be nothing to wait for.
                     let is_full = matches!(error.kind(), ErrorKind::FullOfDirty);
-                    match is_full && writer.header.dirty_entries() == 0 {
-                        true => Error::unsupported("the ring is too small for this dirty entry"),
-                        false => error,
+                    if is_full && writer.tally().dirty_entries == 0 {
+                        return Error::too_small("the ring is too small for this dirty entry");
                     }
+                    error
                 })
             });
             match written {
@@ -87,7 +87,7 @@ impl Layer {
 
     pub(super) fn write_back(&self) -> Result<()> {
         self.cache.named(|| {
-            let (mut pass, start) = (Pass::default(), self.cache.engine()?.header.head());
+            let (mut pass, start) = (Pass::default(), self.cache.engine()?.head());
             let mut refusals = Refusals::new(self.patience);
             while self.with_batch(&mut pass, &mut self.cache.deadline(), |engine, batch| {
                 self.write_around_refusals(engine, batch, &mut refusals)
@@ -143,7 +143,7 @@ impl Layer {
             available_bytes: stats.capacity().saturating_sub(stats.live_bytes()),
             dirty_bytes: stats.dirty_bytes(),
             dirty_entries: stats.dirty_entries(),
-            in_flight_entries: self.cache.read(|engine| engine.in_flight())?,
+            in_flight_entries: self.cache.read(|engine| StoreLock::in_flight(engine))?,
             last_error: self.progress.last_message(),
         })
     }
@@ -176,9 +176,10 @@ impl Layer {
     /// By bytes or by entries, whichever is the larger share.
     fn is_dirtier_than(&self, percent: u64, or_equal: bool) -> bool {
         let engine = self.cache.last_engine();
-        let (tally, layout) = (engine.header.tally(), &engine.last_mapped().layout);
+        let (tally, layout) = (engine.tally(), &engine.last_mapped().layout);
         let exceeds = |dirty: u64, total: u64| {
-            dirty > 0 && dirty * 100 + u64::from(or_equal) > total * percent
+            let (share, mark) = (dirty * 100, total * percent);
+            dirty > 0 && (share > mark || (or_equal && share == mark))
         };
         engine.is_writable()
             && (exceeds(tally.dirty_bytes, layout.capacity)
@@ -213,7 +214,7 @@ impl Layer {
         if pass.walk.as_ref().is_none_or(|(walked, _)| walked.identity != engine.identity) {
             // Finishes a dead writer's put, which may be dirty.
             self.cache.replay()?;
-            let start = engine.header.indexed();
+            let start = engine.indexed_until();
             let walk = Some((engine.apart(), Cursor::for_write_back(&engine)));
             *pass = Pass { walk, start, handled: false };
         }
@@ -222,7 +223,7 @@ impl Layer {
         if batch.is_empty() {
             // If a whole pass found nothing, whatever is dirty may be unreadable.
             let Pass { start, handled, .. } = std::mem::take(pass);
-            if !handled && engine.header.dirty_entries() > 0 {
+            if !handled && engine.tally().dirty_entries > 0 {
                 self.require_no_lost_write(start)?;
             }
             return Ok(false);
@@ -238,9 +239,8 @@ impl Layer {
             self.progress.record(batch.len(), &Err(io::Error::other(error.to_string())));
         })?;
         batch.sort_unstable_by(|a, b| a.key.cmp(&b.key));
-        engine.header.set(Word::IN_FLIGHT, batch.len() as u64);
-        let outcome = self.send(&Vec::from_iter(batch.iter().map(Unwritten::change)));
-        engine.header.set(Word::IN_FLIGHT, 0);
+        let changes = Vec::from_iter(batch.iter().map(Unwritten::change));
+        let outcome = StoreLock::with_in_flight(engine, batch.len() as u64, || self.send(&changes));
         self.progress.record(batch.len(), &outcome);
         outcome.map_err(ErrorKind::Store)?;
         self.cache.write(1, |writer| {
@@ -255,11 +255,14 @@ impl Layer {
     fn next_batch(&self, engine: &mut Arc<Engine>, cursor: &mut Cursor) -> Result<Vec<Unwritten>> {
         let limit = self.options.max_in_flight.min(self.progress.batch_limit());
         let (mut batch, mut bytes) = (Vec::new(), 0);
-        while batch.len() < limit.min(engine.header.dirty_entries() as usize) && bytes < BATCH_BYTES
+        while batch.len() < limit.min(engine.tally().dirty_entries as usize) && bytes < BATCH_BYTES
         {
-            let next = cursor.next(engine, |engine, found| match found.is_dirty() {
-                true => Unwritten::read(engine, &found.record).map(Some),
-                false => Some(None),
+            let next = cursor.next(engine, |engine, found| {
+                if found.is_dirty() {
+                    Unwritten::read(engine, &found.record).map(Some)
+                } else {
+                    Some(None)
+                }
             });
             let Some(next) = next? else { break };
             bytes += next.as_ref().map_or(0, |it| it.key.len() + it.value.len());
@@ -270,9 +273,9 @@ impl Layer {
 
     fn send(&self, changes: &[Change<'_>]) -> io::Result<()> {
         let durably = |changes| self.store.write_batch(changes).and_then(|()| self.store.sync());
-        match self.options.sync_each_write {
-            true => changes.iter().map(slice::from_ref).try_for_each(durably),
-            false => durably(changes),
+        if self.options.sync_each_write {
+            return changes.iter().map(slice::from_ref).try_for_each(durably);
         }
+        durably(changes)
     }
 }

@@ -6,7 +6,7 @@ use std::sync::{Arc, Weak};
 use std::thread;
 use std::time::Duration;
 
-use super::publish::sync_name;
+use super::file::publish::sync_name;
 use super::{Cache, Chore, Location, Shared};
 use crate::engine::{Bookkeeper, Deadline, Engine, Lock, Writer};
 use crate::error::Result;
@@ -78,17 +78,17 @@ impl Cache {
         writes: u64,
         change: impl FnOnce(&mut Writer<'_>) -> Result<T>,
     ) -> Result<T> {
-        let extent = |writer: &Writer<'_>| (writer.header.tail(), writer.header.head());
-        let before = extent(writer);
+        let before = writer.ends();
         let result = change(writer)?;
-        if self.autosync != Autosync::Off && extent(writer) != before {
+        if self.autosync != Autosync::Off && writer.ends() != before {
             self.count_or_sync(writer, writes)?;
         }
         Ok(result)
     }
 
+    /// Follows writes under any [`Autosync`] but `Off`.
     #[inline(never)]
-    fn count_or_sync(&self, books: &Bookkeeper<'_>, new_writes: u64) -> Result<()> {
+    pub(super) fn count_or_sync(&self, books: &Bookkeeper<'_>, new_writes: u64) -> Result<()> {
         match self.autosync {
             Autosync::After { writes, interval }
                 if self.shared.unsynced.add(new_writes) < writes && self.start_timer(interval) =>
@@ -137,7 +137,7 @@ impl Shared {
     /// Follows no path: a replacement that this crate made is on disk already.
     fn sync_in_background(&self) -> Result<()> {
         let engine = self.engine.load_full();
-        engine.doubt_owner();
+        engine.locks().doubt_owner();
         let written = engine.write_ahead();
         let lock = Lock::acquire(engine, &mut Deadline::after(self.options.timeout))?;
         self.sync(&lock.bookkeeper()?).and(written)

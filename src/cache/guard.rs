@@ -1,4 +1,4 @@
-//! Holding writers off, to read in place or to do several things as one.
+//! HoldNote writers off, to read in place or to do several things as one.
 
 use std::fmt;
 use std::ops::Deref;
@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::transaction::Transaction;
 use super::value::{self, AsValue};
 use super::{Cache, Current};
-use crate::engine::{Cursor, Draft, EntryLock, Frozen, Hold, Holding, SharedLock, Writer};
+use crate::engine::{Cursor, Draft, EntryLock, Frozen, Hold, HoldNote, SharedLock, Writer};
 use crate::error::{ErrorKind, Result};
 use crate::format::Record;
 use crate::sys::fork;
@@ -39,10 +39,10 @@ impl Cache {
     pub fn lock(&self) -> Result<ExclusiveGuard> {
         self.named(|| {
             let engine = self.engine()?;
-            engine.doubt_owner();
+            engine.locks().doubt_owner();
             let mut lock = self.lock_entries(engine, &mut self.deadline())?;
             lock.writer(None)?;
-            let holding = lock.engine().holding(Hold::Exclusive);
+            let holding = HoldNote::new(lock.engine(), Hold::Exclusive);
             let view = View { held: Held::Exclusive(lock, holding), cache: self.clone() };
             Ok(ExclusiveGuard(view, None))
         })
@@ -52,18 +52,8 @@ impl Cache {
     /// number may exist at once, but a waiting writer goes before new ones. So a thread that asks
     /// for a second while a writer waits for its first gets [`ErrorKind::Deadlock`].
     pub fn lock_shared(&self) -> Result<SharedGuard> {
-        self.named(|| {
-            let deadline = &mut self.deadline();
-            loop {
-                let engine = self.engine()?;
-                let lock = SharedLock::acquire(engine.share(), deadline)?;
-                if engine.is_current() {
-                    return Ok(SharedGuard(View { held: Held::Shared(lock), cache: self.clone() }));
-                }
-                drop(lock);
-                deadline.allow_retry()?;
-            }
-        })
+        let lock = self.named(|| self.lock_out_writers(&mut self.deadline()))?;
+        Ok(SharedGuard(View { held: Held::Shared(lock), cache: self.clone() }))
     }
 
     /// Like [`lock`](Self::lock), but gives `None` instead of waiting.
@@ -110,7 +100,7 @@ pub struct View {
 
 enum Held {
     Shared(SharedLock),
-    Exclusive(EntryLock<Current>, #[expect(dead_code)] Holding),
+    Exclusive(EntryLock<Current>, #[expect(dead_code)] HoldNote),
 }
 
 impl View {
@@ -138,7 +128,7 @@ impl View {
     /// The log's position, which every write raises by the bytes of ring that it takes. It goes on
     /// rising through a resize, a clear and a reboot, so as a stamp it orders entries.
     pub fn position(&self) -> Result<u64> {
-        self.cache.named(|| Ok(self.frozen()?.engine().header.head().to_word()))
+        self.cache.named(|| Ok(self.frozen()?.engine().head().to_word()))
     }
 
     /// The owner and mode of the file that is locked.

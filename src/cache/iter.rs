@@ -31,9 +31,7 @@ impl Iter {
     /// Gives each entry's key and metadata, without reading or checking its value.
     pub fn keys(mut self) -> impl Iterator<Item = Result<(Vec<u8>, Metadata)>> + Send {
         std::iter::from_fn(move || {
-            self.next_with(|engine, record| {
-                Some((engine.ring.key(record), engine.metadata(record)))
-            })
+            self.next_with(|engine, record| Some((engine.key_of(record), engine.metadata(record))))
         })
     }
 
@@ -55,10 +53,7 @@ impl Iter {
             return Some(Ok(item));
         }
         self.cursor = None;
-        let engine = &self.engine;
-        let overtaken = !engine.is_current()
-            && engine.is_private()
-            && engine.live_header().tail() > engine.header.tail();
+        let overtaken = self.engine.is_overtaken_view();
         let error = next.err().or(overtaken.then(|| Error::from(ErrorKind::Gone)));
         error.map(|error| Err(error.in_file(self.path.as_deref())))
     }
@@ -68,7 +63,7 @@ impl Iterator for Iter {
     type Item = Result<Entry<'static>>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        self.next_with(|engine, record| copy_entry(engine, record))
+        self.next_with(|engine, record| engine.copy_entry(record))
     }
 }
 
@@ -76,13 +71,4 @@ impl fmt::Debug for Iter {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Iter").finish_non_exhaustive()
     }
-}
-
-/// A copy of the record's entry, if its checksum holds.
-pub(crate) fn copy_entry(engine: &Engine, record: &Record) -> Option<Entry<'static>> {
-    let (key, mut value) = (engine.ring.key(record), Vec::new());
-    engine
-        .ring
-        .read_value(record, &mut value)
-        .then(|| Entry::new(key, value, engine.metadata(record)))
 }

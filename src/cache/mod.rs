@@ -1,31 +1,23 @@
 //! The handle, a group of its methods in each file, and the types that its calls take and give.
+//!
+//! Beneath them, `file` makes, follows and replaces the file, and `flight` has the loaders.
 
 // The documentation lists the methods in this order.
-mod open;
+mod file;
 mod read;
 mod write;
 
-mod load;
-mod load_async;
-
-mod claim;
+mod flight;
 mod remove;
 
-mod backup;
 mod durability;
-mod follow;
 mod guard;
-mod resize;
-mod stats;
 mod upkeep;
 
 mod chore;
 mod iter;
-mod location;
 mod options;
-mod publish;
 mod reader;
-mod rewrite;
 mod spool;
 mod ticker;
 mod transaction;
@@ -41,13 +33,13 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 
 pub(crate) use chore::Chore;
-pub use claim::{Claim, Flight};
 use durability::Unsynced;
-pub(crate) use follow::Current;
+pub(crate) use file::follow::Current;
+use file::location::Location;
+pub use flight::claim::{Claim, Flight};
+pub(crate) use flight::load::{LOADER, is_not_storable};
 pub use guard::{ExclusiveGuard, SharedGuard, View, Walk};
 pub use iter::Iter;
-pub(crate) use load::{LOADER, is_not_storable};
-use location::Location;
 pub use options::Options;
 pub use read::Excerpt;
 pub use reader::ValueReader;

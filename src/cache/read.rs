@@ -1,11 +1,11 @@
 //! Reads. None takes a lock, and only `len` and `iter` can wait for a writer.
 
 use super::Cache;
-use super::iter::{Iter, copy_entry};
+use super::iter::Iter;
 use super::reader::ValueReader;
 use crate::engine::{Cursor, Draft, Engine};
 use crate::error::Result;
-use crate::format::{KeyHash, Record, Word};
+use crate::format::{KeyHash, Record};
 use crate::types::{Entry, Metadata};
 
 /// How many keys of a batch have their memory misses in flight together.
@@ -57,7 +57,7 @@ impl Cache {
         let found = self.look_up(
             key,
             #[inline(always)]
-            |engine, record| engine.ring.read_value(record, buffer).then_some(()),
+            |engine, record| engine.read_value(record, buffer).then_some(()),
         );
         found.map(|found| found.is_some())
     }
@@ -76,7 +76,7 @@ impl Cache {
             let mut excerpt = Excerpt { copied: 0, value_len: record.value_len() as u64 };
             let visit =
                 |start: usize, piece: &[u8]| excerpt.take(start as u64, piece, offset, buffer);
-            engine.ring.visit_value(record, visit).then_some(excerpt)
+            engine.visit_value(record, visit).then_some(excerpt)
         })?;
         if cached.is_some() || !self.fill_miss(key, &mut supplied)? {
             return Ok(cached);
@@ -106,15 +106,12 @@ impl Cache {
             let mut hashes = [KeyHash(0); BATCH];
             for (hash, key) in hashes.iter_mut().zip(keys) {
                 *hash = engine.hash(key.as_ref());
-                engine.prefetch_bucket(*hash);
             }
-            engine.page_in(&hashes[..keys.len()]);
-            hashes[..keys.len()].iter().for_each(|&hash| engine.prefetch_record(hash));
+            engine.expect_gets(&hashes[..keys.len()]);
             for (i, (key, hash)) in keys.iter().map(AsRef::as_ref).zip(hashes).enumerate() {
-                let read =
-                    |record: &Record| engine.ring.read_value(record, &mut value).then_some(());
+                let read = |record: &Record| engine.read_value(record, &mut value).then_some(());
                 let is_usable = engine.is_current() && !engine.is_private();
-                let is_hit = is_usable && engine.get_paged_in(key, hash, read).is_some();
+                let is_hit = is_usable && engine.get_expected(key, hash, read).is_some();
                 let found = if is_usable && engine.is_mapped() {
                     is_hit || self.fill_miss(key, &mut value)?
                 } else {
@@ -128,12 +125,12 @@ impl Cache {
 
     /// The key's newest value with its expiry and stamp. The miss hook is not asked.
     pub fn get_entry(&self, key: impl AsRef<[u8]>) -> Result<Option<Entry<'static>>> {
-        self.look_up(key.as_ref(), copy_entry)
+        self.look_up(key.as_ref(), Engine::copy_entry)
     }
 
     /// All of the key's values, oldest first, as they stood at one instant.
     pub fn get_all(&self, key: impl AsRef<[u8]>) -> Result<Vec<Entry<'static>>> {
-        self.look_up_all(key.as_ref(), |engine, record| copy_entry(engine, record))
+        self.look_up_all(key.as_ref(), |engine, record| engine.copy_entry(record))
     }
 
     /// Streams the key's newest value, without holding it in memory.
@@ -201,12 +198,10 @@ impl Cache {
             let mut deadline = self.deadline();
             loop {
                 let engine = self.settled()?;
-                let replay = engine.header.get(Word::REPLAY);
                 if engine.may_hold_expired() {
                     return self.count_by_walking(&engine);
                 }
-                let entries = engine.header.entries();
-                if replay & 1 == 0 && engine.header.get(Word::REPLAY) == replay {
+                if let Some(entries) = engine.steady_entries() {
                     return Ok(entries);
                 }
                 deadline.allow_retry()?;
@@ -215,9 +210,9 @@ impl Cache {
     }
 
     fn count_by_walking(&self, engine: &super::Current) -> Result<u64> {
-        let extent = || (engine.header.tail(), engine.header.indexed(), engine.header.head());
-        let (before, count) = (extent(), Cursor::new(engine).count(engine.share())?);
-        if extent() == before && engine.is_settled() || !engine.is_writable() {
+        let (before, count) = (engine.ends(), Cursor::new(engine).count(engine.share())?);
+        let is_undisturbed = engine.ends() == before && engine.is_settled();
+        if is_undisturbed || !engine.is_writable() {
             return Ok(count);
         }
         let _guard = self.lock_shared()?;

@@ -3,8 +3,7 @@ use std::io::{self, Read, Seek, SeekFrom};
 use std::path::Path;
 use std::sync::Arc;
 
-use crate::engine::{Engine, UnmappedFile};
-use crate::error::{Error, ErrorKind};
+use crate::engine::{Engine, UnmappedFile, ValueInRing};
 use crate::format::Record;
 use crate::types::Metadata;
 
@@ -15,7 +14,7 @@ const COPY_LIMIT: usize = 64 << 10;
 ///
 /// The whole value has passed its checksum before the first byte is given. If writers then reuse
 /// the space of a value over 64 KiB, and the cache no longer holds it, reading fails with
-/// [`ErrorKind::Gone`]; it never gives other bytes.
+/// [`ErrorKind::Gone`](crate::ErrorKind::Gone); it never gives other bytes.
 pub struct ValueReader {
     file: UnmappedFile,
     path: Option<Arc<Path>>,
@@ -27,12 +26,7 @@ pub struct ValueReader {
 
 enum Source {
     Copy(Vec<u8>),
-    Ring(InRing),
-}
-
-struct InRing {
-    engine: Arc<Engine>,
-    record: Record,
+    Ring(ValueInRing),
 }
 
 impl ValueReader {
@@ -40,12 +34,11 @@ impl ValueReader {
     pub(crate) fn new(engine: &Engine, path: Option<Arc<Path>>, record: &Record) -> Option<Self> {
         let source = if record.value_len() <= COPY_LIMIT {
             let mut copy = Vec::new();
-            engine.ring.read_value(record, &mut copy).then_some(Source::Copy(copy))?
+            engine.read_value(record, &mut copy).then_some(Source::Copy(copy))?
         } else {
-            let in_ring = || Source::Ring(InRing { engine: engine.apart(), record: *record });
-            engine.ring.is_intact(record).then(in_ring)?
+            Source::Ring(ValueInRing::new(engine, record)?)
         };
-        let (key, metadata) = (engine.ring.key(record), engine.metadata(record));
+        let (key, metadata) = (engine.key_of(record), engine.metadata(record));
         Some(Self { file: engine.unmapped(), path, key, metadata, source, offset: 0 })
     }
 
@@ -63,30 +56,6 @@ impl ValueReader {
     /// it. The cache's path may lead to another by now.
     pub fn file_metadata(&self) -> std::fs::Metadata {
         self.file.metadata()
-    }
-}
-
-impl InRing {
-    fn read(&mut self, key: &[u8], start: usize, buffer: &mut [u8]) -> Result<(), Error> {
-        loop {
-            if !self.engine.is_mapped() {
-                self.engine = self.engine.remapped()?;
-            }
-            let engine = &self.engine;
-            engine.ring.read_part(&self.record, start, buffer);
-            let overtaken = engine.has_passed(self.record.position);
-            if engine.is_private() && !engine.is_current() {
-                return Err(ErrorKind::Gone.into());
-            }
-            if !overtaken && engine.is_mapped() {
-                return Ok(());
-            }
-            let mut values = engine.values(key, self.record.hash).into_iter();
-            let moved = values.find(|found| found.record.is_same_entry(&self.record));
-            if engine.is_mapped() {
-                self.record = moved.ok_or(ErrorKind::Gone)?.record;
-            }
-        }
     }
 }
 

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use super::Cache;
-use super::iter::copy_entry;
 use crate::engine::{Cursor, Engine, Found, has_expired};
 use crate::error::Result;
 use crate::format::Record;
@@ -29,7 +28,9 @@ impl Cache {
     /// No value can be read out of the file afterwards. A cache that has grown then
     /// [shrinks](Self::shrink), if it can.
     pub fn clear(&self) -> Result<()> {
-        self.write(1, |writer| writer.clear()).map(|()| self.shrink_if_grown())
+        self.write(1, |writer| writer.clear())?;
+        self.shrink_if_grown();
+        Ok(())
     }
 
     /// Removes the entries whose key starts with `prefix`, and counts them.
@@ -49,7 +50,7 @@ impl Cache {
     ///
     /// The predicate runs under no lock. An entry that changes after it was judged stays.
     pub fn remove_where(&self, mut predicate: impl FnMut(&Entry<'_>) -> bool) -> Result<u64> {
-        self.remove_chosen(copy_entry, |_, entry| predicate(&entry))
+        self.remove_chosen(Engine::copy_entry, |_, entry| predicate(&entry))
     }
 
     /// Frees the expired entries now, and counts them. Eviction would reach them by itself.
@@ -59,17 +60,17 @@ impl Cache {
     pub fn purge_expired(&self) -> Result<u64> {
         let mut engine = self.named(|| self.settled())?.share();
         let mut cursor = Cursor::new(&engine).with_expired();
-        let (end, mut purged) = (engine.header.head(), 0);
+        let (end, mut purged) = (engine.head(), 0);
         let expired_key = |engine: &Arc<Engine>, Found { record, .. }: &Found| {
-            Some(has_expired(&record.header).then(|| engine.ring.key(record)))
+            Some(has_expired(&record.header).then(|| engine.key_of(record)))
         };
         while let Some(key) = self.named(|| cursor.next(&mut engine, expired_key))? {
             let Some(key) = key else { continue };
             loop {
                 // Whoever replaces the file leaves the expired entries behind.
-                let step = self.write(1, |writer| match writer.identity == engine.identity {
-                    true => writer.purge(&key, end).map(Some),
-                    false => Ok(None),
+                let step = self.write(1, |writer| {
+                    let is_same_file = writer.identity == engine.identity;
+                    is_same_file.then(|| writer.purge(&key, end)).transpose()
                 })?;
                 let Some(step) = step else { return Ok(purged) };
                 purged += step.entries;
@@ -107,7 +108,7 @@ impl Cache {
         let mut engine = self.named(|| self.settled())?.share();
         let (mut cursor, mut removed) = (Cursor::new(&engine), 0);
         let read = |engine: &Arc<Engine>, Found { record, .. }: &Found| {
-            Some((*record, engine.ring.key(record), read(engine, record)?))
+            Some((*record, engine.key_of(record), read(engine, record)?))
         };
         while let Some((record, key, item)) = self.named(|| cursor.next(&mut engine, read))? {
             if choose(&key, item) {

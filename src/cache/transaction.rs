@@ -85,7 +85,7 @@ impl Transaction {
             engine.check_size(&draft.header)?;
             let total = *ring_bytes + draft.header.record_len();
             Limit::TransactionBytes.check(total, engine.layout.limits.most.capacity)?;
-            engine.page_in_to_stage(draft.key);
+            engine.expect_in_transaction(draft.key);
             let header = &draft.header.to_bytes()[..draft.header.len() as usize];
             let parts = once(header).chain(once(draft.key)).chain(draft.value.slices());
             staged.append(parts, cache.directory())?;
@@ -101,9 +101,11 @@ impl Transaction {
     fn commit_then(self, finish: impl Fn(&mut Writer<'_>)) -> Result<()> {
         let Self { cache, staged, len, ring_bytes } = self;
         let staged = cache.named(|| staged.finish())?;
-        cache.last_engine().page_in_ends(ring_bytes);
+        cache.last_engine().expect_commit(ring_bytes);
         cache.write(len as u64, |writer| {
-            writer.commit_to_log(drafts(&staged)).map(|()| finish(writer))
+            writer.commit_to_log(drafts(&staged))?;
+            finish(writer);
+            Ok(())
         })
     }
 }
@@ -119,7 +121,9 @@ impl Staged {
         if self.cache.engine()?.identity != writer.identity {
             return Err(Error::invalid("the transaction belongs to another cache"));
         }
-        writer.commit_to_log(drafts(&self.records)).map(|()| writer.replay())
+        writer.commit_to_log(drafts(&self.records))?;
+        writer.replay();
+        Ok(())
     }
 }
 

@@ -1,12 +1,25 @@
 //! Looking after the cache as a whole.
 
 use super::Cache;
-use super::rewrite::Purpose;
-use crate::engine::Engine;
+use super::file::rewrite::Purpose;
+use crate::engine::{self, Copier, Engine};
 use crate::error::{ErrorKind, Result};
-use crate::types::{Inspection, Policy, Report};
+use crate::types::{Inspection, Policy, Report, Stats};
 
 impl Cache {
+    /// The cache's figures. It takes constant time and no lock.
+    pub fn stats(&self) -> Result<Stats> {
+        self.read(|engine| Ok(engine.stats()))
+    }
+
+    /// Sets the counts of events to zero, for every process.
+    pub fn reset_stats(&self) -> Result<()> {
+        self.named(|| {
+            self.lock_word(&mut self.deadline())?.bookkeeper()?.reset_stats();
+            Ok(())
+        })
+    }
+
     /// Changes the policy for every process, durably. Entries stay, but their history of use
     /// starts afresh. A change to [`Policy::None`] is refused if the ring is too full for it.
     ///
@@ -16,7 +29,8 @@ impl Cache {
         let lacks_history = |engine: &Engine| engine.layout.index.cells == 0;
         if policy == Policy::Adaptive && self.read(|engine| Ok(lacks_history(engine)))? {
             let shape = |engine: &Engine| {
-                Ok(lacks_history(engine).then(|| engine.superblock_for_copy().with_history(true)))
+                Ok(lacks_history(engine)
+                    .then(|| Copier::superblock_for_copy(engine).with_history(true)))
             };
             self.named(|| self.rewrite(Purpose::Resize, &shape))?;
         }
@@ -30,22 +44,22 @@ impl Cache {
     pub fn check(&self) -> Result<Report> {
         self.named(|| match self.settled() {
             Err(error) if matches!(error.kind(), ErrorKind::Timeout { .. }) => {
-                self.engine()?.check()
+                engine::check(&*self.engine()?)
             }
-            engine => engine?.check(),
+            settled => engine::check(&*settled?),
         })
     }
 
     /// Measures the file's inner state, with the ring divided into at most `spans` parts. It reads
     /// every record's header, holds no lock and changes nothing.
     pub fn inspect(&self, spans: usize) -> Result<Inspection> {
-        self.named(|| self.engine()?.inspect(spans.clamp(1, 1 << 16)))
+        self.named(|| engine::inspect(&*self.engine()?, spans.clamp(1, 1 << 16)))
     }
 
     /// Moves every entry that can be trusted to a new file of the same size. Writers wait meanwhile.
     pub fn repair(&self) -> Result<()> {
         self.named(|| {
-            self.rewrite(Purpose::Repair, &|engine| Ok(Some(engine.superblock_for_copy())))
+            self.rewrite(Purpose::Repair, &|engine| Ok(Some(Copier::superblock_for_copy(engine))))
         })
     }
 }

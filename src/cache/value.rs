@@ -166,6 +166,11 @@ pub(crate) fn draft<'a>(key: &'a [u8], value: &'a impl AsValue) -> Result<Draft<
 }
 
 impl<'a> Content<'a> {
+    #[inline]
+    pub(crate) fn len(&self) -> u64 {
+        Parts { first: self.first, rest: self.rest }.len()
+    }
+
     #[inline(always)]
     pub(crate) fn draft(self, key: &'a [u8]) -> Result<Draft<'a>> {
         let Self { first, rest, expiry, stamp } = self;

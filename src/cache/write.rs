@@ -6,9 +6,10 @@ use super::spool::{Spool, Spooled};
 use super::transaction::Transaction;
 use super::value::{AsValue, Content, Expiry};
 use super::{Cache, Current};
-use crate::engine::{Draft, Engine, EvictionHook, Writer, entry_limit};
+use crate::engine::{Draft, Engine, EvictionHook, Writer};
 use crate::error::{Context, Limit, Result};
 use crate::format::KeyHash;
+use crate::types::Autosync;
 
 const READ_CHUNK: usize = 64 << 10;
 
@@ -55,8 +56,7 @@ impl Cache {
     pub fn spool(&self, reader: impl Read, len: Option<u64>) -> Result<Spooled> {
         self.named(|| {
             let engine = self.engine()?;
-            let limit =
-                entry_limit(engine.layout.limits.most.capacity, engine.header.policy(), false);
+            let limit = engine.max_entry_bytes();
             Limit::Entry.check(len.unwrap_or(0), limit)?;
             let mut reader = reader.take(len.unwrap_or(limit + 1));
             let (mut spool, mut chunk) = (Spool::default(), Vec::new());
@@ -98,19 +98,16 @@ impl Cache {
     fn commit(&self, key: &[u8], content: Content<'_>, appends: bool) -> Result<()> {
         self.named(|| {
             let engine = self.engine()?;
-            let hashed = Hashed::prefetching(&engine, key);
-            // Summing the value fills the wait for the bucket.
-            let mut draft = content.draft(key)?;
+            let key = ExpectedKey::new(&engine, key, content.len());
+            // Summing the value fills the wait for the key's bucket.
+            let mut draft = content.draft(key.bytes)?;
             if appends {
                 draft = draft.appending();
             }
-            engine.page_in_to_write(hashed.hash, draft.header.record_len());
-            self.change(
-                engine,
-                1,
-                #[inline(always)]
-                |writer| writer.commit_one(&draft, hashed.in_file_of(writer)),
-            )
+            let mut lock = self.lock_entries(engine, &mut self.deadline())?;
+            let hash = key.hash_in(lock.engine());
+            let books = lock.put(&draft, hash, self.eviction_hook())?;
+            if self.autosync == Autosync::Off { Ok(()) } else { self.count_or_sync(&books, 1) }
         })
     }
 
@@ -123,7 +120,7 @@ impl Cache {
         self.named(|| self.change(self.engine()?, writes, change))
     }
 
-    /// The same for a change to one key.
+    /// Runs a change to one key under the writer lock.
     pub(crate) fn write_key<T>(
         &self,
         key: &[u8],
@@ -132,10 +129,9 @@ impl Cache {
         self.named(|| {
             Draft::check_key(key)?;
             let engine = self.engine()?;
-            let hashed = Hashed::prefetching(&engine, key);
-            engine.page_in_to_write(hashed.hash, 0);
+            let key = ExpectedKey::new(&engine, key, 0);
             self.change(engine, 1, |writer| {
-                let hash = hashed.in_file_of(writer);
+                let hash = key.hash_in(writer);
                 change(writer, hash)
             })
         })
@@ -160,23 +156,21 @@ impl Cache {
 
 /// A key that was hashed before the lock was taken, so that its bucket is on its way.
 #[derive(Clone, Copy)]
-struct Hashed<'a> {
-    key: &'a [u8],
+struct ExpectedKey<'a> {
+    bytes: &'a [u8],
     hash: KeyHash,
     seed: u64,
 }
 
-impl<'a> Hashed<'a> {
+impl<'a> ExpectedKey<'a> {
     #[inline(always)]
-    fn prefetching(engine: &Engine, key: &'a [u8]) -> Self {
-        let hash = engine.hash(key);
-        engine.prefetch_bucket(hash);
-        Self { key, hash, seed: engine.superblock.seed }
+    fn new(engine: &Engine, key: &'a [u8], value_len: u64) -> Self {
+        Self { bytes: key, hash: engine.expect_write(key, value_len), seed: engine.superblock.seed }
     }
 
     /// The file may have been replaced meanwhile, by one with another seed.
     #[inline(always)]
-    fn in_file_of(self, engine: &Engine) -> KeyHash {
-        if engine.superblock.seed == self.seed { self.hash } else { engine.hash(self.key) }
+    fn hash_in(self, engine: &Engine) -> KeyHash {
+        if engine.superblock.seed == self.seed { self.hash } else { engine.hash(self.bytes) }
     }
 }

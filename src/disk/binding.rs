@@ -28,7 +28,7 @@ impl Binding {
     ) -> Result<Self> {
         cache.write(0, |writer| {
             let present = match writer.label() {
-                None if writer.header.entries() == 0 => None,
+                None if writer.tally().entries == 0 => None,
                 label => Some(label.and_then(Self::decode).ok_or(DiskError::ForeignCache)?),
             };
             let chosen = choose(present)?;

@@ -175,7 +175,7 @@ impl Disk {
         let (key, extent) = (&number.to_key(), self.origin.extent(number));
         self.cache().read(|engine| {
             let hash = engine.hash(key);
-            match engine.get(key, hash, |record| Some(engine.ring.read_value(record, block))) {
+            match engine.get(key, hash, |record| Some(engine.read_value(record, block))) {
                 Some(true) if block.len() == extent.len => Ok(true),
                 Some(_) if engine.values(key, hash).iter().any(|found| found.is_dirty()) => {
                     Err(DiskError::BlockDamaged { offset: extent.offset }.into())

@@ -10,23 +10,20 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::locks::word::Lock;
 use super::{Deadline, Engine};
 use crate::error::{Context, Result};
-use crate::format::{Extent, FileOffset, HEADER_LEN, LockByte, Mark, Word};
+use crate::format::{Extent, FileOffset, HEADER_LEN, LockByte, Mark};
 use crate::sys::host::{self, FileSystem};
 use crate::sys::lock;
 
 impl Engine {
     /// Whether `mark` was written in this file, since the machine last started.
     pub(super) fn is_own(&self, mark: &Mark) -> bool {
-        let is_in_use =
-            || self.is_read_locked(LockByte::IN_USE) || self.is_read_locked(LockByte::BUILDING);
-        mark.identity == self.identity && Some(mark.boot) == self.boot
-            || mark.identity.file() == self.identity.file()
-                && (self.local.is_adopted.load(Relaxed) || is_in_use())
-    }
-
-    /// False if the descriptor has been lost.
-    pub(super) fn is_read_locked(&self, byte: LockByte) -> bool {
-        self.file.get().is_ok_and(|file| lock::is_shared(&file, byte))
+        if mark.identity == self.identity && Some(mark.boot) == self.boot {
+            return true;
+        }
+        let signs_of_use = [LockByte::IN_USE, LockByte::BUILDING];
+        let is_in_use = || signs_of_use.into_iter().any(|byte| self.locks().is_read_locked(byte));
+        mark.identity.file() == self.identity.file()
+            && (self.local.is_adopted.load(Relaxed) || is_in_use())
     }
 
     /// `mark` as this file's, in this boot.
@@ -38,13 +35,14 @@ impl Engine {
 
     /// The mark, if the index and the header's words can be believed.
     pub(super) fn trusted_mark(&self) -> Option<Mark> {
-        let mark = self.header.mark(&self.layout)?;
+        let mark = self.header.marks().newest(&self.layout)?;
         let head = self.header.head();
-        let current = match mark.clean {
-            true => head == mark.synced && self.header.tail() == mark.tail,
-            false => head >= mark.synced && self.is_own(&mark),
+        let is_current = if mark.clean {
+            head == mark.synced && self.header.tail() == mark.tail
+        } else {
+            head >= mark.synced && self.is_own(&mark)
         };
-        (current && self.is_plausible() && self.header.get(Word::EPOCH) == mark.epoch)
+        (is_current && self.is_plausible() && self.header.log().epoch() == mark.epoch)
             .then_some(mark)
     }
 
@@ -55,13 +53,13 @@ impl Engine {
             self.allocate_tables()?;
             self.forget_allocation();
         }
-        self.vouch();
+        self.announce_adopted();
         Ok(())
     }
 
     /// Tells others that the file is adopted, for as long as it is mapped. If another program's lock
     /// is in the way, the worst that follows is a rebuild.
-    pub(super) fn vouch(&self) {
+    pub(super) fn announce_adopted(&self) {
         self.local.is_adopted.store(true, Relaxed);
         let _ = self.file.get().and_then(|file| lock::share_for_good(&file, LockByte::IN_USE));
     }
@@ -70,11 +68,11 @@ impl Engine {
     pub(super) fn adopt(&self, deadline: &mut Deadline) -> Result<()> {
         // A copy may have holes anywhere, and even the lock word is a write.
         self.allocate_tables()?;
-        let (lock, holder_died) = Lock::seize(self, 0, deadline)?;
+        let (lock, holder_died) = Lock::seize(self, false, deadline)?;
         lock.follow_layout(holder_died)?;
         let mark = lock.engine().trusted_mark();
         if mark.is_some_and(|mark| self.is_own(&mark)) {
-            self.vouch();
+            self.announce_adopted();
             return lock.settle(holder_died);
         }
         let mut lock = lock.exclude_readers(deadline)?;
@@ -82,26 +80,24 @@ impl Engine {
         self.forget_allocation();
         // The pages of a failed sync are lost until a reboot, which an unknown boot does not prove.
         let Mark { identity, boot, .. } = writer.mark();
-        if identity != self.identity || boot != 0 && self.boot.is_some_and(|ours| ours != boot) {
-            self.header.set(Word::SYNC_ERROR, 0);
+        let has_rebooted = boot != 0 && self.boot.is_some_and(|ours| ours != boot);
+        if identity != self.identity || has_rebooted {
+            self.header.marks().forget_sync_failure();
         }
-        let Some(mark) = mark else { return writer.rebuild().map(|()| self.vouch()) };
+        let Some(mark) = mark else { return writer.rebuild().map(|()| self.announce_adopted()) };
         writer.allocate_for(0)?;
         // The mark says that everything is on disk, which of a copy is not yet true. A failure is
         // kept in the file for the next write to report, and opening goes on, so a repair can.
         let file = self.opened()?;
         let _ = self.to_disk(|| file.sync_data());
-        self.header.set(Word::CLEAN, 1);
-        self.header.set(Word::PROTECTED_LIMIT, writer.protected_limit(&mark));
-        self.header.set(Word::DURABLE_MARK, 0);
-        self.header.set_mark(self.signed(mark), &writer.layout);
-        self.vouch();
+        self.header.marks().adopt_clean(self.signed(mark), &writer.layout);
+        self.announce_adopted();
         Ok(())
     }
 
     fn forget_allocation(&self) {
-        self.header.set(Word::ALLOCATED, 0);
-        self.header.set(Word::PREPARED, 0);
+        self.header.free_space().forget_allocated();
+        self.header.free_space().forget_prepared();
     }
 
     /// Gives disk space to the header, the indexes, and what the ring will take over from them.

@@ -1,13 +1,11 @@
 //! Dirty entries: those that a backing store does not have yet.
 
-use std::sync::atomic::Ordering::Relaxed;
-
-use super::header::Tally;
+use super::header::{SlotChange, Tally};
 use super::index::read::Found;
-use super::recovery::loss::LOST_VALUE;
+use super::recovery::loss::{self, LOST_VALUE};
 use super::{Draft, Engine, Writer};
 use crate::error::{Error, ErrorKind, Result};
-use crate::format::{KeyHash, Kind, Position, Record, Word};
+use crate::format::{KeyHash, Kind, Position, Record};
 
 impl Engine {
     /// The key's dirty record, even if it has expired or is a tombstone, with its value.
@@ -26,11 +24,17 @@ impl Engine {
         }
     }
 
+    /// Fails if a key that is not in the cache may be stale in the store.
+    pub fn require_store_has_newest(&self, key: KeyHash) -> Result<()> {
+        let mut slots = self.index.matches(key);
+        loss::require_none(self, slots.any(|at| loss::is_dirty_with_no_record(self, at.number)))
+    }
+
     /// A position at or before the oldest dirty record. Records become dirty only at the head, so
     /// a stretch once found clean is not searched again.
     pub(super) fn oldest_dirty(&self) -> Position {
         let (tail, end) = (self.header.tail(), self.header.indexed());
-        let known = self.header.position(Word::DIRTY_FROM).max(tail).min(end);
+        let known = self.header.dirty().none_before().max(tail).min(end);
         let is_dirty = |record| self.live(record).is_some_and(|live| live.is_dirty());
         let first = self.scan_ahead(known, end).find(|step| step.record().is_none_or(is_dirty));
         let found = match first {
@@ -42,7 +46,7 @@ impl Engine {
         if !self.is_mapped() {
             return known;
         }
-        self.header.atomic(Word::DIRTY_FROM).store(found.to_word(), Relaxed);
+        self.header.dirty().note_none_before(found);
         found
     }
 }
@@ -56,10 +60,10 @@ impl Writer<'_> {
             return Ok(());
         }
         let mut values = self.indexed(draft.key, self.hash(draft.key));
-        match kind == Kind::Clear || values.any(|live| live.is_dirty()) {
-            true => Err(ErrorKind::Dirty.into()),
-            false => Ok(()),
+        if kind == Kind::Clear || values.any(|live| live.is_dirty()) {
+            return Err(ErrorKind::Dirty.into());
         }
+        Ok(())
     }
 
     /// Removes a key whose value in the store is about to change. Beside dirty entries it is logged
@@ -67,9 +71,13 @@ impl Writer<'_> {
     pub fn uncache(&mut self, key: &[u8], hash: KeyHash) -> Result<()> {
         let removal = Draft::remove(key)?;
         let may_hide_one = self.header.dirty_entries() > 0
-            && removal.header.record_len() <= self.header.get(Word::LARGEST)
+            && removal.header.record_len() <= self.header.bounds().largest()
             && self.indexed(key, hash).next().is_none();
-        if may_hide_one { self.store(&removal, hash) } else { self.remove(key, hash).map(drop) }
+        if may_hide_one {
+            self.commit_uncounted(&removal, hash)
+        } else {
+            self.remove(key, hash).map(drop)
+        }
     }
 
     /// Lets an entry be evicted now that the store has it, unless it was rewritten meanwhile.
@@ -78,7 +86,10 @@ impl Writer<'_> {
         if self.indexed(key, hash).any(|live| live.is_dirty() && live.record.is_same_entry(written))
         {
             let removal = Draft::remove(key)?;
-            self.store(&Draft { header: removal.header.with_kind(Kind::Clean), ..removal }, hash)?;
+            self.commit_uncounted(
+                &Draft { header: removal.header.with_kind(Kind::Clean), ..removal },
+                hash,
+            )?;
         }
         Ok(())
     }
@@ -88,7 +99,9 @@ impl Writer<'_> {
             let tally = self.header.tally() - live.tally() + Tally::one(live.record.len(), false);
             let slot = live.at.slot.dirty(false);
             self.change_twin(&live.record, slot);
-            self.change_slot(live.at.number, slot, tally, self.header.tail());
+            let change =
+                SlotChange { number: live.at.number, slot, tally, tail: self.header.tail() };
+            self.header.journal().change(&self.index, change);
         }
     }
 }

@@ -6,15 +6,18 @@
 //! holder finishes what a dead one began (`recovery`). A file that lives on disk is read in as it
 //! is needed (`paging`). The ring and the index grow in place (`layout`).
 //!
+//! The header's words belong to the small types of `header`. Neither they nor the ring can be
+//! reached from outside this module.
+//!
 //! An [`Engine`] can read. A [`Bookkeeper`] holds the lock word, and can also sync. A [`Writer`]
 //! has waited for the shared guards too, and can change entries.
 
 mod adopt;
 mod dirty;
+mod figures;
 mod freshness;
 mod header;
 mod index;
-mod label;
 mod layout;
 mod locks;
 mod log;
@@ -30,21 +33,24 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 pub(crate) use index::read::{Found, has_expired};
+pub(crate) use index::values::ValueInRing;
 pub(crate) use index::walk::Cursor;
+pub(crate) use locks::copier::CopierLock;
 pub(crate) use locks::flight::KeyLock;
 pub(crate) use locks::frozen::{Frozen, SharedLock};
 pub(crate) use locks::held::{Bookkeeper, EntryLock, EvictionHook, Writer};
 #[cfg(feature = "disk")]
 pub(crate) use locks::sole::SoleUse;
 pub(crate) use locks::store::{StoreAccess, StoreLock};
-pub(crate) use locks::wait::{Deadline, Hold, Holding};
+pub(crate) use locks::wait::{Deadline, Hold, HoldNote};
 pub(crate) use locks::word::Lock;
 pub(crate) use log::draft::{Draft, Parts};
 pub(crate) use open::Access;
 pub(crate) use recovery::copy::Copier;
-pub(crate) use space::{Content, DirtyVictim, entry_limit};
+pub(crate) use recovery::{check::check, inspect::inspect};
+pub(crate) use space::{DirtyVictim, Occupancy, entry_limit};
 
-use crate::error::{Context, Error, ErrorKind, Result};
+use crate::error::{Context, Result};
 use crate::format::{Identity, KeyHash, Layout, Superblock};
 use crate::sys::descriptor::{Descriptor, Opened, id_of};
 use crate::sys::host::FileSystem;
@@ -57,8 +63,8 @@ pub(crate) struct Engine {
     pub superblock: Superblock,
     pub layout: Layout,
     pub identity: Identity,
-    pub header: header::SharedHeader,
-    pub ring: log::ring::Ring,
+    header: header::SharedHeader,
+    ring: log::ring::Ring,
     index: index::buckets::Index,
     /// These two are `None` unless the file has one and is writable.
     next_index: Option<index::buckets::Index>,
@@ -69,19 +75,19 @@ pub(crate) struct Engine {
     /// As it was asked for, which a copy of the file inherits.
     pub residence: Residence,
     clock_rate: space::policy::ClockRate,
-    pub local: Arc<Local>,
+    local: Arc<Local>,
     remapping: layout::Remapping,
     retirement: Arc<retire::Retirement>,
 }
 
 /// What a handle keeps of one file through every change of its layout.
-pub(crate) struct Local {
-    pub freshness: freshness::Freshness,
+struct Local {
+    freshness: freshness::Freshness,
     first_metadata: Metadata,
     /// Whether the handle has found the file adopted, which it then stays.
     is_adopted: AtomicBool,
     /// `None` unless it is writable.
-    locks: Option<LockFile>,
+    lock_file: Option<LockFile>,
     owner: locks::owner::OwnerCell,
     hints: Hints,
     touched: touch::Touched,
@@ -135,18 +141,17 @@ impl Engine {
     /// Whether this handle may change the file's bytes.
     #[inline]
     pub fn is_writable(&self) -> bool {
-        matches!(self.access, Access::ReadWrite | Access::Volatile)
+        self.access != Access::ReadOnly
     }
 
-    /// Why it may not.
-    #[cold]
-    fn refusal_to_write(&self) -> Error {
-        let cause =
-            "the file was deleted or moved, and this process cannot make or open another there";
-        match self.access {
-            Access::Abandoned => Error::unsupported(cause),
-            _ => ErrorKind::ReadOnly.into(),
-        }
+    #[inline(always)]
+    pub fn locks(&self) -> locks::Locks<'_> {
+        locks::Locks(self)
+    }
+
+    #[inline(always)]
+    fn pager(&self) -> paging::Pager<'_> {
+        paging::Pager(self)
     }
 
     /// The file, for a system call that is made at once.

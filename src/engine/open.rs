@@ -14,7 +14,7 @@ use super::{Deadline, Engine, Local, Writer};
 use crate::error::{Context, ErrorKind, Result};
 use crate::format::{
     FileOffset, HEADER_LEN, Layout, MARK_OFFSETS, Position, SUPERBLOCK_LEN, SUPERBLOCK_OFFSETS,
-    Superblock, Word,
+    Superblock,
 };
 use crate::sys::descriptor::Descriptor;
 use crate::sys::host;
@@ -29,8 +29,6 @@ pub(crate) enum Access {
     /// Read-write, in a file that vanishes with its users and so is never synced.
     Volatile,
     ReadOnly,
-    /// Empty and read-only, since the file has gone and no other can be had.
-    Abandoned,
 }
 
 impl Engine {
@@ -68,18 +66,18 @@ impl Engine {
         let writer = Writer::of_unshared(&mut engine, None);
         writer.reset(start, start);
         writer.allocate_for(0)?;
-        writer.note_wiped();
         let header = &engine.header;
-        header.set(Word::POLICY, policy.to_word());
-        header.set(Word::EPOCH, 1);
-        header.set_position(Word::STATS_START, start);
+        header.free_space().note_wiped();
+        header.ranking().set_policy(policy);
+        header.log().begin_epoch(1);
+        header.counters().reset();
         let mark = engine.signed(engine.mark());
         for _ in MARK_OFFSETS {
-            header.set_mark(mark, &engine.layout);
+            header.marks().set(mark, &engine.layout);
         }
-        engine.vouch();
+        engine.announce_adopted();
         // Last, so that a file formatted in place is a cache only once it is whole.
-        header.set_superblock(&superblock);
+        header.layouts().set_superblock(&superblock);
         Ok(engine)
     }
 
@@ -113,7 +111,7 @@ impl Engine {
         }
     }
 
-    /// `layout` is the file's while `LAYOUT` is `word`.
+    /// `layout` is the file's while the header's sequence is `word`.
     pub(super) fn map(
         file: Arc<Descriptor>,
         header: SharedHeader,
@@ -138,7 +136,7 @@ impl Engine {
                 freshness: Freshness::of(&header),
                 first_metadata: metadata,
                 is_adopted: false.into(),
-                locks: locks.context("open the file again to lock it")?,
+                lock_file: locks.context("open the file again to lock it")?,
                 owner: Default::default(),
                 hints: Default::default(),
                 touched: Default::default(),

@@ -25,7 +25,7 @@ pub(super) struct Retirement {
 
 impl Engine {
     /// Says that a larger ring, or another file, has taken this one's place.
-    pub fn retire(&self) {
+    pub(super) fn retire(&self) {
         if self.layout.ring_len() >= LEAST_LEN {
             self.retirement.last_mapping.store(Some(Arc::new(self.ring.mapping())));
         }

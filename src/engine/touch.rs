@@ -4,10 +4,10 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Engine;
-use crate::format::Word;
+use super::header::SharedHeader;
 use crate::sys::{clock, file};
 
-/// When this handle last did, or zeros.
+/// When this handle last moved the time, or zeros.
 #[derive(Default)]
 pub(super) struct Touched {
     second: AtomicU64,
@@ -15,34 +15,34 @@ pub(super) struct Touched {
     head: AtomicU64,
 }
 
-impl Engine {
+impl Touched {
     /// Comes before a write.
-    pub(super) fn touch_once_a_second(&self) {
-        if self.local.touched.second.load(Relaxed) != clock::second() {
-            self.touch();
+    pub fn once_a_second(&self, engine: &Engine) {
+        if self.second.load(Relaxed) != clock::second() {
+            self.touch(engine);
         }
     }
 
-    /// Covers the writes since then, when a sync or a close says that a copy may be due.
-    pub fn touch_if_written(&self) {
-        let (head, millis) =
-            (self.local.touched.head.load(Relaxed), self.local.touched.millis.load(Relaxed));
+    /// Covers the writes since the last touch, when a sync or a close says that a copy may be due.
+    pub fn if_written(&self, engine: &Engine) {
+        let millis = self.millis.load(Relaxed);
+        let is_written = millis != 0 && self.head.load(Relaxed) != engine.head().to_word();
         // Files are stamped by the coarse clock, so a second touch in its tick would do nothing.
-        if millis != 0 && head != self.header.head().to_word() && millis != clock::coarse_millis() {
-            self.touch();
+        if is_written && millis != clock::coarse_millis() {
+            self.touch(engine);
         }
     }
 
-    fn touch(&self) {
-        self.local.touched.second.store(clock::second(), Relaxed);
-        self.local.touched.millis.store(clock::coarse_millis(), Relaxed);
-        self.local.touched.head.store(self.header.head().to_word(), Relaxed);
-        let _ = self.file.get().and_then(|file| file::touch(&file, Word::SPARE.offset()));
+    fn touch(&self, engine: &Engine) {
+        self.second.store(clock::second(), Relaxed);
+        self.millis.store(clock::coarse_millis(), Relaxed);
+        self.head.store(engine.head().to_word(), Relaxed);
+        let _ = engine.file.get().and_then(|it| file::touch(&it, SharedHeader::spare_offset()));
     }
 }
 
 impl Drop for Engine {
     fn drop(&mut self) {
-        self.touch_if_written();
+        self.local.touched.if_written(self);
     }
 }

@@ -155,6 +155,19 @@ pub enum ErrorKind {
     /// The call makes no sense for this file or handle.
     #[error("{0}")]
     Unsupported(String),
+    /// Others have gone on to another file, and this handle cannot follow them. It tries again on
+    /// each call.
+    #[error("the file was replaced or deleted, and this handle cannot follow: {0}")]
+    Replaced(String),
+    /// The call must put a new file in this one's place, and nothing can be renamed there.
+    #[error("the file cannot be replaced: {0}")]
+    Irreplaceable(String),
+    /// The call needs a larger ring.
+    #[error("{0}; resize the cache first")]
+    TooSmall(String),
+    /// A program that does not follow the protocol has locked the file.
+    #[error("another program holds an fcntl lock on the whole file")]
+    ForeignLock,
     /// A key or value does not decode as the type of a typed view.
     #[error("what is stored is not a `{expected}`: {cause}")]
     #[non_exhaustive]
@@ -195,6 +208,18 @@ impl Error {
 
     pub(crate) fn invalid(cause: impl Into<String>) -> Self {
         ErrorKind::InvalidInput(cause.into()).into()
+    }
+
+    pub(crate) fn replaced(cause: impl fmt::Display) -> Self {
+        ErrorKind::Replaced(cause.to_string()).into()
+    }
+
+    pub(crate) fn irreplaceable(cause: &str) -> Self {
+        ErrorKind::Irreplaceable(cause.into()).into()
+    }
+
+    pub(crate) fn too_small(cause: &str) -> Self {
+        ErrorKind::TooSmall(cause.into()).into()
     }
 
     pub(crate) fn unsupported(cause: &str) -> Self {
@@ -243,6 +268,10 @@ impl Error {
             NewerVersion { .. }
             | UnknownFeatures { .. }
             | NetworkFileSystem(_)
+            | Replaced(_)
+            | Irreplaceable(_)
+            | TooSmall(_)
+            | ForeignLock
             | Unsupported(_) => io::ErrorKind::Unsupported,
             OutOfRange { .. } | Overflow | InvalidInput(_) | InheritedGuard => {
                 io::ErrorKind::InvalidInput

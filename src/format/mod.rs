@@ -28,7 +28,7 @@ pub(crate) use record::{Era, Header, Kind, MAX_HEADER_WORDS, MAX_KEY_LEN, Record
 pub(crate) use slot::{BUCKET_WORDS, KeyHash, SLOTS_PER_BUCKET, Slot, Usage};
 pub(crate) use sum::{value_sum, value_sum_of_pieces};
 pub(crate) use superblock::{SUPERBLOCK_LEN, SUPERBLOCK_OFFSETS, Superblock, VERSION};
-pub(crate) use word::{FLIGHT_SETS, FLIGHT_WAYS, LockByte, OUTSIZED_CELLS, STRIPES, Word};
+pub(crate) use word::{FLIGHT_SETS, FLIGHT_WAYS, LockByte, STRIPES, Word};
 
 /// Every section starts at a multiple of this, so the file suits any page size up to it.
 pub(crate) const SECTION_ALIGN: u64 = 64 << 10;

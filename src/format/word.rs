@@ -6,8 +6,6 @@ use super::{FileOffset, KeyHash, WORD_LEN};
 
 pub(crate) const FLIGHT_SETS: usize = 64;
 pub(crate) const FLIGHT_WAYS: usize = 8;
-/// Enough that the cells of the tail and the head never meet.
-pub(crate) const OUTSIZED_CELLS: usize = 80;
 pub(crate) const STRIPES: usize = 64;
 
 /// The number of a word, counted from the start of the file.
@@ -121,7 +119,6 @@ impl Word {
     /// One more than the position at which the rest of the ring was last all zeros, or zero.
     pub const WIPED: Self = Self::at(8864);
 
-    const OUTSIZED_TABLE: Self = Self::at(9216);
     const FLIGHT_TABLE: Self = Self::at(12288);
     const STRIPE_TABLE: Self = Self::at(16384);
 
@@ -136,7 +133,7 @@ impl Word {
         Self::at(offset.0 as usize)
     }
 
-    pub fn offset(self) -> FileOffset {
+    pub const fn offset(self) -> FileOffset {
         FileOffset(self.0 as u64 * WORD_LEN)
     }
 
@@ -148,10 +145,6 @@ impl Word {
 
     pub const fn plus(self, words: usize) -> Self {
         Self(self.0 + words)
-    }
-
-    pub fn outsized(cell: usize) -> Self {
-        Self::OUTSIZED_TABLE.plus(cell)
     }
 
     pub fn flight(set: usize, way: usize) -> Self {

@@ -1,12 +1,11 @@
 //! A get: a read that the statistics and the policy hear of, and that can be prefetched.
 
 use std::cell::Cell;
-use std::sync::atomic::Ordering::Relaxed;
 
 use super::buckets::Occupied;
 use crate::engine::Engine;
-use crate::format::{KeyHash, Position, Record, Word};
-use crate::sys::fork;
+use crate::engine::space::policy;
+use crate::format::{KeyHash, Position, Record};
 
 /// Every lookup prefetches a record that is shorter than this.
 const LONG_RECORD: u64 = 256;
@@ -32,13 +31,41 @@ impl Engine {
         hash: KeyHash,
         read: impl FnMut(&Record) -> Option<T>,
     ) -> Option<T> {
-        self.page_in(&[hash]);
-        self.get_paged_in(key, hash, read)
+        self.pager().before_gets(&[hash]);
+        self.get_expected(key, hash, read)
     }
 
-    /// The same for one of several keys that [`Self::page_in`] was given.
+    /// Says that the keys with these hashes are about to be got, so that their waits overlap.
+    #[inline]
+    pub fn expect_gets(&self, hashes: &[KeyHash]) {
+        hashes.iter().for_each(|&hash| self.index.prefetch(hash));
+        self.pager().before_gets(hashes);
+        hashes.iter().for_each(|&hash| self.prefetch_record(hash));
+    }
+
+    /// Says that a key is about to be written, and gives its hash. The wait for its bucket, and for
+    /// the disk, then comes before the lock is taken.
     #[inline(always)]
-    pub fn get_paged_in<T>(
+    pub fn expect_write(&self, key: &[u8], value_len: u64) -> KeyHash {
+        let hash = self.hash(key);
+        self.index.prefetch(hash);
+        self.pager().before_write(hash, key.len() as u64 + value_len);
+        hash
+    }
+
+    /// Says that a transaction will write this key.
+    pub fn expect_in_transaction(&self, key: &[u8]) {
+        self.pager().before_staging(key);
+    }
+
+    /// Says that a transaction of so many bytes is about to be committed.
+    pub fn expect_commit(&self, len: u64) {
+        self.pager().before_commit(len);
+    }
+
+    /// [`Self::get`] of a key that [`Self::expect_gets`] has been told of.
+    #[inline(always)]
+    pub fn get_expected<T>(
         &self,
         key: &[u8],
         hash: KeyHash,
@@ -68,14 +95,11 @@ impl Engine {
         values.into_iter().map(|(value, found)| self.note_use((value, found.slot))).collect()
     }
 
-    /// Each thread counts in a stripe of its own, so that readers share no line that they write.
     #[inline]
-    fn count_get(&self, hit: bool) {
+    fn count_get(&self, is_hit: bool) {
         // Under an outdated layout, the get is about to be made again.
         if self.is_writable() && self.is_mapped() {
-            let stripe = fork::thread_number();
-            let counter = if hit { Word::hits(stripe) } else { Word::misses(stripe) };
-            self.header.atomic(counter).fetch_add(1, Relaxed);
+            self.header.counters().count_get(is_hit);
         }
     }
 
@@ -83,7 +107,7 @@ impl Engine {
     fn note_use<T>(&self, (result, slot): (T, Option<Occupied>)) -> T {
         // An index that has been outgrown may be a part of the ring by now.
         if let Some(at) = slot.filter(|_| self.is_writable() && self.is_mapped()) {
-            self.index.note_usage(at, self.used(Some(at.slot.usage())));
+            self.index.note_usage(at, policy::used(self, Some(at.slot.usage())));
         }
         result
     }
@@ -91,20 +115,15 @@ impl Engine {
     /// Writes to the key's likely slot without changing it, if a hit would change it.
     pub(in crate::engine) fn prepare_to_note_use(&self, hash: KeyHash) {
         if let Some(at) = self.index.matches(hash).next().filter(|_| self.is_writable())
-            && self.is_changed_by_use(at.slot.usage())
+            && policy::is_changed_by_use(self, at.slot.usage())
         {
             self.index.replace(at, at.slot);
         }
     }
 
-    #[inline]
-    pub fn prefetch_bucket(&self, hash: KeyHash) {
-        self.index.prefetch(hash);
-    }
-
     /// Starts fetching the record that a key most likely has.
     #[inline]
-    pub fn prefetch_record(&self, hash: KeyHash) {
+    pub(in crate::engine) fn prefetch_record(&self, hash: KeyHash) {
         if let Some(position) = self.likely_position(hash) {
             self.ring.prefetch(position);
         }

@@ -3,4 +3,5 @@
 pub(super) mod buckets;
 pub(super) mod get;
 pub(super) mod read;
+pub(super) mod values;
 pub(super) mod walk;

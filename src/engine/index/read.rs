@@ -4,7 +4,7 @@
 //! space is reused. It notes the tail, finds the slot, copies, and starts again if the tail has
 //! passed the record. Every retry follows some writer's progress; a stopped writer causes none.
 //!
-//! A change of one slot is atomic by itself. A change of several sets the `REPLAY` word first, and
+//! A change of one slot is atomic by itself. A change of several begins a replay first, and
 //! a reader that overlaps one lays the log's unindexed stretch over what the index told it.
 //!
 //! A result counts only if the engine [is still mapped](Engine::is_mapped), which the caller checks.
@@ -15,9 +15,8 @@ use std::sync::atomic::fence;
 use super::buckets::Occupied;
 use crate::engine::Engine;
 use crate::engine::log::ring::Step;
-use crate::format::{Header, KeyHash, Kind, Position, Record, Word};
+use crate::format::{Header, KeyHash, Kind, Position, Record};
 use crate::sys::clock;
-use crate::types::Metadata;
 
 /// One value of a key.
 #[derive(Clone, Copy, Debug)]
@@ -137,11 +136,11 @@ impl Engine {
     #[inline(always)]
     fn only_value(&self, key: &[u8], hash: KeyHash) -> Result<Option<Found>, Overtaken> {
         // A rebuild replays the same log again, so only the generation tells of it afterwards.
-        let state = || (self.header.get(Word::GENERATION), self.header.get(Word::REPLAY));
+        let state = || (self.header.succession().generation(), self.header.log().replay());
         let before @ (_, replay) = state();
         let tail = self.header.tail();
         let first = self.next_indexed(&mut self.index.matches(hash), key, hash, tail)?;
-        if replay & 1 == 1
+        if replay.is_under_way()
             || state() != before
             || first.is_some_and(|(_, at)| at.slot.is_one_of_several())
         {
@@ -205,10 +204,10 @@ impl Engine {
         let in_ring = self.may_be_in_log(position, tail);
         let record = in_ring.then(|| self.ring.record(position)).flatten();
         // A position beyond the ring is damage only if the tail has not moved on meanwhile.
-        match self.has_passed(if in_ring { position } else { tail }) {
-            true => Err(Overtaken),
-            false => Ok(record.filter(|record| record.header.kind().has_value())),
+        if self.has_passed(if in_ring { position } else { tail }) {
+            return Err(Overtaken);
         }
+        Ok(record.filter(|record| record.header.kind().has_value()))
     }
 
     /// The key's unexpired values at one instant, oldest first.
@@ -237,21 +236,22 @@ impl Engine {
         key: &[u8],
         hash: KeyHash,
     ) -> Result<Vec<Found>, Overtaken> {
-        let (generation, tail) = (self.header.get(Word::GENERATION), self.header.tail());
+        let (generation, tail) = (self.header.succession().generation(), self.header.tail());
         let from = self.header.indexed().max(tail);
         let mut values = Vec::new();
         let mut matches = self.index.matches(hash);
         while let Some((record, occupied)) = self.next_indexed(&mut matches, key, hash, tail)? {
             values.push(Found { record, slot: Some(occupied) });
         }
-        let visible = self.header.indexed().max(self.header.position(Word::REPLAY));
+        let visible = self.header.indexed().max(self.header.log().replay().end());
         let to = values.iter().map(|found| found.record.end()).fold(visible, Position::max);
         values.retain(|found| found.record.position < from);
 
         for record in self.ring.scan(from, to).filter_map(Step::record) {
             let (kind, ordinal) = (record.header.kind(), record.header.ordinal());
             let of_this_key = record.hash == hash && self.ring.has_key(&record, key);
-            if kind == Kind::Clean || kind != Kind::Clear && !of_this_key {
+            let affects_key = kind == Kind::Clear || (of_this_key && kind != Kind::Clean);
+            if !affects_key {
                 continue;
             }
             let spares_others = matches!(kind, Kind::PutOne | Kind::RemoveOne);
@@ -259,25 +259,11 @@ impl Engine {
             values.extend(kind.has_value().then_some(Found { record, slot: None }));
         }
         let oldest = values.iter().map(|found| found.record.position).fold(from, Position::min);
-        if self.has_passed(oldest) || self.header.get(Word::GENERATION) != generation {
+        if self.has_passed(oldest) || self.header.succession().generation() != generation {
             Err(Overtaken)
         } else {
             Ok(values)
         }
-    }
-
-    pub fn metadata(&self, record: &Record) -> Metadata {
-        Metadata {
-            value_len: record.header.value_len(),
-            expiry: record.header.expiry(),
-            stamp: record.header.stamp(),
-            offset: self.layout.offset_of(record.position).0,
-        }
-    }
-
-    /// Whether the index holds no half-applied change.
-    pub fn is_settled(&self) -> bool {
-        self.header.get(Word::JOURNAL) == 0 && !self.header.is_replaying()
     }
 
     #[cold]
@@ -285,13 +271,10 @@ impl Engine {
         if !self.is_mapped() {
             return;
         }
-        match self.is_writable() {
-            true => self.header.atomic(Word::DAMAGED).fetch_add(1, Relaxed),
-            false => self.local.hints.damaged.fetch_add(1, Relaxed),
-        };
-    }
-
-    pub fn damaged_records(&self) -> u64 {
-        self.header.get(Word::DAMAGED).wrapping_add(self.local.hints.damaged.load(Relaxed))
+        if self.is_writable() {
+            self.header.counters().count_damaged(1);
+        } else {
+            self.local.hints.damaged.fetch_add(1, Relaxed);
+        }
     }
 }

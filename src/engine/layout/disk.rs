@@ -7,7 +7,7 @@ use std::io;
 
 use crate::engine::Writer;
 use crate::error::{Context, Result};
-use crate::format::{FileOffset, SECTION_ALIGN, Word};
+use crate::format::{FileOffset, SECTION_ALIGN};
 use crate::sys::file;
 
 /// The bytes that a small write prepares at most, which takes a few milliseconds at worst.
@@ -21,7 +21,8 @@ impl Writer<'_> {
     /// From the layout's end up to here, the file is zeros that have disk space.
     pub(in crate::engine) fn prepared(&self) -> Result<FileOffset> {
         let len = self.opened()?.metadata().context("examine the file")?.len();
-        let prepared = self.header.get(Word::PREPARED).min(len) / SECTION_ALIGN * SECTION_ALIGN;
+        let prepared =
+            self.header.free_space().prepared().0.min(len) / SECTION_ALIGN * SECTION_ALIGN;
         Ok(FileOffset(prepared).max(self.layout.end()))
     }
 
@@ -50,7 +51,7 @@ impl Writer<'_> {
             self.upgrade()?;
             file::require_within_limit(from.0 + len).needing(from.0 + len, "grow the file")?;
             file::extend(&*self.opened()?, from, len).needing(len, "grow the file")?;
-            self.header.set(Word::PREPARED, from.0 + len);
+            self.header.free_space().set_prepared(from + len);
         }
         Ok(from + len)
     }

@@ -1,7 +1,7 @@
 //! Filling a larger index, a few records at a time.
 //!
 //! Readers use the old index until the next is complete. Each write *backfills* the next with the
-//! live records of a further stretch of the log, up to `BACKFILLED`. A change to a slot is made to
+//! live records of a further stretch of the log. A change to a slot is made to
 //! its twin in the next index first, if it has one. Doing either twice does no harm, so whoever
 //! takes over from a dead writer goes on from where that one stopped.
 
@@ -11,7 +11,7 @@ use crate::engine::log::replay::Live;
 use crate::engine::log::ring::Step;
 use crate::engine::{Engine, Writer};
 use crate::error::Result;
-use crate::format::{Layout, Position, Record, Slot, Word};
+use crate::format::{Layout, Record, Slot};
 
 /// How many records are backfilled together. A write does at least one group, so that few pay for
 /// keeping two indexes.
@@ -27,21 +27,16 @@ impl Writer<'_> {
         if self.prepare(end, budget)? < end {
             return Ok(());
         }
-        self.header.set(Word::BACKFILLED, 0);
-        self.header.set(Word::PAGED_IN, 0);
+        self.header.layouts().restart_backfill();
+        self.header.layouts().set_paged_in(0);
         self.publish(Layout { next_index: Some(table), ..self.layout.successor() })
-    }
-
-    /// The position from which the log has yet to be backfilled.
-    pub(in crate::engine) fn backfilled(&self) -> Position {
-        self.header.position(Word::BACKFILLED).max(self.header.tail()).min(self.header.head())
     }
 
     /// Backfills a group of records and at least so many bytes of the log, and switches to the next
     /// index if that completes it.
     pub(in crate::engine) fn backfill(&mut self, bytes: u64) -> Result<()> {
         let Some(next) = &self.engine().next_index else { return Ok(()) };
-        let (from, head) = (self.backfilled(), self.header.head());
+        let (from, head) = (self.header.layouts().backfilled(), self.header.head());
         let (mut position, mut group) = (from, Vec::with_capacity(GROUP));
         loop {
             // The buckets of a whole group are on their way before the first is needed.
@@ -56,14 +51,14 @@ impl Writer<'_> {
             for live in group.drain(..).filter_map(|record| self.live(record)) {
                 self.give_twin(next, &live);
             }
-            self.header.set_position(Word::BACKFILLED, position);
+            self.header.layouts().set_backfilled(position);
             if position >= head || position - from >= bytes {
                 break;
             }
         }
-        self.page_in_to_backfill(from, self.backfilled());
+        self.pager().before_backfill(from, self.header.layouts().backfilled());
         match self.layout.next_index {
-            Some(table) if self.backfilled() == head => {
+            Some(table) if self.header.layouts().backfilled() == head => {
                 let (old, mut layout) = (self.engine(), self.layout.successor());
                 layout.switch_to(table);
                 self.publish(layout)?;
@@ -108,7 +103,7 @@ impl Writer<'_> {
     /// Comes before slots are emptied whose keys are not known.
     pub(in crate::engine) fn restart_backfill(&self) {
         if let Some(next) = &self.next_index {
-            self.header.set(Word::BACKFILLED, 0);
+            self.header.layouts().restart_backfill();
             next.clear();
         }
     }
@@ -128,7 +123,7 @@ impl Writer<'_> {
     /// would go on finding overwritten values through the first index.
     fn blind_readers_of_version_1(&self, old: &Engine) {
         let is_first = old.layout.index == self.superblock.first_layout().index;
-        if is_first && self.header.superblock().is_ok_and(|it| it.was_upgraded) {
+        if is_first && self.header.layouts().superblock().is_ok_and(|it| it.was_upgraded) {
             old.index.clear();
         }
     }

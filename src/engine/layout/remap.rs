@@ -15,7 +15,7 @@ use crate::engine::Engine;
 use crate::engine::header::SharedHeader;
 use crate::engine::space::policy::ClockRate;
 use crate::error::{Context, ErrorKind, Result};
-use crate::format::{Layout, Superblock, Word};
+use crate::format::{Layout, LockByte, Superblock, VERSION};
 
 pub(in crate::engine) struct Remapping {
     /// `LAYOUT` as it was when this engine's layout was last found to be the file's.
@@ -38,12 +38,13 @@ pub(in crate::engine) fn read_layout(
     superblock: &Superblock,
 ) -> Result<(Layout, u64)> {
     loop {
-        let word = header.get(Word::LAYOUT);
-        let layouts = [superblock.first_layout()].into_iter().chain(header.layouts());
-        let (layouts, marks) = (Vec::from_iter(layouts), header.sealed_marks());
+        let word = header.layouts().sequence();
+        let mut layouts = vec![superblock.first_layout()];
+        layouts.extend(header.layouts().sound_copies());
+        let marks = header.marks().sealed();
         // After the layouts, since the file is lengthened before one is published.
         let actual = file.metadata().context("examine the file")?.len();
-        if header.get(Word::LAYOUT) != word {
+        if header.layouts().sequence() != word {
             continue;
         }
         let needed = marks.into_iter().flatten().map(|mark| mark.layout).min().unwrap_or(0);
@@ -59,10 +60,10 @@ impl Engine {
     /// they found means nothing, and is no sign of damage.
     #[inline(always)]
     pub fn is_mapped(&self) -> bool {
-        // Pairs with the store in `SharedHeader::publish`, which comes before any write that
+        // Pairs with the store in `Layouts::publish`, which comes before any write that
         // depends on the new layout.
         fence(Acquire);
-        self.header.get(Word::LAYOUT) == self.remapping.seen.load(Relaxed)
+        self.header.layouts().sequence() == self.remapping.seen.load(Relaxed)
     }
 
     /// `LAYOUT` as it was when this engine's layout was the file's.
@@ -125,6 +126,16 @@ impl Engine {
             history: self.history.clone(),
             ..*self
         })
+    }
+
+    /// Whether a writer has the file open that would go on under the first layout.
+    pub fn is_shared_with_version_1(&self) -> bool {
+        self.version() < VERSION && self.locks().is_read_locked(LockByte::BUILDING)
+    }
+
+    /// The file's version now.
+    pub(in crate::engine) fn version(&self) -> u64 {
+        self.live_header().layouts().superblock().unwrap_or(self.superblock).version
     }
 
     pub(super) fn file_layout(&self) -> Result<(Layout, u64)> {

@@ -3,7 +3,7 @@
 use super::PIECE;
 use crate::engine::Writer;
 use crate::error::Result;
-use crate::format::{FileOffset, Layout, Limits, Position, SECTION_ALIGN, Word, ring_len_for};
+use crate::format::{FileOffset, Layout, Limits, Position, SECTION_ALIGN, ring_len_for};
 use crate::sys::mapping::HUGE_PAGE;
 
 /// From this length on, a ring grows by whole huge pages, and its extents are in step with them.
@@ -85,19 +85,16 @@ impl Writer<'_> {
             return self.publish(layout);
         }
         // Old records and old indexes will lie ahead of the head, where a clear would expect zeros.
-        self.header.set(Word::WIPED, 0);
+        self.header.free_space().forget_wiped();
         if self.superblock.is_sparse {
-            self.header.set(Word::ALLOCATED, 0);
+            self.header.free_space().forget_allocated();
         }
         let needs_sync = free_cut.is_none() && self.carry_over(cut, &layout)?;
         self.publish(layout)?;
         if needs_sync {
             return self.sync_with_mark();
         }
-        // The head now has further to go before it comes round to what is protected.
-        if self.header.get(Word::PROTECTED_LIMIT) != 0 {
-            self.header.add(Word::PROTECTED_LIMIT, added);
-        }
+        self.header.marks().note_growth(added);
         Ok(())
     }
 
@@ -105,10 +102,8 @@ impl Writer<'_> {
     /// The end of the list is best, since a new extent may simply continue the last.
     fn cut_in_free_space(&self) -> Option<Position> {
         let (head, ring_len) = (self.header.head(), self.layout.ring_len());
-        let mut last = self.header.tail() + ring_len;
-        if self.header.get(Word::PROTECTED_LIMIT) != 0 {
-            last = last.min(self.header.position(Word::PROTECTED_LIMIT));
-        }
+        let lap_end = self.header.tail() + ring_len;
+        let last = self.header.marks().protected_limit().map_or(lap_end, |it| it.min(lap_end));
         let place = self.layout.place_of(head);
         let next_boundary = |unit: u64| head + (place.next_multiple_of(unit).min(ring_len) - place);
         [ring_len, HUGE_PAGE, SECTION_ALIGN].map(next_boundary).into_iter().find(|&cut| cut <= last)
@@ -125,7 +120,7 @@ impl Writer<'_> {
         }
         let new = self.mapped_as(layout.clone(), layout.sequence)?;
         // If `layout` is never published, a next index must not take this space for zeros.
-        self.header.set(Word::PREPARED, 0);
+        self.header.free_space().forget_prepared();
         new.ring.window(cut).copy_from(self.ring.window(cut), 0, len as usize);
         if were_synced {
             self.to_disk(|| new.ring.sync(cut, cut + len))?;

@@ -8,7 +8,7 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use super::wait::{Hold, Holding};
+use super::wait::{Hold, HoldNote};
 use crate::engine::Engine;
 use crate::error::Result;
 use crate::format::{KeyHash, LockByte};
@@ -28,8 +28,8 @@ pub(super) struct Beacon {
 
 impl Beacon {
     /// Notes that this thread holds it.
-    pub fn holding(&self, engine: &Engine) -> Holding {
-        engine.holding(Hold::Beacon(self.byte))
+    pub fn holding(&self, engine: &Engine) -> HoldNote {
+        HoldNote::new(engine, Hold::Beacon(self.byte))
     }
 }
 
@@ -44,10 +44,11 @@ impl Directory {
     /// Whether the beacon for `subject` is held. It fails if this thread holds it.
     pub fn is_lit(&self, engine: &Engine, subject: u64) -> Result<bool> {
         let byte = self.byte(subject);
-        match self.file.is_shared(byte) {
-            true => engine.refuse_if_holding(&[Hold::Beacon(byte)]).map(|()| true),
-            false => Ok(false),
+        let is_lit = self.file.is_shared(byte);
+        if is_lit {
+            engine.locks().refuse_if_holding(&[Hold::Beacon(byte)])?;
         }
+        Ok(is_lit)
     }
 
     pub fn light(self, subject: u64) -> io::Result<Beacon> {

@@ -10,10 +10,10 @@ pub(crate) struct CopierLock {
     _lock: ByteLock,
 }
 
-impl Engine {
-    pub fn try_lock_copier(&self) -> Result<Option<CopierLock>> {
+impl CopierLock {
+    pub fn try_acquire(engine: &Engine) -> Result<Option<Self>> {
         // The copy could never be finished past this thread's guard.
-        self.refuse_if_holding(&[Hold::Exclusive, Hold::Shared])?;
-        Ok(self.try_exclusive(LockByte::COPIER)?.map(|lock| CopierLock { _lock: lock }))
+        engine.locks().refuse_if_holding(&[Hold::Exclusive, Hold::Shared])?;
+        Ok(engine.locks().try_exclusive(LockByte::COPIER)?.map(|lock| Self { _lock: lock }))
     }
 }

@@ -3,12 +3,12 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
-use super::wait::{Deadline, Hold, Holding};
-use super::word::{Lock, PASSING, require_same_process};
+use super::wait::{Deadline, Hold, HoldNote};
+use super::word::{Lock, require_same_process};
 use crate::engine::log::ring::value_offset;
 use crate::engine::{Bookkeeper, Engine};
 use crate::error::{ErrorKind, Result};
-use crate::format::{LockByte, Record, Word, value_sum};
+use crate::format::{LockByte, Record, value_sum};
 use crate::sys::fork;
 use crate::sys::lock::ByteLock;
 
@@ -49,7 +49,7 @@ impl<'a> Frozen<'a> {
 /// An fcntl read lock that holds writers off.
 pub(crate) struct SharedLock {
     _lock: ByteLock,
-    _holding: Holding,
+    _holding: HoldNote,
     engine: Arc<Engine>,
     fork_generation: u32,
 }
@@ -58,21 +58,20 @@ impl SharedLock {
     pub fn acquire(engine: Arc<Engine>, deadline: &mut Deadline) -> Result<Self> {
         // Passing through the writer lock queues new guards behind a waiting writer. A thread that
         // has a guard already can neither queue, as that writer waits for it, nor jump the queue.
-        let passing = match engine.this_thread_holds(Hold::Shared) {
-            true if engine.header.get(Word::LOCK) & PASSING == 0
-                && engine.is_writer_at_work()? =>
-            {
-                return Err(ErrorKind::Deadlock.into());
-            }
-            true => None,
-            false => Some(Lock::acquire_as(&*engine, PASSING, deadline)?),
+        let locks = engine.locks();
+        let passing = if !locks.this_thread_holds(Hold::Shared) {
+            Some(Lock::acquire_as(&*engine, true, deadline)?)
+        } else if !engine.header.lock().state().is_passing() && locks.is_writer_at_work()? {
+            return Err(ErrorKind::Deadlock.into());
+        } else {
+            None
         };
         let holder = "another program's lock on the file";
-        let lock = deadline.wait_for(holder, || engine.try_shared(LockByte::SHARED))?;
-        engine.header.set(Word::SHARED, 1);
+        let lock = deadline.wait_for(holder, || locks.try_shared(LockByte::SHARED))?;
+        engine.header.lock().note_shared_guard();
         drop(passing);
         let engine = if engine.is_mapped() { engine } else { engine.remapped()? };
-        let holding = engine.holding(Hold::Shared);
+        let holding = HoldNote::new(&engine, Hold::Shared);
         Ok(Self { _lock: lock, _holding: holding, engine, fork_generation: fork::generation() })
     }
 

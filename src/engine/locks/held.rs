@@ -4,9 +4,9 @@ use std::ops::Deref;
 use std::sync::Arc;
 
 use super::word::Lock;
-use crate::engine::{Deadline, Engine};
+use crate::engine::{Deadline, Draft, Engine};
 use crate::error::{Error, Result};
-use crate::format::Word;
+use crate::format::KeyHash;
 use crate::types::{Eviction, Verdict};
 
 pub(crate) type EvictionHook = Arc<dyn Fn(&Eviction<'_>) -> Verdict + Send + Sync>;
@@ -39,8 +39,8 @@ impl<E: Deref<Target = Engine>> Lock<E> {
     /// Waits for the shared guards to go. No new one can pass the word meanwhile.
     #[inline(always)]
     pub fn exclude_readers(self, deadline: &mut Deadline) -> Result<EntryLock<E>> {
-        if self.engine().header.get(Word::SHARED) != 0 {
-            self.engine().outwait_shared_guards(deadline)?;
+        if self.engine().header.lock().may_have_shared_guards() {
+            self.engine().locks().outwait_shared_guards(deadline)?;
         }
         Ok(EntryLock(self))
     }
@@ -58,7 +58,20 @@ impl<E: Deref<Target = Engine>> Lock<E> {
 }
 
 impl<E: Deref<Target = Engine>> EntryLock<E> {
-    /// A pending log is replayed first.
+    /// Commits one record, and gives the books for a sync.
+    #[inline(always)]
+    pub fn put<'a>(
+        &'a mut self,
+        draft: &Draft<'_>,
+        hash: KeyHash,
+        hook: Option<&'a EvictionHook>,
+    ) -> Result<Bookkeeper<'a>> {
+        let mut writer = Writer::new(self.0.bookkeeper()?.engine, hook);
+        writer.commit_one(draft, hash)?;
+        Ok(writer.books)
+    }
+
+    /// For any other change. That may look at the entries first, so a pending log is replayed now.
     #[inline(always)]
     pub fn writer<'a>(&'a mut self, hook: Option<&'a EvictionHook>) -> Result<Writer<'a>> {
         self.0.bookkeeper()?.mark_open()?;

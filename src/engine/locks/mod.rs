@@ -11,3 +11,9 @@ pub(super) mod sole;
 pub(super) mod store;
 pub(super) mod wait;
 pub(super) mod word;
+
+use super::Engine;
+
+/// An engine's means of taking locks on its file, and of seeing those that others hold.
+#[derive(Clone, Copy)]
+pub(crate) struct Locks<'a>(pub(super) &'a Engine);

@@ -1,4 +1,4 @@
-//! This engine's fcntl locks, and the one among them that says that it is alive.
+//! A handle's fcntl locks, and the one among them that says that the handle is alive.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -6,10 +6,10 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use arc_swap::ArcSwapOption;
 
-use super::word::{HANDED_OVER, PASSING, PID_SHIFT};
-use crate::engine::Engine;
-use crate::error::{Context, Error, Result};
-use crate::format::{LockByte, Word};
+use super::Locks;
+use crate::engine::header::LockState;
+use crate::error::{Context, ErrorKind, Result};
+use crate::format::LockByte;
 use crate::sys::lock::{self, ByteLock, LockFile};
 
 const ATTEMPTS: u32 = 1 << 16;
@@ -24,76 +24,82 @@ pub(in crate::engine) struct OwnerCell {
 }
 
 /// An owner byte that is [fragile](ByteLock::is_fragile), and so serves for one hold of the word.
-pub(super) type Loan = Option<Box<ByteLock>>;
+pub(super) type OwnerForOneHold = Option<Box<ByteLock>>;
 
-impl Engine {
+impl Locks<'_> {
     /// What to put in the lock word.
     #[inline]
-    pub(super) fn owner_word(&self, flags: u64) -> Result<(u64, Loan)> {
-        if self.local.owner.losses.load(Acquire) == lock::losses() {
-            return Ok((self.local.owner.word.load(Relaxed) | flags, None));
+    pub(super) fn as_owner(&self, is_passing: bool) -> Result<(LockState, OwnerForOneHold)> {
+        let cell = &self.0.local.owner;
+        if cell.losses.load(Acquire) == lock::losses() {
+            return Ok((LockState(cell.word.load(Relaxed)).passing(is_passing), None));
         }
-        self.claim_owner(flags)
+        self.claim_owner(is_passing)
     }
 
-    /// Has the next writer see that the program has not closed the byte's descriptor.
+    /// Has the next writer see that the program has not closed the owner byte's descriptor.
     pub fn doubt_owner(&self) {
-        self.local.owner.losses.store(0, Relaxed);
+        self.0.local.owner.losses.store(0, Relaxed);
     }
 
     /// A handle that writes comes here at least once a second.
     #[cold]
-    fn claim_owner(&self, flags: u64) -> Result<(u64, Loan)> {
-        let word_of = |id: u32| u64::from(std::process::id()) << PID_SHIFT | u64::from(id);
-        let losses = lock::losses();
-        let (word, loan) = loop {
-            let current = self.local.owner.owner.load_full();
+    fn claim_owner(&self, is_passing: bool) -> Result<(LockState, OwnerForOneHold)> {
+        let (cell, losses) = (&self.0.local.owner, lock::losses());
+        let (id, for_one_hold) = loop {
+            let current = cell.owner.load_full();
             if let Some((id, _)) = current.as_deref().filter(|(_, lock)| lock.is_held()) {
-                break (word_of(*id), None);
+                break (*id, None);
             }
             let (id, lock) = self.lock_owner_byte()?;
             if lock.is_fragile() {
-                break (word_of(id), Some(Box::new(lock)));
+                break (id, Some(Box::new(lock)));
             }
-            self.local.owner.owner.compare_and_swap(&current, Some(Arc::new((id, lock))));
+            cell.owner.compare_and_swap(&current, Some(Arc::new((id, lock))));
         };
+        let state = LockState::of_owner(id);
         // Who only passes writes nothing, and leaves the rest to the next that does.
-        if flags & PASSING == 0 {
-            self.touch_once_a_second();
-            if loan.is_none() {
-                self.local.owner.word.store(word, Relaxed);
-                self.local.owner.losses.store(losses, Release);
+        if !is_passing {
+            self.0.local.touched.once_a_second(self.0);
+            if for_one_hold.is_none() {
+                cell.word.store(state.0, Relaxed);
+                cell.losses.store(losses, Release);
             }
         }
-        Ok((word | flags, loan))
+        Ok((state.passing(is_passing), for_one_hold))
     }
 
     /// Numbers are not reused, so a byte once seen unlocked stays so while a waiter takes over.
     fn lock_owner_byte(&self) -> Result<(u32, ByteLock)> {
-        self.locks()?;
+        self.file()?;
         for _ in 0..ATTEMPTS {
-            let id = self.header.atomic(Word::NEXT_OWNER).fetch_add(1, Relaxed) as u32;
-            let usable = u64::from(id) > HANDED_OVER && id != self.header.get(Word::LOCK) as u32;
-            if usable && let Some(lock) = self.try_exclusive(LockByte::owner(id))? {
+            if let Some(id) = self.0.header.lock().draw_owner()
+                && let Some(lock) = self.try_exclusive(LockByte::owner(id))?
+            {
                 return Ok((id, lock));
             }
         }
-        Err(Error::unsupported("another program holds an fcntl lock on the whole file"))
+        Err(ErrorKind::ForeignLock.into())
     }
 
-    fn locks(&self) -> Result<&LockFile> {
-        self.local.locks.as_ref().ok_or_else(|| self.refusal_to_write())
+    fn file(&self) -> Result<&LockFile> {
+        self.0.local.lock_file.as_ref().ok_or_else(|| ErrorKind::ReadOnly.into())
     }
 
     pub(super) fn try_exclusive(&self, byte: LockByte) -> Result<Option<ByteLock>> {
-        self.locks()?.try_exclusive(byte).context("lock the file")
+        self.file()?.try_exclusive(byte).context("lock the file")
     }
 
     pub(super) fn try_shared(&self, byte: LockByte) -> Result<Option<ByteLock>> {
-        self.locks()?.try_shared(byte).context("lock the file")
+        self.file()?.try_shared(byte).context("lock the file")
     }
 
     pub(in crate::engine) fn is_locked(&self, byte: LockByte) -> Result<bool> {
-        lock::is_locked(&*self.opened()?, byte).context("test a lock on the file")
+        lock::is_locked(&*self.0.opened()?, byte).context("test a lock on the file")
+    }
+
+    /// False if the descriptor has been lost.
+    pub(in crate::engine) fn is_read_locked(&self, byte: LockByte) -> bool {
+        self.0.file.get().is_ok_and(|file| lock::is_shared(&file, byte))
     }
 }

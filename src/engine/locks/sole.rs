@@ -18,25 +18,23 @@ pub(crate) struct SoleUse {
     beacon: Option<Beacon>,
 }
 
-impl Engine {
+impl SoleUse {
     /// `None` if another has it. The caller must then see that this file is still current.
-    pub fn try_use_alone(&self, path: Option<&Path>) -> Result<Option<SoleUse>> {
-        let Some(lock) = self.try_exclusive(LockByte::SOLE_USE)? else { return Ok(None) };
+    pub fn try_acquire(engine: &Engine, path: Option<&Path>) -> Result<Option<Self>> {
+        let Some(lock) = engine.locks().try_exclusive(LockByte::SOLE_USE)? else { return Ok(None) };
         let directory = path.and_then(|path| Directory::of(path).ok());
-        if directory.as_ref().map_or(Ok(false), |it| it.is_lit(self, BEACON))? {
+        if directory.as_ref().map_or(Ok(false), |it| it.is_lit(engine, BEACON))? {
             return Ok(None);
         }
         let beacon = directory.and_then(|directory| directory.light(BEACON).ok());
-        Ok(Some(SoleUse { lock: Mutex::new((self.identity, lock)), beacon }))
+        Ok(Some(Self { lock: Mutex::new((engine.identity, lock)), beacon }))
     }
-}
 
-impl SoleUse {
     /// Moves the lock to the cache's present file. False if another has taken that over.
     pub fn follow(&self, engine: &Engine) -> Result<bool> {
         let mut held = self.lock.lock().unwrap_or_else(PoisonError::into_inner);
         if held.0 != engine.identity {
-            match engine.try_exclusive(LockByte::SOLE_USE)? {
+            match engine.locks().try_exclusive(LockByte::SOLE_USE)? {
                 Some(lock) => *held = (engine.identity, lock),
                 // One that sees the beacon lets go again.
                 None => return Ok(self.beacon.is_some()),

@@ -1,9 +1,9 @@
 //! The lock that orders calls to a backing store.
 
-use super::wait::{Deadline, Hold, Holding};
+use super::wait::{Deadline, Hold, HoldNote};
 use crate::engine::Engine;
 use crate::error::Result;
-use crate::format::{LockByte, Word};
+use crate::format::LockByte;
 use crate::sys::lock::ByteLock;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -15,31 +15,39 @@ pub(crate) enum StoreAccess {
 
 pub(crate) struct StoreLock {
     _lock: ByteLock,
-    _holding: Holding,
+    _holding: HoldNote,
 }
 
-impl Engine {
+impl StoreLock {
     /// The caller must then see that this file is still current.
-    pub fn lock_store(&self, access: StoreAccess, deadline: &mut Deadline) -> Result<StoreLock> {
-        self.refuse_if_holding(&[Hold::Store, Hold::Exclusive, Hold::Shared])?;
-        let holder = "a call to the backing store";
+    pub fn acquire(engine: &Engine, access: StoreAccess, deadline: &mut Deadline) -> Result<Self> {
+        let (locks, holder) = (engine.locks(), "a call to the backing store");
+        locks.refuse_if_holding(&[Hold::Store, Hold::Exclusive, Hold::Shared])?;
         let lock = if access == StoreAccess::Shared {
-            deadline.wait_for(holder, || match self.is_locked(LockByte::STORE_QUEUE)? {
-                true => Ok(None),
-                false => self.try_shared(LockByte::STORE),
+            deadline.wait_for(holder, || {
+                let is_awaited = locks.is_locked(LockByte::STORE_QUEUE)?;
+                if is_awaited { Ok(None) } else { locks.try_shared(LockByte::STORE) }
             })?
         } else {
-            let _next = deadline.wait_for(holder, || self.try_exclusive(LockByte::STORE_QUEUE))?;
-            deadline.wait_for(holder, || self.try_exclusive(LockByte::STORE))?
+            let _next = deadline.wait_for(holder, || locks.try_exclusive(LockByte::STORE_QUEUE))?;
+            deadline.wait_for(holder, || locks.try_exclusive(LockByte::STORE))?
         };
         // What a dead write-back left.
-        self.header.set(Word::IN_FLIGHT, 0);
-        Ok(StoreLock { _lock: lock, _holding: self.holding(Hold::Store) })
+        engine.header.dirty().set_in_flight(0);
+        Ok(Self { _lock: lock, _holding: HoldNote::new(engine, Hold::Store) })
+    }
+
+    /// For the lock's holder. While `send` runs, others can see that so many entries are on their way.
+    pub fn with_in_flight<T>(engine: &Engine, entries: u64, send: impl FnOnce() -> T) -> T {
+        engine.header.dirty().set_in_flight(entries);
+        let outcome = send();
+        engine.header.dirty().set_in_flight(0);
+        outcome
     }
 
     /// The entries that a live process is writing back.
-    pub fn in_flight(&self) -> Result<u64> {
-        let count = self.header.get(Word::IN_FLIGHT);
-        Ok(if count > 0 && self.is_locked(LockByte::STORE)? { count } else { 0 })
+    pub fn in_flight(engine: &Engine) -> Result<u64> {
+        let count = engine.header.dirty().in_flight();
+        Ok(if count > 0 && engine.locks().is_locked(LockByte::STORE)? { count } else { 0 })
     }
 }

@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::marker::PhantomData;
 use std::time::{Duration, Instant};
 
+use super::Locks;
 use crate::engine::Engine;
 use crate::error::{CHANGES, ErrorKind, Result};
 use crate::format::{KeyHash, LockByte};
@@ -103,21 +104,15 @@ struct Note {
 thread_local!(static NOTES: RefCell<Vec<Note>> = const { RefCell::new(Vec::new()) });
 
 /// Notes a [`Hold`] for this thread until dropped.
-pub(crate) struct Holding {
+pub(crate) struct HoldNote {
     note: Note,
     not_send: PhantomData<*const ()>,
 }
 
-impl Engine {
+impl Locks<'_> {
     fn note(&self, hold: Hold) -> Note {
-        let file = (!matches!(hold, Hold::Beacon(_))).then(|| self.identity.file());
+        let file = (!matches!(hold, Hold::Beacon(_))).then(|| self.0.identity.file());
         Note { file, fork_generation: fork::generation(), hold }
-    }
-
-    pub fn holding(&self, hold: Hold) -> Holding {
-        let note = self.note(hold);
-        let _ = NOTES.try_with(|notes| notes.borrow_mut().push(note));
-        Holding { note, not_send: PhantomData }
     }
 
     pub fn this_thread_holds(&self, hold: Hold) -> bool {
@@ -125,14 +120,22 @@ impl Engine {
     }
 
     pub(in crate::engine) fn refuse_if_holding(&self, holds: &[Hold]) -> Result<()> {
-        match holds.iter().any(|&hold| self.this_thread_holds(hold)) {
-            true => Err(ErrorKind::Deadlock.into()),
-            false => Ok(()),
+        if holds.iter().any(|&hold| self.this_thread_holds(hold)) {
+            return Err(ErrorKind::Deadlock.into());
         }
+        Ok(())
     }
 }
 
-impl Drop for Holding {
+impl HoldNote {
+    pub fn new(engine: &Engine, hold: Hold) -> Self {
+        let note = engine.locks().note(hold);
+        let _ = NOTES.try_with(|notes| notes.borrow_mut().push(note));
+        Self { note, not_send: PhantomData }
+    }
+}
+
+impl Drop for HoldNote {
     fn drop(&mut self) {
         let _ = NOTES.try_with(|notes| {
             let mut notes = notes.borrow_mut();

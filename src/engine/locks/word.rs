@@ -5,29 +5,22 @@
 //! that byte's number into the word. A waiter that finds the holder's byte unlocked knows that
 //! the holder is dead, and takes over. No process ID is involved.
 //!
-//! Waiters poll, so unlocking is one plain store. One that has waited long raises `HUNGRY`; the
-//! holder then leaves the word as `HANDED_OVER`, which only a thread that has slept may take.
+//! Waiters poll, so unlocking is one plain store. One that has waited long asks for a handover; the
+//! holder then leaves the word in a state that only a thread that has slept may take.
 
 use std::mem::ManuallyDrop;
 use std::ops::Deref;
-use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::time::Duration;
 
-use super::owner::Loan;
+use super::Locks;
+use super::owner::OwnerForOneHold;
 use super::wait::{Deadline, Hold};
 use crate::engine::Engine;
+use crate::engine::header::LockState;
 use crate::error::{ErrorKind, Result};
-use crate::format::{LockByte, Word};
-use crate::sys::host::{wait_on, wake_one};
+use crate::format::LockByte;
 use crate::sys::{fork, holder};
 use crate::types::LockHolder;
-
-const FREE: u64 = 0;
-pub(super) const HANDED_OVER: u64 = 1;
-/// Beside the owner's number: the holder is only passing through, to take a shared lock.
-pub(super) const PASSING: u64 = 1 << 32;
-/// Above that, the holder's process ID, only so that people can be told.
-pub(super) const PID_SHIFT: u32 = 40;
 
 /// The pauses, in spins, between tries before a waiter sleeps. The first outlast one put. The rest
 /// are long on purpose: a writer that keeps the lock for a run keeps the header's cache lines too.
@@ -36,21 +29,20 @@ const HUNGRY_AFTER: Duration = Duration::from_millis(2);
 /// Even a caller that will not wait waits this long for a holder that is only passing.
 const PASSING_GRACE: Duration = Duration::from_secs(1);
 
-impl Engine {
+impl Locks<'_> {
     pub fn is_writer_at_work(&self) -> Result<bool> {
-        self.holder_word().map_or(Ok(false), |word| self.is_locked(LockByte::owner(word as u32)))
+        let state = self.0.live_header().lock().state();
+        Ok(state.is_held() && self.is_locked(state.owner())?)
     }
 
-    pub(in crate::engine) fn lock_holder(&self) -> Result<Option<LockHolder>> {
-        let Some(word) = self.holder_word() else { return Ok(None) };
-        let (pid, owner) = ((word >> PID_SHIFT) as u32, LockByte::owner(word as u32));
-        let is_alive = self.is_locked(owner)?;
-        let pid_here = holder::find(pid, self.identity.file(), owner);
-        Ok(Some(LockHolder { pid, pid_here, is_alive }))
-    }
-
-    fn holder_word(&self) -> Option<u64> {
-        Some(self.live_header().get(Word::LOCK)).filter(|word| ![FREE, HANDED_OVER].contains(word))
+    pub(in crate::engine) fn holder(&self) -> Result<Option<LockHolder>> {
+        let state = self.0.live_header().lock().state();
+        if !state.is_held() {
+            return Ok(None);
+        }
+        let is_alive = self.is_locked(state.owner())?;
+        let pid_here = holder::find(state.pid(), self.0.identity.file(), state.owner());
+        Ok(Some(LockHolder { pid: state.pid(), pid_here, is_alive }))
     }
 
     #[cold]
@@ -59,55 +51,42 @@ impl Engine {
             self.refuse_if_holding(&[Hold::Shared])?;
             deadline.pause("a shared guard")?;
         }
-        self.header.set(Word::SHARED, 0);
+        self.0.header.lock().note_shared_guards_gone();
         Ok(())
-    }
-
-    /// In a forked child the lock is still the parent's. The loan ends after the word is free.
-    #[cold]
-    fn unlock_slowly(&self, is_ours: bool, _loan: Loan) {
-        if is_ours && self.header.get(Word::HUNGRY) == 0 {
-            self.header.set(Word::LOCK, FREE);
-        } else if is_ours {
-            self.header.set(Word::HUNGRY, 0);
-            self.header.set(Word::LOCK, HANDED_OVER);
-            wake_one(self.header.atomic(Word::LOCK));
-        }
     }
 
     /// Puts `ours` in the lock word. Returns whether it was taken from a dead holder.
     #[cold]
-    fn contend(&self, ours: u64, deadline: &mut Deadline) -> Result<bool> {
+    fn contend(&self, ours: LockState, deadline: &mut Deadline) -> Result<bool> {
         self.refuse_if_holding(&[Hold::Exclusive, Hold::Shared])?;
-        let word = self.header.atomic(Word::LOCK);
-        let take = |seen| word.compare_exchange(seen, ours, Acquire, Relaxed).is_ok();
+        let word = self.0.header.lock();
         for spins in SPINS {
             (0..spins).for_each(|_| std::hint::spin_loop());
-            if word.load(Relaxed) == FREE && take(FREE) {
+            if word.state() == LockState::FREE && word.take(LockState::FREE, ours) {
                 return Ok(false);
             }
         }
         let mut slept = false;
         loop {
-            let seen = word.load(Relaxed);
+            let seen = word.state();
             let mut pause = deadline.next_pause("the holder of the writer lock");
             match seen {
-                HANDED_OVER if !slept && pause.is_ok() => {}
-                FREE | HANDED_OVER if take(seen) => return Ok(false),
-                FREE | HANDED_OVER => continue,
-                _ if !self.is_locked(LockByte::owner(seen as u32))? && take(seen) => {
-                    return Ok(true);
+                LockState::HANDED_OVER if !slept && pause.is_ok() => {}
+                LockState::FREE | LockState::HANDED_OVER if word.take(seen, ours) => {
+                    return Ok(false);
                 }
-                _ if seen & PASSING != 0 && deadline.waited() < PASSING_GRACE => {
+                LockState::FREE | LockState::HANDED_OVER => continue,
+                _ if !self.is_locked(seen.owner())? && word.take(seen, ours) => return Ok(true),
+                _ if seen.is_passing() && deadline.waited() < PASSING_GRACE => {
                     pause = pause.or(Ok(Duration::from_micros(50)));
                 }
                 _ => {}
             }
             let pause = pause?;
             if deadline.waited() >= HUNGRY_AFTER {
-                self.header.set(Word::HUNGRY, 1);
+                word.ask_for_handover();
             }
-            wait_on(word, seen, pause);
+            word.sleep(seen, pause);
             slept = true;
         }
     }
@@ -118,19 +97,20 @@ pub(crate) struct Lock<E: Deref<Target = Engine>> {
     engine: E,
     fork_generation: u32,
     /// Dropped by hand and out of line, which keeps the usual unlock short.
-    loan: ManuallyDrop<Loan>,
+    owner: ManuallyDrop<OwnerForOneHold>,
 }
 
 impl<E: Deref<Target = Engine>> Lock<E> {
     /// Takes the lock, and finishes the work of a holder that died.
     #[inline(always)]
     pub fn acquire(engine: E, deadline: &mut Deadline) -> Result<Self> {
-        Self::acquire_as(engine, 0, deadline)
+        Self::acquire_as(engine, false, deadline)
     }
 
+    /// With `is_passing`, the caller wants the lock only on its way to a shared guard.
     #[inline(always)]
-    pub(super) fn acquire_as(engine: E, flags: u64, deadline: &mut Deadline) -> Result<Self> {
-        let (lock, holder_died) = Self::seize(engine, flags, deadline)?;
+    pub(super) fn acquire_as(engine: E, is_passing: bool, deadline: &mut Deadline) -> Result<Self> {
+        let (lock, holder_died) = Self::seize(engine, is_passing, deadline)?;
         lock.settle(holder_died)?;
         Ok(lock)
     }
@@ -139,17 +119,14 @@ impl<E: Deref<Target = Engine>> Lock<E> {
     #[inline(always)]
     pub(in crate::engine) fn seize(
         engine: E,
-        flags: u64,
+        is_passing: bool,
         deadline: &mut Deadline,
     ) -> Result<(Self, bool)> {
-        let (ours, loan) = engine.owner_word(flags)?;
-        let word = engine.header.atomic(Word::LOCK);
-        let holder_died = word.compare_exchange(FREE, ours, Acquire, Relaxed).is_err()
-            && engine.contend(ours, deadline)?;
-        Ok((
-            Self { engine, fork_generation: fork::generation(), loan: ManuallyDrop::new(loan) },
-            holder_died,
-        ))
+        let (ours, owner) = engine.locks().as_owner(is_passing)?;
+        let holder_died = !engine.header.lock().take(LockState::FREE, ours)
+            && engine.locks().contend(ours, deadline)?;
+        let owner = ManuallyDrop::new(owner);
+        Ok((Self { engine, fork_generation: fork::generation(), owner }, holder_died))
     }
 
     /// The engine of the file's layout, which only the holder changes.
@@ -175,19 +152,24 @@ impl<E: Deref<Target = Engine>> Lock<E> {
 impl<E: Deref<Target = Engine>> Drop for Lock<E> {
     #[inline(always)]
     fn drop(&mut self) {
-        let header = &self.engine.header;
-        let is_ours = self.fork_generation == fork::generation();
-        if is_ours && header.get(Word::HUNGRY) == 0 && self.loan.is_none() {
-            header.set(Word::LOCK, FREE);
-        } else {
-            self.engine.unlock_slowly(is_ours, self.loan.take());
+        // In a forked child the lock is still the parent's.
+        if self.fork_generation == fork::generation() {
+            self.engine.header.lock().release();
+        }
+        // The owner's byte must stay locked until the word is free.
+        if self.owner.is_some() {
+            drop_out_of_line(self.owner.take());
         }
     }
 }
 
+#[cold]
+fn drop_out_of_line(_: OwnerForOneHold) {}
+
 pub(super) fn require_same_process(fork_generation: u32) -> Result<()> {
-    match fork_generation == fork::generation() {
-        true => Ok(()),
-        false => Err(ErrorKind::InheritedGuard.into()),
+    if fork_generation == fork::generation() {
+        Ok(())
+    } else {
+        Err(ErrorKind::InheritedGuard.into())
     }
 }

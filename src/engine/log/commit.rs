@@ -1,38 +1,43 @@
 //! Appending to the log. Everything that can fail comes before the first byte is written.
 
 use super::draft::{Draft, NEXT_ORDINAL};
-use crate::engine::{DirtyVictim, Engine, Writer, entry_limit};
-use crate::error::{Limit, Result};
-use crate::format::{Era, Header, KeyHash, Kind, Position, Record, Word};
-
-impl Engine {
-    /// Whether the cache takes an entry of this size, if need be after growing.
-    #[inline]
-    pub fn check_size(&self, header: &Header) -> Result<()> {
-        let capacity = self.layout.limits.most.capacity;
-        let limit = entry_limit(capacity, self.header.policy(), header.is_dirty());
-        if header.kind().has_value() {
-            Limit::Entry.check(header.payload_len(), limit)
-        } else {
-            Ok(())
-        }
-    }
-
-    /// Whether a transaction was committed to the log and has not been replayed.
-    pub fn needs_replay(&self) -> bool {
-        let logged = self.header.position(Word::LOGGED);
-        logged > self.header.indexed()
-    }
-}
+use crate::engine::space::policy;
+use crate::engine::{DirtyVictim, Writer};
+use crate::error::Result;
+use crate::format::{Header, KeyHash, Kind, Position, Record};
 
 impl Writer<'_> {
-    /// Commits one record and replays it.
+    /// Commits one record. The steps are those of "Writing" in `format-spec/protocol.md`.
+    #[inline(always)]
+    fn commit_steps(
+        &mut self,
+        draft: &Draft<'_>,
+        hash: KeyHash,
+        victim: DirtyVictim,
+    ) -> Result<()> {
+        // 1. The lock was taken in the file that the path leads to, mapped as it now is.
+        // 2. The mark on disk must stop saying that the index is there too.
+        self.mark_open()?;
+        // 3. An earlier writer may have left a transaction in the log.
+        self.replay();
+        // 4. Make room, by growing or at the tail.
+        self.admit_one(draft, hash, victim)?;
+        // 5. Sync, if recovery still needs the bytes at the head.
+        self.prepare_to_write(draft.header.record_len())?;
+        // 6. Write the record. Its header comes last, and is the commit point.
+        let record = self.write_at_head(draft, hash);
+        // 7 and 8. Take the head past the record, and enter it in the index.
+        self.advance_head_and_index(&record, draft.key);
+        Ok(())
+    }
+
+    /// Commits one record, and tells the statistics and the policy's clock.
     #[inline]
     pub fn commit_one(&mut self, draft: &Draft<'_>, hash: KeyHash) -> Result<()> {
         self.commit_one_with(draft, hash, DirtyVictim::IsKept)
     }
 
-    /// The same with a say in what becomes of a dirty victim.
+    /// [`Self::commit_one`], with a say in what becomes of a dirty victim.
     #[inline]
     pub fn commit_one_with(
         &mut self,
@@ -40,38 +45,32 @@ impl Writer<'_> {
         hash: KeyHash,
         dirty_victim: DirtyVictim,
     ) -> Result<()> {
-        self.admit_one(draft, hash, dirty_victim)?;
-        self.commit_admitted(draft, hash);
-        Ok(())
-    }
-
-    #[inline(always)]
-    pub(super) fn commit_admitted(&mut self, draft: &Draft<'_>, hash: KeyHash) {
-        self.store_admitted(draft, hash);
+        self.commit_steps(draft, hash, dirty_victim)?;
         self.count(&draft.header);
-    }
-
-    /// [`Self::commit_one`], unknown to the statistics and the policy's clock.
-    #[inline]
-    pub(in crate::engine) fn store(&mut self, draft: &Draft<'_>, hash: KeyHash) -> Result<()> {
-        self.admit_one(draft, hash, DirtyVictim::IsKept)?;
-        self.store_admitted(draft, hash);
         Ok(())
     }
 
-    #[inline]
-    pub(in crate::engine) fn store_admitted(&mut self, draft: &Draft<'_>, hash: KeyHash) {
-        let record = self.place(draft.header, hash, self.header.head());
-        self.write_alone(&record, draft);
-        self.index_written(&record, draft.key);
+    /// Commits a record that is no caller's put or removal.
+    #[inline(never)]
+    pub(in crate::engine) fn commit_uncounted(
+        &mut self,
+        draft: &Draft<'_>,
+        hash: KeyHash,
+    ) -> Result<()> {
+        self.commit_steps(draft, hash, DirtyVictim::IsKept)
     }
 
-    /// Takes the head past a record that has been written there, and replays it.
+    /// The last three steps, for a caller that has made the room in its own way.
+    pub(in crate::engine) fn append(&mut self, draft: &Draft<'_>, hash: KeyHash) {
+        let record = self.write_at_head(draft, hash);
+        self.advance_head_and_index(&record, draft.key);
+    }
+
     #[inline(always)]
-    pub(in crate::engine) fn index_written(&self, record: &Record, key: &[u8]) {
-        self.header.set_position(Word::HEAD, record.end());
+    pub(in crate::engine) fn advance_head_and_index(&self, record: &Record, key: &[u8]) {
+        self.header.log().set_head(record.end());
         self.apply(record, key);
-        self.finish_replay(record.end());
+        self.header.log().finish_replay(record.end());
     }
 
     /// Commits a transaction to the log. Nobody sees it until [`Self::replay`].
@@ -79,7 +78,9 @@ impl Writer<'_> {
         &mut self,
         drafts: impl Iterator<Item = Draft<'d>> + Clone,
     ) -> Result<()> {
-        self.admit_all(drafts.clone()).map(|()| self.log_admitted(drafts))
+        self.admit_all(drafts.clone())?;
+        self.log_admitted(drafts);
+        Ok(())
     }
 
     pub(super) fn log_admitted<'d>(&mut self, drafts: impl Iterator<Item = Draft<'d>>) {
@@ -93,8 +94,7 @@ impl Writer<'_> {
             self.count(&header);
             end = record.end();
         }
-        self.header.set_position(Word::HEAD, end);
-        self.header.set_position(Word::LOGGED, end);
+        self.header.log().leave_pending_until(end);
     }
 
     /// Completes a header for its place in the log.
@@ -108,17 +108,16 @@ impl Writer<'_> {
         if header.ordinal() == NEXT_ORDINAL {
             header = header.with_ordinal(position.to_word() + 1);
         }
-        let era = Era::new(self.header.get(Word::EPOCH), self.header.get(Word::ATTEMPT));
-        header.placed(position, self.header.tail(), era, hash)
+        header.placed(position, self.header.tail(), self.header.log().era(), hash)
     }
 
     #[inline]
-    fn count(&self, header: &Header) {
+    pub(super) fn count(&self, header: &Header) {
         if header.kind().has_value() {
-            self.header.add(Word::PUTS, 1);
-            self.note_write(header.record_len());
+            self.header.counters().count_put();
+            policy::note_write(self, header.record_len());
         } else if matches!(header.kind(), Kind::Remove | Kind::RemoveOne) {
-            self.header.add(Word::REMOVALS, 1);
+            self.header.counters().count_removal();
         }
     }
 }

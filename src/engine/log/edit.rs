@@ -5,13 +5,17 @@ use crate::engine::header::Tally;
 use crate::engine::index::read::{Found, has_expired};
 use crate::engine::{Bookkeeper, Engine, Writer};
 use crate::error::{ErrorKind, Result};
-use crate::format::{KeyHash, Record, Word};
+use crate::format::{KeyHash, Label, Record};
 use crate::types::EvictionReason;
 
 impl Bookkeeper<'_> {
     /// The key's newest value, in place.
     pub fn peek(&self, key: &[u8], hash: KeyHash) -> Option<(&[u8], Found)> {
         self.read_newest(key, hash, |found| Some((self.frozen().borrow(&found.record)?.1, *found)))
+    }
+
+    pub fn reset_stats(&self) {
+        self.header.counters().reset();
     }
 }
 
@@ -21,7 +25,7 @@ impl Writer<'_> {
         let present = self.indexed(key, hash).map(|live| !has_expired(&live.record.header)).max();
         match present {
             Some(_) => self.commit_one(&Draft::remove(key)?, hash)?,
-            None => drop(self.cancel_flight(hash)),
+            None => drop(self.header.flights().cancel(hash)),
         }
         Ok(present == Some(true))
     }
@@ -59,11 +63,13 @@ impl Writer<'_> {
             return Err(ErrorKind::Vetoed.into());
         }
         if values.is_empty() {
-            self.cancel_flight(hash);
+            self.header.flights().cancel(hash);
         } else {
-            self.store(&Draft::remove(key)?, hash)?;
+            self.commit_uncounted(&Draft::remove(key)?, hash)?;
         }
-        values.iter().for_each(|_| self.count_eviction(EvictionReason::Requested));
+        values
+            .iter()
+            .for_each(|_| self.header.counters().count_eviction(EvictionReason::Requested));
         Ok(!values.is_empty())
     }
 
@@ -89,7 +95,8 @@ impl Writer<'_> {
         }
         self.admit_rewrites(&drafts, hash, replaced)?;
         if let [only] = &drafts[..] {
-            self.commit_admitted(only, hash);
+            self.append(only, hash);
+            self.count(&only.header);
         } else {
             self.log_admitted(drafts.into_iter());
             self.replay();
@@ -99,7 +106,12 @@ impl Writer<'_> {
 
     pub fn clear(&mut self) -> Result<()> {
         self.commit_one(&Draft::clear(), self.hash(&[]))?;
-        self.header.set(Word::GROWTH_ERROR, 0);
+        self.header.layouts().forget_growth_failure();
         self.wipe()
+    }
+
+    /// Sets the label, durably.
+    pub fn set_label(&self, label: Label) -> Result<()> {
+        self.header.set_label(label, || self.sync_header())
     }
 }

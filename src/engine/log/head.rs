@@ -5,13 +5,11 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::sync::atomic::fence;
 
 use super::draft::Draft;
-use crate::engine::Writer;
+use crate::engine::{Writer, paging};
 use crate::error::Result;
-use crate::format::{Header, Kind, MAX_KEY_LEN, Position, Record, Word, parts_of};
+use crate::format::{Header, KeyHash, Kind, MAX_KEY_LEN, Position, Record, parts_of};
 use crate::sys::file;
 
-/// `ALLOCATED` once the whole ring has disk space.
-const ALL_ALLOCATED: u64 = u64::MAX;
 /// `pwrite` takes the record from a buffer, which is no longer than this.
 const LONGEST_FILE_WRITE: u64 = 64 << 10;
 
@@ -24,15 +22,15 @@ impl Writer<'_> {
         if self.is_protected(len) {
             self.sync_with_mark()?;
         }
-        self.blank_ahead(len);
+        paging::blank_ahead(self, len);
         Ok(())
     }
 
     /// Whether [`Self::require_writable`] has anything to find out.
     #[inline]
     pub(in crate::engine) fn may_fail_to_write(&self, len: u64) -> bool {
-        self.reach(len).to_word() > self.header.get(Word::ALLOCATED)
-            || self.header.get(Word::SYNC_ERROR) != 0
+        self.reach(len) > self.header.free_space().allocated()
+            || self.header.marks().has_sync_failed()
     }
 
     /// Fails now if writing the next `len` bytes is bound to fail.
@@ -43,8 +41,7 @@ impl Writer<'_> {
 
     #[inline]
     fn is_protected(&self, len: u64) -> bool {
-        let limit = self.header.get(Word::PROTECTED_LIMIT);
-        limit != 0 && (self.header.head() + len).to_word() > limit
+        self.header.marks().protected_limit().is_some_and(|limit| self.header.head() + len > limit)
     }
 
     /// The end of `len` bytes at the head, and of as much more as the key of a damaged header can
@@ -58,28 +55,24 @@ impl Writer<'_> {
     #[inline]
     pub(in crate::engine) fn allocate_for(&self, len: u64) -> Result<()> {
         let end = self.reach(len);
-        if end.to_word() > self.header.get(Word::ALLOCATED) {
-            self.allocate_until(end)
-        } else {
-            Ok(())
-        }
+        if end > self.header.free_space().allocated() { self.allocate_until(end) } else { Ok(()) }
     }
 
     #[cold]
     fn allocate_until(&self, end: Position) -> Result<()> {
         let (layout, head) = (&self.layout, self.header.head());
         let lap_start = head.back(layout.place_of(head));
-        let done = self.header.position(Word::ALLOCATED) - lap_start;
+        let done = self.header.free_space().allocated() - lap_start;
         let (unit, end_offset) = (self.file_system.allocation_unit(), layout.offset_of(end).0);
         let wanted = (end - lap_start) + (end_offset.next_multiple_of(unit) - end_offset);
         let (from, to, allocated) = if self.superblock.is_sparse && wanted < layout.ring_len() {
-            (done, wanted, (lap_start + wanted).to_word())
+            (done, wanted, Some(lap_start + wanted))
         } else {
-            (0, layout.ring_len(), ALL_ALLOCATED)
+            (0, layout.ring_len(), None)
         };
         let mut parts = parts_of(&layout.ring, from, to.saturating_sub(from));
         parts.try_for_each(|part| self.allocate(part, layout.end()))?;
-        self.header.set(Word::ALLOCATED, allocated);
+        self.header.free_space().set_allocated(allocated);
         Ok(())
     }
 
@@ -89,15 +82,17 @@ impl Writer<'_> {
     /// dirties a block. That suits a record after a sync, which is likely to be synced alone,
     /// unless it is write-back's.
     #[inline]
-    pub(super) fn write_alone(&mut self, record: &Record, draft: &Draft<'_>) {
+    pub(super) fn write_at_head(&mut self, draft: &Draft<'_>, hash: KeyHash) -> Record {
+        let record = self.place(draft.header, hash, self.header.head());
         // Some FUSE file systems keep `pwrite` and mappings apart, so the record is read back.
         let written = self.has_just_synced()
             && record.header.kind() != Kind::Clean
-            && self.write_to_file(record, draft).is_ok()
-            && self.ring.holds(record);
+            && self.write_to_file(&record, draft).is_ok()
+            && self.ring.holds(&record);
         if !written {
-            self.ring.write(record, draft);
+            self.ring.write(&record, draft);
         }
+        record
     }
 
     /// Whether nothing has been written since this handle's last sync.

@@ -1,11 +1,12 @@
 //! Applying records to the index. It cannot fail, and doing any part twice does no harm.
 
 use super::ring::Step;
-use crate::engine::header::Tally;
-use crate::engine::index::buckets::{Occupied, SlotNumber};
+use crate::engine::header::{SlotChange, Tally};
+use crate::engine::index::buckets::Occupied;
 use crate::engine::paging::{LONGEST_STREAMED, ReadAhead};
+use crate::engine::space::policy;
 use crate::engine::{Bookkeeper, Engine, Writer, has_expired};
-use crate::format::{KeyHash, Kind, Position, Record, Slot, Word};
+use crate::format::{KeyHash, Kind, Position, Record, Slot};
 
 /// How many records of a scan have their buckets fetched together.
 pub(in crate::engine) const GROUP: usize = 16;
@@ -141,30 +142,17 @@ impl Writer<'_> {
         mut apply: impl FnMut(&Record, &[u8]) -> bool,
     ) -> bool {
         let head = self.header.head();
-        self.reveal();
+        self.header.log().begin_replay();
         for step in self.scan_ahead(self.header.indexed(), head) {
             if let Step::Record(record) = step
                 && !self.ring.with_key(&record, |key| apply(&record, key))
             {
                 return false;
             }
-            self.header.set_position(Word::INDEXED, step.end());
+            self.header.log().set_indexed(step.end());
         }
-        self.finish_replay(head);
+        self.header.log().finish_replay(head);
         true
-    }
-
-    /// Makes the log up to the head visible at once, by sending readers to look in it.
-    fn reveal(&self) {
-        self.header.set(Word::REPLAY, self.header.head().to_word() | 1);
-    }
-
-    #[inline]
-    pub(in crate::engine) fn finish_replay(&self, head: Position) {
-        self.header.set_position(Word::INDEXED, head);
-        if self.header.is_replaying() {
-            self.header.set_position(Word::REPLAY, head);
-        }
     }
 
     #[inline]
@@ -176,13 +164,13 @@ impl Writer<'_> {
         if kind == Kind::Clean {
             return self.apply_clean(key, record.hash);
         }
-        self.cancel_flight(record.hash);
+        self.header.flights().cancel(record.hash);
         let (mut replaced, mut has_others) = (None, false);
         for old in self.indexed(key, record.hash) {
             let affected = matches!(kind, Kind::Put | Kind::Remove)
                 || old.record.header.ordinal() == record.header.ordinal();
             if old.at.slot.is_one_of_several() || !affected {
-                self.reveal();
+                self.header.log().begin_replay();
             }
             if !affected {
                 has_others = true;
@@ -204,13 +192,13 @@ impl Writer<'_> {
 
     #[cold]
     fn apply_clear(&self, record: &Record) {
-        self.reveal();
-        self.cancel_flights();
+        self.header.log().begin_replay();
+        self.header.flights().cancel_all();
         self.restart_backfill();
         self.index.clear();
-        self.header.set_tally_at(Word::TALLY, Tally::default());
-        self.reset_bounds();
-        self.header.set_position(Word::TAIL, record.position.max(self.header.tail()));
+        self.header.journal().restart_from(Tally::default());
+        self.header.bounds().reset();
+        self.header.log().set_tail(record.position.max(self.header.tail()));
     }
 
     #[inline]
@@ -220,10 +208,11 @@ impl Writer<'_> {
             None => (self.index.reserve(record.hash), None, Tally::default()),
         };
         let Some(number) = number.or_else(|| self.last_resort_slot(record)) else { return };
-        let slot = Slot::new(record.hash, record.position, self.written(record.hash, usage))
-            .one_of_several(has_others)
-            .dirty(record.header.is_dirty());
-        self.widen_bounds(record);
+        let slot =
+            Slot::new(record.hash, record.position, policy::written(self, record.hash, usage))
+                .one_of_several(has_others)
+                .dirty(record.header.is_dirty());
+        self.header.bounds().widen(record);
         if let Some(old) = &replaced {
             self.change_twin(&old.record, slot);
         }
@@ -231,52 +220,17 @@ impl Writer<'_> {
         if added == freed {
             return self.index.set(number, slot);
         }
-        self.change_slot(number, slot, self.header.tally() - freed + added, self.header.tail());
+        let (tally, tail) = (self.header.tally() - freed + added, self.header.tail());
+        self.header.journal().change(&self.index, SlotChange { number, slot, tally, tail });
     }
 
     /// Empties a slot and, in the same step, moves the tail.
     #[inline]
     pub(in crate::engine) fn unlink(&self, live: &Live, tail: Position) {
         self.change_twin(&live.record, Slot::EMPTY);
-        self.change_slot(live.at.number, Slot::EMPTY, self.header.tally() - live.tally(), tail);
+        let (number, tally) = (live.at.number, self.header.tally() - live.tally());
+        let change = SlotChange { number, slot: Slot::EMPTY, tally, tail };
+        self.header.journal().change(&self.index, change);
         self.index.release(live.record.hash, live.at.number);
-    }
-
-    /// Changes a slot, the tally and the tail so that a kill leaves all three old or all new.
-    #[inline]
-    pub(in crate::engine) fn change_slot(
-        &self,
-        number: SlotNumber,
-        slot: Slot,
-        tally: Tally,
-        tail: Position,
-    ) {
-        self.header.set(Word::JOURNAL_SLOT, slot.0);
-        self.header.set_position(Word::JOURNAL_TAIL, tail);
-        self.header.set_tally_at(Word::JOURNAL_TALLY, tally);
-        self.header.set(Word::JOURNAL, number.0 as u64 + 1);
-        self.perform(number, slot, tally, tail);
-    }
-
-    /// Finishes the [`Self::change_slot`] that a dead writer began.
-    pub(in crate::engine) fn redo_journal(&self) {
-        let number = SlotNumber(self.header.get(Word::JOURNAL).wrapping_sub(1) as usize);
-        let tail = self.header.position(Word::JOURNAL_TAIL);
-        if self.index.is_slot(number) && (self.header.tail()..=self.header.head()).contains(&tail) {
-            let slot = Slot(self.header.get(Word::JOURNAL_SLOT));
-            self.perform(number, slot, self.header.tally_at(Word::JOURNAL_TALLY), tail);
-        }
-        self.header.set(Word::JOURNAL, 0);
-    }
-
-    #[inline]
-    fn perform(&self, number: SlotNumber, slot: Slot, tally: Tally, tail: Position) {
-        self.index.set(number, slot);
-        self.header.set_tally_at(Word::TALLY, tally);
-        // Storing an unchanged tail would still take its line away from every reader.
-        if tail != self.header.tail() {
-            self.header.set_position(Word::TAIL, tail);
-        }
-        self.header.set(Word::JOURNAL, 0);
     }
 }

@@ -8,8 +8,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::ring::Ring;
 use crate::engine::{Access, Bookkeeper, Engine};
-use crate::error::{ErrorKind, Result};
-use crate::format::{Identity, Mark, Position, Record, Word};
+use crate::error::{Context, ErrorKind, Result};
+use crate::format::{Identity, Mark, Position, Record};
 use crate::sys::host;
 
 /// More unsynced bytes than this are written once without the lock, to keep writers moving.
@@ -19,11 +19,11 @@ impl Engine {
     /// The newest mark. If both copies are damaged, one that promises nothing.
     pub fn mark(&self) -> Mark {
         let tail = Some(self.header.tail()).filter(|tail| tail.is_reachable()).unwrap_or_default();
-        self.header.mark(&self.layout).unwrap_or_else(|| Mark {
+        self.header.marks().newest(&self.layout).unwrap_or_else(|| Mark {
             sequence: 0,
             tail,
             synced: tail,
-            epoch: self.header.get(Word::EPOCH),
+            epoch: self.header.log().epoch(),
             policy: self.header.policy(),
             clean: false,
             protected: false,
@@ -36,11 +36,29 @@ impl Engine {
     /// Whether the log up to `position` is known to survive a power cut. It needs no lock.
     pub fn is_durable_until(&self, position: Position) -> bool {
         // In this order, since a mark on its way to the disk is flagged before it is written.
-        let marked = self.header.mark(&self.layout).map(|mark| mark.synced);
-        self.access == Access::Volatile
-            || marked >= Some(position)
-                && self.header.disk_leads_to_mark()
-                && self.header.get(Word::NAME_UNSYNCED) == 0
+        let marks = self.header.marks();
+        let is_marked = marks.newest(&self.layout).is_some_and(|mark| mark.synced >= position);
+        let is_on_disk = is_marked && marks.disk_leads_to_newest() && marks.is_name_on_disk();
+        is_on_disk || self.access == Access::Volatile
+    }
+
+    /// For a new file, whose name a power cut can take away until its directory is synced.
+    pub fn note_name_unsynced(&self) {
+        self.header.marks().set_name_on_disk(false);
+    }
+
+    /// Runs `sync_directory`, unless the file's name is on disk already.
+    pub fn sync_name(&self, sync_directory: impl FnOnce() -> io::Result<()>) -> Result<()> {
+        if !self.header.marks().is_name_on_disk() {
+            sync_directory().context("sync the directory")?;
+            self.header.marks().set_name_on_disk(true);
+        }
+        Ok(())
+    }
+
+    /// Moves the modification time if the handle has written since it last did.
+    pub fn touch_if_written(&self) {
+        self.local.touched.if_written(self);
     }
 
     /// Fails if a sync has failed, as every later one would.
@@ -66,26 +84,21 @@ impl Engine {
     }
 
     pub(in crate::engine) fn sync_header(&self) -> Result<()> {
-        self.to_disk(|| self.header.0.sync())
+        self.to_disk(|| self.header.sync())
     }
 
-    /// Runs one sync call. After a failure the kernel marks the pages clean and reports success
-    /// next time, so the failure is kept in the file and fails every later sync.
+    /// Runs one sync call, unless an earlier one has failed.
     pub(in crate::engine) fn to_disk(&self, sync: impl FnOnce() -> io::Result<()>) -> Result<()> {
         match self.access {
             Access::ReadWrite => {}
             Access::Volatile => return Ok(()),
-            Access::ReadOnly | Access::Abandoned => return Err(self.refusal_to_write()),
+            Access::ReadOnly => return Err(ErrorKind::ReadOnly.into()),
         }
-        let error = match self.header.get(Word::SYNC_ERROR) {
-            0 => match sync().and_then(|()| host::flush_drive(&self.file)) {
-                Ok(()) => return Ok(()),
-                Err(error) => error,
-            },
-            errno => io::Error::from_raw_os_error(errno as i32),
-        };
-        let errno = error.raw_os_error().unwrap_or(nix::libc::EIO);
-        self.header.set(Word::SYNC_ERROR, u64::from(errno as u32).max(1));
+        let marks = self.header.marks();
+        let failure = marks.sync_failure();
+        let failure = failure.or_else(|| sync().and_then(|()| host::flush_drive(&self.file)).err());
+        let Some(error) = failure else { return Ok(()) };
+        marks.note_sync_failure(&error);
         Err(ErrorKind::SyncFailed(error).into())
     }
 }
@@ -103,10 +116,8 @@ impl Bookkeeper<'_> {
         let (tail, head) = (self.header.tail(), self.header.head());
         self.to_disk(|| self.ring.sync(mark.synced, head))?;
         // Recovery reads on from the mark on disk, so what follows that must stay until the next.
-        if self.header.get(Word::PROTECTED_LIMIT) == 0 {
-            self.header.set_position(Word::PROTECTED_LIMIT, mark.synced + self.layout.ring_len());
-        }
-        self.header.set_mark(Mark { tail, synced: head, ..mark }, &self.layout);
+        self.header.marks().protect_from(mark.synced, &self.layout);
+        self.header.marks().set(Mark { tail, synced: head, ..mark }, &self.layout);
         Ok(())
     }
 
@@ -117,7 +128,7 @@ impl Bookkeeper<'_> {
             record.end() == self.header.head()
                 && record.position.back(record.header.lag()) == self.header.tail()
         };
-        self.header.disk_leads_to_mark()
+        self.header.marks().disk_leads_to_newest()
             && mark.layout == self.layout.sequence
             && mark.policy == self.header.policy()
             && (mark.protected || !self.needs_protection())
@@ -138,7 +149,7 @@ impl Bookkeeper<'_> {
     /// Also writes the index, so that the file needs no rebuild until it is next changed.
     pub fn checkpoint(&self) -> Result<()> {
         // First, so that a kill at any later point leaves the next writer marking the file open.
-        self.header.set(Word::CLEAN, 1);
+        self.header.marks().note_may_be_clean();
         self.sync_indexes()?;
         // The header's words reach the disk with this first mark, before any mark says clean.
         self.sync_with_mark()?;
@@ -155,29 +166,19 @@ impl Bookkeeper<'_> {
     }
 
     fn write_mark(&self, mark: Mark) -> Result<()> {
-        // Until the sync returns, the disk may hold either mark, so the stricter limit applies.
-        let limit = self.protected_limit(&mark);
-        let limits = [limit, self.header.get(Word::PROTECTED_LIMIT)].into_iter();
-        self.header.set(Word::PROTECTED_LIMIT, limits.filter(|&it| it != 0).min().unwrap_or(0));
-        self.header.set_durable_mark(mark, &self.layout, || self.sync_header())?;
-        self.header.set(Word::PROTECTED_LIMIT, limit);
-        Ok(())
-    }
-
-    pub(in crate::engine) fn protected_limit(&self, mark: &Mark) -> u64 {
-        if mark.protected { (mark.tail + self.layout.ring_len()).to_word() } else { 0 }
+        self.header.marks().set_durably(mark, &self.layout, || self.sync_header())
     }
 
     /// Before the first change to a clean file, says on disk that its index may be stale.
     #[inline]
     pub(in crate::engine) fn mark_open(&self) -> Result<()> {
-        if self.header.get(Word::CLEAN) == 0 { Ok(()) } else { self.write_open_mark() }
+        if self.header.marks().may_be_clean() { self.write_open_mark() } else { Ok(()) }
     }
 
     #[cold]
     fn write_open_mark(&self) -> Result<()> {
         self.write_mark(Mark { clean: false, ..self.signed(self.mark()) })?;
-        self.header.set(Word::CLEAN, 0);
+        self.header.marks().note_not_clean();
         Ok(())
     }
 }

@@ -5,30 +5,24 @@ use std::sync::atomic::fence;
 
 use crate::engine::Writer;
 use crate::error::{Context, Result};
-use crate::format::{Extent, Position, WORD_LEN, Word};
+use crate::format::{Extent, Position, WORD_LEN};
 use crate::sys::{file, host};
 
 /// A shorter stretch is quicker to overwrite than to take from the page cache.
 const LEAST_FOR_FILE_SYSTEM: u64 = 1 << 20;
 
 impl Writer<'_> {
-    /// Says that the ring is zeros but for the log. Whatever may leave bytes beyond the head, as a
-    /// kill does, must zero the word.
-    pub(in crate::engine) fn note_wiped(&self) {
-        self.header.set(Word::WIPED, self.header.tail().to_word() | 1);
-    }
-
     /// Follows the record of a clear. It takes time in proportion to the writes since the last one.
     pub(super) fn wipe(&mut self) -> Result<()> {
         // Recovery from the mark on disk needs the old records. If the sync fails, the next one says
         // so, and the values must go all the same.
-        if self.header.get(Word::PROTECTED_LIMIT) != 0 {
+        if self.header.marks().protected_limit().is_some() {
             let _ = self.sync_with_mark();
         }
-        let (tail, wiped) = (self.header.tail(), self.header.position(Word::WIPED));
+        let tail = self.header.tail();
         let lap_end = tail + self.layout.ring_len();
         let mut len = lap_end - self.header.head();
-        if self.header.get(Word::WIPED) != 0 && wiped <= tail {
+        if let Some(wiped) = self.header.free_space().wiped_at().filter(|&it| it <= tail) {
             len = len.min(tail - wiped);
         } else {
             self.wipe_outside_the_ring()?;
@@ -40,7 +34,7 @@ impl Writer<'_> {
             self.wipe_part(part, position)?;
             position = position + part.len;
         }
-        self.note_wiped();
+        self.header.free_space().note_wiped();
         // A sparse ring has given its disk back. The next write reports a failure to get some again.
         let _ = self.allocate_for(0);
         Ok(())
@@ -50,7 +44,7 @@ impl Writer<'_> {
         // Reading a hole may take disk space, so a sparse ring is left to the file system.
         let frees = self.superblock.is_sparse;
         if frees {
-            self.header.set_position(Word::ALLOCATED, self.header.head());
+            self.header.free_space().set_allocated(Some(self.header.head()));
         }
         let is_long =
             part.len >= LEAST_FOR_FILE_SYSTEM && self.file_system.writes_to_mapped_pages();

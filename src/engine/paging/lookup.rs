@@ -5,8 +5,7 @@
 
 use std::cell::Cell;
 
-use super::is_slow;
-use crate::engine::Engine;
+use super::{Pager, is_slow};
 use crate::engine::index::get::expected_len;
 use crate::format::KeyHash;
 
@@ -29,11 +28,11 @@ enum Warmth {
 
 thread_local!(static WARMTH: Cell<Warmth> = const { Cell::new(Warmth::Warm(0)) });
 
-impl Engine {
+impl Pager<'_> {
     /// Comes before the gets of these keys.
     #[inline(always)]
-    pub fn page_in(&self, keys: &[KeyHash]) {
-        if self.ring.is_on_disk() && (keys.len() > 1 || is_due()) {
+    pub fn before_gets(&self, keys: &[KeyHash]) {
+        if self.0.ring.is_on_disk() && (keys.len() > 1 || is_due()) {
             self.page_in_timed(keys, expected_len().clamp(1, LONGEST_GUESS));
         }
     }
@@ -67,25 +66,28 @@ impl Engine {
     fn fetch_together(&self, keys: &[KeyHash], len: u64) -> bool {
         let mut has_waited = false;
         if keys.len() > 1 {
-            keys.iter().for_each(|&key| self.index.ask_for_bucket(key));
+            keys.iter().for_each(|&key| self.0.index.ask_for_bucket(key));
         }
         for &key in keys {
             let mut position = None;
-            has_waited |= is_slow(|| position = self.likely_position(key));
-            position.inspect(|&position| self.ring.ask_for(position, len));
+            has_waited |= is_slow(|| position = self.0.likely_position(key));
+            if let Some(position) = position {
+                self.0.ring.ask_for(position, len);
+            }
         }
         // The fault that makes a bucket's page writable costs nothing while the disk is at work.
-        keys.iter().for_each(|&key| self.prepare_to_note_use(key));
+        keys.iter().for_each(|&key| self.0.prepare_to_note_use(key));
         keys.iter().fold(has_waited, |slow, &key| slow | is_slow(|| self.touch_record(key)))
     }
 
     /// Waits for the key's bucket, and for the start of the record that it most likely has.
     #[inline]
     fn touch_record(&self, key: KeyHash) {
-        let tail = self.header.tail();
-        if let Some(position) = self.likely_position(key).filter(|&it| self.may_be_in_log(it, tail))
+        let tail = self.0.header.tail();
+        if let Some(position) =
+            self.0.likely_position(key).filter(|&it| self.0.may_be_in_log(it, tail))
         {
-            self.ring.touch(position);
+            self.0.ring.touch(position);
         }
     }
 }

@@ -16,17 +16,22 @@ mod ends;
 mod lookup;
 mod scan;
 
-pub(in crate::engine) use ends::LONGEST_STREAMED;
+pub(in crate::engine) use backfill::page_in_next_index;
+pub(in crate::engine) use ends::{LONGEST_STREAMED, blank_ahead};
 pub(in crate::engine) use scan::ReadAhead;
 
 use std::time::{Duration, Instant};
 
+use super::Engine;
 use crate::types::Residence;
 
 /// A smaller file is soon read whole, and is faster for it.
 const LEAST_ON_DISK: u64 = 1 << 30;
 /// An access that takes this long has probably waited for the disk. A fast one answers in 20 µs.
 const SLOW: Duration = Duration::from_micros(10);
+
+/// Asks for an engine's pages ahead of each kind of use.
+pub(super) struct Pager<'a>(pub &'a Engine);
 
 pub(super) fn is_on_disk(residence: Residence, capacity: u64, is_in_memory: bool) -> bool {
     match residence {

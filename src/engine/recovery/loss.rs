@@ -16,57 +16,49 @@ use crate::engine::log::replay::Live;
 use crate::engine::log::ring::Step;
 use crate::engine::{Engine, Writer};
 use crate::error::{Error, Result};
-use crate::format::{KeyHash, Kind, Position, Word};
+use crate::format::{Kind, Position};
 
 pub(in crate::engine) const LOST_WRITE: &str =
     "a dirty or pinned entry is unreadable, so a write is lost";
 pub(in crate::engine) const LOST_VALUE: &str =
     "a dirty value fails its checksum, so a write is lost unless its key is written again";
 
-impl Engine {
-    /// Fails if a key that is not in the cache may be stale in the store.
-    pub fn require_store_has_newest(&self, key: KeyHash) -> Result<()> {
-        self.require_no_loss(
-            self.index.matches(key).any(|at| self.is_dirty_with_no_record(at.number)),
-        )
+/// Fails if the caller has found a loss, or one has been noted.
+pub(in crate::engine) fn require_none(engine: &Engine, has_found_one: bool) -> Result<()> {
+    if has_found_one || engine.header.dirty().has_lost_a_write() {
+        return Err(Error::damaged(LOST_WRITE));
     }
+    Ok(())
+}
 
-    /// Call it before the slot goes, since readers look at the slots first.
-    #[cold]
-    pub fn note_lost_write(&self) {
-        self.header.set(Word::DIRTY_LOST, 1);
-        // Later records can hide the damage from a rebuild. A failure here fails the next sync.
-        let _ = self.sync_header();
-    }
-
-    fn require_no_loss(&self, found_in_index: bool) -> Result<()> {
-        match found_in_index || self.header.get(Word::DIRTY_LOST) != 0 {
-            true => Err(Error::damaged(LOST_WRITE)),
-            false => Ok(()),
+pub(in crate::engine) fn is_dirty_with_no_record(engine: &Engine, number: SlotNumber) -> bool {
+    loop {
+        let tail = engine.header.tail();
+        let at = Occupied { number, slot: engine.index.get(number) };
+        if !at.slot.is_dirty() {
+            return false;
         }
-    }
-
-    fn is_dirty_with_no_record(&self, number: SlotNumber) -> bool {
-        loop {
-            let tail = self.header.tail();
-            let at = Occupied { number, slot: self.index.get(number) };
-            if !at.slot.is_dirty() {
-                return false;
-            }
-            if let Ok(record) = self.pointed_at(at, tail) {
-                return record.is_none();
-            }
+        if let Ok(record) = engine.pointed_at(at, tail) {
+            return record.is_none();
         }
     }
 }
 
 impl Writer<'_> {
+    /// Comes before the entry's slot goes, since readers look at the slots first.
+    #[cold]
+    pub(in crate::engine) fn note_lost_write(&self) {
+        self.header.dirty().note_lost_write();
+        // Later records can hide the damage from a rebuild. A failure here fails the next sync.
+        let _ = self.sync_header();
+    }
+
     /// Fails if any write is lost. It reads the log from the oldest dirty entry on, and checks the
     /// values of those before `written_until`, so it is quick after a write-back.
     pub fn require_no_lost_write(&self, written_until: Position) -> Result<()> {
         let recorded = self.header.tally();
         if recorded.dirty_entries == 0 {
-            return self.require_no_loss(false);
+            return require_none(self, false);
         }
         // The first is a hint, which may be damaged too.
         for from in [self.oldest_dirty(), self.header.tail()] {
@@ -79,14 +71,14 @@ impl Writer<'_> {
                     live.record.position < written_until && !self.ring.is_intact(&live.record);
             }
             if found.dirty_entries >= recorded.dirty_entries {
-                return self.require_no_loss(damaged);
+                return require_none(self, damaged);
             }
         }
-        if !self.index.occupied().any(|at| self.is_dirty_with_no_record(at.number)) {
+        if !self.index.occupied().any(|at| is_dirty_with_no_record(self, at.number)) {
             self.recount();
-            return self.require_no_loss(false);
+            return require_none(self, false);
         }
-        self.require_no_loss(true)
+        require_none(self, true)
     }
 
     /// Follows the rebuild of a damaged run. `had_dirty` is what the old tally said, which reached
@@ -110,7 +102,7 @@ impl Writer<'_> {
         }
         let has_gap = run.whole_from > self.header.tail();
         let is_write_back = had_dirty || self.header.dirty_entries() > 0;
-        if has_gap && is_write_back || !torn_and_unwritten.is_empty() {
+        if (has_gap && is_write_back) || !torn_and_unwritten.is_empty() {
             self.note_lost_write();
         }
     }

@@ -4,7 +4,7 @@ use crate::engine::header::Tally;
 use crate::engine::index::buckets::SlotNumber;
 use crate::engine::log::replay::Live;
 use crate::engine::{Bookkeeper, Writer};
-use crate::format::{Position, Record, Slot, WORD_LEN, Word};
+use crate::format::{Position, Record, Slot, WORD_LEN};
 
 impl Bookkeeper<'_> {
     /// The tail, unless damage has moved it past records that the index still leads to.
@@ -26,7 +26,7 @@ impl Writer<'_> {
     #[cold]
     pub(super) fn mend_tail_or_tally(&self) {
         self.count_damage();
-        self.header.set_position(Word::TAIL, self.oldest_indexed());
+        self.header.log().set_tail(self.oldest_indexed());
         self.recount();
     }
 
@@ -63,7 +63,7 @@ impl Writer<'_> {
         if tally.lacks_dirty_of(recorded) {
             self.note_lost_write();
         }
-        self.header.set_tally_at(Word::TALLY, tally);
+        self.header.journal().restart_from(tally);
     }
 
     /// For a record that finds no empty slot, which takes damage. If none can be freed it goes

@@ -9,7 +9,7 @@ use crate::engine::Writer;
 use crate::engine::header::Tally;
 use crate::engine::log::replay::Live;
 use crate::error::Result;
-use crate::format::{Kind, Mark, Position, Record, Word};
+use crate::format::{Kind, Mark, Position, Record};
 use crate::sys::clock;
 
 impl Writer<'_> {
@@ -19,22 +19,22 @@ impl Writer<'_> {
     pub(in crate::engine) fn rebuild(&mut self) -> Result<()> {
         let mark = self.mark();
         // With no mark the old epoch is unsure, and the next one must still differ from it.
-        let marked = self.header.mark(&self.layout).is_some();
+        let marked = self.header.marks().newest(&self.layout).is_some();
         let mut epoch = if marked { mark.epoch.wrapping_add(1) } else { clock::now_nanos() }.max(1);
-        let run = self.surviving_run(&mark);
+        let run = Run::surviving(self, &mark);
         let had_dirty = self.header.dirty_entries() > 0;
         // From here on, a kill leads to another rebuild.
-        self.header.set(Word::EPOCH, 0);
+        self.header.log().end_epoch();
         self.forget_later_layouts()?;
         while !self.reindex_after_cut(&run, &mark, had_dirty) {
             // Readers are sent to the log before they are given an empty index.
             self.reset(run.tail, run.head);
             self.replace_index()?;
         }
-        self.header.add(Word::RECOVERIES, 1);
+        self.header.counters().count_recovery();
         self.allocate_for(0)?;
         if !self.is_own(&mark) {
-            self.header.set(Word::DURABLE_MARK, 0);
+            self.header.marks().forget_disk();
         }
         // A copy of a file may be wholly unsynced, so the old mark's word on that is not taken.
         if self.sync_from(run.tail, Mark { epoch, clean: false, ..mark }).is_err() {
@@ -43,10 +43,10 @@ impl Writer<'_> {
             epoch = clock::now_nanos().max(1);
             let (tail, synced) = (run.tail, run.head);
             let unsynced = Mark { tail, synced, epoch, clean: false, ..self.signed(mark) };
-            self.header.set_mark(unsynced, &self.layout);
+            self.header.marks().set(unsynced, &self.layout);
         }
-        self.header.set(Word::CLEAN, 0);
-        self.header.set(Word::EPOCH, epoch);
+        self.header.marks().note_not_clean();
+        self.header.log().begin_epoch(epoch);
         Ok(())
     }
 
@@ -58,11 +58,11 @@ impl Writer<'_> {
         mark: &Mark,
         had_dirty: bool,
     ) -> bool {
-        self.header.set(Word::POLICY, mark.policy.to_word());
+        self.header.ranking().set_policy(mark.policy);
         let fits = self.reindex(run, |record| {
             record.position >= run.whole_from || self.is_pinned(record.header.is_dirty())
         });
-        let has_no_mark = self.header.mark(&self.layout).is_none();
+        let has_no_mark = self.header.marks().newest(&self.layout).is_none();
         if fits && (mark.protected || has_no_mark) && !run.is_whole() {
             self.account_for_damage(run, had_dirty);
         }
@@ -74,7 +74,7 @@ impl Writer<'_> {
     ///
     /// The epoch is left zero, which tells the next writer to start again if this one dies.
     pub(super) fn reindex(&self, run: &Run, trust: impl Fn(&Record) -> bool) -> bool {
-        self.header.set(Word::EPOCH, 0);
+        self.header.log().end_epoch();
         // Readers may be at work. They are sent to the log, and those in mid-read to start again,
         // before the index is emptied.
         self.reset(run.tail, run.head);
@@ -98,7 +98,7 @@ impl Writer<'_> {
             has_slot
         });
         if fits {
-            self.header.add(Word::DAMAGED, damaged);
+            self.header.counters().count_damaged(damaged);
         }
         fits
     }
@@ -116,17 +116,12 @@ impl Writer<'_> {
 
     /// Sets the words to an empty index with the log from `tail` to `head` pending.
     pub(in crate::engine) fn reset(&self, tail: Position, head: Position) {
-        for word in
-            [Word::JOURNAL, Word::LOGGED, Word::SAMPLE_STEPS_LEFT, Word::BLANKED, Word::WIPED]
-        {
-            self.header.set(word, 0);
-        }
-        self.header.set_tally_at(Word::TALLY, Tally::default());
-        self.header.set(Word::REPLAY, head.to_word() | u64::from(head > tail));
-        for word in [Word::TAIL, Word::INDEXED, Word::DIRTY_FROM] {
-            self.header.set_position(word, tail);
-        }
-        self.header.set_position(Word::HEAD, head);
-        self.reset_bounds();
+        self.header.journal().restart_from(Tally::default());
+        self.header.log().restart(tail, head);
+        self.header.bounds().reset();
+        self.header.dirty().note_none_before(tail);
+        self.header.ranking().discard_sample();
+        self.header.free_space().set_blanked(Position::default());
+        self.header.free_space().forget_wiped();
     }
 }

@@ -1,7 +1,7 @@
 //! Finding the stretch of the ring that is a log, when the header's words may not say.
 
 use crate::engine::Engine;
-use crate::format::{Header, Mark, Position, Record, Word};
+use crate::format::{Header, Mark, Position, Record};
 use crate::types::Policy;
 
 /// A stretch of log that ends with a whole transaction.
@@ -19,20 +19,18 @@ impl Run {
     pub fn is_whole(&self) -> bool {
         self.whole_from <= self.tail && self.torn.iter().all(|&torn| torn < self.tail)
     }
-}
 
-impl Engine {
     /// Reads the log from `tail`. It steps over damage before `reached`, which the head is known
     /// to have reached, and ends at the first damage after it. From `synced` on, the ring may also
     /// hold records that never committed, so each must be of the right era.
     pub(super) fn survey(
-        &self,
+        engine: &Engine,
         tail: Position,
         reached: Position,
         synced: Position,
         epoch: u64,
-    ) -> Run {
-        let mut run = Run { tail, head: tail, whole_from: tail, torn: Vec::new() };
+    ) -> Self {
+        let mut run = Self { tail, head: tail, whole_from: tail, torn: Vec::new() };
         let mut position = tail;
         let mut previous: Option<Header> = None;
         loop {
@@ -47,10 +45,10 @@ impl Engine {
             };
             // A power cut may have taken back the capacity that a record was written under.
             let fits = |record: &Record| {
-                position < reached || record.header.lag() + record.len() <= self.layout.capacity
+                position < reached || record.header.lag() + record.len() <= engine.layout.capacity
             };
-            let record = self.ring.record(position).filter(|it| belongs(&it.header) && fits(it));
-            let intact = record.is_some_and(|record| self.ring.is_intact(&record));
+            let record = engine.ring.record(position).filter(|it| belongs(&it.header) && fits(it));
+            let intact = record.is_some_and(|record| engine.ring.is_intact(&record));
             match record {
                 _ if !intact && position >= reached => break,
                 Some(record) => {
@@ -63,48 +61,50 @@ impl Engine {
                     }
                 }
                 None => {
-                    (position, previous) = (self.ring.step(position, reached).end(), None);
+                    (position, previous) = (engine.ring.step(position, reached).end(), None);
                     (run.head, run.whole_from) = (position, position);
                 }
             }
         }
-        run.tail = run.tail.max(run.head.back(self.layout.capacity / 8 * 8));
+        run.tail = run.tail.max(run.head.back(engine.layout.capacity / 8 * 8));
         run
     }
 
     /// The run that the header's words describe, when they can be believed.
-    pub(in crate::engine) fn current_run(&self) -> Run {
-        let (tail, head) = (self.header.tail(), self.header.head());
-        self.ring.with_read_ahead(|| self.survey(tail, head, head, self.header.get(Word::EPOCH)))
+    pub(in crate::engine) fn current(engine: &Engine) -> Self {
+        let (tail, head) = (engine.header.tail(), engine.header.head());
+        engine
+            .ring
+            .with_read_ahead(|| Self::survey(engine, tail, head, head, engine.header.log().epoch()))
     }
 
     /// The run that a file holds after a power cut, when only `mark` can be believed.
-    pub(in crate::engine) fn surviving_run(&self, mark: &Mark) -> Run {
-        self.ring.with_read_ahead(|| self.best_run_from(mark))
+    pub(in crate::engine) fn surviving(engine: &Engine, mark: &Mark) -> Self {
+        engine.ring.with_read_ahead(|| Self::best_from(engine, mark))
     }
 
-    fn best_run_from(&self, mark: &Mark) -> Run {
+    fn best_from(engine: &Engine, mark: &Mark) -> Self {
         // With both marks damaged, the header's words are all there is to go by.
-        if self.header.mark(&self.layout).is_none() && self.is_plausible() {
-            return self.current_run();
+        if engine.header.marks().newest(&engine.layout).is_none() && engine.is_plausible() {
+            return Self::current(engine);
         }
         // If the ring has lapped since the sync, the mark leads to overwritten space. Any sound
         // run after it is a later state, and the header's words say where one may be.
-        let (tail, head) = (self.header.tail(), self.header.head());
+        let (tail, head) = (engine.header.tail(), engine.header.head());
         let moved_on = !mark.protected
             && tail > mark.synced
             && tail < head
             && head.is_reachable()
-            && head - tail <= self.layout.capacity;
-        let later = moved_on.then(|| self.survey(tail, head, mark.synced, mark.epoch));
+            && head - tail <= engine.layout.capacity;
+        let later = moved_on.then(|| Self::survey(engine, tail, head, mark.synced, mark.epoch));
         let mut run = match later {
             Some(later) if later.head >= head && later.is_whole() => later,
             later => {
-                let marked = self.survey(mark.tail, mark.synced, mark.synced, mark.epoch);
+                let marked = Self::survey(engine, mark.tail, mark.synced, mark.synced, mark.epoch);
                 let lapped =
-                    marked.whole_from > marked.tail || head - mark.tail > self.layout.ring_len();
+                    marked.whole_from > marked.tail || head - mark.tail > engine.layout.ring_len();
                 // Part of a state is a state only where entries may be evicted.
-                let is_better = |later: &Run| {
+                let is_better = |later: &Self| {
                     lapped && mark.policy != Policy::None && later.head > later.whole_from
                 };
                 later.filter(is_better).unwrap_or(marked)
@@ -112,16 +112,17 @@ impl Engine {
         };
         // A protected stretch is never overwritten, so there a gap is damage and not a later lap.
         if !mark.protected {
-            run.tail = run.tail.max(run.whole_from).max(self.end_of_torn_writes(&run, mark));
+            run.tail = run.tail.max(run.whole_from).max(run.end_of_torn_writes(engine, mark));
         }
         run
     }
 
     /// Where the last unsynced dirty value that the cut has torn ends. Left in the log, it would
     /// pass for a lost write once a later sync had protected it.
-    fn end_of_torn_writes(&self, run: &Run, mark: &Mark) -> Position {
-        let unsynced = run.torn.iter().filter(|it| (mark.synced..run.head).contains(it));
-        let last = unsynced.filter_map(|&it| self.ring.record(it)).rfind(|it| it.header.is_dirty());
-        last.map_or(run.tail, |record| record.end())
+    fn end_of_torn_writes(&self, engine: &Engine, mark: &Mark) -> Position {
+        let unsynced = self.torn.iter().filter(|it| (mark.synced..self.head).contains(it));
+        let last =
+            unsynced.filter_map(|&it| engine.ring.record(it)).rfind(|it| it.header.is_dirty());
+        last.map_or(self.tail, |record| record.end())
     }
 }

@@ -1,30 +1,26 @@
 //! What each new holder of the lock does first, which after a dead one is to finish its work.
 
-use crate::engine::{Bookkeeper, Engine, Writer};
+use super::survey::Run;
+use crate::engine::header::Succession;
+use crate::engine::{Bookkeeper, Writer};
 use crate::error::Result;
-use crate::format::Word;
-use crate::types::Policy;
-
-impl Engine {
-    /// Whether the words that a writer depends on could be true. Safe to ask during writes.
-    #[inline]
-    pub fn is_plausible(&self) -> bool {
-        let header = &self.header;
-        let (tail, indexed, head) = (header.tail(), header.indexed(), header.head());
-        tail <= indexed
-            && indexed <= head
-            && head.is_reachable()
-            && head - header.tail() <= self.layout.capacity
-            && header.get(Word::LAYOUT) <= self.layout.sequence
-            && header.get(Word::EPOCH) != 0
-            && Policy::from_word(header.get(Word::POLICY)).is_some()
-    }
-}
 
 impl Bookkeeper<'_> {
     /// Sends every handle to look at its path again, and ends any private view of the file.
     pub fn announce_change(&self) {
-        self.header.set(Word::GENERATION, (self.header.get(Word::GENERATION) | 1).wrapping_add(1));
+        self.header.succession().settle();
+    }
+
+    /// Runs `rename`, which puts another file in this one's place, and sends every handle there.
+    pub fn replace_with(&self, rename: impl FnOnce() -> Result<()>) -> Result<()> {
+        let succession = self.header.succession();
+        succession.begin_replacement();
+        let renamed = rename();
+        if renamed.is_ok() {
+            succession.leave();
+        }
+        succession.settle();
+        renamed
     }
 }
 
@@ -38,8 +34,8 @@ impl Writer<'_> {
         if !self.is_plausible() {
             return self.rebuild();
         }
-        let unfinished = self.header.get(Word::JOURNAL) != 0
-            || (self.header.get(Word::REPLAY) | self.header.get(Word::GENERATION)) & 1 == 1;
+        let unfinished =
+            !self.is_settled() || Succession::is_unsettled(self.header.succession().generation());
         if holder_died || unfinished {
             self.take_over();
         }
@@ -53,25 +49,25 @@ impl Writer<'_> {
     #[cold]
     fn take_over(&self) {
         self.announce_change();
-        self.redo_journal();
-        self.header.set(Word::WIPED, 0);
+        self.header.journal().redo(&self.index);
+        self.header.free_space().forget_wiped();
         // A transaction that was written whole counts as committed. Recovery after a power cut
         // would find it, so it must not be seen to fail now.
-        let (head, epoch) = (self.header.head(), self.header.get(Word::EPOCH));
-        let written = self.survey(head, head, head, epoch).head;
+        let (log, head) = (self.header.log(), self.header.head());
+        let written = Run::survey(self, head, head, head, log.epoch()).head;
         if written - head <= self.free_bytes() {
-            self.header.set_position(Word::HEAD, written);
+            log.set_head(written);
         }
         if self.ring.record(self.header.head()).is_some() {
-            self.header.add(Word::ATTEMPT, 1);
+            log.begin_attempt();
         }
         // A log that was left pending on purpose stays so: shared guards may be reading.
-        let left_pending = self.header.position(Word::LOGGED) == self.header.head();
-        if self.header.is_replaying() || !left_pending {
+        let left_pending = log.pending_until() == self.header.head();
+        if log.replay().is_under_way() || !left_pending {
             self.replay();
-            self.finish_replay(self.header.head());
+            log.finish_replay(self.header.head());
         }
         self.restore_oldest_twin();
-        self.header.add(Word::RECOVERIES, 1);
+        self.header.counters().count_recovery();
     }
 }

@@ -1,22 +1,63 @@
-//! Winning back the space of dead records a few at a time, before any plan calls for it.
+//! Moving the tail with no loss of an unexpired entry.
 //!
-//! Usually these steps keep up, and they cost little, as the put would be waiting for memory
-//! anyway. They lose no unexpired entry and cannot fail, so no commit depends on them.
+//! Growth and purges do that towards a goal of their own. Each put also takes a few steps, before
+//! any plan calls for them. Usually those keep up, and they cost little, as the put would be waiting
+//! for memory anyway. They cannot fail, so no commit depends on them.
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::plan::{Demand, LEAST_BUDGET, State};
+use super::state::{Demand, LEAST_BUDGET, State};
+use super::tail::{Action, TailGoal};
 use crate::engine::Writer;
-use crate::engine::log::ring::Step;
+use crate::engine::log::replay::Live;
+use crate::error::Result;
 use crate::format::{KeyHash, Position};
-use crate::types::EvictionReason;
+use crate::types::{EvictionReason, Policy};
 
 /// About what a put must pass, dead and live, when two thirds of the ring are live.
 const STEPS_PER_PUT: usize = 2;
 /// The buckets of the records in this many bytes after the tail have been prefetched.
 const SCOUT_LEAD: u64 = 1024;
 
+pub(super) struct Compaction {
+    /// The free bytes to reach.
+    pub goal: u64,
+    /// The bytes that may still be copied. With none, the tail stops at the next entry.
+    pub budget: u64,
+    /// Otherwise an expired entry is like any other.
+    pub evicts_expired: bool,
+}
+
+impl TailGoal for Compaction {
+    #[inline(always)]
+    fn is_over(&self, writer: &Writer<'_>) -> bool {
+        writer.free_bytes() >= self.goal || (!self.evicts_expired && writer.dead_bytes() == 0)
+    }
+
+    #[inline(always)]
+    fn meet(&mut self, writer: &Writer<'_>, oldest: &Live) -> Result<Action> {
+        let (len, reason) = (oldest.record.len(), EvictionReason::Expired);
+        if self.evicts_expired
+            && oldest.is_reclaimable()
+            && writer.hook_allows(&oldest.record, reason)
+        {
+            return Ok(Action::Evict(Some(reason)));
+        }
+        let keeps_its_place = writer.policy_for_room() == Policy::Fifo && !oldest.is_dirty();
+        if self.budget == 0 || len > writer.free_bytes() || keeps_its_place {
+            return Ok(Action::Stop);
+        }
+        self.budget = self.budget.saturating_sub(len);
+        Ok(Action::Move)
+    }
+}
+
 impl Writer<'_> {
+    /// Takes the tail no further than `end`.
+    pub(super) fn compact(&mut self, end: Position, compaction: &mut Compaction) -> Result<()> {
+        self.move_tail(self.engine().scan_ahead(self.header.tail(), end), compaction)
+    }
+
     /// Takes a few steps while a put waits for its key's bucket, and then for its old record.
     ///
     /// They start two batches before `headroom` runs out, and double in the second. A put that
@@ -31,49 +72,34 @@ impl Writer<'_> {
     ) {
         let batch = state.batch_bytes();
         if headroom < 2 * batch && state.has_garbage(put) && !self.has_just_synced() {
-            let steps = if headroom < batch { 2 * STEPS_PER_PUT } else { STEPS_PER_PUT };
-            return self.take_steps(steps, put.bytes, key);
+            let count = if headroom < batch { 2 * STEPS_PER_PUT } else { STEPS_PER_PUT };
+            return self.take_steps(count, put.bytes, key);
         }
         self.prefetch_record(key);
     }
 
     #[inline(never)]
-    fn take_steps(&mut self, steps: usize, put_len: u64, key: KeyHash) {
-        if self.may_fail_to_write(steps as u64 * LEAST_BUDGET + put_len) {
+    fn take_steps(&mut self, count: usize, put_len: u64, key: KeyHash) {
+        let budget = count as u64 * LEAST_BUDGET;
+        if self.may_fail_to_write(budget + put_len) {
             return;
         }
-        let head = self.header.head();
-        for taken in 0..steps {
-            let tail = self.header.tail();
-            if tail >= head {
-                break;
+        let (engine, head) = (self.engine(), self.header.head());
+        // Finding the buckets of a whole group would cost more than so few steps.
+        let mut scan = engine.ring.scan(self.header.tail(), head);
+        let steps = (0..count).map_while(|taken| {
+            if taken == 1 {
+                engine.prefetch_record(key);
             }
-            let step = self.ring.step(tail, head);
-            if step.end() - tail > LEAST_BUDGET || !self.tidy(step) {
-                break;
-            }
-            if taken == 0 {
-                self.prefetch_record(key);
-            }
-        }
-        let scouted =
-            Position::from_word(self.local.hints.scouted.load(Relaxed)).max(self.header.tail());
-        if scouted - self.header.tail() < SCOUT_LEAD {
-            self.local.hints.scouted.store(self.scout(scouted, head).1.to_word(), Relaxed);
-        }
-    }
+            scan.next().filter(|step| step.end() - step.start() <= LEAST_BUDGET)
+        });
+        let mut compaction = Compaction { goal: u64::MAX, budget, evicts_expired: true };
+        let _ = self.move_tail(steps, &mut compaction);
 
-    /// Moves the tail past `step`, evicting it only if it has expired. False if it cannot.
-    #[inline(always)]
-    pub(super) fn tidy(&mut self, step: Step) -> bool {
-        match self.live_at(step) {
-            None => self.pass(step),
-            Some(live) if !live.is_reclaimable() => return self.keep(&live).is_ok(),
-            Some(live) if self.hook_allows(&live.record, EvictionReason::Expired) => {
-                self.evict(&live, Some(EvictionReason::Expired));
-            }
-            Some(_) => return false,
+        let (hint, tail) = (&self.local.hints.scouted, self.header.tail());
+        let scouted = Position::from_word(hint.load(Relaxed)).max(tail);
+        if scouted - tail < SCOUT_LEAD {
+            hint.store(self.scout(scouted, head).1.to_word(), Relaxed);
         }
-        true
     }
 }

@@ -6,59 +6,57 @@
 //!
 //! A cache that cannot grow goes on as one that has reached its limit.
 
-use std::io;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::growth::{self, Content};
-use super::plan::{Demand, LEAD_DIVISOR, State};
+use super::compact::Compaction;
+use super::growth::{self, Occupancy};
+use super::policy::sample_from;
+use super::state::{Demand, LEAD_DIVISOR, State};
 use crate::engine::layout::{PIECE, UNLIMITED};
-use crate::engine::{Engine, Writer};
+use crate::engine::{Engine, Writer, paging};
 use crate::error::{Context, Error, ErrorKind, Limit, Result};
-use crate::format::{Header, SECTION_ALIGN, Word};
+use crate::format::{Header, SECTION_ALIGN};
 use crate::sys::clock;
-use crate::types::{EvictionReason, Policy};
+use crate::types::Policy;
 
 /// How long a handle goes on at its size before it tries to grow again.
 const PAUSE_MILLIS: u64 = 1000;
 /// A commit that adds no more entries than this leaves backfilling until the next index is paged in.
 const FEW_ADDED: u64 = 64;
-/// Until something is pinned, the reserve is held only up to this many times the garbage. A cache
-/// that is only filled moves nothing, and so takes no disk for that.
-const RESERVE_PER_GARBAGE: u64 = 4;
 
-impl Engine {
-    /// What the cache holds. The share that has expired is judged by a sample.
-    pub(in crate::engine) fn content(&self) -> Content {
-        let log = (self.header.head() - self.header.tail()).min(self.layout.capacity);
-        let live = self.header.live_bytes().min(log) * (100 - self.expired_percent()) / 100;
-        let entries = self.header.entries().min(log / Header::SMALLEST_RECORD);
-        Content { live, garbage: log - live, entries }
+impl Occupancy {
+    /// The share that has expired is judged by a sample.
+    pub(in crate::engine) fn of(engine: &Engine) -> Self {
+        let header = &engine.header;
+        let log = (header.head() - header.tail()).min(engine.layout.capacity);
+        let live = header.live_bytes().min(log) * (100 - expired_percent(engine)) / 100;
+        let entries = header.entries().min(log / Header::SMALLEST_RECORD);
+        Self { live, garbage: log - live, entries }
     }
 
-    /// The same by a new sample.
-    pub(in crate::engine) fn fresh_content(&self) -> Content {
-        self.local.hints.sampled_until.store(0, Relaxed);
-        self.content()
+    pub(in crate::engine) fn by_new_sample(engine: &Engine) -> Self {
+        engine.local.hints.sampled_until.store(0, Relaxed);
+        Self::of(engine)
     }
+}
 
-    /// One sample serves until the head has gone a little further.
-    fn expired_percent(&self) -> u64 {
-        if !self.may_hold_expired() {
-            return 0;
+/// One sample serves until the head has gone a little further.
+fn expired_percent(engine: &Engine) -> u64 {
+    if !engine.may_hold_expired() {
+        return 0;
+    }
+    let (hints, head) = (&engine.local.hints, engine.header.head().to_word());
+    if head >= hints.sampled_until.load(Relaxed) {
+        let first = engine.hash(&head.to_le_bytes()).cell(engine.index.end() as u64);
+        let (mut all, mut expired) = (1, 0);
+        for live in sample_from(engine, first as usize, engine.ring.is_on_disk()).0 {
+            all += live.record.len();
+            expired += if live.is_reclaimable() { live.record.len() } else { 0 };
         }
-        let (hints, head) = (&self.local.hints, self.header.head().to_word());
-        if head >= hints.sampled_until.load(Relaxed) {
-            let first = self.hash(&head.to_le_bytes()).cell(self.index.end() as u64);
-            let (mut all, mut expired) = (1, 0);
-            for live in self.sample_from(first as usize, self.ring.is_on_disk()).0 {
-                all += live.record.len();
-                expired += if live.is_reclaimable() { live.record.len() } else { 0 };
-            }
-            hints.expired_percent.store(expired * 100 / all, Relaxed);
-            hints.sampled_until.store(head + margin(self.layout.capacity) / 4, Relaxed);
-        }
-        hints.expired_percent.load(Relaxed)
+        hints.expired_percent.store(expired * 100 / all, Relaxed);
+        hints.sampled_until.store(head + margin(engine.layout.capacity) / 4, Relaxed);
     }
+    hints.expired_percent.load(Relaxed)
 }
 
 impl Writer<'_> {
@@ -101,25 +99,27 @@ impl Writer<'_> {
         // A plan takes over at the limit, and must find its reserve and its lead there.
         let is_near_limit = before.free + (limit - before.capacity) < wanted;
         let needs_plan = before.is_short_of_slots(demand);
-        let compacts = self.content().live <= before.capacity / 2;
+        let compacts = Occupancy::of(self).live <= before.capacity / 2;
         // A plan may yet refuse the commit, which then must have evicted nothing.
         self.collect_garbage(demand, compacts, !needs_plan && !is_near_limit)?;
 
-        let (state, content) = (self.state(), self.content_with(demand));
-        let mut reserve = state.reserve(demand);
-        if !state.pins(demand) && !needs_plan && !is_near_limit {
-            reserve = reserve.min(RESERVE_PER_GARBAGE * content.garbage);
-        }
+        let (state, occupancy) = (self.state(), self.occupancy_with(demand));
+        let reserve = if needs_plan || is_near_limit {
+            state.reserve(demand)
+        } else {
+            state.reserve_beside_garbage(demand, occupancy.garbage)
+        };
         let lacking = state.lacking_for(demand, reserve);
         // The ring waits, if it can, for the space of an index that is about to be outgrown.
         let coming = self.layout.next_index.map_or(0, |_| self.layout.index.extent().len);
         let runs_short = state.free + coming < demand.bytes + reserve + margin(state.capacity);
-        if lacking > 0 || !compacts && (runs_short || is_near_limit) {
+        let is_due = !compacts && (runs_short || is_near_limit);
+        if lacking > 0 || is_due {
             // What is held back beside pinned entries grows with the ring.
             let needed = (state.capacity + lacking + lacking / 32).min(limit);
-            let lead = if compacts { content.live / LEAD_DIVISOR } else { 0 };
+            let lead = if compacts { occupancy.live / LEAD_DIVISOR } else { 0 };
             let least = if is_near_limit { limit } else { needed + lead + margin(state.capacity) };
-            let capacity = growth::next_capacity(&self.layout, content, least);
+            let capacity = growth::next_capacity(&self.layout, occupancy, least);
             let budget = PIECE + demand.budget().min(16 * PIECE);
             self.try_to_grow(demand, |writer| writer.grow_ring(needed, capacity, budget));
         }
@@ -136,56 +136,45 @@ impl Writer<'_> {
     /// Grows the ring by the room that policy `none` holds back, before a change to it.
     pub(super) fn grow_to_pin_all(&mut self) {
         let (state, nothing) = (State { policy: Policy::None, ..self.state() }, Demand::default());
-        let lacking = state.held_back(&nothing, state.largest).saturating_sub(state.free);
+        let lacking = state.held_back(&nothing, state.reserve(&nothing)).saturating_sub(state.free);
         if lacking > 0 && self.layout.ring_can_grow() {
             let needed = (state.capacity + 2 * lacking).min(self.layout.limits.most.capacity);
-            let capacity = growth::next_capacity(&self.layout, self.content(), needed);
+            let capacity = growth::next_capacity(&self.layout, Occupancy::of(self), needed);
             self.try_to_grow(&nothing, |writer| writer.grow_ring(needed, capacity, PIECE));
         }
     }
 
     /// Takes the tail past garbage, and with `compacts` past live entries too, within a budget.
     fn collect_garbage(&mut self, demand: &Demand, compacts: bool, evicts: bool) -> Result<()> {
-        let (state, evicts) = (self.state(), evicts && self.may_hold_expired());
-        let (tail, budget) = (self.header.tail(), demand.budget());
+        let (state, budget) = (self.state(), demand.budget());
         let wanted = wanted_free(&state, demand) + state.batch_bytes();
         let needed = state.free + state.lacking_for(demand, state.reserve(demand));
-        let mut copies = if compacts { budget } else { 0 };
-        let mut steps = self.engine().scan_ahead(tail, self.header.head());
-        while (evicts || self.dead_bytes() > 0)
-            && self.free_bytes() < wanted.min(needed + budget)
-            && let Some(step) = steps.next()
-        {
-            let Some(live) = self.live_at(step) else {
-                self.pass(step);
-                continue;
-            };
-            let reason = EvictionReason::Expired;
-            if evicts && live.is_reclaimable() && self.hook_allows(&live.record, reason) {
-                self.evict(&live, Some(reason));
-            } else if copies > 0 && live.record.len() <= self.free_bytes() {
-                copies = copies.saturating_sub(live.record.len());
-                self.keep(&live)?;
-            } else {
-                break;
-            }
-        }
-        Ok(())
+        let mut compaction = Compaction {
+            goal: wanted.min(needed + budget),
+            budget: if compacts { budget } else { 0 },
+            evicts_expired: evicts && self.may_hold_expired(),
+        };
+        self.compact(self.header.head(), &mut compaction)
     }
 
     /// Does a commit's share of the work on a larger index, or all of it if the commit needs that.
     #[inline(never)]
-    pub(in crate::engine) fn grow_index_for(&mut self, content: Content, added: u64) -> Result<()> {
-        let room = |writer: &Self| writer.layout.max_entries().saturating_sub(content.entries);
+    pub(in crate::engine) fn grow_index_for(
+        &mut self,
+        occupancy: Occupancy,
+        added: u64,
+    ) -> Result<()> {
+        let room = |writer: &Self| writer.layout.max_entries().saturating_sub(occupancy.entries);
         loop {
             let is_urgent = self.layout.index_can_grow() && room(self) < added.max(1);
             if self.next_index.is_none() {
                 if !self.layout.index_can_grow()
-                    || content.entries <= self.layout.index.crowded_at()
+                    || occupancy.entries <= self.layout.index.crowded_at()
                 {
                     return Ok(());
                 }
-                let entries = growth::next_index_entries(&self.layout, content, self.disk_left()?);
+                let entries =
+                    growth::next_index_entries(&self.layout, occupancy, self.disk_left()?);
                 self.begin_index(entries, if is_urgent { UNLIMITED } else { PIECE })?;
             }
             if !is_urgent {
@@ -193,40 +182,35 @@ impl Writer<'_> {
             }
             self.backfill(UNLIMITED)?;
         }
-        if !self.page_in_next_index() && added <= FEW_ADDED {
+        if !paging::page_in_next_index(self) && added <= FEW_ADDED {
             return Ok(());
         }
         // At twice the pace that would finish just as the present index is full.
-        let rest = self.header.head() - self.backfilled();
+        let rest = self.header.head() - self.header.layouts().backfilled();
         self.backfill((2 * rest / room(self).max(1)).saturating_mul(added))
     }
 
     fn grow_index(&mut self, demand: &Demand) -> Result<()> {
-        self.grow_index_for(self.content_with(demand), demand.added.entries)
+        self.grow_index_for(self.occupancy_with(demand), demand.added.entries)
     }
 
-    fn content_with(&self, demand: &Demand) -> Content {
-        let Content { live, garbage, entries } = self.content();
-        Content { live: live + demand.bytes, garbage, entries: entries + demand.added.entries }
+    fn occupancy_with(&self, demand: &Demand) -> Occupancy {
+        let Occupancy { live, garbage, entries } = Occupancy::of(self);
+        Occupancy { live: live + demand.bytes, garbage, entries: entries + demand.added.entries }
     }
 
     /// Notes a failure. For a while after one, only a commit that might be refused tries again.
     #[inline(never)]
     fn try_to_grow(&mut self, demand: &Demand, grow: impl FnOnce(&mut Self) -> Result<()>) {
-        let errno = self.header.get(Word::GROWTH_ERROR);
-        let has_just_failed =
-            errno != 0 && clock::coarse_millis() < self.local.hints.grow_after_millis.load(Relaxed);
+        let retry_at = &self.engine().local.hints.grow_after_millis;
+        let earlier = self.header.layouts().growth_failure();
+        let recent = earlier.filter(|_| clock::coarse_millis() < retry_at.load(Relaxed));
         let can_evict = !self.state().pins(demand) && demand.bytes < self.layout.capacity / 4;
-        if has_just_failed && can_evict {
-            let earlier = Err::<(), _>(io::Error::from_raw_os_error(errno as i32));
-            self.growth_failure = earlier.context("grow the file").err();
+        if let Some(failure) = recent.filter(|_| can_evict) {
+            self.growth_failure = Err::<(), _>(failure).context("grow the file").err();
         } else if let Err(error) = grow(self) {
-            let errno = error.raw_os_error().unwrap_or(nix::libc::EIO);
-            self.header.set(Word::GROWTH_ERROR, u64::from(errno as u32));
-            self.local
-                .hints
-                .grow_after_millis
-                .store(clock::coarse_millis() + PAUSE_MILLIS, Relaxed);
+            self.header.layouts().note_growth_failure(&error);
+            retry_at.store(clock::coarse_millis() + PAUSE_MILLIS, Relaxed);
             self.growth_failure = Some(error);
         }
     }

@@ -21,14 +21,14 @@ const USUAL_INDEX_PERCENT: u64 = 300;
 
 /// What a cache holds, or will.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Content {
+pub(crate) struct Occupancy {
     /// The bytes of its unexpired entries, and of the garbage between them.
     pub live: u64,
     pub garbage: u64,
     pub entries: u64,
 }
 
-impl Content {
+impl Occupancy {
     fn allowance(self) -> u64 {
         let percent = ((self.live + self.garbage) * LOG_PERCENT).min(self.live * LIVE_PERCENT);
         percent / 100 + FIXED_ALLOWANCE
@@ -49,14 +49,14 @@ impl Content {
 }
 
 /// The ring's next capacity, which is at least `needed` unless the limit is lower.
-pub(super) fn next_capacity(layout: &Layout, content: Content, needed: u64) -> u64 {
+pub(super) fn next_capacity(layout: &Layout, occupancy: Occupancy, needed: u64) -> u64 {
     let (capacity, unit) = (layout.capacity, step_unit(layout.capacity));
-    let mut allowance = content.allowance();
+    let mut allowance = occupancy.allowance();
     // The next index must fit too, at the time when it is due.
     if layout.index_can_grow() && layout.next_index.is_none() {
-        let entries = u128::from(layout.index.crowded_at().max(content.entries));
+        let entries = u128::from(layout.index.crowded_at().max(occupancy.entries));
         let then = u128::from(allowance - FIXED_ALLOWANCE) * entries;
-        let then = (then / u128::from(content.entries.max(1))).min(u128::from(allowance) * 4);
+        let then = (then / u128::from(occupancy.entries.max(1))).min(u128::from(allowance) * 4);
         let next_index = layout.index.extent().len * USUAL_INDEX_PERCENT / 100;
         allowance = allowance.min((then as u64 + FIXED_ALLOWANCE).saturating_sub(next_index));
     }
@@ -67,15 +67,15 @@ pub(super) fn next_capacity(layout: &Layout, content: Content, needed: u64) -> u
 }
 
 /// The entries that the next index is meant for, given the bytes of disk that are left.
-pub(super) fn next_index_entries(layout: &Layout, content: Content, disk_left: u64) -> u64 {
+pub(super) fn next_index_entries(layout: &Layout, occupancy: Occupancy, disk_left: u64) -> u64 {
     let (present, len) = (layout.index.entries(), layout.index.extent().len);
-    let room = content.allowance().saturating_sub(layout.end().0).min(disk_left / 2);
+    let room = occupancy.allowance().saturating_sub(layout.end().0).min(disk_left / 2);
     // The ring takes over the present index, and must have used that up before the next is crowded.
-    let least = (100 + len * 100 / content.live.max(len)).max(LEAST_INDEX_PERCENT);
+    let least = (100 + len * 100 / occupancy.live.max(len)).max(LEAST_INDEX_PERCENT);
     let percent = (room * 100 / len).clamp(least, MOST_INDEX_PERCENT);
     // A few buckets more at least, since the numbers are rounded.
     (present * percent / 100)
         .max(present + 16)
-        .max(content.entries)
+        .max(occupancy.entries)
         .min(layout.limits.most.most_entries())
 }

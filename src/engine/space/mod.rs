@@ -2,38 +2,42 @@
 //!
 //! Only the tail frees space. There a dead record is passed, and a live one is evicted or moved to
 //! the head. An entry that may not be evicted (a dirty one, or any under policy `none`) is
-//! *pinned*. Moving needs free space, so a *reserve* is held back.
+//! *pinned*. Three amounts decide the rest:
+//!
+//! - The *reserve* is the free space that is always held back, so that any entry can be moved.
+//! - A *goal* is the free space, and the number of victims, at which the tail may stop.
+//! - A *budget* is how much the tail may copy on its way there.
 //!
 //! | File | Job |
 //! |---|---|
-//! | `demand` | What a commit asks for |
+//! | `admit` | Where a commit starts: what it asks for, and which of the ways below gets that |
+//! | `state` | The cache's totals and a commit's demand, with the reserve. Pure |
 //! | `grow` | Below the limits: compacting or growing, so that nothing need be evicted |
 //! | `growth` | How far to grow in one step. Pure |
-//! | `plan` | Whether it can have that, and what must be freed. Pure |
-//! | `sweep` | What that means for each record at the tail. Pure |
-//! | `room` | Carrying the plan out, once nothing can refuse it |
-//! | `compact` | A few steps with each put, so that a plan is seldom needed |
+//! | `plan` | At the limits: a refusal, or the goals and budgets for the tail. Pure |
+//! | `sweep` | What a plan means for each record at the tail. Pure |
+//! | `room` | Carrying a plan out, once nothing can refuse it |
+//! | `facts` | Measuring the records, where a loose bound would cost a refusal or an entry |
+//! | `compact` | Moving the tail with no loss, for growth and purges, and a little with each put |
 //! | `purge` | Removing expired entries on request |
-//! | `tail` | Passing, evicting or moving one record |
-//! | `bounds` | The largest record and the earliest expiry |
-//! | `outsized` | Where the records are that need a large reserve |
+//! | `tail` | The one loop that moves the tail |
 //! | `policy` | Which entries are worth keeping |
 
-mod bounds;
+mod admit;
 mod compact;
-mod demand;
+mod facts;
 mod grow;
 mod growth;
-mod outsized;
 mod plan;
 pub(super) mod policy;
 #[cfg(test)]
 mod properties;
 mod purge;
 mod room;
+mod state;
 mod sweep;
-mod tail;
+pub(super) mod tail;
 
-pub(crate) use demand::DirtyVictim;
-pub(crate) use growth::Content;
-pub(crate) use plan::entry_limit;
+pub(crate) use admit::DirtyVictim;
+pub(crate) use growth::Occupancy;
+pub(crate) use state::entry_limit;

@@ -1,21 +1,29 @@
 //! What holds of every plan, on random rings and whatever the policy says of each entry.
 
 use fastrand::Rng;
+use quickcheck::{Arbitrary, Gen, TestResult};
 
-use super::outsized::{Large, Outsized, longest_ordinary};
-use super::plan::{Approach, Demand, Plan, State, entry_limit, headroom, plan};
+use super::plan::{Plan, headroom, plan};
+use super::state::{Demand, State, entry_limit};
 use super::sweep::{Fate, Oldest, Rank, Sweep};
 use crate::engine::header::Tally;
 use crate::format::Header;
+use crate::properties::check;
 use crate::types::{EvictionReason, Policy};
 
+const CASES: u64 = 2000;
+const LEAST_CAPACITY: u64 = 512;
+
 /// A ring from its tail on, and a commit to it.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Case {
     /// Each entry, after the dead bytes before it.
     ring: Vec<(u64, Oldest)>,
+    /// The totals in these two follow from the ring.
     state: State,
     demand: Demand,
+    /// Decides what the policy says of each entry.
+    seed: u64,
 }
 
 /// What a sweep did.
@@ -25,10 +33,13 @@ struct Outcome {
     evicted: Vec<(Oldest, EvictionReason)>,
 }
 
-impl Case {
+impl Arbitrary for Case {
     /// The ring has the room to move its largest entry, as every commit leaves it.
-    fn new(random: &mut Rng) -> Self {
-        let capacity = random.choice([512, 4096, 100_000, 4 << 20]).unwrap();
+    fn arbitrary(source: &mut Gen) -> Self {
+        // `Gen` favours small and extreme numbers, and has no ranges.
+        let seed = (0..4).fold(0, |seed: u64, _| seed.rotate_left(13) ^ u64::arbitrary(source));
+        let random = &mut Rng::with_seed(seed);
+        let capacity = random.choice([LEAST_CAPACITY, 4096, 100_000, 4 << 20]).unwrap();
         let policy = *random.choice(Policy::ALL).unwrap();
         let longest =
             (entry_limit(capacity, policy, true) >> random.u32(..8)).max(capacity / 400).max(32);
@@ -48,7 +59,6 @@ impl Case {
                 dirty: random.f64() < dirty,
                 expired: random.f64() < expired,
                 replaced: random.f64() < replaced / 4.0,
-                score: random.u64(..4),
             };
             if garbage + entry.len + largest.max(entry.len) + leave > free {
                 break;
@@ -56,54 +66,68 @@ impl Case {
             (free, largest) = (free - garbage - entry.len, largest.max(entry.len));
             ring.push((garbage, entry));
         }
-        let tally = |part: fn(&Oldest) -> bool| {
-            let entries = ring.iter().map(|(_, entry)| entry).filter(|entry| part(entry));
-            entries.fold(Tally::default(), |sum, entry| sum + Tally::one(entry.len, entry.dirty))
-        };
-        let (live, mut demand) = (tally(|_| true), Demand::default());
-        demand.replaced = tally(|it| it.replaced);
-        let is_dirty = random.f64() < dirty;
+        let (mut demand, is_dirty) = (Demand::default(), random.f64() < dirty);
         for _ in 0..random.choice([1, 1, 1, 3]).unwrap() {
             let len = len(random);
             (demand.bytes, demand.largest) = (demand.bytes + len, demand.largest.max(len));
             demand.added = demand.added + Tally::one(len, is_dirty);
         }
-        let expired = |part| if policy == Policy::None { tally(part) } else { Tally::default() };
         let state = State {
             capacity,
-            max_entries: (live.entries + random.choice([0, 1, 10_000]).unwrap()).max(3),
+            max_entries: (ring.len() as u64 + random.choice([0, 1, 10_000]).unwrap()).max(3),
             policy,
             free,
-            live,
+            live: Tally::default(),
             largest,
-            outsized: None,
-            expired: expired(|it| it.expired && !it.dirty && !it.replaced),
-            expired_replaced: expired(|it| it.expired && !it.dirty && it.replaced).bytes,
+            expired: Tally::default(),
+            expired_replaced: 0,
             now: 0,
             watched: random.bool(),
             ring_grows: false,
             index_grows: false,
         };
-        let mut case = Self { ring, state, demand };
-        let outsized = case.outsized();
-        case.state.outsized =
-            Some(Approach { bytes: outsized.favourite_bytes(), reserve: outsized.reserve_at(0) });
-        case
+        Self { ring, state, demand, seed }.with_totals()
     }
 
-    fn outsized(&self) -> Outsized {
-        let mut end = 0;
-        let all = self.ring.iter().map(|(garbage, entry)| {
-            end += garbage + entry.len;
-            let is_favourite = entry.replaced || entry.score > 1;
-            Large { start: end - entry.len, len: entry.len, is_favourite, score: entry.score }
-        });
-        let capacity = self.state.capacity;
-        Outsized::new(capacity, all.filter(|large| large.len > longest_ordinary(capacity)))
+    /// Cuts a stretch out of the ring, and its room out of the limits, so that they stay as tight.
+    fn shrink(&self) -> Box<dyn Iterator<Item = Self>> {
+        let (case, count) = (self.clone(), self.ring.len());
+        let lens =
+            std::iter::successors(Some(count / 2), |len| Some(len / 2)).take_while(|&it| it > 0);
+        let stretches =
+            lens.flat_map(move |len| (0..=count - len).step_by(len).map(move |at| at..at + len));
+        Box::new(stretches.filter_map(move |stretch| {
+            let mut case = case.clone();
+            case.state.max_entries = (case.state.max_entries - stretch.len() as u64).max(3);
+            for (garbage, entry) in case.ring.drain(stretch) {
+                case.state.capacity -= garbage + entry.len;
+            }
+            let case = case.with_totals();
+            let longest = case.state.largest.max(case.demand.largest);
+            (case.state.capacity >= LEAST_CAPACITY.max(4 * longest)).then_some(case)
+        }))
+    }
+}
+
+impl Case {
+    fn with_totals(mut self) -> Self {
+        let entries = || self.ring.iter().map(|(_, entry)| entry);
+        let tally = |part: fn(&Oldest) -> bool| {
+            let add = |sum, entry: &Oldest| sum + Tally::one(entry.len, entry.dirty);
+            entries().filter(|entry| part(entry)).fold(Tally::default(), add)
+        };
+        self.state.live = tally(|_| true);
+        self.state.largest = entries().map(|entry| entry.len).max().unwrap_or(0);
+        self.demand.replaced = tally(|it| it.replaced);
+        if self.state.policy == Policy::None {
+            self.state.expired = tally(|it| it.expired && !it.dirty && !it.replaced);
+            self.state.expired_replaced = tally(|it| it.expired && !it.dirty && it.replaced).bytes;
+        }
+        self
     }
 
     fn is_pinned(&self, entry: &Oldest) -> bool {
-        entry.dirty || self.state.policy == Policy::None && !entry.expired
+        entry.dirty || (self.state.policy == Policy::None && !entry.expired)
     }
 
     fn pinned(&self) -> impl Iterator<Item = &Oldest> {
@@ -111,13 +135,14 @@ impl Case {
     }
 
     /// Runs the plan for at most one lap.
-    fn sweep(&self, plan: Option<Plan>, random: &mut Rng) -> Outcome {
+    fn sweep(&self, plan: Option<Plan>) -> Outcome {
+        let random = &mut Rng::with_seed(!self.seed);
         let mut outcome = Outcome { free: self.state.free, ..Outcome::default() };
         let Some(plan) = plan else { return outcome };
-        let mut sweep = Sweep::new(plan, &self.state, self.outsized(), false);
+        let mut sweep = Sweep::new(plan, &self.state, &self.demand, false);
         let victims = random.choice([0.0, 0.25, 1.0]).unwrap();
         let favourite =
-            random.choice([Rank::Favourite, Rank::NotTheWorst, Rank::Indispensable]).unwrap();
+            random.choice([Rank::Favourite, Rank::NotTheWorst, Rank::LargeFavourite]).unwrap();
         for &(garbage, entry) in &self.ring {
             if !sweep.is_over() {
                 sweep.pass(garbage);
@@ -143,27 +168,31 @@ impl Case {
     }
 }
 
-/// Runs `property` on many cases. It says whether a case was one that it speaks of.
-fn for_all(property: impl Fn(&Case, &mut Rng) -> bool) {
-    let number = |name| std::env::var(name).ok().map(|it| it.parse::<u64>().unwrap());
-    let seed = number("RINGCACHE_SEED").unwrap_or_else(|| fastrand::u64(..));
-    println!("RINGCACHE_SEED={seed}");
-    let (mut random, cases) =
-        (Rng::with_seed(seed), 5000 * number("RINGCACHE_EFFORT").unwrap_or(1));
-    let telling = (0..cases).filter(|_| property(&Case::new(&mut random), &mut random)).count();
-    assert!(telling as u64 > cases / 100, "only {telling} cases told anything");
+/// Checks a property on cases that it speaks of, and fails if those are few. The property asserts,
+/// and returns whether the case was one.
+macro_rules! for_all {
+    ($property:expr) => {{
+        fn testable(case: Case) -> TestResult {
+            let property: fn(&Case) -> bool = $property;
+            if property(&case) { TestResult::passed() } else { TestResult::discard() }
+        }
+        check(testable as fn(_) -> _, CASES)
+    }};
 }
 
 /// The same for the outcome of each case that is not refused.
-fn for_all_sweeps(property: impl Fn(&Case, &Outcome) -> bool) {
-    for_all(|case, random| {
-        plan(&case.state, &case.demand).is_ok_and(|plan| property(case, &case.sweep(plan, random)))
-    });
+macro_rules! for_all_sweeps {
+    ($property:expr) => {
+        for_all!(|case| {
+            let property: fn(&Case, &Outcome) -> bool = $property;
+            plan(&case.state, &case.demand).is_ok_and(|plan| property(case, &case.sweep(plan)))
+        })
+    };
 }
 
 #[test]
 fn one_lap_makes_room_for_any_commit_that_is_not_refused() {
-    for_all_sweeps(|Case { state, demand, .. }, outcome| {
+    for_all_sweeps!(|Case { state, demand, .. }, outcome| {
         let others = outcome.evicted.iter().filter(|(entry, _)| !entry.replaced).count() as u64;
         let entries = (state.live + demand.added - demand.replaced).entries - others;
         assert!(outcome.free >= demand.bytes && entries <= state.max_entries);
@@ -173,7 +202,7 @@ fn one_lap_makes_room_for_any_commit_that_is_not_refused() {
 
 #[test]
 fn pinned_entries_stay_and_can_still_be_moved_after_the_commit() {
-    for_all_sweeps(|case, outcome| {
+    for_all_sweeps!(|case, outcome| {
         assert!(!outcome.evicted.iter().any(|(entry, _)| case.is_pinned(entry)));
         let largest = case.pinned().map(|entry| entry.len).max();
         assert!(outcome.free - case.demand.bytes >= largest.unwrap_or(0));
@@ -182,8 +211,20 @@ fn pinned_entries_stay_and_can_still_be_moved_after_the_commit() {
 }
 
 #[test]
+fn a_commit_that_fits_beside_the_reserve_leaves_room_to_move_any_entry() {
+    for_all_sweeps!(|case @ Case { state, demand, .. }, outcome| {
+        let reserve = state.largest.max(demand.largest);
+        let held = state.live.dirty_bytes + demand.bytes + reserve + state.capacity / 64;
+        let is_promised =
+            state.policy != Policy::Fifo && demand.replaced.entries == 0 && held <= state.capacity;
+        assert!(!is_promised || outcome.free - demand.bytes >= reserve, "{case:?}");
+        is_promised && !outcome.evicted.is_empty()
+    });
+}
+
+#[test]
 fn a_commit_is_refused_only_for_what_pinned_entries_take() {
-    for_all(|case @ Case { state, demand, .. }, _| {
+    for_all!(|case @ Case { state, demand, .. }| {
         if plan(state, demand).is_ok() {
             return false;
         }
@@ -203,7 +244,7 @@ fn a_commit_is_refused_only_for_what_pinned_entries_take() {
 
 #[test]
 fn nothing_goes_for_its_bytes_while_the_ring_is_roomy_and_the_commit_fits() {
-    for_all_sweeps(|case @ Case { state, demand, .. }, outcome| {
+    for_all_sweeps!(|case @ Case { state, demand, .. }, outcome| {
         let reserve = state.largest.max(demand.largest) + state.capacity / 64;
         let is_promised = state.policy != Policy::Fifo
             && state.live.bytes * 100 <= state.capacity * 72
@@ -216,7 +257,7 @@ fn nothing_goes_for_its_bytes_while_the_ring_is_roomy_and_the_commit_fits() {
 
 #[test]
 fn what_a_commit_replaces_stays_until_then_if_both_fit() {
-    for_all_sweeps(|case @ Case { state, demand, .. }, outcome| {
+    for_all_sweeps!(|case @ Case { state, demand, .. }, outcome| {
         let reserve = state.largest.max(demand.largest) + state.capacity / 64;
         let held = state.live.dirty_bytes + demand.replaced.bytes + demand.bytes + reserve;
         let is_promised = state.policy != Policy::Fifo && held <= state.capacity;
@@ -228,9 +269,8 @@ fn what_a_commit_replaces_stays_until_then_if_both_fit() {
 
 #[test]
 fn the_quick_answers_never_skip_work_that_the_exact_one_would_do() {
-    for_all(|case @ Case { state, demand, .. }, _| {
-        let rough =
-            State { outsized: None, expired: Tally::default(), expired_replaced: 0, ..*state };
+    for_all!(|case @ Case { state, demand, .. }| {
+        let rough = State { expired: Tally::default(), expired_replaced: 0, ..*state };
         let most = Demand { replaced: Tally::default(), ..*demand };
         let has_room = plan(&rough, &most) == Ok(None);
         let is_one_record = demand.added.entries == 1;
@@ -247,7 +287,8 @@ fn the_quick_answers_never_skip_work_that_the_exact_one_would_do() {
 
 #[test]
 fn damaged_totals_cannot_make_the_arithmetic_overflow() {
-    for_all(|Case { state, demand, .. }, random| {
+    for_all!(|Case { state, demand, seed, .. }| {
+        let mut random = Rng::with_seed(!seed);
         let mut word = || random.u64(..) >> random.u32(16..64);
         let live =
             Tally { entries: word(), bytes: word(), dirty_entries: word(), dirty_bytes: word() };

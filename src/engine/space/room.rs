@@ -4,43 +4,30 @@
 //! cache's own. Where a hook, a dirty victim or the disk may still object, the sweep is first
 //! rehearsed, which changes no entry, and they have their say on all of it.
 
-use super::demand::{DirtyVictim, Subject};
-use super::outsized::Outsized;
-use super::plan::{self, Approach, Demand, Plan, Refusal, State};
-use super::policy::Jury;
+use std::collections::VecDeque;
+
+use super::admit::{DirtyVictim, Subject};
+use super::plan::{self, Plan, Refusal};
+use super::policy::VictimSampler;
+use super::state::{Demand, State};
 use super::sweep::{Fate, Oldest, Sweep};
+use super::tail::{Action, TailGoal};
+use crate::engine::Writer;
 use crate::engine::header::Tally;
 use crate::engine::log::replay::Live;
-use crate::engine::log::ring::Step;
-use crate::engine::{Engine, Writer};
 use crate::error::{Error, ErrorKind, Result};
-use crate::format::{Position, Word};
+use crate::format::Position;
 use crate::types::{EvictionReason, Policy};
 
 /// Who wants a plan carried out, and how.
 #[derive(Clone, Copy, Default)]
-struct Errand<'a> {
-    /// The bytes that will be written afterwards.
-    bytes: u64,
-    subject: Subject<'a>,
-    dirty_victim: DirtyVictim,
-    /// The policy's victims were asked for by name.
-    requested: bool,
-}
-
-impl Errand<'_> {
-    /// An entry that is being removed anyway does not count as evicted.
-    #[inline]
-    fn counted(&self, live: &Live, reason: EvictionReason) -> Option<EvictionReason> {
-        (!self.subject.discards(live.record.hash)).then_some(reason)
-    }
-}
-
-/// An eviction that a rehearsal has settled on.
-struct Victim {
-    live: Live,
-    reason: EvictionReason,
-    is_needed: bool,
+pub(super) struct RoomRequest<'a> {
+    /// What will be written afterwards.
+    pub demand: Demand,
+    pub subject: Subject<'a>,
+    pub dirty_victim: DirtyVictim,
+    /// The caller has asked for the policy's victims, and not for room.
+    pub is_for_victims: bool,
 }
 
 impl From<Refusal> for Error {
@@ -52,26 +39,6 @@ impl From<Refusal> for Error {
     }
 }
 
-impl Engine {
-    #[inline]
-    pub fn free_bytes(&self) -> u64 {
-        self.layout.capacity.saturating_sub(self.header.head() - self.header.tail())
-    }
-
-    pub fn dead_bytes(&self) -> u64 {
-        (self.header.head() - self.header.tail()).saturating_sub(self.header.live_bytes())
-    }
-
-    /// Whether an entry, dirty or not, may not be evicted.
-    pub(in crate::engine) fn is_pinned(&self, dirty: bool) -> bool {
-        dirty || self.header.policy() == Policy::None
-    }
-
-    pub(in crate::engine) fn holds_pinned(&self) -> bool {
-        self.header.entries() > 0 && self.is_pinned(self.header.dirty_entries() > 0)
-    }
-}
-
 impl Writer<'_> {
     #[inline(always)]
     pub(super) fn state(&self) -> State {
@@ -80,17 +47,12 @@ impl Writer<'_> {
         State {
             capacity,
             max_entries,
-            policy: match self.header.policy() {
-                // Below its limit it must move entries to win back dead space, as the others do.
-                Policy::Fifo if self.layout.ring_can_grow() => Policy::Lru,
-                policy => policy,
-            },
+            policy: self.policy_for_room(),
             ring_grows: grows && self.layout.ring_can_grow(),
             index_grows: grows && self.layout.index_can_grow(),
             free: self.free_bytes(),
             live: self.header.tally(),
-            largest: self.header.get(Word::LARGEST).min(capacity),
-            outsized: None,
+            largest: self.header.bounds().largest().min(capacity),
             expired: Tally::default(),
             expired_replaced: 0,
             now: 0,
@@ -98,73 +60,71 @@ impl Writer<'_> {
         }
     }
 
-    /// The state, with the outsized records that it sums up.
-    pub(super) fn survey_for(&self, subject: Subject<'_>) -> (State, Outsized) {
-        let state = self.state();
-        let outsized = self.outsized(state.largest, subject);
-        let approach =
-            Approach { bytes: outsized.favourite_bytes(), reserve: outsized.reserve_at(0) };
-        (State { outsized: Some(approach), ..state }, outsized)
+    /// Below its limit, `fifo` must move entries to win back dead space, as the others do.
+    #[inline(always)]
+    pub(super) fn policy_for_room(&self) -> Policy {
+        match self.header.policy() {
+            Policy::Fifo if self.layout.ring_can_grow() => Policy::Lru,
+            policy => policy,
+        }
     }
 
     #[inline(never)]
-    pub(super) fn make_room(
-        &mut self,
-        demand: &Demand,
-        subject: Subject<'_>,
-        dirty_victim: DirtyVictim,
-    ) -> Result<()> {
-        let errand = Errand { bytes: demand.bytes, subject, dirty_victim, requested: false };
-        let outcome = self.run(self.state().policy, errand, |state| plan::plan(state, demand));
+    pub(super) fn make_room(&mut self, request: RoomRequest<'_>) -> Result<()> {
+        let decide = |state: &State| plan::plan(state, &request.demand);
+        let outcome = self.plan_and_sweep(self.policy_for_room(), request, decide);
         outcome.map_err(|refusal| self.explain(refusal))
     }
 
-    pub(super) fn make_room_to_clear(&mut self, clear: &Demand) -> Result<()> {
-        let errand = Errand { bytes: clear.bytes, subject: Subject::Cleared, ..Errand::default() };
-        self.run(self.state().policy, errand, |state| Ok(Plan::for_clear(state, clear)))
+    pub(super) fn make_room_to_clear(&mut self, demand: Demand) -> Result<()> {
+        let request = RoomRequest { demand, subject: Subject::Cleared, ..RoomRequest::default() };
+        let decide = |state: &State| Ok(Plan::for_clear(state, &demand));
+        self.plan_and_sweep(self.policy_for_room(), request, decide)
     }
 
     /// Frees the reserve that policy `none` needs, so that the cache can change to it.
     pub(super) fn make_room_to_pin_all(&mut self) -> Result<()> {
         self.grow_to_pin_all();
-        self.run(Policy::None, Errand::default(), Plan::for_pinning_all).map_err(|error| {
-            let cause = "the ring is too full for policy `none`, which needs free room to move \
-                         and remove entries; resize the cache first";
-            match error.kind() {
-                ErrorKind::Full | ErrorKind::Damaged(_) => Error::unsupported(cause),
-                _ => error,
-            }
+        let outcome =
+            self.plan_and_sweep(Policy::None, RoomRequest::default(), Plan::for_pinning_all);
+        outcome.map_err(|error| match error.kind() {
+            ErrorKind::Full | ErrorKind::Damaged(_) => Error::too_small(
+                "the ring is too full for policy `none`, which needs free room to move and remove \
+                 entries",
+            ),
+            _ => error,
         })
     }
 
     /// Evicts the policy's next victim. False if there is none.
     pub fn evict_next(&mut self) -> Result<bool> {
-        let (entries, errand) =
-            (self.header.entries(), Errand { requested: true, ..Errand::default() });
-        self.run(self.state().policy, errand, |state| Ok(Plan::for_one_victim(state)))?;
+        let request = RoomRequest { is_for_victims: true, ..RoomRequest::default() };
+        let (entries, policy) = (self.header.entries(), self.policy_for_room());
+        self.plan_and_sweep(policy, request, |state| Ok(Plan::for_one_victim(state)))?;
         Ok(self.header.entries() < entries)
     }
 
     /// Plans with `decide` as if under `policy`, and carries the plan out.
-    fn run(
+    fn plan_and_sweep(
         &mut self,
         policy: Policy,
-        errand: Errand<'_>,
+        request: RoomRequest<'_>,
         decide: impl Fn(&State) -> Result<Option<Plan>, Refusal>,
     ) -> Result<()> {
-        self.pass_garbage_for_reserve();
         let mut is_recounted = false;
         loop {
-            let (state, outsized) = self.survey_for(errand.subject);
-            let mut state = State { policy, ..state };
-            let Some(plan) = self.decide_on_facts(&mut state, errand.subject, &decide)? else {
+            let mut state = State { policy, ..self.state() };
+            let Some(plan) = self.decide_on_facts(&mut state, request.subject, &decide)? else {
                 return Ok(());
             };
-            match self.carry_out(plan, &state, outsized, errand) {
+            match self.carry_out(plan, &state, request) {
                 Ok(true) => return Ok(()),
+                Ok(false) if is_recounted => return Err(Refusal::under(policy).into()),
                 // A lap is enough for any plan, unless the tally behind it is damaged.
-                Ok(false) if !std::mem::replace(&mut is_recounted, true) => self.recount(),
-                Ok(false) => return Err(state.refusal().into()),
+                Ok(false) => {
+                    self.recount();
+                    is_recounted = true;
+                }
                 // The victim may have been wanted for the reserve of an entry that is gone.
                 Err(error)
                     if matches!(error.kind(), ErrorKind::Vetoed) && self.narrow_largest() => {}
@@ -173,152 +133,135 @@ impl Writer<'_> {
         }
     }
 
-    /// A roomy cache that lacks its reserve may evict, so it first takes what lies free at the tail.
-    #[inline]
-    fn pass_garbage_for_reserve(&mut self) {
-        let mut steps = self.engine().ring.scan(self.header.tail(), self.header.head());
-        while let state = self.state()
-            && state.is_roomy()
-            && !state.can_move_any()
-            && let Some(step) = steps.next().filter(|&step| self.live_at(step).is_none())
-        {
-            self.pass(step);
-        }
-    }
-
     /// False if the tail went a whole lap and the plan is not met.
-    fn carry_out(
-        &mut self,
-        plan: Plan,
-        state: &State,
-        outsized: Outsized,
-        errand: Errand<'_>,
-    ) -> Result<bool> {
-        let yields = errand.dirty_victim == DirtyVictim::Refuses && state.live.dirty_entries > 0;
+    fn carry_out(&mut self, plan: Plan, state: &State, request: RoomRequest<'_>) -> Result<bool> {
+        let yields = request.dirty_victim == DirtyVictim::Refuses && state.live.dirty_entries > 0;
+        let (engine, now) = (self.engine(), state.now.max(self.time_for_expiry()));
+        let percent = plan.percent_to_evict(state, &request.demand);
+        let mut planned = PlannedSweep {
+            sweep: Sweep::new(plan, state, &request.demand, yields),
+            sampler: VictimSampler::new(engine, request.subject, percent, now),
+            request,
+            now,
+        };
         let may_object = yields
             || self.hook.is_some()
-            || state.policy != self.state().policy
-            || self.may_fail_to_write(state.live.bytes + errand.bytes);
-        let (engine, now) = (self.engine(), state.now.max(self.time_for_expiry()));
-        let jury = Jury::new(engine, errand.subject, plan.percent_to_evict, now);
-        let mut course =
-            Course { engine, sweep: Sweep::new(plan, state, outsized, yields), jury, errand, now };
+            || state.policy != self.policy_for_room()
+            || self.may_fail_to_write(state.live.bytes + request.demand.bytes);
         if may_object {
-            return self.rehearse_and_carry_out(course, errand);
+            let Some(mut rehearsed) = self.rehearse(planned)? else { return Ok(false) };
+            self.move_tail(engine.scan_ahead(self.header.tail(), rehearsed.end), &mut rehearsed)?;
+            return Ok(true);
         }
-        for step in self.engine().scan_ahead(self.header.tail(), self.header.head()) {
-            if course.sweep.is_over() {
-                break;
-            }
-            match course.meet(step) {
-                None => self.pass(step),
-                Some((live, Fate::Evict(reason))) => {
-                    self.evict(&live, errand.counted(&live, reason))
-                }
-                Some((live, Fate::Move)) => self.keep(&live)?,
-                Some((_, fate)) => return ending(fate).map(|()| true),
-            }
-        }
-        Ok(!course.sweep.is_needed())
+        self.move_tail(engine.scan_ahead(self.header.tail(), self.header.head()), &mut planned)?;
+        Ok(!planned.sweep.is_needed())
     }
 
+    /// Plays a sweep through, and has the disk and the hook agree to it. `None` if a lap is too
+    /// little.
     #[cold]
-    fn rehearse_and_carry_out(
-        &mut self,
-        mut course: Course<'_>,
-        errand: Errand<'_>,
-    ) -> Result<bool> {
-        let (mut victims, mut copied, mut end) = (Vec::new(), 0, self.header.tail());
-        for step in self.engine().scan_ahead(end, self.header.head()) {
-            if course.sweep.is_over() {
+    fn rehearse(&self, mut planned: PlannedSweep<'_>) -> Result<Option<RehearsedSweep>> {
+        let (mut victims, mut copied, mut end) = (VecDeque::new(), 0, self.header.tail());
+        for step in self.scan_ahead(end, self.header.head()) {
+            if planned.is_over(self) {
                 break;
             }
-            let is_needed = course.sweep.is_needed();
-            match course.meet(step) {
-                None => {}
-                Some((live, Fate::Evict(reason))) => {
-                    victims.push(Victim { live, reason, is_needed })
+            let is_needed = planned.sweep.is_needed();
+            if let Some(live) = self.live_at(step) {
+                match planned.meet(self, &live)? {
+                    Action::Move => copied += live.record.len(),
+                    Action::Evict(reason) => victims.push_back(Victim { live, reason, is_needed }),
+                    Action::Stop => break,
                 }
-                Some((live, Fate::Move)) => copied += live.record.len(),
-                Some((_, fate)) => {
-                    ending(fate)?;
-                    break;
-                }
+            } else {
+                planned.pass(step.end() - step.start());
             }
             end = step.end();
         }
-        if course.sweep.is_needed() {
-            return Ok(false);
+        if planned.sweep.is_needed() {
+            return Ok(None);
         }
-        self.require_writable(copied + errand.bytes)?;
-        let vetoed = victims.iter().find(|Victim { live, reason, .. }| {
-            !errand.subject.discards(live.record.hash) && !self.hook_allows(&live.record, *reason)
-        });
-        match vetoed {
+        self.require_writable(copied + planned.request.demand.bytes)?;
+        let is_vetoed = |victim: &&Victim| {
+            victim.reason.is_some_and(|reason| !self.hook_allows(&victim.live.record, reason))
+        };
+        match victims.iter().find(is_vetoed) {
             Some(victim) if victim.is_needed => return Err(ErrorKind::Vetoed.into()),
             Some(victim) => end = victim.live.record.position,
             None => {}
         }
-        self.sweep_to(end, &victims, errand).map(|()| true)
-    }
-
-    /// Takes the tail to `end`, evicting `victims` and moving all other entries.
-    fn sweep_to(&mut self, end: Position, victims: &[Victim], errand: Errand<'_>) -> Result<()> {
-        let mut victims = victims.iter().peekable();
-        for step in self.engine().scan_ahead(self.header.tail(), end) {
-            let victim = victims.next_if(|victim| victim.live.record.position == step.start());
-            match (self.live_at(step), victim) {
-                (None, _) => self.pass(step),
-                (Some(live), Some(victim)) => {
-                    self.evict(&live, errand.counted(&live, victim.reason))
-                }
-                (Some(live), None) => self.keep(&live)?,
-            }
-        }
-        Ok(())
-    }
-}
-
-/// The outcome of a sweep that ends at an entry.
-fn ending(fate: Fate) -> Result<()> {
-    match fate {
-        Fate::WriteBack => Err(ErrorKind::FullOfDirty.into()),
-        Fate::Stuck => Err(Error::damaged("no room to move an entry")),
-        Fate::Stay | Fate::Move | Fate::Evict(_) => Ok(()),
+        Ok(Some(RehearsedSweep { victims, end }))
     }
 }
 
 /// A sweep, with what it takes to tell it about real records.
-struct Course<'a> {
-    engine: &'a Engine,
+struct PlannedSweep<'a> {
     sweep: Sweep,
-    jury: Jury<'a>,
-    errand: Errand<'a>,
+    sampler: VictimSampler<'a>,
+    request: RoomRequest<'a>,
     /// Whatever has expired by this time counts as expired, so that the clock cannot undo a plan.
     now: u64,
 }
 
-impl Course<'_> {
-    /// The entry at `step` and its fate, or `None` if there is only garbage.
+impl TailGoal for PlannedSweep<'_> {
     #[inline(always)]
-    fn meet(&mut self, step: Step) -> Option<(Live, Fate)> {
-        let Some(live) = self.engine.live_at(step) else {
-            self.sweep.pass(step.end() - step.start());
-            return None;
-        };
+    fn is_over(&self, _: &Writer<'_>) -> bool {
+        self.sweep.is_over()
+    }
+
+    #[inline(always)]
+    fn pass(&mut self, len: u64) {
+        self.sweep.pass(len);
+    }
+
+    #[inline(always)]
+    fn meet(&mut self, _: &Writer<'_>, live: &Live) -> Result<Action> {
+        let RoomRequest { subject, is_for_victims, .. } = self.request;
         let oldest = Oldest {
             len: live.record.len(),
             dirty: live.is_dirty(),
             expired: live.record.header.has_expired_by(self.now),
-            replaced: self.errand.subject.replaces(live.record.hash),
-            score: if self.sweep.compares_scores() { self.engine.score(&live) } else { 0 },
+            replaced: subject.replaces(live.record.hash),
         };
-        let fate = match self.sweep.meet(oldest, |sweep| self.jury.rank(&live, sweep)) {
-            Fate::Evict(reason) if self.errand.requested && reason != EvictionReason::Expired => {
-                Fate::Evict(EvictionReason::Requested)
+        match self.sweep.meet(oldest, |sweep| self.sampler.rank(live, sweep)) {
+            Fate::Move => Ok(Action::Move),
+            Fate::Stay => Ok(Action::Stop),
+            Fate::Evict(_) if subject.discards(live.record.hash) => Ok(Action::Evict(None)),
+            Fate::Evict(reason) if is_for_victims && reason != EvictionReason::Expired => {
+                Ok(Action::Evict(Some(EvictionReason::Requested)))
             }
-            fate => fate,
-        };
-        Some((live, fate))
+            Fate::Evict(reason) => Ok(Action::Evict(Some(reason))),
+            Fate::WriteBack => Err(ErrorKind::FullOfDirty.into()),
+            Fate::Stuck => Err(Error::damaged("no room to move an entry")),
+        }
+    }
+}
+
+/// An eviction that a rehearsal has settled on.
+struct Victim {
+    live: Live,
+    reason: Option<EvictionReason>,
+    is_needed: bool,
+}
+
+/// Up to `end`, these victims go and all other entries are moved.
+struct RehearsedSweep {
+    victims: VecDeque<Victim>,
+    end: Position,
+}
+
+impl TailGoal for RehearsedSweep {
+    fn meet(&mut self, _: &Writer<'_>, oldest: &Live) -> Result<Action> {
+        let mut action = Action::Move;
+        // Damage may have cost an earlier victim its slot, so that the tail has passed it.
+        while let Some(Victim { live, reason, .. }) = self.victims.front()
+            && live.record.position <= oldest.record.position
+        {
+            if live.record.position == oldest.record.position {
+                action = Action::Evict(*reason);
+            }
+            self.victims.pop_front();
+        }
+        Ok(action)
     }
 }

@@ -1,41 +1,63 @@
-//! The three things that can happen to the oldest record: passed, evicted, or kept.
+//! The one loop that moves the tail, and the three things that it can do with the oldest record.
 
 use crate::engine::Writer;
-use crate::engine::locks::wait::Hold;
+use crate::engine::locks::wait::{Hold, HoldNote};
 use crate::engine::log::replay::Live;
 use crate::engine::log::ring::Step;
 use crate::error::{Error, Result};
-use crate::format::{Record, Slot, Word};
+use crate::format::{Record, Slot};
 use crate::types::{Eviction, EvictionReason, Verdict};
 
+/// What becomes of the oldest entry.
+#[derive(Clone, Copy)]
+pub(in crate::engine) enum Action {
+    Move,
+    /// With no reason it is not counted, as for an entry that is being removed anyway.
+    Evict(Option<EvictionReason>),
+    Stop,
+}
+
+/// A goal for the tail, with its budget.
+pub(in crate::engine) trait TailGoal {
+    /// Whether the goal is met or the budget spent. It is asked before each record.
+    fn is_over(&self, _writer: &Writer<'_>) -> bool {
+        false
+    }
+
+    /// Hears that so many dead bytes are passed.
+    fn pass(&mut self, _len: u64) {}
+
+    /// An entry may be evicted only once the hook has let it go.
+    fn meet(&mut self, writer: &Writer<'_>, oldest: &Live) -> Result<Action>;
+}
+
 impl Writer<'_> {
-    /// Moves the tail past garbage.
+    /// Takes the tail along `steps`, which start at it, until `goal` says that it may stop.
     #[inline(always)]
-    pub(in crate::engine) fn pass(&mut self, step: Step) {
-        if let Step::Gap { start, end } = step {
-            self.forget_gap(start, end);
+    pub(in crate::engine) fn move_tail(
+        &mut self,
+        mut steps: impl Iterator<Item = Step>,
+        goal: &mut impl TailGoal,
+    ) -> Result<()> {
+        while !goal.is_over(self)
+            && let Some(step) = steps.next()
+        {
+            if let Some(oldest) = self.live_at(step) {
+                match goal.meet(self, &oldest)? {
+                    Action::Move => self.move_to_head(&oldest)?,
+                    Action::Evict(reason) => self.evict(&oldest, reason),
+                    Action::Stop => break,
+                }
+            } else {
+                goal.pass(step.end() - step.start());
+                self.pass(step);
+            }
+            self.header.bounds().end_lap_if_due();
         }
-        self.header.set_position(Word::TAIL, step.end());
-        self.end_lap_if_due();
+        Ok(())
     }
 
-    /// Drops the oldest entry, which the hook has let go.
-    #[inline]
-    pub(in crate::engine) fn evict(&mut self, live: &Live, reason: Option<EvictionReason>) {
-        self.unlink(live, live.record.end());
-        if matches!(reason, Some(EvictionReason::Space | EvictionReason::Entries)) {
-            self.note_eviction(live);
-        }
-        reason.inspect(|&reason| self.count_eviction(reason));
-        self.end_lap_if_due();
-    }
-
-    #[inline]
-    pub(in crate::engine) fn count_eviction(&self, reason: EvictionReason) {
-        self.header.add(Word::EVICTIONS.plus(reason as usize), 1);
-    }
-
-    /// Asks the hook. Nothing is half-changed meanwhile, so it may read, and it may panic.
+    /// Asks the hook. Nothing is half-changed meanwhile, so the hook may read, and may panic.
     #[inline]
     pub(in crate::engine) fn hook_allows(&self, record: &Record, reason: EvictionReason) -> bool {
         let Some(hook) = self.hook else { return true };
@@ -43,49 +65,65 @@ impl Writer<'_> {
             self.count_damage();
             return true;
         };
-        let _holding = self.holding(Hold::Exclusive);
+        let _note = HoldNote::new(self, Hold::Exclusive);
         hook(&Eviction::new(key, value, self.metadata(record), reason)) == Verdict::Evict
     }
 
-    /// Copies the oldest entry to the head.
     #[inline(always)]
-    pub(super) fn keep(&mut self, live: &Live) -> Result<()> {
-        let Live { record: original, at } = live;
+    fn pass(&mut self, garbage: Step) {
+        if let Step::Gap { start, end } = garbage {
+            self.forget_gap(start, end);
+        }
+        self.header.log().set_tail(garbage.end());
+    }
+
+    #[inline]
+    fn evict(&mut self, oldest: &Live, reason: Option<EvictionReason>) {
+        self.unlink(oldest, oldest.record.end());
+        if matches!(reason, Some(EvictionReason::Space | EvictionReason::Entries)) {
+            super::policy::note_eviction(self, oldest);
+        }
+        if let Some(reason) = reason {
+            self.header.counters().count_eviction(reason);
+        }
+    }
+
+    #[inline(always)]
+    fn move_to_head(&mut self, oldest: &Live) -> Result<()> {
+        let Live { record: original, at } = oldest;
         if self.free_bytes() < original.len() {
             return Err(Error::damaged("no room to move an entry"));
         }
         // Recovery would take a damaged copy for the end of the log.
         if self.frozen().borrow(original).is_none() {
-            self.drop_damaged(live);
+            self.drop_damaged(oldest);
             return Ok(());
         }
         self.prepare_to_write(original.len())?;
-        let dirty = live.is_dirty();
-        let header = original.header.for_copy(dirty);
-        let copy = self.place(header, original.hash, self.header.head());
+        let (log, dirty) = (self.header.log(), oldest.is_dirty());
+        let copy = self.place(original.header.for_copy(dirty), original.hash, self.header.head());
         self.ring.copy_body(&copy, &self.ring, original);
         self.ring.write_header(&copy);
-        self.header.set_position(Word::HEAD, copy.end());
-        self.widen_bounds(&copy);
+        log.set_head(copy.end());
+        self.header.bounds().widen(&copy);
         // The slot must lead to the copy before the tail passes the original. A kill in between
         // leaves a dead record at the tail, so this needs no journal.
         let slot = Slot::new(copy.hash, copy.position, self.index.get(at.number).usage());
         let slot = slot.one_of_several(at.slot.is_one_of_several()).dirty(dirty);
         self.change_twin(original, slot);
         self.index.set(at.number, slot);
-        self.header.set_position(Word::INDEXED, copy.end());
-        self.header.set_position(Word::TAIL, original.end());
-        self.header.add(Word::COPIED_BYTES, copy.len());
-        self.end_lap_if_due();
+        log.set_indexed(copy.end());
+        log.set_tail(original.end());
+        self.header.counters().count_copied(copy.len());
         Ok(())
     }
 
     #[cold]
-    fn drop_damaged(&mut self, live: &Live) {
+    fn drop_damaged(&mut self, oldest: &Live) {
         self.count_damage();
-        if live.is_dirty() {
+        if oldest.is_dirty() {
             self.note_lost_write();
         }
-        self.unlink(live, live.record.end());
+        self.unlink(oldest, oldest.record.end());
     }
 }

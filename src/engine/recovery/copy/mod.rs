@@ -11,10 +11,10 @@ mod round;
 
 use round::Round;
 
-use super::loss::LOST_WRITE;
-use crate::engine::{Engine, EvictionHook, Writer};
-use crate::error::{Context, Error, Result};
-use crate::format::{FileOffset, Limits, Position, Size, Superblock, WORD_LEN, Word};
+use super::loss;
+use crate::engine::{Engine, EvictionHook, Occupancy, Writer};
+use crate::error::{Context, Result};
+use crate::format::{FileOffset, Limits, Position, Size, Superblock, WORD_LEN};
 use crate::sys::mapping::Words;
 use crate::types::Policy;
 
@@ -26,12 +26,12 @@ pub(crate) struct Copier<'a> {
     /// A file that nobody else can reach yet.
     target: Engine,
     hook: Option<&'a EvictionHook>,
-    progress: Progress<'a>,
+    progress: CopyState<'a>,
     /// The target's tail and head when its index was last written to disk.
     flushed_whole: Option<(Position, Position)>,
 }
 
-struct Progress<'a> {
+struct CopyState<'a> {
     source: &'a Engine,
     /// The source's, when the copy began. A rebuild, or a change of either, makes it void.
     epoch: u64,
@@ -53,27 +53,6 @@ struct Progress<'a> {
     has_lost_a_write: bool,
 }
 
-impl Engine {
-    /// For a new file with these limits, which is to take this one's entries. It keeps the seed,
-    /// since flights go by hash.
-    pub fn superblock_for(&self, limits: Limits) -> Superblock {
-        let fitted = self.fresh_content().fitted(&limits);
-        // The present ring holds the entries, so a shrink must not round its way past that.
-        let capacity = fitted.capacity.min(self.layout.capacity).max(limits.first_capacity());
-        self.superblock_of(limits, Size { capacity, ..fitted })
-    }
-
-    /// The same for a file of this one's size.
-    pub fn superblock_for_copy(&self) -> Superblock {
-        self.superblock_of(self.layout.limits, self.layout.size())
-    }
-
-    fn superblock_of(&self, limits: Limits, size: Size) -> Superblock {
-        let Superblock { is_sparse, seed, .. } = self.superblock;
-        Superblock::new(limits, size, is_sparse, seed).with_history(self.layout.index.cells > 0)
-    }
-}
-
 /// A word for each slot of the target's index.
 fn origins_for(target: &Engine, source: &Engine) -> Result<Words> {
     let words = target.index.end() as u64;
@@ -85,7 +64,7 @@ fn origins_for(target: &Engine, source: &Engine) -> Result<Words> {
     Ok(origins)
 }
 
-impl Progress<'_> {
+impl CopyState<'_> {
     fn flush(&mut self, target: &Engine) -> Result<()> {
         let (from, head) = (self.flushed.max(target.header.tail()), target.header.head());
         target.to_disk(|| target.last_mapped().ring.sync(from, head))?;
@@ -95,6 +74,25 @@ impl Progress<'_> {
 }
 
 impl<'a> Copier<'a> {
+    /// For a new file with these limits, which is to take the entries of `source`. It keeps the seed,
+    /// since flights go by hash.
+    pub fn superblock_for(source: &Engine, limits: Limits) -> Superblock {
+        let fitted = Occupancy::by_new_sample(source).fitted(&limits);
+        // The present ring holds the entries, so a shrink must not round its way past that.
+        let capacity = fitted.capacity.min(source.layout.capacity).max(limits.first_capacity());
+        Self::superblock_of(source, limits, Size { capacity, ..fitted })
+    }
+
+    /// For a new file of the same size as `source`.
+    pub fn superblock_for_copy(source: &Engine) -> Superblock {
+        Self::superblock_of(source, source.layout.limits, source.layout.size())
+    }
+
+    fn superblock_of(source: &Engine, limits: Limits, size: Size) -> Superblock {
+        let Superblock { is_sparse, seed, .. } = source.superblock;
+        Superblock::new(limits, size, is_sparse, seed).with_history(source.layout.index.cells > 0)
+    }
+
     /// Where a copy's log must start. Ordinals are positions, so it must stay ahead of the source.
     pub fn start_after(source: &Engine) -> Position {
         source.header.head() + (4 * source.layout.capacity).max(1 << 32)
@@ -104,10 +102,10 @@ impl<'a> Copier<'a> {
     /// is asked.
     pub fn new(source: &'a Engine, target: Engine, hook: Option<&'a EvictionHook>) -> Result<Self> {
         // A copy that its source overtakes is left beyond the head.
-        target.header.set(Word::WIPED, 0);
-        let progress = Progress {
+        target.header.free_space().forget_wiped();
+        let progress = CopyState {
             source,
-            epoch: source.header.get(Word::EPOCH),
+            epoch: source.header.log().epoch(),
             policy: target.header.policy(),
             limits: source.layout.limits,
             position: source.header.tail(),
@@ -124,27 +122,24 @@ impl<'a> Copier<'a> {
 
     /// The bytes of the source's log that are yet to be read.
     pub fn backlog(&self) -> u64 {
-        let Progress { source, position, .. } = self.progress;
+        let CopyState { source, position, .. } = self.progress;
         source.header.head() - position.max(source.header.tail())
     }
 
     /// Whether this copy must be thrown away, and made again under the lock.
     pub fn is_void(&self) -> bool {
-        let Progress { source, epoch, policy, limits, is_void, .. } = self.progress;
+        let CopyState { source, epoch, policy, limits, is_void, .. } = self.progress;
         is_void
             || !source.latest().is_ok_and(|source| source.layout.limits == limits)
-            || source.header.get(Word::EPOCH) != epoch
+            || source.header.log().epoch() != epoch
             || source.header.policy() != policy
             || source.header.head() > self.target.header.head()
     }
 
     /// Fails if the copier has seen that damage cost the source a dirty entry.
     pub fn require_no_lost_write(&self) -> Result<()> {
-        let Progress { source, has_lost_a_write, .. } = self.progress;
-        match has_lost_a_write || source.header.get(Word::DIRTY_LOST) != 0 {
-            true => Err(Error::damaged(LOST_WRITE)),
-            false => Ok(()),
-        }
+        let CopyState { source, has_lost_a_write, .. } = self.progress;
+        loss::require_none(source, has_lost_a_write)
     }
 
     /// Copies what is live in the log so far. The target may then lack keys that were rewritten
@@ -184,9 +179,7 @@ impl<'a> Copier<'a> {
 
     fn copy(&mut self, end: Position, exact_tail: Option<Position>, flushes: bool) -> Result<()> {
         let Self { target, hook, progress, .. } = self;
-        for word in [Word::CLOCK, Word::DISTRUST] {
-            target.header.set(word, progress.source.header.get(word));
-        }
+        target.header.ranking().inherit(&progress.source.header.ranking());
         let mut writer = Writer::of_unshared(target, *hook);
         let copied = Round { writer: &mut writer, progress, exact_tail, flushes }.run(end);
         if progress.is_void { Ok(()) } else { copied }
@@ -202,13 +195,13 @@ impl<'a> Copier<'a> {
 
     /// Gives up the target, synced.
     pub fn finish(mut self) -> Result<Engine> {
-        let Progress { source, flushed, .. } = self.progress;
+        let CopyState { source, flushed, .. } = self.progress;
         let is_flushed = self.flushed_whole == Some(self.extent());
         let writer = Writer::of_unshared(&mut self.target, None);
-        for word in Word::counters() {
-            writer.header.add(word, source.header.get(word));
+        writer.header.counters().inherit(&source.header.counters());
+        if let Some(label) = source.label() {
+            writer.set_label(label)?;
         }
-        source.label().map(|label| writer.set_label(label)).transpose()?;
         writer.sync_from(flushed, writer.mark())?;
         if is_flushed {
             writer.checkpoint()?;

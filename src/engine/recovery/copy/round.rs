@@ -2,15 +2,17 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Progress, origins_for};
+use super::{CopyState, origins_for};
 use crate::engine::index::buckets::{Occupied, SlotNumber};
 use crate::engine::layout::UNLIMITED;
-use crate::engine::log::replay::GROUP;
+use crate::engine::log::replay::{GROUP, Live};
 use crate::engine::paging::ReadAhead;
-use crate::engine::{Content, Draft, EvictionHook, Writer, has_expired};
+use crate::engine::space::tail::{Action, TailGoal};
+use crate::engine::{Draft, EvictionHook, Occupancy, Writer, has_expired};
 use crate::error::Result;
 use crate::format::{BUCKET_WORDS, Header, Kind, Position, Record};
 use crate::sys::cpu::prefetch;
+use crate::sys::mapping::Words;
 use crate::types::{Eviction, EvictionReason, Verdict};
 
 /// More at once fills the disk's queue, and a writer that needs one page then waits for seconds.
@@ -18,10 +20,28 @@ const LONGEST_FLUSH: u64 = 16 << 20;
 
 pub(super) struct Round<'r, 'w, 'a> {
     pub writer: &'r mut Writer<'w>,
-    pub progress: &'r mut Progress<'a>,
+    pub progress: &'r mut CopyState<'a>,
     /// The tail of the state to reach. With one, every record is repeated, live or not.
     pub exact_tail: Option<Position>,
     pub flushes: bool,
+}
+
+/// The target's entries whose originals the source's tail has passed.
+struct Departed<'a> {
+    origins: &'a Words,
+    source_tail: Position,
+}
+
+impl Departed<'_> {
+    fn has(&self, slot: SlotNumber) -> bool {
+        self.origins.get()[slot.0].load(Relaxed) < self.source_tail.to_word()
+    }
+}
+
+impl TailGoal for Departed<'_> {
+    fn meet(&mut self, _: &Writer<'_>, oldest: &Live) -> Result<Action> {
+        Ok(if self.has(oldest.at.number) { Action::Evict(None) } else { Action::Stop })
+    }
 }
 
 impl Round<'_, '_, '_> {
@@ -57,7 +77,7 @@ impl Round<'_, '_, '_> {
                 self.progress.position = source.header.tail();
             }
         }
-        self.follow_tail();
+        self.follow_tail()?;
         self.drop_shuffled()
     }
 
@@ -73,7 +93,7 @@ impl Round<'_, '_, '_> {
 
     /// The next few records, with their buckets on the way in both files.
     fn read_group(&self, end: Position) -> [Option<Record>; GROUP] {
-        let Progress { source, mut position, .. } = *self.progress;
+        let CopyState { source, mut position, .. } = *self.progress;
         let group = std::array::from_fn(|_| {
             let record = (position < end).then(|| source.ring.record(position))??;
             position = record.end();
@@ -168,10 +188,12 @@ impl Round<'_, '_, '_> {
             return Ok(false);
         }
         writer.ring.write_header(&copy);
-        writer.index_written(&copy, key);
+        writer.advance_head_and_index(&copy, key);
         if let Some(at) = writer.index.locate(&copy) {
             self.progress.origins.get()[at.number.0].store(record.position.to_word(), Relaxed);
-            slot.inspect(|old| writer.index.set(at.number, at.slot.with_usage(old.slot.usage())));
+            if let Some(old) = slot {
+                writer.index.set(at.number, at.slot.with_usage(old.slot.usage()));
+            }
         }
         Ok(true)
     }
@@ -196,7 +218,7 @@ impl Round<'_, '_, '_> {
         if writer.is_pinned(header.is_dirty()) || writer.hook.is_some_and(is_vetoed) {
             return Err(too_large);
         }
-        writer.count_eviction(EvictionReason::Space);
+        writer.header.counters().count_eviction(EvictionReason::Space);
         Ok(false)
     }
 
@@ -204,7 +226,7 @@ impl Round<'_, '_, '_> {
     fn append(&mut self, draft: &Draft<'_>, original: &Record) -> Result<()> {
         let record = self.admit(draft.header, original)?;
         self.writer.ring.write(&record, draft);
-        self.writer.index_written(&record, draft.key);
+        self.writer.advance_head_and_index(&record, draft.key);
         Ok(())
     }
 
@@ -215,7 +237,7 @@ impl Round<'_, '_, '_> {
             self.grow_index()?;
         }
         if !self.has_plain_room(&header) {
-            self.follow_tail();
+            self.follow_tail()?;
             // What one file held, another of its size holds. Making room would only apply today's
             // limits to entries that were stored under another policy.
             let (old, new) = (&self.progress.source.layout, &self.writer.layout);
@@ -235,9 +257,9 @@ impl Round<'_, '_, '_> {
     /// Gives the target a larger index at once, since the origins go by its slots.
     #[inline(never)]
     fn grow_index(&mut self) -> Result<()> {
-        let (old, content) = (self.writer.engine(), self.writer.content());
+        let (old, occupancy) = (self.writer.engine(), Occupancy::of(self.writer));
         self.writer
-            .grow_index_for(Content { entries: content.entries + 1, ..content }, u64::MAX)?;
+            .grow_index_for(Occupancy { entries: occupancy.entries + 1, ..occupancy }, u64::MAX)?;
         // A rebuild can leave the source with more entries than its limit, and a copy keeps them.
         if self.writer.header.entries() > self.writer.layout.index.most_entries() {
             let entries = 2 * self.writer.layout.index.slots();
@@ -264,34 +286,28 @@ impl Round<'_, '_, '_> {
     #[inline]
     fn has_plain_room(&self, header: &Header) -> bool {
         let (source, target) = (self.progress.source, &*self.writer);
-        let may_fill = target.layout.capacity >= source.layout.capacity
-            || !target.layout.ring_can_grow()
+        let has_pinned = || source.holds_pinned() || target.holds_pinned() || header.is_dirty();
+        let needs_no_reserve = || {
+            !target.layout.ring_can_grow()
                 && target.dead_bytes() == 0
-                && !source.holds_pinned()
-                && !target.holds_pinned()
-                && !header.is_dirty()
-                && source.header.live_bytes() <= target.layout.capacity;
-        may_fill
+                && !has_pinned()
+                && source.header.live_bytes() <= target.layout.capacity
+        };
+        (target.layout.capacity >= source.layout.capacity || needs_no_reserve())
             && header.record_len() <= target.free_bytes()
             && target.header.entries() < target.layout.max_entries()
     }
 
-    fn has_left_the_source(&self, number: SlotNumber, tail: Position) -> bool {
-        self.progress.origins.get()[number.0].load(Relaxed) < tail.to_word()
+    fn departed(&self) -> Departed<'_> {
+        Departed { origins: &self.progress.origins, source_tail: self.tail() }
     }
 
     /// Takes the target's tail past what the source's has passed.
-    fn follow_tail(&mut self) {
-        let (target, tail) = (self.writer.engine(), self.tail());
-        for step in target.scan_ahead(target.header.tail(), target.header.head()) {
-            match target.live_at(step) {
-                None => self.writer.pass(step),
-                Some(live) if self.has_left_the_source(live.at.number, tail) => {
-                    self.writer.evict(&live, None);
-                }
-                Some(_) => break,
-            }
-        }
+    fn follow_tail(&mut self) -> Result<()> {
+        let target = self.writer.engine();
+        let mut departed = Departed { origins: &self.progress.origins, source_tail: self.tail() };
+        let steps = target.scan_ahead(target.header.tail(), target.header.head());
+        self.writer.move_tail(steps, &mut departed)
     }
 
     /// Removes the rest of those entries, which the target has moved away from its tail.
@@ -304,7 +320,7 @@ impl Round<'_, '_, '_> {
         }
         // All are found first, since a removal may give the target another index or layout.
         let slots = target.index.occupied_from(0);
-        let gone = slots.filter(|at| self.has_left_the_source(at.number, tail));
+        let gone = slots.filter(|at| self.departed().has(at.number));
         let records = gone.filter_map(|at| target.pointed_at(at, target.header.tail()).ok()?);
         for (key, record) in Vec::from_iter(records.map(|it| (target.ring.key(&it), it))) {
             self.append(&Draft::remove(&key)?.only(record.header.ordinal()), &record)?;

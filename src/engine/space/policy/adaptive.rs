@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::clock::PERIOD;
 use crate::engine::Engine;
-use crate::format::{KeyHash, Usage, Word};
+use crate::format::{KeyHash, Usage};
 
 /// A time is the clock without these bits, so a cacheful of writes takes [`LAP`].
 const CLOCK_SHIFT: u32 = 1;
@@ -81,9 +81,6 @@ pub(super) fn victims_percent(engine: &Engine) -> u64 {
     least + (most - least) * trust(engine) / WHOLE
 }
 
-/// What an entry's score falls by while half a cacheful is written.
-pub(super) const SINKING: u64 = LAP / 2;
-
 pub(super) fn capped(clock: u64, usage: Usage) -> Usage {
     let now = clock >> CLOCK_SHIFT;
     if age(now, usage) > OLD { pack(count(usage), now.wrapping_sub(OLD)) } else { usage }
@@ -104,7 +101,7 @@ pub(super) fn admitted(engine: &Engine, key: KeyHash) -> Usage {
     let distrust = WHOLE - trust(engine);
     // The age is rounded, and one that may be within a lap counts as early.
     let distrust = if age <= LAP { distrust + step } else { distrust.saturating_sub(step / 4 * 3) };
-    engine.header.set(Word::DISTRUST, distrust);
+    engine.header.ranking().set_distrust(distrust);
     pack(1, now.wrapping_sub(age))
 }
 
@@ -149,12 +146,12 @@ impl<'a> Cell<'a> {
 
 #[inline]
 fn trust(engine: &Engine) -> u64 {
-    WHOLE.saturating_sub(engine.header.get(Word::DISTRUST))
+    WHOLE.saturating_sub(engine.header.ranking().distrust())
 }
 
 #[inline]
 fn now(engine: &Engine) -> u64 {
-    engine.header.get(Word::CLOCK) >> CLOCK_SHIFT
+    engine.header.ranking().clock() >> CLOCK_SHIFT
 }
 
 #[inline]

@@ -1,14 +1,11 @@
 //! The clock of `lru` and `adaptive`, which writes advance.
 
-use std::sync::atomic::Ordering::Relaxed;
-
 use crate::engine::Engine;
-use crate::format::{Layout, Usage, Word};
+use crate::engine::header::Ranking;
+use crate::format::{Layout, Usage};
 
 /// The clock ticks this often while a cacheful is written.
 const TICKS_PER_LAP: u64 = 256;
-const FRACTION_BITS: u32 = 40;
-const FRACTION_MASK: u64 = (1 << FRACTION_BITS) - 1;
 /// Every entry's time is looked at once in this many ticks, a quarter of the range that it has.
 pub(super) const PERIOD: u64 = (Usage::MAX + 1) / 4;
 
@@ -20,7 +17,7 @@ pub(in crate::engine) struct ClockRate {
 
 impl ClockRate {
     pub fn new(layout: &Layout) -> Self {
-        let lap = TICKS_PER_LAP << FRACTION_BITS;
+        let lap = TICKS_PER_LAP * Ranking::TICK;
         Self { per_byte: lap / layout.capacity, per_entry: lap / layout.max_entries() }
     }
 }
@@ -30,16 +27,15 @@ impl ClockRate {
 #[inline]
 pub(super) fn advance(engine: &Engine, len: u64, capped: fn(u64, Usage) -> Usage) {
     let ClockRate { per_byte, per_entry } = engine.clock_rate;
-    let passed =
-        (engine.header.get(Word::CLOCK_FRACTION) & FRACTION_MASK) + (len * per_byte).max(per_entry);
-    engine.header.set(Word::CLOCK_FRACTION, passed & FRACTION_MASK);
-    (0..passed >> FRACTION_BITS).for_each(|_| tick(engine, capped));
+    for _ in 0..engine.header.ranking().pass_time((len * per_byte).max(per_entry)) {
+        tick(engine, capped);
+    }
 }
 
 /// Each tick has its own part of the index to look after.
 #[cold]
 fn tick(engine: &Engine, capped: fn(u64, Usage) -> Usage) {
-    let now = engine.header.atomic(Word::CLOCK).fetch_add(1, Relaxed).wrapping_add(1);
+    let now = engine.header.ranking().tick().wrapping_add(1);
     let boundary = |part: u64| (engine.index.end() as u64 * part / PERIOD) as usize;
     for at in engine.index.occupied_in(boundary(now % PERIOD)..boundary(now % PERIOD + 1)) {
         engine.index.note_usage(at, capped(now, at.slot.usage()));

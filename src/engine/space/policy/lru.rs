@@ -4,26 +4,24 @@
 //! its order is plain to see, each use takes a tick of its own, at the price of a cache line that
 //! readers share. Either way, old times are brought forward before the clock can come round to them.
 
-use std::sync::atomic::Ordering::Relaxed;
-
 use super::clock::PERIOD;
 use crate::engine::Engine;
 use crate::engine::index::buckets::Occupied;
-use crate::engine::space::plan::FEW_ENTRIES;
-use crate::format::{Usage, Word};
+use crate::engine::space::state::FEW_ENTRIES;
+use crate::format::Usage;
 
 /// An entry older than this is then made about this old.
 const OLD: u64 = 2 * PERIOD;
 
 #[inline]
 pub(super) fn used(engine: &Engine, usage: Option<Usage>) -> Usage {
-    if is_exact(engine) { tick(engine, usage) } else { time(engine.header.get(Word::CLOCK)) }
+    if is_exact(engine) { tick(engine, usage) } else { time(engine.header.ranking().clock()) }
 }
 
 /// Relative to now, so that a threshold stays a fixed age as the clock runs.
 #[inline]
 pub(super) fn score(engine: &Engine, usage: Usage) -> u64 {
-    Usage::MAX - age(engine.header.get(Word::CLOCK), usage)
+    Usage::MAX - age(engine.header.ranking().clock(), usage)
 }
 
 #[inline]
@@ -38,11 +36,11 @@ pub(super) fn capped(now: u64, usage: Usage) -> Usage {
 
 #[inline(never)]
 fn tick(engine: &Engine, usage: Option<Usage>) -> Usage {
-    let clock = engine.header.atomic(Word::CLOCK);
-    if let Some(newest) = usage.filter(|&usage| age(clock.load(Relaxed), usage) == 1) {
+    let ranking = engine.header.ranking();
+    if let Some(newest) = usage.filter(|&usage| age(ranking.clock(), usage) == 1) {
         return newest;
     }
-    let now = clock.fetch_add(1, Relaxed);
+    let now = ranking.tick();
     if now.is_multiple_of(PERIOD) {
         close_ranks(engine, usage);
     }
@@ -60,7 +58,7 @@ fn close_ranks(engine: &Engine, in_use: Option<Usage>) {
         return;
     }
     // Read after the slots, so that none of them has a later time.
-    let now = engine.header.get(Word::CLOCK);
+    let now = engine.header.ranking().clock();
     let old = || slots.iter().flatten().filter(|at| age(now, at.slot.usage()) > OLD);
     for at in old() {
         let younger = old().filter(|it| age(now, it.slot.usage()) < age(now, at.slot.usage()));

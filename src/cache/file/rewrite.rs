@@ -4,9 +4,11 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::Cache;
 use super::publish::{build_beside, rename, require_replaceable, sync_name};
-use crate::engine::{Copier, Deadline, Engine, EvictionHook, Hold, Lock, StoreAccess, Writer};
+use crate::cache::Cache;
+use crate::engine::{
+    Copier, CopierLock, Deadline, Engine, EvictionHook, Hold, HoldNote, Lock, StoreAccess, Writer,
+};
 use crate::error::{Context, Error, Result};
 use crate::format::Superblock;
 use crate::sys::unpublished::{Unpublished, remove_leftovers};
@@ -17,7 +19,7 @@ const LAST_STRETCH: u64 = 4 << 20;
 const VAIN_ROUNDS: usize = 3;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Purpose {
+pub(in crate::cache) enum Purpose {
     /// It is refused if a write has been lost, and leaves a checkpoint if nobody is writing.
     Resize,
     /// A resize that is given up if the copy turns out no smaller.
@@ -30,12 +32,12 @@ pub(super) enum Purpose {
 pub(super) type Shape<'a> = &'a dyn Fn(&Engine) -> Result<Option<Superblock>>;
 
 /// A copy that has no name yet.
-pub(super) struct Copy<'a> {
+pub(super) struct UnnamedCopy<'a> {
     pub file: Unpublished,
     pub copier: Copier<'a>,
 }
 
-impl<'a> Copy<'a> {
+impl<'a> UnnamedCopy<'a> {
     pub fn begin(
         source: &'a Engine,
         path: &Path,
@@ -48,7 +50,7 @@ impl<'a> Copy<'a> {
         }
         remove_leftovers(path);
         let old = source.file.get().context("use the file")?;
-        let (policy, start) = (source.header.policy(), Copier::start_after(source));
+        let (policy, start) = (source.policy(), Copier::start_after(source));
         let (file, target) =
             build_beside(path, superblock, policy, 0o600, start, source.residence)?;
         match file.take_owner_from(&old) {
@@ -82,7 +84,7 @@ impl<'a> Copy<'a> {
         self.copier.catch_up_exactly()
     }
 
-    /// The same for a copy that was begun while they were, which only damage can make void.
+    /// Completes a copy that was begun while writers were kept out, which only damage can make void.
     pub fn complete_afresh(&mut self) -> Result<()> {
         let cause = "its entries are not what the header counts";
         self.complete()?.then_some(()).ok_or_else(|| Error::damaged(cause))
@@ -91,12 +93,12 @@ impl<'a> Copy<'a> {
 
 impl Cache {
     /// Replaces the file with one of the geometry that `shape` gives.
-    pub(super) fn rewrite(&self, purpose: Purpose, shape: Shape<'_>) -> Result<()> {
+    pub(in crate::cache) fn rewrite(&self, purpose: Purpose, shape: Shape<'_>) -> Result<()> {
         self.real_path()?;
         let deadline = &mut self.deadline();
         loop {
             let engine = self.engine()?.share();
-            let Some(_lock) = engine.try_lock_copier()? else {
+            let Some(_lock) = CopierLock::try_acquire(&engine)? else {
                 deadline.pause("a resize of the cache")?;
                 continue;
             };
@@ -128,7 +130,7 @@ impl Cache {
         if lock.engine().identity != engine.identity {
             return Ok(false);
         }
-        let holding = engine.holding(Hold::Exclusive);
+        let holding = HoldNote::new(engine, Hold::Exclusive);
         // The new file stays in use until this handle has opened it, and so needs no adopting.
         let replaced = self.replace_under_lock(&lock.last_writer(None)?, ahead, purpose, shape);
         drop((holding, lock, store));
@@ -147,13 +149,13 @@ impl Cache {
         source: &'a Engine,
         superblock: Superblock,
         purpose: Purpose,
-    ) -> Result<Option<Copy<'a>>> {
+    ) -> Result<Option<UnnamedCopy<'a>>> {
         // The hook is promised the lock.
         let may_evict = !source.latest()?.layout.is_within(&superblock.first_layout().limits);
-        if purpose == Purpose::Repair || may_evict && self.eviction_hook().is_some() {
+        if purpose == Purpose::Repair || (may_evict && self.eviction_hook().is_some()) {
             return Ok(None);
         }
-        let mut copy = Copy::begin(source, &self.real_path()?, superblock, None, true)?;
+        let mut copy = UnnamedCopy::begin(source, &self.real_path()?, superblock, None, true)?;
         copy.chase()?;
         if copy.copier.backlog() == 0 {
             copy.copier.flush()?;
@@ -166,7 +168,7 @@ impl Cache {
     fn replace_under_lock(
         &self,
         old: &Writer<'_>,
-        ahead: Option<Copy<'_>>,
+        ahead: Option<UnnamedCopy<'_>>,
         purpose: Purpose,
         shape: Shape<'_>,
     ) -> Result<Option<Arc<Engine>>> {
@@ -179,7 +181,7 @@ impl Cache {
         let Some(superblock) = shape(old)? else { return Ok(None) };
         let salvaged = (purpose == Purpose::Repair).then(|| old.salvage()).transpose()?;
         let source = salvaged.as_ref().unwrap_or(old);
-        let mut copy = Copy::begin(source, &path, superblock, self.eviction_hook(), true)?;
+        let mut copy = UnnamedCopy::begin(source, &path, superblock, self.eviction_hook(), true)?;
         copy.complete_afresh()?;
         copy.copier.flush()?;
         self.put_in_place(old, copy, &path, purpose)
@@ -188,13 +190,13 @@ impl Cache {
     fn put_in_place(
         &self,
         old: &Writer<'_>,
-        Copy { file, copier }: Copy<'_>,
+        UnnamedCopy { file, copier }: UnnamedCopy<'_>,
         path: &Path,
         purpose: Purpose,
     ) -> Result<Option<Arc<Engine>>> {
         // A copy leaves the damage behind, and with it all word of the loss.
         if copier.require_no_lost_write().is_err() && purpose != Purpose::Repair {
-            old.require_no_lost_write(old.header.head())?;
+            old.require_no_lost_write(old.head())?;
         }
         let new = Arc::new(copier.finish()?);
         // The copy may have had to grow, to keep a reserve beside pinned entries.
@@ -207,7 +209,7 @@ impl Cache {
         // A stranger may have moved a file here meanwhile, perhaps to restore a backup.
         if !path.metadata().is_ok_and(|found| old.is_file(&found)) {
             old.announce_change();
-            return Err(Error::unsupported("another file has taken the cache's place"));
+            return Err(Error::replaced("another file has taken the cache's place"));
         }
         if new.last_mapped().layout.end() <= old.layout.end() {
             old.free_in_foreground();
@@ -217,8 +219,8 @@ impl Cache {
 
     /// The path with its links followed, which is what a replacement is renamed to.
     pub(super) fn real_path(&self) -> Result<PathBuf> {
-        let cause = "a cache with no path that this process can see cannot be replaced";
-        let path = self.shared.location.path().ok_or_else(|| Error::unsupported(cause))?;
+        let cause = "it has no path that this process can see";
+        let path = self.shared.location.path().ok_or_else(|| Error::irreplaceable(cause))?;
         path.canonicalize().context("resolve the path")
     }
 }

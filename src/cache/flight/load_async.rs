@@ -7,8 +7,8 @@ use std::{panic, thread};
 
 use super::claim::{Claim, Flight};
 use super::load::{LOADER, is_not_storable};
-use super::value::{self, AsValue, Value};
-use super::{Cache, ticker};
+use crate::cache::value::{self, AsValue, Value};
+use crate::cache::{Cache, ticker};
 use crate::engine::Deadline;
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::types::Entry;

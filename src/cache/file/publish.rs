@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use crate::engine::{Access, Bookkeeper, Engine};
 use crate::error::{Context, Error, ErrorKind, Result};
-use crate::format::{Position, Superblock, Word};
+use crate::format::{Position, Superblock};
 use crate::sys::unpublished::Unpublished;
 use crate::sys::{descriptor, file, host};
 use crate::types::{Policy, Residence};
@@ -26,9 +26,8 @@ pub(super) fn build_beside(
         not_before.to_word().next_multiple_of(superblock.first_layout().ring_len()),
     );
     let engine = Engine::format(file, superblock, policy, start, Access::ReadWrite, residence)?;
-    // A power cut can take the name away until the directory is synced. If this process dies
-    // before it has done that, the next sync does.
-    engine.header.set(Word::NAME_UNSYNCED, 1);
+    // If this process dies before it has synced the directory, the next sync does that.
+    engine.note_name_unsynced();
     Ok((new, engine))
 }
 
@@ -44,28 +43,23 @@ pub(super) fn link(new: Unpublished, engine: &Engine, path: &Path) -> Result<()>
 
 /// Fails, before any work is done, if nothing could be renamed over `path`.
 pub(super) fn require_replaceable(path: &Path) -> Result<()> {
-    let cause = "a file that is mounted alone cannot be replaced; mount its directory instead";
+    let cause = "it is mounted alone; mount its directory instead";
     let is_mounted = host::is_mount_point(path).context("examine the path")?;
-    if is_mounted { Err(Error::unsupported(cause)) } else { Ok(()) }
+    if is_mounted { Err(Error::irreplaceable(cause)) } else { Ok(()) }
 }
 
 /// Renames a finished file over `path`, and sends the users of `old` to it.
 pub(super) fn rename(new: Unpublished, path: &Path, old: Option<&Bookkeeper<'_>>) -> Result<()> {
-    // From here on readers of the old file look at the path on every call, so that none reads it
-    // after the rename, even if this process dies.
-    if let Some(old) = old {
-        old.header.set(Word::REPLACED, 1);
-        old.header.set(Word::GENERATION, old.header.get(Word::GENERATION) | 1);
+    let rename = || new.rename_over(path).context("rename the new file");
+    match old {
+        Some(old) => old.replace_with(rename),
+        None => rename(),
     }
-    let renamed = new.rename_over(path).context("rename the new file");
-    old.filter(|_| renamed.is_ok()).inspect(|old| old.note_leaving());
-    old.inspect(|old| old.announce_change());
-    renamed
 }
 
 /// Makes sure that the file's name is on disk.
-pub(super) fn sync_name(engine: &Engine, path: &Path) -> Result<()> {
-    if engine.header.get(Word::NAME_UNSYNCED) != 0 {
+pub(in crate::cache) fn sync_name(engine: &Engine, path: &Path) -> Result<()> {
+    engine.sync_name(|| {
         let real = path.canonicalize().ok();
         let real = real.filter(|it| it.metadata().is_ok_and(|found| engine.is_file(&found)));
         match real.map(|it| descriptor::open(file::directory_of(&it), false)) {
@@ -73,8 +67,5 @@ pub(super) fn sync_name(engine: &Engine, path: &Path) -> Result<()> {
             // The process may have given up its rights or its root directory.
             _ => engine.file.get().and_then(|file| host::sync_file_system(&file)),
         }
-        .context("sync the directory")?;
-        engine.header.set(Word::NAME_UNSYNCED, 0);
-    }
-    Ok(())
+    })
 }

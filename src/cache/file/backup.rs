@@ -2,10 +2,10 @@
 
 use std::path::Path;
 
-use super::Cache;
 use super::publish::link;
-use super::rewrite::Copy;
-use crate::engine::Engine;
+use super::rewrite::UnnamedCopy;
+use crate::cache::Cache;
+use crate::engine::{Copier, Engine};
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::sys::file;
 
@@ -45,10 +45,7 @@ impl Cache {
         let mut copy = begin(&engine, path).map_err(in_copy)?;
         for _ in 0..UNLOCKED_ATTEMPTS {
             copy.chase().map_err(in_copy)?;
-            // A private view cannot tell that it was overtaken.
-            if copy.copier.catch_up_exactly().map_err(in_copy)?
-                && (!engine.is_private() || engine.is_current())
-            {
+            if copy.copier.catch_up_exactly().map_err(in_copy)? && !engine.is_outdated_view() {
                 return self.keep_backup(copy, path);
             }
         }
@@ -66,13 +63,17 @@ impl Cache {
         self.keep_backup(copy, path)
     }
 
-    fn keep_backup(&self, Copy { file, mut copier }: Copy<'_>, path: &Path) -> Result<()> {
+    fn keep_backup(
+        &self,
+        UnnamedCopy { file, mut copier }: UnnamedCopy<'_>,
+        path: &Path,
+    ) -> Result<()> {
         self.named(|| copier.require_no_lost_write())?;
         let finished = copier.flush().and_then(|()| copier.finish());
         finished.and_then(|new| link(file, &new, path)).map_err(|error| error.in_file(Some(path)))
     }
 }
 
-fn begin<'a>(source: &'a Engine, path: &Path) -> Result<Copy<'a>> {
-    Copy::begin(source, path, source.superblock_for_copy(), None, false)
+fn begin<'a>(source: &'a Engine, path: &Path) -> Result<UnnamedCopy<'a>> {
+    UnnamedCopy::begin(source, path, Copier::superblock_for_copy(source), None, false)
 }

@@ -1,8 +1,8 @@
 //! Filling a miss, once for all who miss.
 
-use super::Cache;
 use super::claim::Flight;
-use super::value::{self, AsValue};
+use crate::cache::Cache;
+use crate::cache::value::{self, AsValue};
 use crate::engine::Hold;
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::types::Entry;
@@ -50,7 +50,7 @@ impl Cache {
 
     /// After a miss, puts the miss hook's value in `buffer`, or else empties it.
     #[inline]
-    pub(super) fn fill_miss(&self, key: &[u8], buffer: &mut Vec<u8>) -> Result<bool> {
+    pub(in crate::cache) fn fill_miss(&self, key: &[u8], buffer: &mut Vec<u8>) -> Result<bool> {
         buffer.clear();
         if self.shared.options.on_miss.is_none() {
             Ok(false)
@@ -66,7 +66,7 @@ impl Cache {
         };
         // From inside a hook, a guard or this key's own loader, nothing could be stored.
         let holds = [Hold::Key(engine.hash(key)), Hold::Exclusive, Hold::Shared];
-        if holds.into_iter().any(|hold| engine.this_thread_holds(hold)) {
+        if holds.into_iter().any(|hold| engine.locks().this_thread_holds(hold)) {
             return Ok(false);
         }
         drop(engine);

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::rewrite::Purpose;
-use super::{Cache, Options};
-use crate::engine::Engine;
+use crate::cache::{Cache, Options};
+use crate::engine::{Copier, Engine};
 use crate::error::{Error, ErrorKind, Limit, Result};
 use crate::format::{Layout, Limits};
 use crate::types::{Policy, Reshape};
@@ -48,7 +48,7 @@ impl Cache {
     /// capacity. Others go on as in a [`resize`](Self::resize).
     pub fn shrink(&self) -> Result<()> {
         let smaller = |engine: &Engine| {
-            let new = engine.superblock_for(engine.layout.limits);
+            let new = Copier::superblock_for(engine, engine.layout.limits);
             let is_smaller = new.first_layout().end() < engine.layout.end();
             Ok((is_smaller || new.is_sparse).then_some(new))
         };
@@ -56,7 +56,7 @@ impl Cache {
     }
 
     /// Follows a clear. The entries are gone whether or not the disk comes back.
-    pub(super) fn shrink_if_grown(&self) {
+    pub(in crate::cache) fn shrink_if_grown(&self) {
         let has_grown = |layout: &Layout| layout.capacity > layout.limits.first_capacity();
         // The new file would be of a version that an earlier release cannot follow to.
         let shrinks = |it: &Engine| has_grown(&it.layout) && !it.is_shared_with_version_1();
@@ -84,7 +84,7 @@ impl Cache {
         // A cache is made larger before its policy changes, and smaller after. So the entries have
         // the most room for the change, and it is the new policy that may or may not evict them.
         let is_done = self.change_limits_in_place(&limits)?;
-        let present = self.last_engine().header.policy();
+        let present = self.last_engine().policy();
         let policy = options.policy.or(is_whole_truth.then(Policy::default));
         let policy = policy.filter(|&it| it != present);
         policy.map_or(Ok(()), |policy| self.set_policy(policy))?;
@@ -101,7 +101,7 @@ impl Cache {
     fn change_limits(&self, limits: NewLimits<'_>) -> Result<()> {
         let shape = |engine: &Engine| {
             let new = limits(&engine.layout)?;
-            Ok((new != engine.layout.limits).then(|| engine.superblock_for(new)))
+            Ok((new != engine.layout.limits).then(|| Copier::superblock_for(engine, new)))
         };
         if self.change_limits_in_place(limits)? {
             return Ok(());

@@ -2,10 +2,9 @@
 
 use std::fmt;
 
-use super::Cache;
-use super::iter::copy_entry;
-use super::value::{self, AsValue};
-use crate::engine::{Deadline, Draft, Engine, Holding, KeyLock};
+use crate::cache::Cache;
+use crate::cache::value::{self, AsValue};
+use crate::engine::{Deadline, Draft, Engine, HoldNote, KeyLock};
 use crate::error::Result;
 use crate::types::Entry;
 
@@ -75,7 +74,7 @@ impl Cache {
     ) -> Result<Flight> {
         Draft::check_key(key)?;
         let newest = |engine: &Engine| {
-            engine.read_newest(key, engine.hash(key), |found| copy_entry(engine, &found.record))
+            engine.read_newest(key, engine.hash(key), |found| engine.copy_entry(&found.record))
         };
         let ready = || -> Result<_> {
             let entry = self.read(|engine| Ok(newest(engine)))?;
@@ -127,17 +126,19 @@ impl Claim {
             return Ok(false);
         };
         let draft = cache.named(|| value::draft(key, value))?;
-        let is_stored =
-            cache.write_key(key, |writer, hash| match writer.may_land(lock, hash)? {
-                true => writer.commit_one(&draft, hash).map(|()| true),
-                false => Ok(false),
-            })?;
+        let is_stored = cache.write_key(key, |writer, hash| {
+            let may_land = writer.may_land(lock, hash)?;
+            if may_land {
+                writer.commit_one(&draft, hash)?;
+            }
+            Ok(may_land)
+        })?;
         self.lock = None;
         Ok(is_stored)
     }
 
     /// Notes that a loader is about to run on this thread.
-    pub(super) fn holding(&self) -> Option<(Holding, Option<Holding>)> {
+    pub(super) fn holding(&self) -> Option<(HoldNote, Option<HoldNote>)> {
         self.lock.as_ref().map(|lock| lock.holding(&self.cache.last_engine()))
     }
 }

@@ -1,12 +1,14 @@
-//! Working out what a commit asks for.
+//! Where making room starts: working out what a commit asks for, and choosing how to get it.
 //!
-//! Assuming that it replaces nothing is quick, and can only overestimate. What its keys hold is
+//! Assuming that the commit replaces nothing is quick, and can only overestimate. What its keys hold is
 //! looked up when the outcome may depend on that.
 
 use std::collections::hash_map::Entry;
 use std::collections::{HashMap, HashSet};
 
-use super::plan::{self, Demand};
+use super::plan;
+use super::room::RoomRequest;
+use super::state::Demand;
 use crate::engine::header::Tally;
 use crate::engine::index::read::has_expired;
 use crate::engine::{Draft, Writer};
@@ -54,14 +56,14 @@ impl Subject<'_> {
 
 /// What a key holds as a commit's records are played through in thought.
 #[derive(Clone, Copy, Default)]
-struct Holdings {
+struct KeyValues {
     /// What it had before the commit and still has.
     old: Tally,
     new: Tally,
     unexpired: u64,
 }
 
-impl Holdings {
+impl KeyValues {
     fn after(self, header: &Header) -> Result<Self> {
         let mut after = match header.kind() {
             Kind::Put | Kind::Remove => Self::default(),
@@ -91,10 +93,10 @@ impl Writer<'_> {
             // A commit that is refused must not have grown the cache, nor evicted anything.
             self.protect_dirty(draft)?;
             if kind == Kind::PutOne {
-                self.holdings(draft.key, hash).after(&draft.header)?;
+                self.values_of(draft.key, hash).after(&draft.header)?;
             }
             if self.grow_for(&most)? {
-                return self.prepare_to_write(most.bytes);
+                return Ok(());
             }
         }
         let state = self.state();
@@ -103,7 +105,7 @@ impl Writer<'_> {
             (Kind::Put, Some(headroom)) => self.compact_meanwhile(&state, &most, headroom, hash),
             _ => {}
         }
-        self.prepare_to_write(most.bytes)
+        Ok(())
     }
 
     #[inline(never)]
@@ -116,22 +118,23 @@ impl Writer<'_> {
         self.protect_dirty(draft)?;
         let (kind, most) = (draft.header.kind(), Demand::default().and(&draft.header));
         if kind == Kind::Clear {
-            return self.make_room_to_clear(&most);
+            return self.make_room_to_clear(most);
         }
         if kind != Kind::PutOne && plan::plan(&self.state(), &most) == Ok(None) {
             return Ok(());
         }
-        let before = self.holdings(draft.key, hash);
+        let before = self.values_of(draft.key, hash);
         let replaced = before.old - before.after(&draft.header)?.old;
         let subject = match kind {
             Kind::Put => Subject::Written(hash),
             Kind::Remove => Subject::Removed(hash),
             _ => Subject::Nothing,
         };
-        self.make_room(&Demand { replaced, ..most }, subject, dirty_victim)
+        let demand = Demand { replaced, ..most };
+        self.make_room(RoomRequest { demand, subject, dirty_victim, is_for_victims: false })
     }
 
-    /// The same for records that each take the place of one of a key's values.
+    /// Makes room for records that each take the place of one of a key's values.
     pub(in crate::engine) fn admit_rewrites(
         &mut self,
         drafts: &[Draft<'_>],
@@ -140,22 +143,22 @@ impl Writer<'_> {
     ) -> Result<()> {
         let most = self.most_of(drafts.iter().copied())?;
         if !self.grow_for(&most)? {
-            let demand = Demand { replaced, ..most };
-            self.make_room(&demand, Subject::Written(hash), DirtyVictim::IsKept)?;
+            let (demand, subject) = (Demand { replaced, ..most }, Subject::Written(hash));
+            self.make_room(RoomRequest { demand, subject, ..RoomRequest::default() })?;
         }
         self.prepare_to_write(most.bytes)
     }
 
-    /// The same for an entry from another file, which has passed that file's limits.
+    /// Makes room for an entry from another file, which has passed that file's limits.
     pub(in crate::engine) fn admit_copy(&mut self, header: &Header) -> Result<()> {
         let demand = Demand::default().and(header);
         if !self.grow_for(&demand)? {
-            self.make_room(&demand, Subject::Nothing, DirtyVictim::IsKept)?;
+            self.make_room(RoomRequest { demand, ..RoomRequest::default() })?;
         }
-        self.prepare_to_write(demand.bytes)
+        Ok(())
     }
 
-    /// The same for a transaction.
+    /// Makes room for a transaction.
     pub(in crate::engine) fn admit_all<'d>(
         &mut self,
         drafts: impl Iterator<Item = Draft<'d>> + Clone,
@@ -178,13 +181,14 @@ impl Writer<'_> {
         let is_within_limits = outlook.is_ok()
             && (state.live + most.added).entries <= state.max_entries
             && self.surely_within_values_per_key(drafts.clone());
-        let may_evict = outlook.is_ok_and(|plan| plan.is_some_and(|it| it.seeks_victims));
+        let may_evict = outlook.is_ok_and(|plan| plan.is_some_and(|it| it.seeks_victims(&state)));
         if is_within_limits && !may_evict {
-            self.make_room(&most, Subject::Nothing, DirtyVictim::IsKept)?;
+            self.make_room(RoomRequest { demand: most, ..RoomRequest::default() })?;
         } else {
             let played = self.play_through(most, drafts, !is_within_limits, state.max_entries);
             let (demand, keys) = played.map_err(|refusal| self.explain(refusal))?;
-            self.make_room(&demand, Subject::Transaction(&keys), DirtyVictim::IsKept)?;
+            let subject = Subject::Transaction(&keys);
+            self.make_room(RoomRequest { demand, subject, ..RoomRequest::default() })?;
         }
         self.prepare_to_write(most.bytes)
     }
@@ -213,15 +217,15 @@ impl Writer<'_> {
             let hash = self.hash(draft.key);
             let bin = &mut bins[hash.0 as usize % appends.min(MAX_BINS)];
             *bin += 1;
-            self.holdings(draft.key, hash).unexpired + *bin <= MAX_VALUES_PER_KEY
+            self.values_of(draft.key, hash).unexpired + *bin <= MAX_VALUES_PER_KEY
         })
     }
 
-    fn holdings(&self, key: &[u8], hash: KeyHash) -> Holdings {
-        self.indexed(key, hash).fold(Holdings::default(), |holdings, live| Holdings {
-            old: holdings.old + live.tally(),
-            unexpired: holdings.unexpired + u64::from(!has_expired(&live.record.header)),
-            ..holdings
+    fn values_of(&self, key: &[u8], hash: KeyHash) -> KeyValues {
+        self.indexed(key, hash).fold(KeyValues::default(), |values, live| KeyValues {
+            old: values.old + live.tally(),
+            unexpired: values.unexpired + u64::from(!has_expired(&live.record.header)),
+            ..values
         })
     }
 
@@ -242,7 +246,7 @@ impl Writer<'_> {
             let known = keys.entry(hash);
             let before = match &known {
                 Entry::Occupied(known) => *known.get(),
-                Entry::Vacant(_) => self.holdings(draft.key, hash),
+                Entry::Vacant(_) => self.values_of(draft.key, hash),
             };
             let after = before.after(&draft.header)?;
             if new_keys_too || before.old.entries > 0 || matches!(known, Entry::Occupied(_)) {

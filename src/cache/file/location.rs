@@ -1,16 +1,17 @@
 //! Where a handle's file is, and what the process can see there now.
 
-use std::fs::Metadata;
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::engine::Engine;
+use crate::error::{Context, Result};
 use crate::sys::descriptor::{FileId, id_of};
 use crate::sys::file::{MOST_LINKS, directory_of};
+use crate::sys::host;
 
-pub(super) enum Location {
+pub(in crate::cache) enum Location {
     Named {
         given: Arc<Path>,
         absolute: PathBuf,
@@ -22,14 +23,15 @@ pub(super) enum Location {
 }
 
 /// What is at an engine's path.
-pub(super) enum Sight<'a> {
-    Same(&'a Path, Metadata),
-    Other(&'a Path),
-    Nothing(&'a Path),
-    /// The process has given up its right to look, entered a root where the path is another, or
-    /// has a mount of a directory that has been deleted.
-    Hidden,
-    NoPath,
+pub(super) enum PathState<'a> {
+    Same,
+    /// It leads to another file, or to none.
+    Changed(&'a Path),
+    /// The handle has no path that shows what others see, and must go by the file itself.
+    Unknown {
+        is_left: bool,
+        cure: &'static str,
+    },
 }
 
 impl Location {
@@ -58,17 +60,30 @@ impl Location {
         pairs.any(|(path, id)| id_at(path) == *id).then_some(absolute)
     }
 
-    pub fn look_for(&self, engine: &Engine) -> Sight<'_> {
-        let Self::Named { absolute, .. } = self else { return Sight::NoPath };
-        match absolute.metadata() {
-            Ok(found) if engine.is_file(&found) => Sight::Same(absolute, found),
-            _ if self.path().is_none() => Sight::Hidden,
-            Ok(_) => Sight::Other(absolute),
-            Err(error) if is_absent(&error) && !ends_in_deleted_directory(absolute) => {
-                Sight::Nothing(absolute)
+    pub(super) fn look_for(&self, engine: &Engine) -> Result<PathState<'_>> {
+        let Self::Named { absolute, .. } = self else {
+            let cure = "it has no path; open the file again";
+            return Ok(PathState::Unknown { is_left: engine.has_been_left(), cure });
+        };
+        // Others may have made a new file in place of a deleted one, and cannot say so in this.
+        let is_left = || engine.has_been_left() || engine.may_be_deleted();
+        let found = absolute.metadata();
+        if let Some(found) = found.as_ref().ok().filter(|found| engine.is_file(found)) {
+            let is_in_doubt = engine.has_been_left() || found.nlink() == 0;
+            if is_in_doubt && host::is_mount_point(absolute).context("examine the path")? {
+                let cure = "this mount has the file alone; mount its directory instead";
+                return Ok(PathState::Unknown { is_left: true, cure });
             }
-            Err(_) => Sight::Hidden,
+            return Ok(PathState::Same);
         }
+        let is_missing = |error| is_absent(error) && !ends_in_deleted_directory(absolute);
+        if self.path().is_some() && found.as_ref().err().is_none_or(is_missing) {
+            return Ok(PathState::Changed(absolute));
+        }
+        // The process has given up its right to look, has entered a root where the path is another,
+        // or has a mount of a directory that has been deleted.
+        let cure = "this process can no longer see its path; restart the process";
+        Ok(PathState::Unknown { is_left: is_left(), cure })
     }
 }
 

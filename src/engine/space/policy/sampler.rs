@@ -4,12 +4,13 @@
 //! of few entries is sampled whole, and its threshold takes in just the victims that are needed.
 
 use crate::engine::Engine;
+use crate::engine::header::Sample;
 use crate::engine::index::buckets::Occupied;
 use crate::engine::log::replay::Live;
-use crate::engine::space::demand::Subject;
-use crate::engine::space::plan::FEW_ENTRIES;
+use crate::engine::space::admit::Subject;
+use crate::engine::space::state::{FEW_ENTRIES, is_large};
 use crate::engine::space::sweep::{Rank, Sweep};
-use crate::format::{Position, Record, Usage, Word};
+use crate::format::Position;
 use crate::types::Policy;
 
 const SAMPLE_LEN: usize = FEW_ENTRIES as usize;
@@ -17,11 +18,6 @@ const SAMPLE_LEN: usize = FEW_ENTRIES as usize;
 const THRESHOLD_PERCENT: u64 = 25;
 /// Live entries are kept in order to reach expired ones when this part of the sample has expired.
 const EXPIRED_DIVISOR: usize = 16;
-
-/// In `SAMPLE_FLAGS`: the threshold suits only the sweep that it was made for.
-const TAILORED: u64 = 1;
-/// In `SAMPLE_FLAGS`: there are expired entries worth reaching.
-const EXPIRED_AHEAD: u64 = 2;
 
 /// One entry of a sample. The better victim sorts first.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -32,7 +28,7 @@ struct Candidate {
 }
 
 /// Ranks entries for one sweep, by the holder of the writer lock.
-pub(in crate::engine::space) struct Jury<'a> {
+pub(in crate::engine::space) struct VictimSampler<'a> {
     engine: &'a Engine,
     subject: Subject<'a>,
     /// The part of a sample that lies under the threshold.
@@ -43,7 +39,7 @@ pub(in crate::engine::space) struct Jury<'a> {
     now: u64,
 }
 
-impl<'a> Jury<'a> {
+impl<'a> VictimSampler<'a> {
     pub fn new(engine: &'a Engine, subject: Subject<'a>, percent_to_evict: u64, now: u64) -> Self {
         let usual_percent = match engine.header.policy() {
             Policy::Adaptive => super::adaptive::victims_percent(engine),
@@ -52,43 +48,41 @@ impl<'a> Jury<'a> {
         // Twice what is asked for, so that a lap is enough whatever the sample's luck.
         let percent = percent_to_evict.saturating_mul(2).clamp(usual_percent, 100);
         let (header, is_exact) = (&engine.header, engine.header.entries() <= FEW_ENTRIES);
-        let jury =
+        let sampler =
             Self { engine, subject, percent, usual_percent, is_exact, lap_end: header.head(), now };
-        if jury.is_tailored()
-            || header.get(Word::SAMPLE_FLAGS) & TAILORED != 0
-            || header.get(Word::SAMPLE_STEPS_LEFT) > header.entries()
+        let ranking = header.ranking();
+        if sampler.is_tailored()
+            || ranking.sample().is_tailored
+            || ranking.sample_uses_left() > header.entries()
         {
-            header.set(Word::SAMPLE_STEPS_LEFT, 0);
+            ranking.discard_sample();
         }
-        jury
+        sampler
     }
 
     /// An entry that ranks above the threshold is aged by it.
     #[inline]
     pub fn rank(&self, oldest: &Live, sweep: &Sweep) -> Rank {
-        let Self { engine, .. } = self;
+        let (engine, ranking) = (self.engine, self.engine.header.ranking());
         if !super::ranks(engine.header.policy()) {
             return Rank::Victim;
         }
-        match engine.header.get(Word::SAMPLE_STEPS_LEFT) {
-            0 => self.sample(oldest.record.position, sweep),
-            left => engine.header.set(Word::SAMPLE_STEPS_LEFT, left - 1),
+        if !ranking.use_sample() {
+            self.take_sample(oldest.record.position, sweep);
         }
-        let threshold = engine.header.get(Word::SAMPLE_THRESHOLD);
-        let is_above = engine.score(oldest) > threshold;
-        let expired_ahead = engine.header.get(Word::SAMPLE_FLAGS) & EXPIRED_AHEAD != 0;
-        if is_above && !expired_ahead {
-            engine.index.note_usage(oldest.at, engine.aged(oldest, threshold));
+        let Sample { threshold, has_expired_ahead, .. } = ranking.sample();
+        if super::score(engine, oldest) <= threshold {
+            return if has_expired_ahead { Rank::NotTheWorst } else { Rank::Victim };
         }
-        let came_early = !sweep.seeks_slots() && engine.came_early(&oldest.record);
-        if !self.is_exact && engine.is_outsized(oldest.record.len()) && (is_above || came_early) {
-            Rank::Indispensable
-        } else if expired_ahead || is_above && self.is_exact {
+        if !has_expired_ahead {
+            engine.index.note_usage(oldest.at, super::aged(engine, oldest, threshold));
+        }
+        if !self.is_exact && is_large(oldest.record.len(), engine.layout.capacity) {
+            Rank::LargeFavourite
+        } else if has_expired_ahead || self.is_exact {
             Rank::NotTheWorst
-        } else if is_above {
-            Rank::Favourite
         } else {
-            Rank::Victim
+            Rank::Favourite
         }
     }
 
@@ -98,7 +92,7 @@ impl<'a> Jury<'a> {
 
     /// Sets the threshold for the entries from `position` on.
     #[inline(never)]
-    fn sample(&self, position: Position, sweep: &Sweep) {
+    fn take_sample(&self, position: Position, sweep: &Sweep) {
         let (mut sample, mut len) = ([Candidate::default(); SAMPLE_LEN], 0);
         let mut garbage_ahead = self.lap_end - position;
         for live in self.draw() {
@@ -110,7 +104,7 @@ impl<'a> Jury<'a> {
                 let unexpired = !live.record.header.has_expired_by(self.now);
                 sample[len] = Candidate {
                     unexpired,
-                    score: self.engine.score(&live),
+                    score: super::score(self.engine, &live),
                     len: live.record.len(),
                 };
                 len += 1;
@@ -129,24 +123,24 @@ impl<'a> Jury<'a> {
             last_to_give(sample, bytes, 0).min(highest)
         };
         let expired = sample.iter().filter(|candidate| !candidate.unexpired).count();
-        let expired_ahead = last_victim.is_some_and(|last| !last.unexpired)
-            || !self.is_tailored() && expired > 0 && expired >= len / EXPIRED_DIVISOR;
-
+        let has_many_expired = expired > 0 && expired >= len / EXPIRED_DIVISOR;
+        let outcome = Sample {
+            threshold: last_victim.map_or(u64::MAX, |last| last.score),
+            is_tailored: self.is_tailored(),
+            has_expired_ahead: last_victim.is_some_and(|last| !last.unexpired)
+                || (has_many_expired && !self.is_tailored()),
+        };
         let header = &self.engine.header;
-        let flags =
-            (u64::from(self.is_tailored()) * TAILORED) | (u64::from(expired_ahead) * EXPIRED_AHEAD);
-        header.set(Word::SAMPLE_THRESHOLD, last_victim.map_or(u64::MAX, |last| last.score));
-        header.set(Word::SAMPLE_FLAGS, flags);
-        header.set(Word::SAMPLE_STEPS_LEFT, (header.entries() / 128).max(FEW_ENTRIES));
+        header.ranking().set_sample(outcome, (header.entries() / 128).max(FEW_ENTRIES));
     }
 
     /// The entries of the slots that follow the last sample's.
     fn draw(&self) -> impl Iterator<Item = Live> {
         let Engine { header, index, ring, .. } = self.engine;
-        let first = header.get(Word::SAMPLE_CURSOR) as usize % index.end();
+        let first = header.ranking().sample_cursor() % index.end();
         let (entries, next) =
-            self.engine.sample_from(first, ring.is_on_disk() && !self.is_tailored());
-        header.set(Word::SAMPLE_CURSOR, next as u64);
+            sample_from(self.engine, first, ring.is_on_disk() && !self.is_tailored());
+        header.ranking().set_sample_cursor(next);
         entries
     }
 }
@@ -159,45 +153,24 @@ fn last_to_give(sample: &[Candidate], mut bytes: u64, mut entries: u64) -> Optio
     })
 }
 
-impl Engine {
-    /// The entries of some slots from number `first` on, which the hash has made a fair sample, and
-    /// the number of the slot after them. With `asks`, their pages are asked for together.
-    pub(in crate::engine::space) fn sample_from(
-        &self,
-        first: usize,
-        asks: bool,
-    ) -> (impl Iterator<Item = Live>, usize) {
-        let Self { header, index, ring, .. } = self;
-        let slots = index.occupied_from(first).chain(index.occupied_in(0..first));
-        let (tail, mut next) = (header.tail(), first);
-        let mut picked: [Option<Occupied>; SAMPLE_LEN] = [None; SAMPLE_LEN];
-        for (pick, at) in picked.iter_mut().zip(slots.take(header.entries() as usize)) {
-            ring.window(at.slot.position(tail)).prefetch(0);
-            if asks {
-                ring.ask_for(at.slot.position(tail), 1);
-            }
-            (*pick, next) = (Some(at), at.number.0 + 1);
+/// The entries of some slots from number `first` on, which the hash has made a fair sample, and
+/// the number of the slot after them. With `asks`, their pages are asked for together.
+pub(in crate::engine::space) fn sample_from(
+    engine: &Engine,
+    first: usize,
+    asks: bool,
+) -> (impl Iterator<Item = Live>, usize) {
+    let Engine { header, index, ring, .. } = engine;
+    let slots = index.occupied_from(first).chain(index.occupied_in(0..first));
+    let (tail, mut next) = (header.tail(), first);
+    let mut picked: [Option<Occupied>; SAMPLE_LEN] = [None; SAMPLE_LEN];
+    for (pick, at) in picked.iter_mut().zip(slots.take(header.entries() as usize)) {
+        ring.window(at.slot.position(tail)).prefetch(0);
+        if asks {
+            ring.ask_for(at.slot.position(tail), 1);
         }
-        let live = move |at| Some(Live { record: self.pointed_at(at, tail).ok()??, at });
-        (picked.into_iter().flatten().filter_map(live), next)
+        (*pick, next) = (Some(at), at.number.0 + 1);
     }
-
-    /// Whether an outsized entry is likely to stay when the tail gets to it, by the latest sample.
-    pub(in crate::engine::space) fn is_favourite(&self, live: &Live) -> bool {
-        let threshold = self.header.get(Word::SAMPLE_THRESHOLD);
-        // Where time counts, an entry sinks on its way there. It must be half as old as a victim.
-        let threshold = match self.header.policy() {
-            Policy::Lru => threshold.midpoint(Usage::MAX),
-            Policy::Adaptive => threshold.saturating_add(super::adaptive::SINKING),
-            _ => threshold,
-        };
-        self.score(live) > threshold || self.came_early(&live.record)
-    }
-
-    /// Whether a record was written while the ring was mostly empty. If it is outsized, its own
-    /// reserve brings the tail to it before the cache is full, so it gets another lap.
-    #[inline]
-    fn came_early(&self, record: &Record) -> bool {
-        record.header.lag() < self.layout.capacity / 4
-    }
+    let live = move |at| Some(Live { record: engine.pointed_at(at, tail).ok()??, at });
+    (picked.into_iter().flatten().filter_map(live), next)
 }

@@ -6,10 +6,11 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::options::Options;
 use super::publish::{build_beside, link, rename, require_replaceable, sync_name};
-use super::{Cache, Location};
-use crate::engine::{Access, Bookkeeper, Content, Deadline, Engine, Lock, StoreAccess};
+use crate::cache::{Cache, Location, Options};
+use crate::engine::{
+    Access, Bookkeeper, Deadline, Engine, Lock, Occupancy, StoreAccess, StoreLock,
+};
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::format::{Limits, LockByte, Position, Superblock};
 use crate::sys::descriptor::{self, Descriptor, id_of};
@@ -121,7 +122,7 @@ impl Options {
     }
 
     /// The limits of a new cache.
-    pub(super) fn limits(&self) -> Result<Limits> {
+    pub(in crate::cache) fn limits(&self) -> Result<Limits> {
         match (self.capacity, self.max_capacity) {
             (Some(capacity), None) => Limits::fixed(capacity, self.max_entries),
             (least, limit) => {
@@ -151,7 +152,7 @@ impl Options {
             capacity: Some(old.first_capacity()),
             max_capacity: old.grows().then_some(old.most.capacity),
             max_entries: Some(old.most.max_entries),
-            policy: Some(engine.header.policy()),
+            policy: Some(engine.policy()),
             reshape: Reshape::Never,
             mode: metadata.mode() & 0o7777,
             owner: Some((metadata.uid(), metadata.gid())),
@@ -243,7 +244,7 @@ impl Options {
     fn build_replacement(&self, path: &Path) -> Result<(Unpublished, Engine)> {
         let metadata = path.metadata().context("examine the file")?;
         if !metadata.is_file() {
-            return Err(Error::unsupported("only a regular file can be replaced"));
+            return Err(Error::irreplaceable("it is not a regular file"));
         }
         require_replaceable(path)?;
         remove_leftovers(path);
@@ -274,7 +275,7 @@ impl Options {
                 }
                 old => old?,
             };
-            let _store = old.lock_store(StoreAccess::Exclusive, deadline)?;
+            let _store = StoreLock::acquire(&old, StoreAccess::Exclusive, deadline)?;
             let lock = Lock::acquire(&old, deadline)?.exclude_readers(deadline)?;
             // The lock may have been held by another replacement.
             if path.metadata().is_ok_and(|found| old.is_file(&found)) {
@@ -326,7 +327,7 @@ impl Options {
 
     fn superblock(&self) -> Result<Superblock> {
         let limits = self.limits()?;
-        let size = Content::default().fitted(&limits);
+        let size = Occupancy::default().fitted(&limits);
         let superblock = Superblock::new(limits, size, self.sparse, Engine::random_seed());
         Ok(superblock.with_history(self.policy == Some(Policy::Adaptive)))
     }
