@@ -68,6 +68,8 @@ pub mod disk;
 mod engine;
 mod error;
 mod format;
+#[cfg(test)]
+mod properties;
 mod shards;
 mod sys;
 #[cfg(feature = "serde")]

@@ -353,37 +353,3 @@ fn joined(extents: impl Iterator<Item = Extent>) -> Vec<Extent> {
 fn seal_of(words: &[u64]) -> u64 {
     sum::hash(&Vec::from_iter(words[1..].iter().flat_map(|word| word.to_le_bytes())), 0)
 }
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::format::Superblock;
-
-    #[test]
-    fn growth_leaves_the_lap_before_the_cut_in_place_and_survives_encoding() {
-        let seed = std::env::var("RINGCACHE_SEED")
-            .map_or_else(|_| fastrand::u64(..), |it| it.parse().unwrap());
-        println!("RINGCACHE_SEED={seed}");
-        let mut random = fastrand::Rng::with_seed(seed);
-        let limits = Limits::growing(Some(512), 1 << 40, None).unwrap();
-        let size = Size { capacity: 512, max_entries: 16 };
-        let (mut layout, mut cut) = (Superblock::new(limits, size, false, 0).first_layout(), 0);
-        for _ in 0..60 {
-            cut += random.u64(..100) * SECTION_ALIGN;
-            let (old, end) = (layout.clone(), layout.end());
-            if random.u8(..4) == 0 {
-                layout.switch_to(old.index.resized(random.u64(1..50_000), end));
-            } else {
-                let capacity = old.capacity + random.u64(1..5 * SECTION_ALIGN);
-                layout.grow_ring(capacity, Position::from_word(cut), end);
-            }
-            for position in (cut.saturating_sub(old.ring_len())..cut).step_by(4096) {
-                let position = Position::from_word(position);
-                assert_eq!(layout.offset_of(position), old.offset_of(position));
-            }
-            let words = layout.encode();
-            assert_eq!(Layout::decode(|number| words[number]).as_ref(), Some(&layout));
-        }
-        assert!(layout.ring.len() > 10);
-    }
-}

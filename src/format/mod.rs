@@ -11,6 +11,8 @@ mod layout;
 mod limits;
 mod mark;
 mod position;
+#[cfg(test)]
+mod properties;
 mod record;
 mod slot;
 mod sum;
