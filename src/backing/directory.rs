@@ -126,15 +126,19 @@ impl Store for DirectoryStore {
         let Place { path, preamble } = self.place(key);
         let mut content = self.read(&path).map_err(|error| naming(&path, error))?;
         content.take_if(|content| !content.starts_with(&preamble));
-        content.iter_mut().for_each(|content| drop(content.drain(..preamble.len())));
+        if let Some(content) = &mut content {
+            content.drain(..preamble.len());
+        }
         Ok(content)
     }
 
     fn store(&self, key: &[u8], value: &[u8]) -> io::Result<()> {
         let place = self.place(key);
-        let written = self.is_taken(&place).and_then(|taken| match taken {
-            true => Err(io::Error::new(io::ErrorKind::AlreadyExists, "it holds another key")),
-            false => self.write(&place, value),
+        let written = self.is_taken(&place).and_then(|taken| {
+            if taken {
+                return Err(io::Error::new(io::ErrorKind::AlreadyExists, "it holds another key"));
+            }
+            self.write(&place, value)
         });
         written.map_err(|error| naming(&place.path, error))
     }

@@ -145,7 +145,9 @@ impl Backed {
             Mode::ReadThrough => Err(Error::unsupported("a read-through cache takes no writes")),
             Mode::WriteThrough => layer.write_through(change),
             Mode::WriteBack => {
-                layer.write_dirty(change).map(|()| self.owner.0.start_background_if_due())
+                layer.write_dirty(change)?;
+                self.owner.0.start_background_if_due();
+                Ok(())
             }
         })
     }

@@ -139,9 +139,12 @@ impl Store for Origin {
 /// A limit on file sizes does not hold for devices.
 fn writer_of(file: &File) -> io::Result<impl Fn(&[u8], u64) -> io::Result<()>> {
     let is_device = !file.metadata()?.is_file();
-    Ok(move |bytes: &[u8], offset| match is_device {
-        true => file.write_all_at(bytes, offset),
-        false => file::write_at(file, offset, bytes),
+    Ok(move |bytes: &[u8], offset| {
+        if is_device {
+            file.write_all_at(bytes, offset)
+        } else {
+            file::write_at(file, offset, bytes)
+        }
     })
 }
 

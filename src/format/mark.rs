@@ -47,13 +47,15 @@ pub(crate) struct Mark {
 
 impl Mark {
     pub fn encode(&self) -> [u8; MARK_LEN] {
+        let clean = if self.clean { CLEAN } else { 0 };
+        let protected = if self.protected { PROTECTED } else { 0 };
         sealed(&[
             self.sequence,
             self.tail.to_word(),
             self.synced.to_word(),
             self.epoch,
             self.policy.to_word(),
-            (u64::from(self.clean) * CLEAN) | (u64::from(self.protected) * PROTECTED),
+            clean | protected,
             self.boot as u64,
             (self.boot >> 64) as u64,
             self.identity.device,

@@ -307,7 +307,8 @@ impl Header {
 
     #[inline]
     fn with_flag(self, flag: u64, set: bool) -> Self {
-        Self { shape: self.shape & !flag | (u64::from(set) * flag), ..self }
+        let shape = if set { self.shape | flag } else { self.shape & !flag };
+        Self { shape, ..self }
     }
 }
 

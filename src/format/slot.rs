@@ -122,6 +122,6 @@ impl Slot {
     }
 
     fn with_flag(self, flag: u64, set: bool) -> Self {
-        Self(self.0 & !flag | (u64::from(set) * flag))
+        if set { Self(self.0 | flag) } else { Self(self.0 & !flag) }
     }
 }

@@ -117,8 +117,10 @@ impl Deref for Opened {
 
 impl Drop for Opened {
     fn drop(&mut self) {
-        if !self.is_ours() {
-            let _ = self.file.take().map(File::into_raw_fd);
+        if !self.is_ours()
+            && let Some(file) = self.file.take()
+        {
+            let _ = file.into_raw_fd();
         }
     }
 }

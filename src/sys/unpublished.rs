@@ -105,9 +105,10 @@ pub(crate) fn remove_leftovers(path: &Path) {
     let prefix = hidden_prefix(path);
     let remove = |leftover: &Path| {
         let file = Descriptor::open(leftover, true)?;
-        match lock::take_for_good(&*file.get()?, LockByte::BUILDING)? {
-            true => fs::remove_file(leftover),
-            false => Ok(()),
+        if lock::take_for_good(&*file.get()?, LockByte::BUILDING)? {
+            fs::remove_file(leftover)
+        } else {
+            Ok(())
         }
     };
     let entries = streams::avoiding(|| directory_of(path).read_dir());

@@ -101,9 +101,12 @@ impl Client {
             Err(error) if was_connected && is_hang_up(&error) => self.attempt(state, &request),
             answer => answer,
         };
-        answer?.map_err(|refusal| match refusal.starts_with(MISSING_PREFIX) {
-            true => io::Error::new(io::ErrorKind::NotFound, refusal),
-            false => io::Error::other(refusal),
+        answer?.map_err(|refusal| {
+            if refusal.starts_with(MISSING_PREFIX) {
+                io::Error::new(io::ErrorKind::NotFound, refusal)
+            } else {
+                io::Error::other(refusal)
+            }
         })
     }
 

@@ -117,7 +117,8 @@ impl<S: Read + Write> Session<S> {
         let (reply_kind, reply_tag) = (self.stream.read_u8()?, self.stream.read_u8()?);
         let len = len.filter(|&len| len <= MAX_BLOCK_LEN);
         let mut reply = vec![0; len.ok_or_else(|| violation("a reply of impossible length"))?];
-        if reply_tag != tag || reply_kind != kind + 1 && reply_kind != ERROR {
+        let is_expected_kind = reply_kind == kind + 1 || reply_kind == ERROR;
+        if reply_tag != tag || !is_expected_kind {
             return Err(violation("the reply to another request"));
         }
         self.stream.read_exact(&mut reply)?;

@@ -56,8 +56,13 @@ pub(super) fn run(
             (CMD_WRITE, None) => skip(input, request.len)?,
             _ => {}
         }
-        let outcome = request.perform(disk, payload).inspect_err(&mut *report);
-        let code = outcome.map_or_else(|error| request.code_for(&error), |()| 0);
+        let code = match request.perform(disk, payload) {
+            Ok(()) => 0,
+            Err(error) => {
+                report(&error);
+                request.code_for(&error)
+            }
+        };
 
         let words = [SIMPLE_REPLY_MAGIC, code].map(u32::to_be_bytes);
         buffer[..8].copy_from_slice(words.as_flattened());

@@ -53,10 +53,14 @@ pub fn run(args: Args) -> Outcome {
     }
     let loss = force.then(|| loss_in_replacing(&file)).flatten();
     let is_empty = file.path.metadata().is_ok_and(|it| it.is_file() && it.len() == 0);
-    let create = || match (force, is_empty) {
-        (true, _) => options.replace(&file.path),
-        (false, true) => options.open_or_create(&file.path),
-        (false, false) => options.create(&file.path),
+    let create = || {
+        if force {
+            options.replace(&file.path)
+        } else if is_empty {
+            options.open_or_create(&file.path)
+        } else {
+            options.create(&file.path)
+        }
     };
     match progress::during("creating", create) {
         Err(error) if matches!(error.kind(), ErrorKind::AlreadyExists) => {
@@ -64,7 +68,9 @@ pub fn run(args: Args) -> Outcome {
         }
         created => created?,
     };
-    loss.inspect(|loss| output::note(format!("{file}: {loss}")));
+    if let Some(loss) = loss {
+        output::note(format!("{file}: {loss}"));
+    }
     DONE
 }
 
@@ -79,12 +85,11 @@ fn loss_in_replacing(file: &CacheFile) -> Option<String> {
         }
         Ok(stats) => stats,
     };
-    let dirty = stats.dirty_entries();
+    let (dirty, is_damaged) = (stats.dirty_entries(), stats.damaged_records() > 0);
+    if dirty == 0 {
+        return is_damaged.then(|| UNCOUNTED.into());
+    }
     let entries = if dirty == 1 { "entry" } else { "entries" };
     let counted = format!("dropped {dirty} dirty {entries} that the store never got");
-    match (dirty > 0, stats.damaged_records() > 0) {
-        (true, true) => Some(format!("{counted}; {UNCOUNTED}")),
-        (true, false) => Some(counted),
-        (false, is_damaged) => is_damaged.then(|| UNCOUNTED.into()),
-    }
+    Some(if is_damaged { format!("{counted}; {UNCOUNTED}") } else { counted })
 }

@@ -98,9 +98,10 @@ impl Unfinished {
 
 pub fn run(Args { file, format }: Args) -> Outcome {
     let (cache, terminal) = (file.open_read_only()?, output::is_terminal());
-    let bar = match terminal {
-        true => ProgressBar::hidden(),
-        false => progress::steps("dumping", cache.stats()?.entries()),
+    let bar = if terminal {
+        ProgressBar::hidden()
+    } else {
+        progress::steps("dumping", cache.stats()?.entries())
     };
     let (mut losses, mut unfinished) = (Losses::default(), Unfinished::default());
     output::print(|output| {

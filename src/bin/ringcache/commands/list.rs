@@ -53,10 +53,12 @@ pub fn run(args: Args) -> Outcome {
             if args.long {
                 write_columns(output, metadata)?;
             }
-            match (args.spelling.hex, raw) {
-                (true, _) => write!(output, "{}", Hex(&key))?,
-                (false, true) => output.write_all(&key)?,
-                (false, false) => write!(output, "{}", Escaped(&key))?,
+            if args.spelling.hex {
+                write!(output, "{}", Hex(&key))?;
+            } else if raw {
+                output.write_all(&key)?;
+            } else {
+                write!(output, "{}", Escaped(&key))?;
             }
             output.write_all(if args.null { b"\0" } else { b"\n" })?;
         }

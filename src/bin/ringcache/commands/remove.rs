@@ -39,9 +39,11 @@ pub struct Args {
 
 /// An unset shell variable must not empty the cache.
 fn not_empty() -> impl TypedValueParser<Value = OsString> {
-    OsStringValueParser::new().try_map(|prefix| match prefix.is_empty() {
-        true => Err("an empty prefix matches every key; use `ringcache clear` for that"),
-        false => Ok(prefix),
+    OsStringValueParser::new().try_map(|prefix| {
+        if prefix.is_empty() {
+            return Err("an empty prefix matches every key; use `ringcache clear` for that");
+        }
+        Ok(prefix)
     })
 }
 

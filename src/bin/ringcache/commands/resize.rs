@@ -67,8 +67,9 @@ fn resize(args: &Args, cache: &Cache) -> Result<()> {
             args.file.options().max_entries(entries).open(&args.file.path).map(drop)
         }
     };
-    match sets_limit {
-        true => resized.context("the limit on growth was changed, but the size was not"),
-        false => Ok(resized?),
+    if sets_limit {
+        resized.context("the limit on growth was changed, but the size was not")
+    } else {
+        Ok(resized?)
     }
 }

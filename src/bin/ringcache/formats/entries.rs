@@ -36,9 +36,10 @@ impl Reader<'_> {
     ) -> Result<Option<Record<V>>> {
         let (plain, mut spooled) = (self.rows.name(VALUE).to_owned(), None);
         let fields = self.rows.next_streaming(&[VALUE, VALUE_BASE64], |mut string| {
-            let value = match string.name == plain {
-                true => spool(&mut string),
-                false => spool(&mut decoder(&mut string)),
+            let value = if string.name == plain {
+                spool(&mut string)
+            } else {
+                spool(&mut decoder(&mut string))
             };
             spooled = Some(value.with_context(|| format!("bad \"{}\"", string.name))?);
             Ok(())

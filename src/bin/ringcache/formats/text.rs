@@ -149,7 +149,8 @@ impl<'a> Lines<'a> {
         let line = &self.line[..];
         let line =
             line.strip_prefix(BYTE_ORDER_MARK).filter(|_| self.read == self.begun).unwrap_or(line);
-        let is_mark = self.ending.is_empty() || line == CONTROL_Z && self.read == self.begun;
+        let is_lone_mark = line == CONTROL_Z && self.read == self.begun;
+        let is_mark = self.ending.is_empty() || is_lone_mark;
         line.strip_suffix(CONTROL_Z).filter(|_| is_mark).unwrap_or(line)
     }
 

@@ -64,12 +64,13 @@ impl Losses {
         // Among more keys than are remembered, a repeat shows only in the cache's own figures.
         let gone = evicted + since(&|it| it.evictions(EvictionReason::Expired) + it.removals());
         let replaced = (before.entries() + stored).saturating_sub(after.entries() + gone);
-        let repeats = match self.has_forgotten && replaced > self.repeated.count() {
-            true => Some(format!(
+        let repeats = if self.has_forgotten && replaced > self.repeated.count() {
+            Some(format!(
                 "the records replaced {}; {APPEND}",
                 units::count(replaced, "earlier value", "earlier values")
-            )),
-            false => self.repeated.remark("replaced an earlier one with the same key", APPEND),
+            ))
+        } else {
+            self.repeated.remark("replaced an earlier one with the same key", APPEND)
         };
         let expired = self
             .expired

@@ -62,9 +62,10 @@ impl<'a, R: BufRead + 'a> Source<'a, R> {
             return Ok(Self::Dump(dump::Reader::new(input), cache));
         }
         let longest = jsonl::longest_line(cache.stats()?.max_entry_bytes());
-        let lines = match longest <= args.max_line {
-            true => Lines::new(input, longest, "use a larger capacity")?,
-            false => Lines::new(input, args.max_line, "raise `--max-line`")?,
+        let lines = if longest <= args.max_line {
+            Lines::new(input, longest, "use a larger capacity")?
+        } else {
+            Lines::new(input, args.max_line, "raise `--max-line`")?
         };
         ensure!(
             has_columns
@@ -74,11 +75,10 @@ impl<'a, R: BufRead + 'a> Source<'a, R> {
         );
         let wanted = entries::wanted(args.key.as_deref(), args.value.as_deref());
         let looks_like_json = || !args.table.are_given() && rows::looks_like_json(&lines);
-        let rows = match args.format.map_or_else(looks_like_json, |it| it == Format::Jsonl) {
-            true => Rows::of_json(lines, wanted),
-            false => {
-                Rows::of_table(lines, wanted, args.table.dialect(args.format == Some(Format::Tsv)))?
-            }
+        let rows = if args.format.map_or_else(looks_like_json, |it| it == Format::Jsonl) {
+            Rows::of_json(lines, wanted)
+        } else {
+            Rows::of_table(lines, wanted, args.table.dialect(args.format == Some(Format::Tsv)))?
         };
         Ok(Self::Rows(Box::new(entries::Reader { rows, time_unit: args.time_unit }), cache))
     }

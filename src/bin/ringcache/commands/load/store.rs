@@ -147,7 +147,10 @@ impl<'a> Store<'a> {
         }
         if let Some((first, place)) = self.batch.first().filter(|_| self.to_create.is_some()) {
             let tried = self.write(first).context(*place).and_then(|()| self.create_file());
-            tried.inspect_err(|_| self.batch.clear())?;
+            if let Err(error) = tried {
+                self.batch.clear();
+                return Err(error);
+            }
         }
         let batch = mem::take(&mut self.batch);
         self.batch_bytes = 0;
@@ -192,7 +195,9 @@ impl<'a> Store<'a> {
     }
 
     fn commit_one(&mut self, record: &Record<Bytes>) -> ringcache::Result<()> {
-        self.write(record).map(|()| self.stored += 1)
+        self.write(record)?;
+        self.stored += 1;
+        Ok(())
     }
 
     fn write(&self, record: &Record<Bytes>) -> ringcache::Result<()> {

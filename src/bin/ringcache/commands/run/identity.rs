@@ -22,7 +22,8 @@ pub fn key_of(args: &Args, cache: &Path, input: Option<&File>) -> Result<String>
     }
     let program = Path::new(&args.command[0]);
     // `./build` is another program in another directory.
-    if args.cwd || program.is_relative() && program.as_os_str().as_bytes().contains(&b'/') {
+    let is_relative_path = program.is_relative() && program.as_os_str().as_bytes().contains(&b'/');
+    if args.cwd || is_relative_path {
         let directory = std::env::current_dir().context("cannot find the working directory")?;
         digest.add("directory", directory.as_os_str().as_bytes());
     }
@@ -38,7 +39,9 @@ pub fn key_of(args: &Args, cache: &Path, input: Option<&File>) -> Result<String>
     digest.add("failures", &[args.cache_failures.into()]);
     for name in &args.env {
         digest.add("variable", name.as_bytes());
-        std::env::var_os(name).inspect(|value| digest.add("value", value.as_bytes()));
+        if let Some(value) = std::env::var_os(name) {
+            digest.add("value", value.as_bytes());
+        }
     }
     for path in &args.mtime {
         digest.add_tree(path, cache)?;

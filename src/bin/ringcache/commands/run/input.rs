@@ -33,6 +33,8 @@ pub fn is_offered() -> io::Result<bool> {
     poll(&mut watched, PollTimeout::ZERO)?;
     let has = |flag| watched[0].revents().is_some_and(|events| events.contains(flag));
     let (kind, is_readable) = (metadata.file_type(), has(PollFlags::POLLIN));
-    Ok(kind.is_fifo() && (is_readable || !has(PollFlags::POLLHUP))
-        || kind.is_socket() && is_readable)
+    if kind.is_fifo() {
+        return Ok(is_readable || !has(PollFlags::POLLHUP));
+    }
+    Ok(kind.is_socket() && is_readable)
 }

@@ -70,6 +70,8 @@ impl<R: Read + Seek> Source<R> {
 
 impl<R: Read> Read for Source<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.file.read(buffer).inspect(|&len| self.offset += len as u64)
+        let len = self.file.read(buffer)?;
+        self.offset += len as u64;
+        Ok(len)
     }
 }
