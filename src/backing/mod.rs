@@ -63,7 +63,7 @@ struct Layer {
     cache: Cache,
     store: Arc<dyn Store>,
     options: BackedOptions,
-    progress: Arc<progress::Progress>,
+    progress: Arc<progress::WriteBackProgress>,
     /// How long the store may refuse key after key: the first lock timeout.
     patience: Deadline,
 }
@@ -75,7 +75,7 @@ impl Backed {
     }
 
     fn new(cache: Cache, store: Arc<dyn Store>, options: BackedOptions) -> Self {
-        let progress = Arc::new(progress::Progress::new());
+        let progress = Arc::new(progress::WriteBackProgress::new());
         let layer = Arc::new(Layer { patience: cache.deadline(), cache, store, options, progress });
         layer.start_background_if_due();
         Self { owner: Arc::new(Owner(Arc::clone(&layer))), layer }

@@ -18,7 +18,7 @@ const LONGEST_RETRY_MILLIS: u64 = 2000;
 const MOST_REFUSALS_IN_A_ROW: u32 = 512;
 
 /// It has no lock, so a fork cannot catch it held.
-pub(super) struct Progress {
+pub(super) struct WriteBackProgress {
     pub background: Chore,
     closed: AtomicBool,
     /// Half of a batch that failed, and doubled by each success, so that a store which fails now
@@ -29,7 +29,7 @@ pub(super) struct Progress {
     last_error: ArcSwapOption<(io::ErrorKind, String)>,
 }
 
-impl Progress {
+impl WriteBackProgress {
     pub fn new() -> Self {
         Self {
             background: Chore::default(),

@@ -7,7 +7,7 @@
 
 use super::DiskError;
 use super::geometry::{BLOCK_SIZES, Geometry};
-use super::identity::Identity;
+use super::identity::OriginIdentity;
 use crate::cache::Cache;
 use crate::error::{ErrorKind, Result};
 use crate::format::Label;
@@ -17,7 +17,7 @@ const LAYER: u64 = u64::from_le_bytes(*b"rc-disk1");
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Binding {
     pub geometry: Geometry,
-    pub identity: Identity,
+    pub identity: OriginIdentity,
 }
 
 impl Binding {
@@ -57,7 +57,7 @@ impl Binding {
         let [_, block_size, size, scheme, first, second, ..] = label.words;
         let block_size = BLOCK_SIZES.into_iter().find(|&known| u64::from(known) == block_size)?;
         let [volume, device, ..] = label.annex;
-        let identity = Identity { name: [scheme, first, second], place: [volume, device] };
+        let identity = OriginIdentity { name: [scheme, first, second], place: [volume, device] };
         Some(Self { geometry: Geometry { size, block_size }, identity })
             .filter(|binding| binding.encode().words == label.words)
     }

@@ -19,7 +19,7 @@ use crate::sys::streams;
 /// Far past the end of any origin, and so clear of the bytes that other programs lock.
 const CLAIM_BYTE: LockByte = LockByte(1 << 62);
 
-pub(super) struct Claim {
+pub(super) struct OriginClaim {
     lock: ByteLock,
     /// A device can have many nodes, each with its own locks. `O_EXCL` claims the device itself,
     /// and fails if it is mounted.
@@ -27,7 +27,7 @@ pub(super) struct Claim {
     writer: Option<Arc<Origin>>,
 }
 
-impl Claim {
+impl OriginClaim {
     /// Claims the origin that `path` led to when `file` was opened.
     pub fn take(file: &Arc<Descriptor>, path: &Path) -> Result<Self> {
         Self::try_take(file, path).map_err(|error| match error.kind() {
@@ -56,7 +56,7 @@ impl Claim {
     }
 }
 
-impl Drop for Claim {
+impl Drop for OriginClaim {
     fn drop(&mut self) {
         // A forked child would wait for ever on a batch that its parent's thread had begun.
         if let Some(origin) = self.writer.as_ref().filter(|_| self.lock.is_held()) {

@@ -34,7 +34,7 @@ enum Scheme {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Identity {
+pub(super) struct OriginIdentity {
     /// A scheme and its two words.
     pub name: [u64; 3],
     /// A file's volume and the device under that, each zero if unknown. A snapshot of either keeps
@@ -42,7 +42,7 @@ pub(super) struct Identity {
     pub place: [u64; 2],
 }
 
-impl Identity {
+impl OriginIdentity {
     pub fn of(file: &File, metadata: &Metadata) -> io::Result<Self> {
         if metadata.file_type().is_block_device() {
             let name = device_name(metadata.rdev())?;

@@ -40,7 +40,7 @@ use crate::cache::Cache;
 use crate::engine::SoleUse;
 use crate::error::{ErrorKind, Result};
 use binding::Binding;
-use claim::Claim;
+use claim::OriginClaim;
 use geometry::{BlockNumber, Piece};
 use origin::Origin;
 
@@ -54,7 +54,7 @@ const WRITE_STRIPES: usize = 64;
 pub struct Disk {
     // Dropped in this order, so that write-back is told to stop before the origin is closed.
     backed: Backed,
-    claim: Claim,
+    claim: OriginClaim,
     sole_use: SoleUse,
     origin: Arc<Origin>,
     binding: Binding,

@@ -4,9 +4,9 @@ use std::path::Path;
 use std::sync::{Arc, Mutex};
 
 use super::binding::{Binding, drop_clean_blocks};
-use super::claim::Claim;
+use super::claim::OriginClaim;
 use super::geometry::{BLOCK_SIZES, Geometry, KEY_LEN};
-use super::identity::Identity;
+use super::identity::OriginIdentity;
 use super::origin::{Origin, naming};
 use super::{Disk, DiskError, WRITE_STRIPES};
 use crate::backing::{Backed, BackedOptions, Mode};
@@ -85,7 +85,7 @@ impl DiskOptions {
         }
         let (file, size, identity) =
             examine(cache, path).map_err(|error| ErrorKind::Store(naming(path, "open")(error)))?;
-        let mut claim = Claim::take(&file, path)?;
+        let mut claim = OriginClaim::take(&file, path)?;
         let sole_use = cache.try_use_alone()?.ok_or(DiskError::CacheInUse)?;
         let binding = Binding::establish(cache, |present| {
             let remembered = present.map(|it| it.geometry.block_size);
@@ -131,7 +131,7 @@ impl DiskOptions {
 }
 
 /// Opens the origin, and finds its length and identity.
-fn examine(cache: &Cache, path: &Path) -> io::Result<(Arc<Descriptor>, u64, Identity)> {
+fn examine(cache: &Cache, path: &Path) -> io::Result<(Arc<Descriptor>, u64, OriginIdentity)> {
     let mut file = descriptor::open(path, true)?;
     let metadata = file.metadata()?;
     let refuse = |cause| Err(io::Error::new(io::ErrorKind::InvalidInput, cause));
@@ -143,7 +143,7 @@ fn examine(cache: &Cache, path: &Path) -> io::Result<(Arc<Descriptor>, u64, Iden
     }
     // A device's metadata gives no length.
     let size = file.seek(SeekFrom::End(0))?;
-    let identity = Identity::of(&file, &metadata)?;
+    let identity = OriginIdentity::of(&file, &metadata)?;
     let file = Descriptor::new(file, vec![std::path::absolute(path)?], true)?;
     Ok((Arc::new(file), size, identity))
 }

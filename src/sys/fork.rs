@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU32, AtomicUsize};
 use nix::libc;
 
 use super::lock::{self, Table};
-use super::streams::{self, Plugs};
+use super::streams::{self, Placeholders};
 
 static GENERATION: AtomicU32 = AtomicU32::new(1);
 
@@ -39,7 +39,7 @@ pub(crate) fn watch() -> io::Result<()> {
     static ERROR: AtomicU32 = AtomicU32::new(0);
 
     // The library's two mutexes are held across a fork, so that no other thread has either.
-    type Held = ManuallyDrop<(MutexGuard<'static, Table>, MutexGuard<'static, Plugs>)>;
+    type Held = ManuallyDrop<(MutexGuard<'static, Table>, MutexGuard<'static, Placeholders>)>;
     thread_local!(static HELD: Cell<Option<Held>> = const { Cell::new(None) });
 
     extern "C" fn install() {
@@ -50,17 +50,19 @@ pub(crate) fn watch() -> io::Result<()> {
     extern "C" fn before() {
         // A fork in the middle of `install` has the child install the handlers a second time.
         let held = HELD.take();
-        HELD.set(held.or_else(|| Some(ManuallyDrop::new((lock::table(), streams::plugs())))));
+        HELD.set(
+            held.or_else(|| Some(ManuallyDrop::new((lock::table(), streams::placeholders())))),
+        );
     }
     extern "C" fn in_parent() {
         drop(HELD.take().map(ManuallyDrop::into_inner));
     }
     extern "C" fn in_child() {
-        if let Some((mut table, mut plugs)) = HELD.take().map(ManuallyDrop::into_inner) {
+        if let Some((mut table, mut placeholders)) = HELD.take().map(ManuallyDrop::into_inner) {
             let errno = nix::errno::Errno::last_raw();
             GENERATION.fetch_add(1, Relaxed);
-            plugs.remove();
-            drop(plugs);
+            placeholders.remove();
+            drop(placeholders);
             table.part_from_parent();
             nix::errno::Errno::set_raw(errno);
         }

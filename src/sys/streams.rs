@@ -16,25 +16,26 @@ use super::fork;
 const STREAMS: [i32; 3] = [0, 1, 2];
 
 /// What has the numbers of closed streams, for as long as any thread is opening something.
-pub(super) struct Plugs {
+pub(super) struct Placeholders {
     users: usize,
     files: Vec<(FileId, File)>,
 }
 
-pub(super) fn plugs() -> MutexGuard<'static, Plugs> {
-    static PLUGS: Mutex<Plugs> = Mutex::new(Plugs { users: 0, files: Vec::new() });
+pub(super) fn placeholders() -> MutexGuard<'static, Placeholders> {
+    static PLACEHOLDERS: Mutex<Placeholders> =
+        Mutex::new(Placeholders { users: 0, files: Vec::new() });
     let _ = fork::watch();
-    PLUGS.lock().unwrap_or_else(PoisonError::into_inner)
+    PLACEHOLDERS.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-impl Plugs {
+impl Placeholders {
     /// A directory takes no writes, and is nothing that a program would make a stream of.
     fn insert(&mut self) {
         // SAFETY: this only asks whether the number is in use.
         let is_closed = |&stream: &i32| unsafe { libc::fcntl(stream, libc::F_GETFD) } == -1;
         let open = || File::open("/").or_else(|_| File::open("/dev/null"));
-        let plug = |_| open().and_then(|file| Ok((id_of(&file.metadata()?), file))).ok();
-        self.files.extend(STREAMS.into_iter().filter(is_closed).filter_map(plug));
+        let occupy = |_| open().and_then(|file| Ok((id_of(&file.metadata()?), file))).ok();
+        self.files.extend(STREAMS.into_iter().filter(is_closed).filter_map(occupy));
         self.users += 1;
     }
 
@@ -51,10 +52,10 @@ impl Plugs {
 
 /// Runs `open` with the number of each closed stream taken.
 pub(crate) fn avoiding<T>(open: impl FnOnce() -> T) -> T {
-    plugs().insert();
+    placeholders().insert();
     let opened = open();
-    match &mut *plugs() {
-        Plugs { users: users @ 2.., .. } => *users -= 1,
+    match &mut *placeholders() {
+        Placeholders { users: users @ 2.., .. } => *users -= 1,
         last => last.remove(),
     }
     opened
