@@ -49,7 +49,7 @@ use crate::error::{Error, Result};
 /// Every process that attaches a store to one cache file must attach the same one.
 #[derive(Clone)]
 pub struct Backed {
-    /// The owner's, or one like it with another lock timeout.
+    /// The owner's layer, or a copy of that layer with another lock timeout.
     layer: Arc<Layer>,
     owner: Arc<Owner>,
 }

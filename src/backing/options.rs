@@ -13,12 +13,12 @@ const DEFAULT_AUTOSYNC: Autosync =
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Mode {
-    /// It is refused: the store is only read.
+    /// A write is refused: the store is only read.
     ReadThrough,
-    /// It returns once the store has it durably. If it fails, the key is left uncached.
+    /// A write returns once the store has it durably. A failed write leaves the key uncached.
     WriteThrough,
-    /// It returns once the cache has it, as a *dirty* entry, which no process drops before the
-    /// store has it durably.
+    /// A write returns once the cache has the change, as a *dirty* entry. No process drops a dirty
+    /// entry before the store has it durably.
     WriteBack,
 }
 

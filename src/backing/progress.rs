@@ -17,12 +17,12 @@ const LONGEST_RETRY_MILLIS: u64 = 2000;
 /// Enough to get through a default batch of keys that are all refused.
 const MOST_REFUSALS_IN_A_ROW: u32 = 512;
 
-/// It has no lock, so a fork cannot catch it held.
+/// The state of one handle's write-back. It has no lock, so a fork cannot catch one held.
 pub(super) struct WriteBackProgress {
     pub background: Chore,
     closed: AtomicBool,
-    /// Half of a batch that failed, and doubled by each success, so that a store which fails now
-    /// and then, or on one key, still gets the rest.
+    /// The most entries in the next batch: half of a batch that failed, doubled by each success. So
+    /// a store that fails now and then, or on one key, still gets the other entries.
     batch_limit: AtomicUsize,
     failures_in_a_row: AtomicU32,
     retry_at_millis: AtomicU64,
@@ -78,7 +78,7 @@ impl WriteBackProgress {
         self.last_error.load_full().map(|error| error.1.clone())
     }
 
-    /// The store's failure if it has one, which says more than that a wait for it timed out.
+    /// The store's last error if there is one, since that error says more than `timeout` does.
     pub fn explain(&self, timeout: Error) -> Error {
         self.last_error.load_full().map_or(timeout, |error| {
             ErrorKind::Store(io::Error::new(error.0, error.1.clone())).into()
@@ -90,7 +90,7 @@ impl WriteBackProgress {
 pub(super) struct Refusals {
     first: Option<Error>,
     in_a_row: u32,
-    /// It starts afresh with each success.
+    /// The deadline starts afresh with each success.
     deadline: Deadline,
     fresh: Deadline,
 }

@@ -13,7 +13,7 @@ figures! {
         dirty_bytes: u64,
         /// The entries and removals that the store does not have yet.
         dirty_entries: u64,
-        /// Those of them that are being written back now.
+        /// The dirty entries that are being written back now.
         in_flight_entries: u64,
     }
     {

@@ -55,8 +55,8 @@ impl OriginIdentity {
         let file_system = fstatvfs(file)?.filesystem_id() as _;
         let (scheme, second) = match metadata.created() {
             Ok(birth) => {
-                // The next file to get this inode must be born in a later tick. None can while it
-                // is open.
+                // The next file to get this inode must be born in a later tick. No file can get the
+                // inode while this one is open.
                 if birth.elapsed().is_ok_and(|age| age < TICK) {
                     thread::sleep(TICK);
                 }
@@ -69,7 +69,7 @@ impl OriginIdentity {
         Ok(Self { name: [scheme as u64, metadata.ino(), second], place: [volume, device] })
     }
 
-    /// What the two know together, unless they are of different origins.
+    /// What both identities know together, unless they are of different origins.
     pub fn merged(self, other: Self) -> Option<Self> {
         let agree = |(ours, its): (u64, u64)| ours == its || ours == 0 || its == 0;
         let is_same = self.name == other.name && self.place.into_iter().zip(other.place).all(agree);

@@ -15,11 +15,11 @@ use crate::sys::{file, host};
 /// What zeroing does with the origin's space.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Zeroing {
-    /// Keeps it, so that a later write cannot lack it.
+    /// Keeps the space, so that a later write cannot run out of disk.
     KeepSpace,
-    /// Gives it back if it can.
+    /// Gives the space back if the origin can, and zeroes the bytes either way.
     Free,
-    /// Gives it back, or else does nothing at all.
+    /// Gives the space back, or else does nothing at all.
     FreeOrSkip,
 }
 

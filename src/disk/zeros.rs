@@ -8,7 +8,7 @@ use super::geometry::{BLOCK_SIZES, Extent};
 use super::origin::Zeroing;
 use crate::error::{ErrorKind, Result};
 
-/// Writers wait while so much is zeroed.
+/// The most bytes that are zeroed in one step, during which writers wait.
 const STEP: u64 = 64 << 20;
 static ZEROS: [u8; BLOCK_SIZES[3] as usize] = [0; BLOCK_SIZES[3] as usize];
 

@@ -7,10 +7,10 @@ pub(crate) const LABEL_OFFSETS: [FileOffset; 2] = [FileOffset(512), FileOffset((
 /// What a layer has bound the cache to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Label {
-    /// The first names the layer, and the rest are its own.
+    /// The first word names the layer, and the layer chooses the rest.
     pub words: [u64; 15],
-    /// More of the layer's, which it must be able to do without. Release 0.1.0 neither reads nor
-    /// keeps them, so they count only beside the `words` that they were written with.
+    /// Further words, which the layer must be able to do without. Release 0.1.0 neither reads nor
+    /// keeps the annex, so an annex counts only beside the `words` that it was written with.
     pub annex: [u64; 14],
 }
 

@@ -102,7 +102,7 @@ impl Table {
         self.slots() * 13 / 16
     }
 
-    /// The entries that it takes at most, which leaves time to fill a larger one.
+    /// The most entries that this index takes, which leaves time to fill a larger index.
     #[inline]
     pub fn most_entries(&self) -> u64 {
         self.slots() * 7 / 8
@@ -137,7 +137,7 @@ impl Table {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Layout {
-    /// It rises by one with each change.
+    /// The sequence rises by one with each change of layout.
     pub sequence: u64,
     pub limits: Limits,
     /// The most that the head may be ahead of the tail.

@@ -85,8 +85,8 @@ impl Mark {
         (is_sealed(block) && in_range).then_some(mark)
     }
 
-    /// Whether the log that it speaks of can be read under `layout`. A power cut in the middle of a
-    /// sync may leave the mark without its own.
+    /// Whether the log that this mark describes can be read under `layout`. A power cut in the
+    /// middle of a sync may leave the mark on disk without the layout that was written with it.
     pub fn suits(&self, layout: &Layout) -> bool {
         self.layout <= layout.sequence && self.synced - self.tail <= layout.capacity
     }

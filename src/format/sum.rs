@@ -18,7 +18,7 @@ pub(crate) fn value_sum(value: &[u8]) -> u32 {
     XxHash3_64::oneshot(value) as u32
 }
 
-/// The same for a value that `pieces` gives, in order, to the function that it is handed.
+/// The [`value_sum`] of a value in pieces. `pieces` passes them, in order, to its argument.
 #[inline(never)]
 pub(crate) fn value_sum_of_pieces(pieces: impl FnOnce(&mut dyn FnMut(&[u8]))) -> u32 {
     let mut hasher = RawHasher::new(SecretBuffer::default());

@@ -58,7 +58,7 @@ impl Superblock {
         Self { has_history, ..self }
     }
 
-    /// The same file's, once it has a layout that version 1 cannot describe.
+    /// This superblock as it must be once the file has a layout that version 1 cannot describe.
     pub fn upgraded(self) -> Self {
         Self { version: VERSION, was_upgraded: true, ..self }
     }

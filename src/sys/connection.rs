@@ -3,7 +3,7 @@
 use std::mem;
 
 /// Something with a descriptor in it, such as a connection, that a forked child neither uses nor
-/// drops. There the number may have gone to another file.
+/// drops. In the child, the descriptor's number may have gone to another file.
 pub(crate) struct ThisProcess<T>(Option<T>, u32);
 
 impl<T> ThisProcess<T> {

@@ -125,7 +125,7 @@ impl Drop for Opened {
     }
 }
 
-/// They start at random, since a process may have a second copy of this library.
+/// Tags start at a random number, since a process may have a second copy of this library.
 fn next_tag() -> u64 {
     static NEXT: AtomicU64 = AtomicU64::new(0);
     if NEXT.load(Relaxed) == 0 {
@@ -154,7 +154,7 @@ impl Descriptor {
         Ok(Self::of(Opened::new(file, true)?, names, writable))
     }
 
-    /// Takes the caller's, whose offset is not ours to move.
+    /// Takes the caller's description, whose offset the library must not move.
     pub fn of_caller(file: File, writable: bool) -> io::Result<Self> {
         Ok(Self::of(Opened::new(file, false)?, Vec::new(), writable))
     }

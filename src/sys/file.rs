@@ -49,7 +49,8 @@ pub(crate) fn overwrite(file: &File, offset: FileOffset, bytes: &[u8]) -> io::Re
     refuse_to_append(file).and_then(|()| write_at(file, offset.0, bytes))
 }
 
-/// The same with zeros. Each whole huge page goes in one call, so that the kernel keeps it whole.
+/// Like [`overwrite`], but writes zeros. Each whole huge page goes in one call, so that the kernel
+/// keeps the page whole.
 pub(crate) fn overwrite_with_zeros(file: &File, offset: FileOffset, len: u64) -> io::Result<()> {
     static ZEROS: [u8; 16 << 10] = [0; 16 << 10];
     let (mut offset, end) = (offset.0, offset.0 + len);
@@ -94,7 +95,7 @@ fn refuse_to_append(file: &File) -> io::Result<()> {
 pub(crate) fn is_hole(file: &File, stretch: std::ops::Range<u64>) -> bool {
     match nix::unistd::lseek(file, stretch.start as i64, nix::unistd::Whence::SeekData) {
         Ok(data) => data as u64 >= stretch.end,
-        // There is none from here on, or the file has been cut short.
+        // The file has no data from here on, or has been cut short.
         Err(Errno::ENXIO) => file.metadata().is_ok_and(|found| found.len() >= stretch.end),
         Err(_) => false,
     }
@@ -110,7 +111,7 @@ pub(crate) fn touch(file: &File, spare: FileOffset) -> io::Result<()> {
 /// The bytes that a file system has left.
 pub(crate) struct Space {
     pub free: u64,
-    /// The same without what is kept for root.
+    /// The free bytes, less those that are kept for root.
     pub available: u64,
 }
 

@@ -7,11 +7,12 @@ use super::descriptor::{FileId, id_of};
 use super::streams;
 use crate::format::LockByte;
 
-/// The ID here of the process that calls itself `own_pid`, and has a write lock on that byte.
+/// The ID, in this namespace, of the process that calls itself `own_pid` and has a write lock on
+/// `byte` of `file`.
 pub(crate) fn find(own_pid: u32, file: FileId, byte: LockByte) -> Option<u32> {
     let holds = |process: &Path| {
         names_in(&process.join("fd")).any(|number| {
-            // In this order, since examining another of its files may hang on a stalled mount.
+            // Locks are read first, since examining an unrelated file may hang on a stalled mount.
             let locks = text_of(&process.join(format!("fdinfo/{number}")));
             locks.lines().any(|line| is_lock_on(line, byte))
                 && process

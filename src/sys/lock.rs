@@ -4,7 +4,8 @@
 //! own holders apart in a table. The keeper is opened ahead of need, and anew in a forked child,
 //! so that a process can then give up its rights or its root directory.
 //!
-//! Where it can be, the keeper is pinned. If the program then closes it, its locks last.
+//! Where the host allows, a mapping pins the keeper, so that its locks last even if the program
+//! closes its descriptor.
 //!
 //! A child that was forked without the right to open the file has no keeper. It takes classic
 //! locks, which belong to the process. Those are *fragile*: closing any descriptor of the file ends
@@ -70,14 +71,14 @@ pub(crate) fn losses() -> u32 {
 }
 
 impl Table {
-    /// For a new child. Its copy of a keeper would make a dead parent look alive.
+    /// Runs in a new child, whose copy of a keeper would make a dead parent look alive.
     pub(super) fn part_from_parent(&mut self) {
         for (&id, entry) in &mut self.0 {
             let inherited = entry.forget_locks().filter(Opened::is_ours);
-            // They were not inherited, and their addresses may be in use again.
+            // A child does not inherit the pins, and their addresses may be in use again.
             entry.pins.drain(..).for_each(mem::forget);
             if entry.is_inherited {
-                // At the limit on descriptors, the inherited one has to go first.
+                // At the limit on descriptors, the inherited keeper has to be closed first.
                 let again =
                     |other: Option<Opened>| Opened::again(id, other.as_ref(), &entry.names, true);
                 if let Ok(keeper) = again(inherited).or_else(|_| again(None)) {
@@ -90,7 +91,8 @@ impl Table {
     fn entry(&mut self, file: &LockFile) -> &mut Entry {
         let entry = self.0.entry(file.0.id).or_default();
         if entry.keeper.as_ref().is_some_and(|keeper| !keeper.is_ours()) {
-            // Writers may be relying on owner bytes, which are in nobody's way. Others must end.
+            // Writers may be relying on locks of owner bytes, which are in nobody's way. Any other
+            // lock must end, so the pin that keeps it is dropped.
             if !entry.held.keys().all(|&byte| LockByte(byte).is_owner()) {
                 entry.pins.pop();
             }
@@ -242,7 +244,7 @@ impl ByteLock {
         table().entry(&self.file).era == self.era
     }
 
-    /// Whether it should be held no longer than it must.
+    /// Whether closing any descriptor of the file would end this lock. If so, hold it briefly.
     pub fn is_fragile(&self) -> bool {
         self.is_fragile
     }
@@ -265,23 +267,24 @@ impl Drop for ByteLock {
     }
 }
 
-/// Takes a shared lock on `file`'s own description. It lasts while any process has that open.
+/// Takes a shared lock, which lasts while any process has `file`'s own description open.
 pub(crate) fn share_for_good(file: &File, byte: LockByte) -> io::Result<bool> {
     set(file, libc::F_OFD_SETLK, Kind::Shared, byte)
 }
 
-/// The same with an exclusive lock.
+/// Like [`share_for_good`], but takes an exclusive lock.
 pub(super) fn take_for_good(file: &File, byte: LockByte) -> io::Result<bool> {
     set(file, libc::F_OFD_SETLK, Kind::Exclusive, byte)
 }
 
-/// Whether anyone holds a lock on `byte`, but through this description. Needs no write permission.
+/// Whether `byte` is locked other than through this description. Asking needs no write permission.
 pub(crate) fn is_locked(file: &File, byte: LockByte) -> io::Result<bool> {
     let found = fcntl(file, libc::F_OFD_GETLK, Kind::Exclusive, byte)?;
     Ok(found.l_type != Kind::Unlocked as i16)
 }
 
-/// The same for a shared lock on this byte and no more. A wider one is some other program's.
+/// Like [`is_locked`], but only for a shared lock on exactly this byte. A wider lock is some other
+/// program's.
 pub(crate) fn is_shared(file: &File, byte: LockByte) -> bool {
     fcntl(file, libc::F_OFD_GETLK, Kind::Exclusive, byte)
         .is_ok_and(|found| found.l_type == Kind::Shared as i16 && found.l_len == 1)

@@ -117,7 +117,8 @@ impl Words {
         }
     }
 
-    /// The same for the ends too, whose huge pages take in the neighbouring parts of the file.
+    /// Asks for huge pages even at the mapping's ends, where they take in the neighbouring parts of
+    /// the file.
     pub fn prefer_huge_pages_throughout(&self) {
         host::prefer_huge_pages(&self.0.raw, 0, self.0.len);
     }

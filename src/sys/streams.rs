@@ -15,7 +15,7 @@ use super::fork;
 
 const STREAMS: [i32; 3] = [0, 1, 2];
 
-/// What has the numbers of closed streams, for as long as any thread is opening something.
+/// Files that occupy the numbers of closed streams while any thread is opening something.
 pub(super) struct Placeholders {
     users: usize,
     files: Vec<(FileId, File)>,
@@ -29,7 +29,8 @@ pub(super) fn placeholders() -> MutexGuard<'static, Placeholders> {
 }
 
 impl Placeholders {
-    /// A directory takes no writes, and is nothing that a program would make a stream of.
+    /// Occupies each closed stream's number, with a directory if possible. A directory takes no
+    /// writes, and no program would make a stream of one.
     fn insert(&mut self) {
         // SAFETY: this only asks whether the number is in use.
         let is_closed = |&stream: &i32| unsafe { libc::fcntl(stream, libc::F_GETFD) } == -1;
@@ -42,7 +43,7 @@ impl Placeholders {
     pub(super) fn remove(&mut self) {
         self.users = 0;
         for (id, file) in self.files.drain(..) {
-            // The program may have put a stream there meanwhile.
+            // The program may have put a stream at this number meanwhile, which must stay open.
             if !file.metadata().is_ok_and(|found| id_of(&found) == id) {
                 let _ = file.into_raw_fd();
             }
@@ -61,8 +62,8 @@ pub(crate) fn avoiding<T>(open: impl FnOnce() -> T) -> T {
     opened
 }
 
-/// Moves a file that has a stream's number all the same.
+/// Gives `file` another number if it got a stream's number despite the placeholders.
 pub(super) fn moved_off(file: File) -> io::Result<File> {
-    // A duplicate never gets one.
+    // `try_clone` never gives a stream's number.
     if STREAMS.contains(&file.as_raw_fd()) { file.try_clone() } else { Ok(file) }
 }

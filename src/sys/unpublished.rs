@@ -1,7 +1,7 @@
 //! Building a file that nobody else sees until it is given its name.
 //!
-//! It has no name at all if the host allows that. Otherwise, and on its way to replacing a file,
-//! it has a hidden one, which a kill leaves behind for [`remove_leftovers`].
+//! The file has no name at all if the host allows. Otherwise, and on its way to replacing another
+//! file, it has a hidden name, which a kill leaves behind for [`remove_leftovers`].
 
 use std::fs::{self, File, Permissions};
 use std::io;
@@ -35,7 +35,7 @@ impl Unpublished {
                 })?;
             let names = hidden_name.iter().map(|name| name.to_path_buf()).chain([path.clone()]);
             let file = Arc::new(Descriptor::new(file, names.collect(), true)?);
-            // Until it is locked it looks like a leftover, and may have been removed as one.
+            // An unlocked file looks like a leftover, so this one may have been removed already.
             let is_locked = lock::share_for_good(&*file.get()?, LockByte::BUILDING).unwrap_or(true);
             if is_locked && hidden_name.as_ref().is_none_or(|name| name.exists()) {
                 file.get()?.set_permissions(Permissions::from_mode(mode))?;
@@ -48,7 +48,7 @@ impl Unpublished {
         &self.file
     }
 
-    /// Whether a kill would leave it behind.
+    /// Whether a kill would leave the file behind.
     pub fn has_hidden_name(&self) -> bool {
         self.hidden_name.is_some()
     }
@@ -67,7 +67,7 @@ impl Unpublished {
         self.take_rights_from(file)
     }
 
-    /// Hands it to the user, or at least to the group, as far as this process may.
+    /// Hands the file to the user, or at least to the group, as far as this process may.
     pub fn offer_to(&self, user: u32, group: u32) {
         let give = |user| fchown(&**self.file.get()?, user, Some(group));
         let _ = give(Some(user)).or_else(|_| give(None));

@@ -25,7 +25,7 @@ pub(super) enum Encoding {
 }
 
 impl Encoding {
-    /// The one in which whoever wrote this entry can read a new value.
+    /// The encoding for a new value that this entry's writer must be able to read.
     pub fn of(entry: &Entry<'_>) -> Self {
         match entry.metadata().stamp() {
             CBOR => Self::Cbor,
@@ -44,7 +44,7 @@ pub(super) fn encode<V: Serialize + ?Sized>(value: &V, to: Encoding) -> Result<V
         return Ok(Value::new(bytes).stamp(CBOR));
     }
     serde_json::to_writer(&mut bytes, value).map_err(|error| refuse(&error))?;
-    // That writes such a number as `null`, which could come back as `None`.
+    // serde_json writes NaN and infinity as `null`, which could come back as `None`.
     if bytes.windows(4).any(|it| it == b"null")
         && ciborium::Value::serialized(value).is_ok_and(|it| has_non_finite(&it))
     {

@@ -141,7 +141,7 @@ impl BlockCache {
             check_score(Score::of(&data), score).map(|()| data)
         };
         let data = match score {
-            // A server says that it has no such block, even after it is written.
+            // A server denies having the empty block, even after that block is written.
             Score::EMPTY => Vec::new(),
             _ => self.cache.try_get_or_insert_with(key(score, block_type), fetch)?,
         };
@@ -150,7 +150,7 @@ impl BlockCache {
         Ok(self.handle(id))
     }
 
-    /// The server is told even of a block that is cached: it may have lost it unsynced.
+    /// Even a cached block is sent, since the server may have lost the block before a sync.
     fn send(&self, block_type: BlockType, data: &[u8]) -> Result<Score> {
         if data.is_empty() {
             return Ok(Score::EMPTY);
@@ -171,7 +171,7 @@ impl BlockCache {
     }
 }
 
-/// Types that the server takes for one are one here, so a hit and a miss give the same answer.
+/// Block types that the server does not tell apart share a key, so a hit and a miss agree.
 fn key(score: Score, block_type: BlockType) -> Vec<u8> {
     [KEY_PREFIX, &[wire::type_byte(block_type)], score.as_bytes()].concat()
 }

@@ -29,7 +29,7 @@ pub struct Client {
 #[derive(Default)]
 struct State {
     session: Option<ThisProcess<Session<Timed>>>,
-    /// The process that the rest is true of.
+    /// The ID of the process that the two flags below describe.
     process: u32,
     has_unsynced_writes: bool,
     may_have_lost_writes: bool,

@@ -89,7 +89,7 @@ impl<S: Read + Write> Session<S> {
         self.call_for_nothing(PING)
     }
 
-    /// It has no reply.
+    /// Ends the session. The server sends no reply to a goodbye.
     pub fn goodbye(mut self) -> io::Result<()> {
         self.send(GOODBYE, &[]).map(drop)
     }
@@ -123,7 +123,7 @@ impl<S: Read + Write> Session<S> {
         }
         self.stream.read_exact(&mut reply)?;
         match (reply_kind, split_string(&reply)) {
-            // Escaped, since it may end up on a terminal.
+            // The message is escaped, since it may end up on a terminal.
             (ERROR, Some((message, []))) => Ok(Err(message.escape_ascii().to_string())),
             (ERROR, _) => Err(violation("a malformed error")),
             _ => Ok(Ok(reply)),

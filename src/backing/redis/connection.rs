@@ -76,7 +76,7 @@ impl Connection {
     }
 }
 
-/// Short, and escaped, since it may end up on a terminal.
+/// The server's reason for refusing, cut short and escaped, since it may end up on a terminal.
 fn reason(code: &str, details: Option<&str>) -> String {
     const LONGEST: usize = 160;
     if matches!(code, "MOVED" | "ASK" | "CLUSTERDOWN" | "CROSSSLOT") {
@@ -110,8 +110,8 @@ fn connect_locally(path: &Path, timeout: Duration) -> io::Result<Box<dyn Stream>
     Ok(Box::new(Patient(UnixStream::from(socket), timeout)))
 }
 
-/// The kernel never restarts a call on a socket that has a timeout, and each new call would have
-/// all of that again.
+/// Repeats `call` after a signal, unless `timeout` has passed. The kernel never restarts a call on
+/// a socket that has a timeout, and each new call would get the whole timeout again.
 fn restarted<T>(timeout: Duration, mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
     let start = Instant::now();
     loop {

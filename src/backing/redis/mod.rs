@@ -30,7 +30,7 @@ pub struct RedisStore {
     tls: tls::Tls,
     prefix: Vec<u8>,
     timeout: Duration,
-    /// Never waited for, as a fork may have caught it locked.
+    /// Idle connections. Nobody waits for this mutex, as a fork may have caught it locked.
     idle: Mutex<Vec<ThisProcess<Connection>>>,
 }
 

@@ -14,7 +14,7 @@ use crate::error::{Error, Result};
 
 #[derive(Default)]
 pub(super) struct Tls {
-    /// In place of the system's.
+    /// The authorities to trust in place of the system's.
     roots: Option<Vec<CertificateDer<'static>>>,
     identity: Option<(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>)>,
 }

@@ -21,7 +21,7 @@ impl fmt::Display for Escaped<'_> {
     }
 }
 
-/// The same, but with backslashes as they are. It suits text that need not be read back.
+/// Like [`Escaped`], but leaves backslashes alone. It suits text that need not be read back.
 pub struct Printable<'a>(pub &'a [u8]);
 
 impl fmt::Display for Printable<'_> {

@@ -13,7 +13,7 @@ use crate::progress;
 const BUFFER_LEN: usize = 64 << 10;
 
 pub struct Input {
-    /// What messages call it.
+    /// The input's name in messages.
     pub name: String,
     file: File,
 }

@@ -97,7 +97,8 @@ pub(super) fn negotiate(
                 None => reply(REP_ERR_INVALID, b"the option's lengths do not add up")?,
                 Some([_, ..]) => reply(REP_ERR_UNKNOWN, b"the only export has the empty name")?,
                 Some([]) => {
-                    // Least, preferred and most. With a least of 1 they may be sent unasked.
+                    // The least, preferred and largest block sizes. With a least size of 1, the
+                    // protocol lets a server send the sizes unasked.
                     let sizes = [1, disk.block_size(), MAX_REQUEST_LEN].map(u32::to_be_bytes);
                     let info = |kind: u16, body| [&kind.to_be_bytes()[..], body].concat();
                     reply(REP_INFO, &info(INFO_EXPORT, &export))?;

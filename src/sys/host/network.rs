@@ -42,7 +42,7 @@ const OVER_FUSE: [&str; 27] = [
     "sshfs",
 ];
 
-/// The name of the file's file system, if it is one of them.
+/// The name of the file's file system, if other machines may have it mounted too.
 pub(crate) fn network_file_system(file: &File) -> io::Result<Option<String>> {
     let name = match magic(file)? {
         0x6969 => "NFS",

@@ -99,7 +99,7 @@ fn options_for(args: &Args, source: &Dcache<File>) -> Options {
     let (total, largest) = (lens.clone().sum::<u64>(), lens.max().unwrap_or(0));
     let needed = match args.policy {
         Policy::Fifo => total,
-        // These hold back room to move entries, and limit one to a quarter of the ring.
+        // Other policies keep room to move entries, and limit an entry to a quarter of the ring.
         _ => (total + total / 2 + 2 * largest).max(4 * largest),
     };
     args.file

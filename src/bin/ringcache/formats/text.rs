@@ -12,7 +12,7 @@ const CONTROL_Z: &[u8] = b"\x1a";
 const SAMPLE_LEN: u64 = 64 << 10;
 const LONG_LINE: u64 = 1 << 20;
 
-/// Is given the start of a long line and the input, and may take a part out of the line.
+/// A function that gets the start of a long line and the input, and may cut a part from the line.
 pub type Shorten<'a> = &'a mut dyn FnMut(&mut Vec<u8>, &mut dyn BufRead) -> Result<()>;
 
 pub struct Lines<'a> {
@@ -76,7 +76,7 @@ impl<'a> Lines<'a> {
         self.next_shortened(&mut |_, _| Ok(()))
     }
 
-    /// The same, where a line that grows long is offered to `shorten` once.
+    /// Like [`next`](Self::next), but a line that grows long is offered to `shorten` once.
     pub fn next_shortened(&mut self, shorten: Shorten<'_>) -> Result<Option<&[u8]>> {
         loop {
             self.begun = self.read + 1;

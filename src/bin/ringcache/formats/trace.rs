@@ -42,7 +42,7 @@ impl Trace {
 #[derive(Default)]
 pub struct Builder {
     requests: Vec<Request>,
-    /// By a hash, so that long keys take no more memory.
+    /// Each key's number, found by the key's hash so that long keys take no more memory.
     numbers: HashMap<[u8; 16], u32>,
     first_sizes: Vec<u32>,
     has_sizes: bool,

@@ -21,7 +21,7 @@ pub struct Losses {
     has_forgotten: bool,
 }
 
-/// How many, and where the first is.
+/// A count of records, and the place of the first.
 #[derive(Default)]
 struct Tally(Option<(u64, Place)>);
 

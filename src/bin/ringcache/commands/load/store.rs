@@ -18,7 +18,8 @@ const BATCH_DIVISOR: u64 = 64;
 /// These bound the memory used, and how long other writers wait.
 const BATCH_RECORDS: u64 = 1024;
 const BATCH_BYTES: u64 = 1 << 20;
-/// A new cache may grow as far as any while it is loaded, and afterwards at least to the usual limit.
+/// While a new cache is loaded, it may grow to the largest size that any cache can have. Afterwards
+/// its limit is at least the usual one.
 const LIMIT_WHILE_LOADING: u64 = 1 << 40;
 const USUAL_LIMIT: u64 = 1 << 30;
 
@@ -135,7 +136,7 @@ impl<'a> Store<'a> {
         Ok(())
     }
 
-    /// Commits what is waiting. After a failure nothing is.
+    /// Commits the records that are waiting. After a failure, no record is left waiting.
     pub fn commit(&mut self) -> Result<()> {
         if let Some(whole) = self.whole.take() {
             let len = whole.len() as u64;

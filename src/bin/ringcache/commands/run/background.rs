@@ -23,7 +23,8 @@ pub fn start(input: Option<File>) -> io::Result<()> {
 
 /// The new process calls this before it opens anything.
 pub fn settle(ttl: Option<Duration>) -> io::Result<()> {
-    // It must get no signal from the terminal, and a command that asks for a password must fail.
+    // The refresh must get no signal from the terminal, and a command that asks for a password must
+    // fail.
     let group = setsid()?;
     // One of the caller's descriptors may hold a lock, or a pipe whose end somebody waits for.
     let names = fs::read_dir("/dev/fd").into_iter().flatten().flatten();

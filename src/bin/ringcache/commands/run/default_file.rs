@@ -7,7 +7,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 
-/// Its path, in a directory that is made if need be.
+/// The default cache's path, in a directory that is made if need be.
 pub fn path() -> Result<PathBuf> {
     let in_home = if cfg!(target_os = "macos") { "Library/Caches" } else { ".cache" };
     let caches = [

@@ -93,7 +93,7 @@ impl Digest {
         Ok(())
     }
 
-    /// It has no length, so it must come last.
+    /// The input is added with no length before it, so it must be the digest's last part.
     fn add_input(&mut self, mut input: &File) -> io::Result<()> {
         self.add("input", b"");
         input.rewind()?;

@@ -22,7 +22,7 @@ pub fn replay(saved: Option<File>) -> io::Result<Stdio> {
     saved.map_or(Ok(Stdio::null()), |mut file| file.rewind().map(|()| file.into()))
 }
 
-/// Whether it has data, or is a pipe that may yet get some. None of it is read.
+/// Whether standard input has data, or is a pipe that may yet get some. No data is read.
 pub fn is_offered() -> io::Result<bool> {
     let mut stdin = File::from(io::stdin().as_fd().try_clone_to_owned()?);
     let metadata = stdin.metadata()?;

@@ -16,7 +16,7 @@ const PIECE_LEN: usize = 64 << 10;
 
 pub struct Finished {
     pub status: ExitStatus,
-    /// `None` if it outgrew the limit.
+    /// `None` if the output outgrew the limit.
     pub recording: Option<Vec<u8>>,
     /// Whether the output reached the caller. The recording is good either way.
     pub shown: Result<()>,
@@ -61,8 +61,9 @@ impl Tape {
                 listening = matches!(result, Ok(true));
                 shown = result.map(drop);
             }
-            // After `| head` has left, the rest is still worth having for the next caller. Once it
-            // is not, closing the pipe stops a command that would never end.
+            // After `| head` has left, the rest of the output is still worth recording for the next
+            // caller. Once recording stops too, closing the pipe stops a command that would never
+            // end.
             if !listening && !recording {
                 return Ok(shown);
             }

@@ -17,12 +17,12 @@ use ringcache::disk::Disk;
 
 use crate::output;
 
-/// Each may hold a buffer as large as the largest request.
+/// Each client may hold a buffer as large as the largest request.
 const MAX_CLIENTS: usize = 32;
 /// Once the server is stopping, a client that takes no reply for this long is dropped.
 const PATIENCE: Duration = Duration::from_secs(5);
 
-/// Dropping it takes no more requests, so its thread ends once it has answered those in hand.
+/// A dropped connection takes no more requests, so its thread ends after answering those in hand.
 struct Connection<'scope> {
     client: Arc<Client>,
     thread: ScopedJoinHandle<'scope, ()>,

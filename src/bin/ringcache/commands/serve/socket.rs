@@ -38,7 +38,7 @@ impl Socket {
 
 impl Drop for Socket {
     fn drop(&mut self) {
-        // One that is left behind is replaced by the next server.
+        // A socket that is left behind is replaced by the next server.
         let _ = remove_if_still(&self.path, &self.node);
     }
 }

@@ -119,7 +119,7 @@ fn by_shape(
     })
 }
 
-/// The rows of the sample that have its commonest width, among those of at least this.
+/// The sample's rows of the commonest width, among rows of at least `least_width` cells.
 fn regular_rows(lines: &Lines<'_>, delimiter: char, least_width: usize) -> Vec<Row> {
     let mut rows = Vec::from_iter(rows(lines, delimiter, false));
     rows.retain(|(_, row)| row.len() >= least_width);

@@ -7,7 +7,7 @@ const LONGEST_CHARACTER: usize = 12;
 const PIECE_LEN: usize = 64 << 10;
 
 pub struct LongString<'a> {
-    /// The member whose value it is.
+    /// The name of the member whose value this string is.
     pub name: String,
     input: &'a mut dyn BufRead,
     /// A quote, and what has been taken from the input and not yet decoded.
@@ -32,7 +32,7 @@ impl<'a> LongString<'a> {
             return Err(io::Error::other("the input ends inside the string"));
         }
         self.raw.extend(&buffer[..buffer.len().min(PIECE_LEN)]);
-        // What ends inside a character does not parse, so the longest start that does is taken.
+        // Text cut inside a character does not parse, so the longest start that does is taken.
         let whole = self.raw.len();
         let cuts = (whole.saturating_sub(LONGEST_CHARACTER).max(1)..=whole).rev();
         let mut parsed = cuts.filter_map(|cut| Some((cut, parse(&self.raw[..cut])?)));

@@ -44,7 +44,7 @@ pub fn parse<const N: usize>(
 
 fn field_of(raw: &RawValue) -> Result<Field> {
     let text = match raw.get() {
-        // The syntax has been checked, which leaves only this to go wrong.
+        // The syntax has been checked, so only half of a surrogate pair can make this parse fail.
         string if string.starts_with('"') => {
             serde_json::from_str(string).map_err(|_| anyhow!("it has half of a surrogate pair"))?
         }

@@ -128,7 +128,7 @@ impl<const N: usize> Table<N> {
     }
 }
 
-/// Databases' shells and Markdown draw one under the header.
+/// Whether a row is a rule, such as databases' shells and Markdown draw under the header.
 fn is_rule(cells: &[String]) -> bool {
     let is_drawn =
         |cell: &String| cell.contains("---") && cell.chars().all(|it| "-+: ".contains(it));
