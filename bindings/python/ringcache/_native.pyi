@@ -100,6 +100,8 @@ class NativeTransaction:
 class Miss:
     @property
     def key(self) -> bytes: ...
+    @property
+    def inputs(self) -> Watches: ...
 
 class Results:
     def __new__(
@@ -111,7 +113,7 @@ class Results:
     def find(
         self, keys: NativeKeys | None, args: tuple[Any, ...], kwargs: dict[str, Any], /
     ) -> Any: ...
-    def get(self, key: bytes) -> Any: ...
+    def get(self, key: bytes, inputs: Watches) -> Any: ...
 
 class NativeFlight:
     def __new__(cls, results: Results, key: bytes, is_refresh: bool) -> Self: ...
@@ -134,6 +136,7 @@ class NativeKeys:
         prefix: bytes,
         fingerprint: bytes,
         watches: Watches,
+        inputs: Watches,
         parameters: Sequence[object],
         take_apart: _TakeApart,
     ) -> Self: ...

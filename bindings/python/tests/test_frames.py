@@ -59,6 +59,7 @@ POLARS = polars.DataFrame(
 ARROW = POLARS.to_arrow().replace_schema_metadata({"unit": "m"})
 TABLES = [
     *COLUMNS,
+    *(it.array for it in COLUMNS),
     *INDEXES,
     *(SQUARE.set_axis(it) for it in INDEXES),
     *(SQUARE.set_axis(it, axis=1) for it in INDEXES if not isinstance(it[0], list)),
@@ -87,6 +88,8 @@ def assert_same(found, table):
         pandas.testing.assert_series_equal(found, table, **exact)
     elif isinstance(table, pandas.Index):
         pandas.testing.assert_index_equal(found, table, exact=True)
+    elif isinstance(table, pandas.api.extensions.ExtensionArray):
+        pandas.testing.assert_extension_array_equal(found, table, check_exact=True)
     elif isinstance(table, polars.DataFrame | polars.Series):
         equal = assert_frame_equal if isinstance(table, polars.DataFrame) else assert_series_equal
         equal(found, table, check_exact=True)
@@ -117,6 +120,15 @@ def test_tables_that_differ_have_different_keys(cache):
     for table in [*TABLES, *sparse]:
         assert_same(seen.setdefault(key(table), table), table)
     assert key(holidays[0]) != key(holidays[1])
+
+
+def test_groups_with_a_missing_label_come_back_in_rows_and_in_columns(cache):
+    rows = pandas.DataFrame({"n": [4, 5]}, [["a", None], [1, 2]])
+    sums = rows.groupby(level=[0, 1], dropna=False).sum()
+    cache["sums"] = sums, sums.T
+    for found in (cache["sums"][0], cache["sums"][1].T):
+        assert_same(found, sums)
+        assert list(map(list, found.index.codes)) == list(map(list, sums.index.codes))
 
 
 def test_how_a_table_lies_in_memory_changes_no_key(cache):

@@ -7,6 +7,7 @@ import datetime
 import enum
 import functools
 import operator
+import os
 import random
 import sys
 import threading
@@ -15,6 +16,7 @@ import typing
 
 import numpy
 import pandas
+import polars
 import pydantic
 import pytest
 import pytz
@@ -276,6 +278,7 @@ def holding_itself():
 
 UNKNOWN = [object(), Marker(), threading.Lock(), sys.stdout, iter([1]), holding_itself()]
 UNKNOWN += [random.Random(0), numpy.random.default_rng(0), numpy.frompyfunc(abs, 1, 1)]
+UNKNOWN += [polars.LazyFrame({"a": [1]}), polars.col("a"), list(os.scandir("/")).pop()]
 
 
 @pytest.mark.parametrize("unknown", UNKNOWN, ids=type)

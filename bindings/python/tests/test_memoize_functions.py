@@ -15,8 +15,8 @@ import tenacity
 
 HEAD = """
 import argparse, collections, dataclasses, datetime, decimal, enum, functools, logging, pathlib, re
-import string, threading, typing
-import attrs, numpy, pydantic, tenacity, library
+import random, string, threading, typing
+import attrs, flask, numpy, pandas, pydantic, tenacity, library
 """
 LIBRARY = """
 import functools
@@ -26,6 +26,13 @@ RATE = 1
 class Model:
     def __init__(self, factor):
         self.factor = factor
+
+class Settings:
+    # It makes its attributes when they are asked for, as Django's settings do.
+    def __getattr__(self, name):
+        return globals()[name]
+
+settings = Settings()
 
 class Lazy:
     def __init__(self, function):
@@ -71,6 +78,12 @@ EDITS = {
     "dict in capitals": "RATES = {'a': N, 'lock': threading.Lock()}; f = lambda: RATES['a']",
     "array in capitals": "WEIGHTS = numpy.ones(N); f = lambda: len(WEIGHTS)",
     "template in capitals": "PROMPT = string.Template('N'); f = lambda: PROMPT.substitute()",
+    "object in capitals": "MODEL = library.Model(N); f = lambda: vars(MODEL)",
+    "constant in a query": """
+        least = N
+        f = lambda: len(pandas.DataFrame({'a': [1, 2]}).query('a >= @least'))""",
+    "lazy setting": "library.RATE = N; settings = library.settings; f = lambda: settings.RATE",
+    "module that a helper gets": "library.RATE = N; g = lambda m: m.RATE; f = lambda: g(library)",
     "options": "args = argparse.Namespace(sizes=[N]); f = lambda: args.sizes",
     "constant of another module": "library.RATE = N; f = lambda: library.RATE",
     "constant of another module's class": "library.Model.k = N; f = lambda: library.Model.k",
@@ -81,6 +94,7 @@ EDITS = {
     "helper in a table": "STEPS = {'a': lambda: N}; f = lambda: STEPS['a']()",
     "partial helper": "g = functools.partial(max, 0, N); f = lambda: g()",
     "cached helper": "g = functools.cache(lambda: N); f = lambda: g()",
+    "cached helper with a name": "@functools.cache\ndef g(): return N\nf = lambda: g()",
     "memoized helper": "g = memoize(lambda: N); f = lambda: g()",
     "retried helper": "g = tenacity.retry(lambda: N); f = lambda: g()",
     "vectorized helper": "g = numpy.vectorize(lambda _: N); f = lambda: int(g(0))",
@@ -161,6 +175,7 @@ def test_docstrings_and_lines_of_classes_change_no_key(module):
 def test_constants_helpers_and_defaults_count_as_they_are_at_each_call(module):
     app = module("""
         rate, args, helper = 1, argparse.Namespace(size=1), lambda: 1
+        config = argparse.Namespace(part=dataclasses.make_dataclass("Part", "n", slots=True)(1))
 
         class Settings:
             scale = 1
@@ -168,16 +183,17 @@ def test_constants_helpers_and_defaults_count_as_they_are_at_each_call(module):
         @memoize
         def f(by=1):
             model = library.Model(0)
-            model.scale = Settings.scale
+            model.scale = Settings.scale * config.part.n
             return by * rate * args.size * helper() * model.scale * getattr(Settings, "more", 1)""")
     changes = ["rate = 2", "args.size = 2", "helper = lambda: 2", "Settings.scale = 2"]
+    changes += ["config.part.n = 2", "config.part = argparse.Namespace(n=4)"]
     # IPython's autoreload replaces code and defaults in place.
     changes += ["Settings.more = 2", "f.__wrapped__.__defaults__ = (2,)"]
     changes += ["helper.__code__ = (lambda: 4).__code__"]
     for times, change in enumerate(["", *changes]):
         exec(change, vars(app))
         assert app.f() == app.f() == 2**times
-    assert app.f.cache_info() == (8, 8)
+    assert app.f.cache_info() == (10, 10)
 
 
 def test_state_and_what_the_code_itself_assigns_are_in_no_key(module):
@@ -208,6 +224,31 @@ def test_state_and_what_the_code_itself_assigns_are_in_no_key(module):
     app.rows["a"] = 2
     app.rows = {"a": 3}
     assert (first, app.f(), app.calls) == (1, 1, 1)
+
+
+@pytest.mark.parametrize(
+    "step",
+    ["RUNS.append(1)", "USAGE['tokens'] += 1", "METER.add()", "bool(flask.g)", "bool(POOL.lock)"],
+)
+def test_state_with_a_name_in_capitals_keeps_no_result_from_being_found(module, step):
+    source = f"""
+        class Meter:
+            count = 0
+
+            def add(self):
+                self.count += 1
+
+        RUNS, USAGE, METER, POOL = [], dict(tokens=0), Meter(), library.Model(random.random())
+        POOL.lock = threading.Lock()
+
+        @memoize
+        def f(n):
+            {step}"""
+    first, second = module(source).f, module(source).f
+    for function, order in [(first, [1, 2, 1]), (second, [2, 1])]:
+        for number in order:
+            function(number)
+    assert (first.cache_info(), second.cache_info()) == ((1, 2), (2, 0))
 
 
 def test_modules_with_the_same_code_have_their_own_results(module):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import dataclasses
 import enum
+import textwrap
 import typing
 
 import attrs
@@ -62,7 +63,10 @@ class Plain:
         self.point = point
 
     def __eq__(self, other):
-        return vars(self) == vars(other)
+        return (type(self), vars(self)) == (type(other), vars(other))
+
+
+class Labelled(Plain): ...
 
 
 Place = typing.NewType("Place", Point)
@@ -73,6 +77,7 @@ RESULTS = {
     ),
     "list[Tree] | None": [Tree(SHAPE, {"a": Tree(SHAPE, {})})],
     "typing.Sequence[Place]": [Point(1)],
+    "Plain": Labelled(Point(1)),
     "tuple[Plain, Role]": (Plain(Point(1)), Role.ADMIN),
 }
 
@@ -105,6 +110,22 @@ def test_classes_of_one_name_come_back_as_their_own(tmp_path):
     for job, cls in map(make, (1, 2, 1)):
         assert [type(asyncio.run(job())) for _ in range(2)] == [cls, cls]
         assert job.cache_info().hits
+
+
+def test_a_class_that_is_defined_again_comes_back_as_the_new_one(run):
+    source = """
+        import dataclasses
+        define = "@dataclasses.dataclass\\nclass Row: n: int"
+        exec(define)
+
+        @cache.memoize
+        def job() -> Row:
+            return Row(1)
+
+        job()
+        exec(define)
+        print(type(job()) is type(job()) is Row, job.cache_info().hits > 0)"""
+    assert run(textwrap.dedent(source)) == "True True"
 
 
 def test_an_annotation_lists_its_classes_for_that_function_alone(cache):

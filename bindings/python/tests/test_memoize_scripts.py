@@ -79,5 +79,21 @@ print(len(set(theirs)), len(set(map(serial, arguments))))
 """
 
 
+SHARED_WITH_A_WORKER = """
+import dataclasses, joblib
+
+@dataclasses.dataclass
+class Job:
+    n: int
+
+work = cache.memoize(name="work")(lambda job: cache.incr("runs"))
+print(*joblib.Parallel(2)([joblib.delayed(work)(Job(1))]), work(Job(1)))
+"""
+
+
+def test_a_scripts_dataclass_has_the_same_key_in_joblibs_workers(run):
+    assert run(SHARED_WITH_A_WORKER) == "1 1"
+
+
 def test_definitions_of_one_name_have_different_keys_in_joblibs_workers(run):
     assert run(NAMESAKES) == "16 16"

@@ -67,27 +67,25 @@ def _seconds(duration: object, name: str) -> float | None:
 def _wrap(keys: Keys, loader: Loader) -> Function:
     def settled(miss: Miss, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         """The result, or a miss that has its key."""
-        return miss if miss.key else loader.results.get(keys.key(args, kwargs))
+        return miss if miss.key else loader.results.get(*keys.key(args, kwargs))
 
     def call(*args: Any, **kwargs: Any) -> Any:
         found = loader.results.find(keys.shortcut, args, kwargs)
         if type(found) is Miss and type(found := settled(found, args, kwargs)) is Miss:
-            return loader.load(found.key, args, kwargs, keys.guard())
+            return loader.load(found.key, found.inputs, args, kwargs)
         return found
 
     async def call_async(*args: Any, **kwargs: Any) -> Any:
         found = loader.results.find(keys.shortcut, args, kwargs)
         if type(found) is Miss and type(found := settled(found, args, kwargs)) is Miss:
-            return await loader.load_async(found.key, args, kwargs, keys.guard())
+            return await loader.load_async(found.key, found.inputs, args, kwargs)
         return found
 
     def refresh(*args: Any, **kwargs: Any) -> Any:
-        key = keys.key(args, kwargs)
-        return loader.load(key, args, kwargs, keys.guard(), is_refresh=True)
+        return loader.load(*keys.key(args, kwargs), args, kwargs, is_refresh=True)
 
     async def refresh_async(*args: Any, **kwargs: Any) -> Any:
-        key = keys.key(args, kwargs)
-        return await loader.load_async(key, args, kwargs, keys.guard(), is_refresh=True)
+        return await loader.load_async(*keys.key(args, kwargs), args, kwargs, is_refresh=True)
 
     def clear() -> None:
         loader.cache._forget(keys.prefix(), NativeKeys.DIGITS)

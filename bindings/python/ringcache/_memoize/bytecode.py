@@ -27,7 +27,9 @@ _FILLERS = ("NOP", "NOT_TAKEN", "EXTENDED_ARG")
 # The compiler joins two steps on locals, as in STORE_FAST_LOAD_FAST, if they are on one line.
 _STEP_ON_A_LOCAL = re.compile("(?:LOAD|STORE)_FAST")
 _READS_OF_GLOBALS = ("LOAD_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS")
+_READS_OF_VARIABLES = ("LOAD_GLOBAL", "LOAD_DEREF")
 _READS_OF_ATTRIBUTES = ("LOAD_ATTR", "LOAD_METHOD")
+_ADDERS = ("add", "append", "appendleft", "extend", "insert", "setdefault", "update")
 
 
 class Step(NamedTuple):
@@ -41,13 +43,14 @@ class Code(NamedTuple):
 
     digest: bytes
     steps: list[Step]
-    globals: list[str]
-    attributes: list[str]
-    assigned_globals: set[str]
-    # Only variables that the function captures.
-    assigned_variables: set[str]
-    # The attributes that it updates in place, as in `Stats.calls += 1`.
-    counters: set[str]
+    globals: set[str]
+    attributes: set[str]
+    # The globals and captured variables that it assigns, or whose items it changes.
+    changed: set[str]
+    assigned_attributes: set[str]
+    # What it updates in place, as in `Stats.calls += 1`: the holder's variable and the attribute.
+    # A method's own object or class has the variable "".
+    counters: set[tuple[str, str]]
 
 
 def read(code: CodeType) -> Code:
@@ -64,23 +67,41 @@ def _read_marshalled(marshalled: bytes) -> Code:
     def named_by(*operations: str) -> set[str]:
         return {step.argument for step in steps if step.operation in operations}
 
-    counters = (
-        attribute.argument
-        for holder, copy, attribute in zip(steps, steps[1:], steps[2:], strict=False)
-        if (holder.operation in ("LOAD_GLOBAL", "LOAD_DEREF") or holder[:2] == ("LOAD_FAST", "cls"))
-        and copy.operation in ("COPY", "DUP_TOP")
-        and attribute.operation == "LOAD_ATTR"
-    )
-    variables = named_by("STORE_DEREF").union(*(it.assigned_variables for it in inner))
+    def with_inner(names: set[Any], field: str) -> set[Any]:
+        return names.union(*(getattr(it, field) for it in inner))
+
+    # `frame.query("size > @LIMIT")` reads a variable too.
+    texts = (it for it in code.co_consts if type(it) is str and "query" in code.co_names)
+    in_queries = {name for text in texts for name in re.findall(r"@(\w+)", text)}
+    changed = named_by("STORE_GLOBAL", "STORE_DEREF") | set(_changed_containers(steps))
     return Code(
         digest(_behaviour(code, steps), _take_constant_apart),
         steps,
-        sorted(named_by(*_READS_OF_GLOBALS).union(*(it.globals for it in inner))),
-        sorted(named_by(*_READS_OF_ATTRIBUTES).union(*(it.attributes for it in inner))),
-        named_by("STORE_GLOBAL").union(*(it.assigned_globals for it in inner)),
-        variables.intersection(code.co_freevars),
-        set(counters).union(*(it.counters for it in inner)),
+        with_inner(named_by(*_READS_OF_GLOBALS) | in_queries, "globals"),
+        with_inner(named_by(*_READS_OF_ATTRIBUTES), "attributes"),
+        with_inner(changed, "changed") - set(code.co_cellvars),
+        with_inner(named_by("STORE_ATTR"), "assigned_attributes"),
+        with_inner(set(_counters(steps)), "counters"),
     )
+
+
+def _changed_containers(steps: list[Step]) -> Iterator[str]:
+    """The variables in `runs.append(1)`, `seen[key] = 1` and `usage["tokens"] += 1`."""
+    for variable, second, third in zip(steps, steps[1:], steps[2:], strict=False):
+        if variable.operation in _READS_OF_VARIABLES:
+            adds = second.operation in _READS_OF_ATTRIBUTES and second.argument in _ADDERS
+            is_item = third.operation in ("STORE_SUBSCR", "DUP_TOP_TWO") or third[:2] == ("COPY", 2)
+            is_key = second.operation.startswith("LOAD_") and second.operation != "LOAD_ATTR"
+            if adds or (is_key and is_item):
+                yield variable.argument
+
+
+def _counters(steps: list[Step]) -> Iterator[tuple[str, str]]:
+    for holder, copy, attribute in zip(steps, steps[1:], steps[2:], strict=False):
+        is_copy = copy.operation == "DUP_TOP" or copy[:2] == ("COPY", 1)
+        if is_copy and attribute.operation == "LOAD_ATTR":
+            is_variable = holder.operation in _READS_OF_VARIABLES
+            yield holder.argument if is_variable else "", attribute.argument
 
 
 def _steps(code: CodeType) -> Iterator[Step]:

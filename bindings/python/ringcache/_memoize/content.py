@@ -7,6 +7,7 @@ of its state, and is refused if some of that is hidden.
 import argparse
 import datetime
 import enum
+import functools
 import logging
 import numbers
 import pathlib
@@ -20,7 +21,7 @@ import weakref
 from collections.abc import Callable
 from typing import Any
 
-from .._native import NativeCache
+from .._native import NativeCache, digest
 from .._values import arrays, objects
 from . import naming, stored
 from .naming import Home
@@ -34,8 +35,8 @@ class Depth(enum.IntEnum):
     WHOLE = 0
     # Locks and markers do. A decorator or a class keeps them for its own workings.
     BUT_WORKINGS = 1
-    # All do but data and code. They are state, as a database is, and nothing is refused.
-    DATA = 2
+    # Markers do, and so does any object with a hidden part. That is state, as a database is.
+    GLOBAL = 2
 
 
 _CONSTANTS = (
@@ -44,11 +45,6 @@ _CONSTANTS = (
     *(pathlib.PurePath, uuid.UUID, re.Pattern),
 )
 _WORKINGS = (type(threading.Lock()), type(threading.RLock()), threading.local)
-# Their classes are data, or hold the settings of fields.
-_MODULES_OF_DATA = {
-    *("array", "collections", "dataclasses", "functools", "operator", "string"),
-    *("pydantic.fields", "pydantic.networks", "pydantic.types", "pydantic._internal._fields"),
-}
 # Their compiled classes give all of their content to pickle, and no call changes it unseen.
 _PACKAGES_THAT_REDUCE = {
     *("array", "collections", "datetime", "decimal", "functools", "operator", "types", "zoneinfo"),
@@ -66,12 +62,17 @@ _PARTS: list[tuple[Any, Callable[[Any], list[object]]]] = [
     (types.BuiltinFunctionType, lambda it: [it.__module__, it.__qualname__, it.__self__]),
     ((staticmethod, classmethod), lambda it: [it.__func__]),
     (property, lambda it: [it.fget, it.fset, it.fdel]),
+    (functools.partial, lambda it: [it.func, it.args, it.keywords]),
     (re.Pattern, lambda it: [it.pattern, int(it.flags)]),
     (logging.Logger, lambda it: [it.name]),
     (weakref.ref, lambda it: [it()]),
     (types.MappingProxyType, lambda it: [dict(it)]),
     (_VIEWS, lambda it: [list(it)]),
 ]
+
+
+def is_definition(value: object) -> bool:
+    return type(value) is types.FunctionType or issubclass(type(value), type)
 
 
 def is_constant(value: object) -> bool:
@@ -119,18 +120,69 @@ def take_apart(value: Any, depth: Depth, home: Home) -> list[object]:
     if value is home.cache:
         return ["cache"]
     if callable(value) and not home.has(value) and naming.has_its_name(value):
-        return ["named", naming.full_name(value)]
+        return ["named", objects.name_of(value)]
     if is_marker(value):
         if depth is Depth.WHOLE:
             raise TypeError(f"nothing tells one {kind.__qualname__} from another")
         return marker(value, home).parts
-    is_state = depth is Depth.DATA and not _is_data(value, home)
-    if not is_state and (parts := _state(value)) is not None:
-        return parts
-    is_working = depth is Depth.BUT_WORKINGS and kind in _WORKINGS
-    if depth is Depth.DATA or is_working or naming.is_lru_cache(value):
-        return ["state", kind, _functions_of(value)]
-    raise TypeError(f"the content of a {kind.__qualname__} cannot be seen")
+    if naming.is_lru_cache(value) or (depth is Depth.BUT_WORKINGS and kind in _WORKINGS):
+        return as_state(value)
+    if (parts := _state(value)) is None:
+        raise TypeError(f"the content of a {kind.__qualname__} cannot be seen")
+    return parts
+
+
+def as_state(value: object) -> list[object]:
+    """Its type, and what it calls if it is a decorator's object, such as a lazy property."""
+    kind = type(value)
+    attributes = naming.own_attributes(value) if callable(value) or hasattr(kind, "__get__") else {}
+    functions = {
+        name: it
+        for name, it in attributes.items()
+        if name == "__wrapped__" or (type(it) is types.FunctionType and not name.startswith("__"))
+    }
+    return ["state", kind, functions]
+
+
+class StateFinder:
+    """Tells which of the objects that a global leads to are state.
+
+    A container or a record is never state, though its items may be. Any other object is state as a
+    whole if it has a hidden part, since the rest of a client or a pool changes as it is used.
+    """
+
+    def __init__(self, home: Home) -> None:
+        # By id, with the object, so that no other gets that id.
+        self._home, self._visible = home, dict[int, object]()
+
+    def is_state(self, value: object) -> bool:
+        if id(value) in self._visible:
+            return False
+        met: dict[int, object] = {}
+
+        def look(part: object) -> list[object]:
+            if is_definition(part):
+                return []
+            if _makes_its_content(type(part)):
+                raise TypeError
+            met[id(part)] = part
+            parts = take_apart(part, Depth.GLOBAL, self._home)
+            return [] if is_open and part is value else parts
+
+        is_open = _reader(type(value)) is not None or is_record(type(value))
+        try:
+            digest(value, look)
+        except Exception:
+            return True
+        self._visible |= met
+        return False
+
+
+@objects.for_each_class
+def _makes_its_content(kind: type) -> bool:
+    """Whether it is a proxy or a descriptor, whose attributes are filled in as it is used."""
+    hooks = {name for base in kind.__mro__ for name in vars(base)} & {"__getattr__", "__get__"}
+    return bool(hooks) and _reader(kind) is None and not is_record(kind)
 
 
 @objects.for_each_class
@@ -156,15 +208,13 @@ def _annotation(hint: object) -> list[object]:
     return ["generic", origin, typing.get_args(hint)]
 
 
+def is_imported_module(value: Any) -> bool:
+    is_module = issubclass(type(value), types.ModuleType)
+    return is_module and sys.modules.get(naming.static(value, "__name__")) is value
+
+
 def _module(module: types.ModuleType) -> list[object] | None:
-    is_imported = sys.modules.get(module.__name__) is module
-    return ["module", naming.module_name(module.__name__)] if is_imported else None
-
-
-def _is_data(value: object, home: Home) -> bool:
-    kind = type(value)
-    is_listed = kind.__module__ in _MODULES_OF_DATA or kind is types.EllipsisType
-    return is_listed or is_constant(value) or is_record(kind) or home.has(kind)
+    return ["module", objects.module_name(module.__name__)] if is_imported_module(module) else None
 
 
 def _state(value: Any) -> list[object] | None:
@@ -191,15 +241,3 @@ def _reduces(base: type) -> bool:
     is_random = str(base.__module__).startswith("numpy.random")
     is_listed = objects.package(base) in _PACKAGES_THAT_REDUCE and not is_random
     return is_listed or issubclass(base, _BUILT_INS_THAT_REDUCE)
-
-
-def _functions_of(value: object) -> dict[str, object]:
-    """What a decorator's object calls, such as a compiled function or a lazy property."""
-    if not (callable(value) or hasattr(type(value), "__get__")):
-        return {}
-    attributes = naming.own_attributes(value).items()
-    return {
-        name: it
-        for name, it in attributes
-        if name == "__wrapped__" or (type(it) is types.FunctionType and not name.startswith("__"))
-    }

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from .._callers import yielder
-from .._native import DeadlockError, NativeFlight, Results, is_held_by_another, pause_after
+from .._native import DeadlockError, NativeFlight, Results, Watches, is_held_by_another, pause_after
 from .._protocols import CacheWarning
 from .._values import ResultTypes
 from .._warning import warn
@@ -29,8 +29,6 @@ if TYPE_CHECKING:
 
 Arguments = tuple[Any, ...]
 Keywords = dict[str, Any]
-# Tells whether the variables that went into a call's key are unchanged.
-Guard = Callable[[], bool]
 
 _MISSING = object()
 # A block in this thread that lasts longer may well be waiting for this very call.
@@ -67,10 +65,15 @@ class Loader:
         return Loader, (self.cache, self.function, self.expire, self.stale, self.cache_if)
 
     def load(
-        self, key: bytes, args: Arguments, kwargs: Keywords, guard: Guard, is_refresh: bool = False
+        self,
+        key: bytes,
+        inputs: Watches,
+        args: Arguments,
+        kwargs: Keywords,
+        is_refresh: bool = False,
     ) -> Any:
         sleep = yielder()
-        with Flight(self, key, guard, is_refresh, can_yield=sleep is not None) as flight:
+        with Flight(self, key, inputs, is_refresh, can_yield=sleep is not None) as flight:
             for pause in flight.until_settled():
                 (sleep or time.sleep)(pause)
             if flight.result is _MISSING:
@@ -80,11 +83,16 @@ class Loader:
             return flight.result
 
     async def load_async(
-        self, key: bytes, args: Arguments, kwargs: Keywords, guard: Guard, is_refresh: bool = False
+        self,
+        key: bytes,
+        inputs: Watches,
+        args: Arguments,
+        kwargs: Keywords,
+        is_refresh: bool = False,
     ) -> Any:
         import asyncio
 
-        with Flight(self, key, guard, is_refresh, can_yield=True) as flight:
+        with Flight(self, key, inputs, is_refresh, can_yield=True) as flight:
             place, ours = (asyncio.get_running_loop(), flight.cache.path, key), asyncio.Event()
             for pause in flight.until_settled():
                 if (landing := _landings.get(place)) is None:
@@ -125,9 +133,9 @@ class Flight:
     """One call. Each of its generators gives the pauses to make until that step is done."""
 
     def __init__(
-        self, loader: Loader, key: bytes, guard: Guard, is_refresh: bool, can_yield: bool
+        self, loader: Loader, key: bytes, inputs: Watches, is_refresh: bool, can_yield: bool
     ) -> None:
-        self.loader, self.key, self.guard = loader, key, guard
+        self.loader, self.key, self.inputs = loader, key, inputs
         self.is_refresh, self.can_yield, self.has_landed = is_refresh, can_yield, False
         self.cache = loader.cache._cache_for(key)
         self.native = NativeFlight(loader.results, key, is_refresh)
@@ -158,7 +166,8 @@ class Flight:
 
     def until_stored(self) -> Iterator[float]:
         is_wanted = self.loader.cache_if is None or self.loader.cache_if(self.result)
-        if self.native.is_claimed and is_wanted and self.guard():
+        # If a variable in the key has been assigned meanwhile, this may be the result for another.
+        if self.native.is_claimed and is_wanted and self.inputs.hold():
             self.started = time.monotonic()
             yield from self._repeat(self._land, "the holder of the writer lock")
         if self.is_refresh and not self.has_landed:

@@ -7,10 +7,10 @@ from inspect import Parameter, Signature
 from types import FunctionType, MethodType
 from typing import Any, NamedTuple
 
-from .._native import NativeKeys, digest
+from .._native import NativeKeys, Watches, digest
 from . import bytecode, content, naming, parameters
-from .content import Depth
-from .fingerprint import Fingerprint, Root, is_definition
+from .content import Depth, is_definition
+from .fingerprint import Fingerprint, Root, Scope
 from .naming import Home
 
 Function = Callable[..., Any]
@@ -66,20 +66,23 @@ class Keys:
         self.shortcut: NativeKeys | None = None
         self._home = Home(function, cache)
         self._of_arguments: dict[int, Fingerprint] = {}
+        self._last_function: Fingerprint | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """A worker that is sent the function reads its own copy."""
-        return {**vars(self), "reading": None, "shortcut": None, "_home": None, "_of_arguments": {}}
+        unread = dict.fromkeys(["reading", "shortcut", "_home", "_last_function"])
+        return {**vars(self), **unread, "_of_arguments": {}}
 
     def cache_key(self, /, *args: Any, **kwargs: Any) -> bytes:
-        return self.key(args, kwargs)
+        return self.key(args, kwargs)[0]
 
-    def key(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> bytes:
+    def key(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[bytes, Watches]:
+        """With the watches that must hold for as long as the call runs."""
         if self.key_function is not None:
             args, kwargs = (self.key_function(*args, **kwargs),), {}
         reading = self.reading
         if reading is None or not reading.fingerprint.watches.hold():
-            fresh = self._read(reading and reading.fingerprint)
+            fresh = self._read(reading.fingerprint if reading else None)
             # Another thread that read it first may have run it since, and changed what it captures.
             if self.reading is reading:
                 self.reading = fresh
@@ -87,12 +90,7 @@ class Keys:
             reading = self.reading if reading is None and self.reading else fresh
         if (key := reading.native.key(args, kwargs)) is None:
             raise parameters.misfit(self.label, self.function, args, kwargs)
-        return key
-
-    def guard(self) -> Callable[[], bool]:
-        """Tells later whether the variables that the function names are still as they are now."""
-        assert self.reading is not None
-        return self.reading.fingerprint.variables.hold
+        return key, reading.fingerprint.inputs
 
     def prefix(self) -> bytes:
         if self.name is not None:
@@ -103,15 +101,15 @@ class Keys:
         return f"memoize:{self.label}:{digest((name, code), list).hex()[:8]}:".encode()
 
     def _read(self, earlier: Fingerprint | None) -> _Reading:
-        self._home = Home(self.function, self.cache)
+        self._home, self._of_arguments = Home(self.function, self.cache), {}
         signature = _RESULT_OF_KEY if self.key_function else parameters.signature(self.function)
         slots = self._slots(signature)
         shape = [(it.name, it.takes_the_rest) for it in slots if not it.is_ignored]
-        roots = [Root("parameters", shape, Depth.DATA)]
+        roots = [Root("parameters", shape, Depth.GLOBAL)]
         if self.name is None:
             roots += self._roots()
         try:
-            fingerprint = Fingerprint(roots, self._home, earlier, without_defaults=self.innermost)
+            fingerprint = Fingerprint(roots, self._home, Scope(self.innermost), earlier)
         except TypeError as error:
             raise TypeError(
                 f"{self.label} cannot be told from other functions like it: {error}; pass that as "
@@ -119,7 +117,12 @@ class Keys:
                 "function with other results has"
             ) from None
         native = NativeKeys(
-            self.prefix(), fingerprint.digest, fingerprint.watches, slots, self._take_apart
+            self.prefix(),
+            fingerprint.digest,
+            fingerprint.watches,
+            fingerprint.inputs,
+            slots,
+            self._take_apart,
         )
         return _Reading(native, fingerprint)
 
@@ -128,19 +131,21 @@ class Keys:
         unbound = function.__func__ if type(function) is MethodType else function
         roots = [Root("function", unbound, Depth.WHOLE)]
         # Results that were chosen or told apart in another way are not to be trusted.
-        roots.append(Root("options", (self.key_function, self.cache_if), Depth.DATA))
+        roots.append(Root("options", (self.key_function, self.cache_if), Depth.GLOBAL))
         if type(inner) is FunctionType:
             given = parameters.signature(inner).parameters.values()
             defaults = {it.name: it.default for it in given if it.name not in self.ignored}
             # A call has them too, unless a wrapper or `key` keeps them from it.
             is_hidden = self.key_function is None and parameters.receiver(unbound) is not inner
             roots.append(
-                Root("defaults", defaults, Depth.BUT_WORKINGS if is_hidden else Depth.DATA)
+                Root("defaults", defaults, Depth.BUT_WORKINGS if is_hidden else Depth.GLOBAL)
             )
             if self.key_function or self.ignored:
                 # A method's helpers would otherwise be reached through `self`.
                 owner = inner.__globals__.get(inner.__qualname__.partition(".")[0])
-                roots.append(Root("class", owner if isinstance(owner, type) else None, Depth.DATA))
+                roots.append(
+                    Root("class", owner if isinstance(owner, type) else None, Depth.GLOBAL)
+                )
         return roots
 
     def _slots(self, signature: Signature) -> list[_Slot]:
@@ -172,7 +177,7 @@ class Keys:
         )
 
     def _take_apart(self, argument: object) -> list[object]:
-        if not is_definition(argument):
+        if not is_definition(argument) and not content.is_imported_module(argument):
             return content.take_apart(argument, Depth.WHOLE, self._home)
         known = self._of_arguments.get(id(argument))
         if known is None or not known.watches.hold():
@@ -181,18 +186,26 @@ class Keys:
 
     def _read_argument(self, definition: Any, earlier: Fingerprint | None) -> Fingerprint:
         home, depth = Home(self.function, self.cache), Depth.WHOLE
-        is_class = type(definition) is not FunctionType
-        if not is_class:
+        is_function = type(definition) is FunctionType
+        if is_function:
             if not home.has(definition) and naming.has_its_name(definition):
-                depth = Depth.DATA
+                depth = Depth.GLOBAL
             home.modules |= Home(definition, self.cache).modules
         # With a name, results outlive an edit to the class that the function is a method of.
-        is_named = is_class and self.name is not None
         is_own = naming.module_of(definition) == naming.module_of(self.innermost)
-        roots = [Root("argument", definition, depth)]
-        fingerprint = Fingerprint(roots, home, earlier, without_methods=is_named and is_own)
-        # What a function captures counts at each call here, as the other arguments do.
-        if is_class or not fingerprint.has_mutable_content:
+        scope = Scope(
+            without_methods=self.name is not None and is_own and not is_function,
+            attributes=self.reading.fingerprint.attributes if self.reading else frozenset(),
+        )
+        earlier = self._last_function if is_function else earlier
+        fingerprint = Fingerprint([Root("argument", definition, depth)], home, scope, earlier)
+        if is_function:
+            # What a function captures counts at each call here, as the other arguments do.
+            fingerprint.forget_captured()
+            self._last_function = fingerprint
+        if not is_function or (
+            naming.has_its_name(definition) and not fingerprint.has_mutable_content
+        ):
             if len(self._of_arguments) >= _MOST_REMEMBERED:
                 self._of_arguments.clear()
             self._of_arguments[id(definition)] = fingerprint

@@ -57,7 +57,7 @@ def _arrow(kind: Kind, value: Any) -> list[Any]:
     # A null's place in the data holds any number.
     if column.null_count and pyarrow.types.is_primitive(column.type):
         return [kind.name, column.is_null(), column.drop_null()]
-    return [kind.name, arrow.write(pyarrow.table([column], [""]))]
+    return [kind.name, arrow.write_column(column)]
 
 
 def _polars(kind: Kind, value: Any) -> list[Any]:

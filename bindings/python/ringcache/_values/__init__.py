@@ -16,6 +16,7 @@ from typing import Any, TypeAlias
 from .. import _native
 from .._protocols import Codec
 from . import listed, objects
+from .objects import name_of
 
 Listed: TypeAlias = Iterable[type] | Mapping[str, type]
 
@@ -100,32 +101,36 @@ class ResultTypes(Types):
 
     def __init__(self, of_cache: Types, find_function: Callable[[], object]) -> None:
         super().__init__(None)
-        self._of_cache = of_cache
-        # Its annotation may name classes that are defined after it, so it is read on first use.
-        self._find_function: Callable[[], object] | None = find_function
+        # The annotation may name classes that are defined after the function, so it is read on use.
+        self._of_cache, self._find_function = of_cache, find_function
 
     def name_for(self, cls: type) -> str | None:
-        self._read_annotation()
-        return self._of_cache.name_for(cls) or super().name_for(cls)
+        name = self._of_cache.name_for(cls) or self._names.get(cls)
+        if name is None and listed.is_storable(cls) and not _standard().kind_of(cls):
+            self._read_annotation(name_of(cls))
+            return self._names.get(cls)
+        return name
 
     def class_for(self, name: str) -> type | None:
-        self._read_annotation()
-        return self._of_cache.class_for(name) or super().class_for(name)
+        if (cls := self._of_cache.class_for(name)) is not None:
+            return cls
+        if name not in self.by_name or objects.latest(self.by_name[name]) is not self.by_name[name]:
+            self._read_annotation(name)
+        return self.by_name.get(name)
 
-    def _read_annotation(self) -> None:
-        function = self._find_function and self._find_function()
-        if not isinstance(function, FunctionType):
-            return
+    def _read_annotation(self, wanted: str) -> None:
         from . import annotated
 
-        by_name: dict[str, type] = {}
-        for cls in annotated.classes(function):
+        function, by_name = self._find_function(), dict[str, type]()
+        subclasses = {wanted, *self.by_name}
+        for cls in (
+            annotated.classes(function, subclasses) if type(function) is FunctionType else ()
+        ):
             name = name_of(cls)
             while name in by_name or self._of_cache.class_for(name) not in (None, cls):
                 name += "'"
             by_name[name] = cls
         self.by_name, self._names = by_name, {cls: name for name, cls in by_name.items()}
-        self._find_function = None
 
 
 class CborCodec:
@@ -143,11 +148,6 @@ class CborCodec:
 
 def _is_of_frames(cls: type) -> bool:
     return objects.package(cls) in ("pandas", "polars", "pyarrow")
-
-
-def name_of(cls: type) -> str:
-    # A script is `__main__` to itself, and `__mp_main__` to the workers that it spawns.
-    return f"{str(cls.__module__).replace('__mp_main__', '__main__')}.{cls.__qualname__}"
 
 
 def take_key_apart(key: Any) -> object:

@@ -54,7 +54,7 @@ def _read_batch(data: Any) -> Any:
     )
 
 
-def _write_column(column: Any) -> memoryview:
+def write_column(column: Any) -> memoryview:
     return write(pyarrow().table([column], [""]))
 
 
@@ -83,8 +83,8 @@ def _stream(label: str, write: Callable[[Any], memoryview], read: Callable[[Any]
 KINDS = [
     _stream("pyarrow.Table", write, read),
     _stream("pyarrow.RecordBatch", write, _read_batch),
-    _stream("pyarrow.ChunkedArray", _write_column, lambda it: read(it)[0]),
-    _stream("pyarrow.Array", _write_column, lambda it: read(it)[0].combine_chunks()),
+    _stream("pyarrow.ChunkedArray", write_column, lambda it: read(it)[0]),
+    _stream("pyarrow.Array", write_column, lambda it: read(it)[0].combine_chunks()),
     _stream("polars.DataFrame", write_polars, _read_polars),
     _stream(
         "polars.Series",

@@ -16,8 +16,11 @@ _REGULAR_INDEXES = ("DatetimeIndex", "TimedeltaIndex")
 
 
 def family(cls: type) -> str | None:
-    is_offset = objects.package(cls) == "pandas" and issubclass(cls, pandas().offsets.BaseOffset)
-    return "pandas offset" if is_offset else None
+    if objects.package(cls) != "pandas":
+        return None
+    if issubclass(cls, pandas().offsets.BaseOffset):
+        return "pandas offset"
+    return "pandas array" if issubclass(cls, pandas().api.extensions.ExtensionArray) else None
 
 
 def _notes(table: Any) -> list[object]:
@@ -49,11 +52,11 @@ def _pieces(frame: Any) -> Iterator[object]:
             and objects.package(type(dtype)) == "numpy"
             and dtype != "O"
         ):
-            yield columns.split(it for _, it in frame.iloc[:, done:start].items())
+            yield columns.split(frame.iloc[:, it] for it in range(done, start))
             yield frame.iloc[:, start:end].to_numpy().T
             done = end
         start = end
-    yield columns.split(it for _, it in (frame.iloc[:, done:] if done else frame).items())
+    yield columns.split(frame.iloc[:, it] for it in range(done, width))
 
 
 def _frame(pieces: list[Any], index: Any, labels: Any, *notes: Any) -> Any:
@@ -81,6 +84,18 @@ def _series(data: Columns, index: Any, name: object, *notes: Any) -> Any:
     return _with_notes(series, *notes)
 
 
+def _take_array_apart(array: Any) -> list[object]:
+    series = pandas().Series(array, dtype=array.dtype, copy=False)
+    if type(series.array) is not type(array):
+        raise TypeError(f"a {type(array).__name__} would not come back as it went in; convert it")
+    return [columns.split([series])]
+
+
+def _array(data: Columns) -> Any:
+    (array,) = columns.join(data)
+    return pandas().Series(array.copy(), dtype=array.dtype, copy=False).array
+
+
 def _index(data: Columns, name: object) -> Any:
     (array,) = columns.join(data)
     return pandas().Index(array, array.dtype, copy=True, name=name, tupleize_cols=False)
@@ -95,7 +110,10 @@ def _regular_index(data: Columns, name: object, step: object) -> Any:
 def _multi_index(levels: list[Any], codes: list[Any], names: list[Any]) -> Any:
     if not all(type(it).__name__ == "ndarray" for it in codes):
         raise ValueError("the value holds an index whose codes are damaged")
-    return pandas().MultiIndex(list(map(_checked, levels)), codes, names=names)
+    levels = list(map(_checked, levels))
+    # Checking the codes also changes those that lead to a missing label, so that index is dropped.
+    pandas().MultiIndex(levels, codes)
+    return pandas().MultiIndex(levels, codes, names=names, verify_integrity=False)
 
 
 def _offset(name: str) -> Any:
@@ -164,6 +182,7 @@ KINDS = [
         (list, list, list),
         _multi_index,
     ),
+    Kind("pandas array", ("pandas array",), _take_array_apart, (Columns,), _array),
     Kind("pandas offset", ("pandas offset",), _offset_name, (str,), _offset),
     Kind(
         "pandas timestamp",

@@ -10,7 +10,8 @@ from typing import Any, TypeVar, cast
 
 T = TypeVar("T")
 
-_IS_IMMUTABLE, _IS_ON_HEAP = 1 << 8, 1 << 9
+# Among a type's flags. A class that is written in Python has the last two of these alone.
+_HAS_NO_CONSTRUCTOR, _IS_IMMUTABLE, _IS_ON_HEAP, _CAN_BE_EXTENDED = (1 << it for it in range(7, 11))
 
 # The built-in types whose subclasses hold nothing else that is hidden.
 _COPIERS: dict[type, Any] = {
@@ -32,13 +33,30 @@ def package(definition: Any) -> str:
     return str(definition.__module__).partition(".")[0]
 
 
+def module_name(name: object) -> str | None:
+    # A script is `__main__` to itself, and `__mp_main__` to the workers that it spawns.
+    return name.replace("__mp_main__", "__main__") if isinstance(name, str) else None
+
+
+def name_of(definition: Any) -> str:
+    """That of a class or a function, with its module's."""
+    return f"{module_name(definition.__module__)}.{definition.__qualname__}"
+
+
+def latest(cls: type) -> type:
+    """The class that has taken this one's name, as when a notebook's cell is run again."""
+    found = getattr(sys.modules.get(cls.__module__), "__dict__", {}).get(cls.__qualname__)
+    return found if isinstance(found, type) and found.__qualname__ == cls.__qualname__ else cls
+
+
 def for_each_class(function: Callable[[Any], T]) -> Callable[[type], T]:
     """Keeps a function's answers about the classes seen lately."""
     return cast("Callable[[type], T]", functools.lru_cache(maxsize=256)(function))
 
 
 def is_written_in_python(cls: type) -> bool:
-    if cls.__flags__ & (_IS_IMMUTABLE | _IS_ON_HEAP) != _IS_ON_HEAP:
+    required, forbidden = _IS_ON_HEAP | _CAN_BE_EXTENDED, _HAS_NO_CONSTRUCTOR | _IS_IMMUTABLE
+    if cls.__flags__ & (required | forbidden) != required:
         return False
     return not isinstance(vars(cls).get("__new__"), BuiltinFunctionType)
 

@@ -1,7 +1,7 @@
 //! The key of a call: its arguments, bound to the parameters and hashed under the function's
 //! fingerprint.
 
-use pyo3::exceptions::{PyTypeError, PyValueError};
+use pyo3::exceptions::{PyException, PyMemoryError, PyTypeError};
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyString, PyTuple};
 use pyo3::{PyTraverseError, PyVisit};
@@ -73,6 +73,8 @@ pub struct NativeKeys {
     template: Vec<u8>,
     fingerprint: [u8; blake3::KEY_LEN],
     watches: Py<Watches>,
+    /// Those of the watches that must hold for as long as a call runs.
+    pub(super) inputs: Py<Watches>,
     parameters: Vec<Parameter>,
     take_apart: Py<PyAny>,
 }
@@ -93,11 +95,12 @@ impl NativeKeys {
         prefix: Vec<u8>,
         fingerprint: [u8; blake3::KEY_LEN],
         watches: Py<Watches>,
+        inputs: Py<Watches>,
         parameters: Vec<Parameter>,
         take_apart: Py<PyAny>,
     ) -> Self {
         let template = [&prefix[..], &[0; DIGITS]].concat();
-        Self { template, fingerprint, watches, parameters, take_apart }
+        Self { template, fingerprint, watches, inputs, parameters, take_apart }
     }
 
     /// `None` if the arguments do not fit the parameters.
@@ -128,13 +131,14 @@ impl NativeKeys {
 
     fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
         visit.call(&self.watches)?;
+        visit.call(&self.inputs)?;
         visit.call(&self.take_apart)?;
         self.parameters.iter().try_for_each(|parameter| visit.call(&parameter.default))
     }
 }
 
 fn refusal(py: Python<'_>, parameter: &Parameter, cause: PyErr) -> PyErr {
-    if !cause.is_instance_of::<PyTypeError>(py) && !cause.is_instance_of::<PyValueError>(py) {
+    if !cause.is_instance_of::<PyException>(py) || cause.is_instance_of::<PyMemoryError>(py) {
         return cause;
     }
     let (subject, cure) = &parameter.refusal;

@@ -10,7 +10,7 @@ use pyo3::types::{PyDict, PyTuple};
 use pyo3::{IntoPyObjectExt, PyTraverseError, PyVisit};
 use ringcache::Shards;
 
-use super::NativeKeys;
+use super::{NativeKeys, Watches};
 use crate::Object;
 use crate::codec::Codec;
 use crate::item::Item;
@@ -21,6 +21,8 @@ use crate::seconds::{Seconds, duration};
 #[pyclass(frozen, get_all, module = "ringcache._native")]
 pub struct Miss {
     key: Vec<u8>,
+    /// The watches on what went into the key.
+    inputs: Option<Py<Watches>>,
 }
 
 #[pyclass(frozen, module = "ringcache._native")]
@@ -94,14 +96,15 @@ impl Results {
             && keys.are_current(py)
             && let Some(key) = keys.key(positional, keywords)?
         {
-            return self.get(py, &key);
+            return self.get(&key, keys.inputs.bind(py));
         }
-        Miss { key: Vec::new() }.into_bound_py_any(py)
+        Miss { key: Vec::new(), inputs: None }.into_bound_py_any(py)
     }
 
     /// A call's one counted get. It gives a `Miss` for anything but a fresh result, and leaves
     /// trouble for the call's flight to find.
-    fn get<'py>(&self, py: Python<'py>, key: &[u8]) -> PyResult<Object<'py>> {
+    fn get<'py>(&self, key: &[u8], inputs: &Bound<'py, Watches>) -> PyResult<Object<'py>> {
+        let py = inputs.py();
         let found =
             NativeCache::handle(self.cache_for(key).bind(py)).and_then(|it| it.get(py, key));
         if let Some(Some(item)) = unless_trouble(py, found)?
@@ -110,7 +113,7 @@ impl Results {
         {
             return Ok(result);
         }
-        Miss { key: key.to_vec() }.into_bound_py_any(py)
+        Miss { key: key.to_vec(), inputs: Some(inputs.clone().unbind()) }.into_bound_py_any(py)
     }
 
     fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
