@@ -124,15 +124,16 @@ fn the_hottest_entries_stay_however_large_they_are() {
 }
 
 #[test]
-fn one_large_entry_does_not_keep_its_own_size_empty_in_a_full_cache() {
+fn a_full_cache_keeps_free_what_it_takes_to_move_its_largest_entry_and_little_more() {
     let cache = volatile(sized(MIB, 10_000, Policy::Lru));
-    cache.put("large", share(&cache, 10)).unwrap();
-    let free_bytes = (0..10_000u32).map(|key| {
+    let large = share(&cache, 10);
+    cache.put("large", &large).unwrap();
+    for key in 0..10_000u32 {
         cache.put(key.to_le_bytes(), [0; 1000]).unwrap();
         assert!(key % 20 != 0 || cache.get("large").unwrap().is_some());
-        cache.stats().unwrap().free_bytes()
-    });
-    assert!(free_bytes.skip(2000).sum::<u64>() / 8000 < MIB / 20);
+        let spare = cache.stats().unwrap().free_bytes().checked_sub(large.len() as u64).unwrap();
+        assert!(key < 2000 || spare < MIB / 20, "{spare}");
+    }
 }
 
 #[test]

@@ -146,17 +146,18 @@ fn a_file_that_is_mounted_alone_works_until_it_is_replaced_and_then_says_what_to
         let [cache, reader] =
             [Cache::open(&inside), Cache::open_read_only(&inside)].map(Result::unwrap);
         use_fully(&cache);
-        let assert_advised = |result| {
-            let message =
-                crate::common::refusal(result, |kind| matches!(kind, ErrorKind::Unsupported(_)));
+        let assert_advised = |result, is_expected: fn(&ErrorKind) -> bool| {
+            let message = crate::common::refusal(result, is_expected);
             assert!(message.contains("mount its directory"), "{message}");
         };
-        assert_advised(cache.resize(1 << 19, None));
-        assert_advised(small().replace(&inside).map(drop));
+        let is_irreplaceable = |kind: &ErrorKind| matches!(kind, ErrorKind::Irreplaceable(_));
+        assert_advised(cache.resize(1 << 19, None), is_irreplaceable);
+        assert_advised(small().replace(&inside).map(drop), is_irreplaceable);
         host.resize(1 << 19, None).unwrap();
-        assert_advised(cache.put("key", "value"));
-        assert_advised(reader.get("plain").map(drop));
-        assert_advised(Cache::open(&inside).map(drop));
+        let is_replaced = |kind: &ErrorKind| matches!(kind, ErrorKind::Replaced(_));
+        assert_advised(cache.put("key", "value"), is_replaced);
+        assert_advised(reader.get("plain").map(drop), is_replaced);
+        assert_advised(Cache::open(&inside).map(drop), is_replaced);
     });
 }
 

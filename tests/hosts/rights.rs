@@ -90,7 +90,7 @@ fn in_a_chroot_the_same_path_is_a_strangers_and_is_left_alone() {
         chroot(jail.directory.path()).unwrap();
         wait_a_second();
         use_fully(&cache);
-        refusal(cache.resize(1 << 19, None), |kind| matches!(kind, ErrorKind::Unsupported(_)));
+        refusal(cache.resize(1 << 19, None), |kind| matches!(kind, ErrorKind::Irreplaceable(_)));
     };
     spawn(work).join();
     assert!(!twin.exists());

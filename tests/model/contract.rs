@@ -324,12 +324,16 @@ impl Outcome<'_> {
             let actual = self.after.entries.iter().map(|it| &it.item);
             assert!(actual.eq(expected.map(|it| &it.item)), "not round-robin");
         }
-        // A crowded cache wins the room for a large entry only as the tail nears it.
-        let live = before.stats.live_bytes();
-        let is_roomy = (live + self.commit_bytes()) * 100 <= self.capacity() * KEEP_ALL_PERCENT
-            && self.fits_beside(live)
-            && largest(&before.entries) <= self.longest_movable();
-        let has_reserve = policy == Policy::None || policy != Policy::Fifo && is_roomy;
+        // The reserve gives way only to a commit that does not fit beside it and what must stay.
+        let pinned = bytes_of(before.entries.iter().filter(|it| it.dirty));
+        let has_reserve = match policy {
+            Policy::None => true,
+            Policy::Fifo => false,
+            _ => {
+                self.fits_beside(pinned + bytes_of(&self.effect.displaced))
+                    && largest(&before.entries) <= self.longest_movable()
+            }
+        };
         if has_reserve && can_move_all(before) {
             assert!(can_move_all(self.after), "no room is left to move the largest entry");
         }
@@ -392,7 +396,7 @@ impl Outcome<'_> {
                 let needed = 2 * largest(&before.entries) + self.capacity() / 64;
                 match error {
                     ErrorKind::Vetoed => is_vetoed && before.room() < needed,
-                    ErrorKind::Unsupported(_) => {
+                    ErrorKind::TooSmall(_) => {
                         let unexpired = bytes_of(before.entries.iter().filter(|it| !it.is_stale()));
                         !can_move_all(before) || unexpired + needed > self.capacity()
                     }
@@ -417,7 +421,7 @@ impl Outcome<'_> {
             (_, ErrorKind::Full) => is_none && self.pinned_leave_no_room(),
             (Step::Direct(_), ErrorKind::FullOfDirty) => !is_none && self.pinned_leave_no_room(),
             (Step::Direct(_), _) => false,
-            (Step::BackedWrite(..), ErrorKind::Unsupported(_)) => {
+            (Step::BackedWrite(..), ErrorKind::TooSmall(_)) => {
                 self.capacity() < 1024 && self.after.stats.dirty_entries() == 0
             }
             (step, ErrorKind::Store(_) | ErrorKind::Timeout { .. }) => {

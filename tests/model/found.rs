@@ -47,7 +47,7 @@ fn a_ring_too_small_for_a_dirty_entry_says_so_and_does_not_wait_for_the_store() 
     cache.put("clean", [0; 160]).unwrap();
     let backed = in_one_thread(Mode::WriteBack).attach(cache.clone(), WordStore::new(1)).unwrap();
     let put = backed.put([0], describing(0, 1, 120));
-    refusal(put, |it| matches!(it, ErrorKind::Unsupported(why) if why.contains("too small")));
+    refusal(put, |it| matches!(it, ErrorKind::TooSmall(_)));
     assert!(cache.get("clean").unwrap().is_some());
 }
 

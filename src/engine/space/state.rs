@@ -235,7 +235,12 @@ impl State {
     /// Whether the cache has promised to evict nothing for a commit that fits.
     #[inline(always)]
     pub fn is_roomy(&self) -> bool {
-        let is_sparsely_live = self.live.bytes * 100 <= self.capacity * KEEP_ALL_PERCENT;
+        self.is_roomy_with(self.live.bytes)
+    }
+
+    #[inline(always)]
+    fn is_roomy_with(&self, live_bytes: u64) -> bool {
+        let is_sparsely_live = live_bytes * 100 <= self.capacity * KEEP_ALL_PERCENT;
         self.ring_grows || (self.policy != Policy::Fifo && is_sparsely_live)
     }
 
@@ -260,12 +265,12 @@ impl State {
 
 // What must be crossed.
 impl State {
-    /// The bytes of large favourites that may follow the largest with nothing to evict between.
-    /// Nothing says where they are, so any live byte may be one.
+    /// The bytes of large favourites that may follow the largest with nothing to evict between,
+    /// less a short run. Nothing says where they are, so any live byte may be one.
     #[inline(always)]
     pub fn favourite_run(&self) -> u64 {
         let may_have_any = ranks(self.policy) && is_large(self.largest, self.capacity);
-        if may_have_any { self.live.bytes.saturating_sub(self.largest) } else { 0 }
+        if may_have_any { self.live.bytes.saturating_sub(self.largest + SHORT_RUN) } else { 0 }
     }
 
     /// The lead in bytes and in entries for such a run. Since there seldom is one, the lead is
@@ -282,14 +287,17 @@ impl State {
     pub fn compaction(&self, free: u64) -> (bool, Option<u64>) {
         let live = self.live.bytes;
         let room = self.capacity.checked_sub(live + free);
+        let lead = lead(live, room.unwrap_or(0));
         let (keeps_all, is_worthwhile) = match (self.policy, room) {
             (Policy::None, _) => (true, true),
             (Policy::Fifo, _) | (_, None) => (false, false),
             (_, Some(room)) => {
-                (self.is_roomy(), self.is_roomy() || room * WORTHWHILE_COPIES >= live)
+                // A cache that evictions are about to make roomy must have its lead by then.
+                let is_nearly_roomy = self.is_roomy_with(live - lead);
+                (self.is_roomy(), is_nearly_roomy || room * WORTHWHILE_COPIES >= live)
             }
         };
-        (keeps_all, is_worthwhile.then(|| lead(live, room.unwrap_or(0))))
+        (keeps_all, is_worthwhile.then_some(lead))
     }
 
     /// Whether there is enough garbage to be worth collecting a few records at a time.
