@@ -87,8 +87,8 @@ pub use shards::Shards;
 #[cfg(feature = "serde")]
 pub use typed::Typed;
 pub use types::{
-    Autosync, Entry, Eviction, EvictionReason, Inspection, LockHolder, Metadata, Policy, Problem,
-    Report, Reshape, Residence, Span, Stats, Verdict,
+    Autosync, Entry, Eviction, EvictionReason, Figure, FigureKind, FigureValue, Inspection,
+    LockHolder, Metadata, Policy, Problem, Report, Reshape, Residence, Span, Stats, Verdict,
 };
 
 /// The most bytes in a key.

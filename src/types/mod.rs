@@ -14,6 +14,7 @@ mod residence;
 #[cfg(feature = "venti")]
 mod score;
 mod stats;
+mod stats_list;
 
 pub use autosync::Autosync;
 #[cfg(feature = "venti")]
@@ -29,3 +30,4 @@ pub use residence::Residence;
 #[cfg(feature = "venti")]
 pub use score::Score;
 pub use stats::Stats;
+pub use stats_list::{Figure, FigureKind, FigureValue};

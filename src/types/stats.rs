@@ -58,8 +58,10 @@ figures! {
 }
 
 impl Stats {
-    /// The figures of two caches as one.
-    pub(crate) fn plus(mut self, other: &Self) -> Self {
+    /// The figures of two caches as one. Most are sums, but the largest entry and the laps are the
+    /// lesser of the two, and the policy is that of `self`.
+    #[must_use]
+    pub fn plus(mut self, other: &Self) -> Self {
         macro_rules! add {
             ($($field:ident)+) => { $(self.$field = self.$field.wrapping_add(other.$field);)+ };
         }
@@ -84,6 +86,11 @@ impl Stats {
     /// Hits and misses together.
     pub fn gets(&self) -> u64 {
         self.hits.wrapping_add(self.misses)
+    }
+
+    /// The share of gets that found a value, if there has been a get.
+    pub fn hit_ratio(&self) -> Option<f64> {
+        (self.gets() > 0).then(|| self.hits as f64 / self.gets() as f64)
     }
 
     /// Entries evicted for one reason. Expiries are [`EvictionReason::Expired`].

@@ -135,6 +135,9 @@ fn stats_give_the_same_figures_in_every_form() {
     let stats = tool.json("stats FILE --json");
     assert_eq!([&stats["entries"], &stats["capacity"], &stats["hits"]], [2, 65536, 1]);
     assert!(tool.ok("stats FILE").contains("capacity             65536 (64.00 KiB)\n"));
+    let figures = tool.cache().stats().unwrap().figures();
+    assert_eq!(stats.as_object().unwrap().len(), figures.len());
+    assert!(figures.iter().all(|figure| stats.get(figure.name()).is_some()));
 
     let text = tool.ok("stats FILE --prometheus --reset");
     for line in [

@@ -69,27 +69,35 @@ class Decorator(Protocol):
 class Stats(TypedDict):
     """What `Cache.stats` returns."""
 
+    policy: str
+    entries: int
+    max_entries: int
     capacity: int
     max_capacity: int
-    max_entries: int
-    max_entry_bytes: int
-    file_bytes: int
-    entries: int
+    growth_error: str | None
     live_bytes: int
     dead_bytes: int
     free_bytes: int
-    hits: int
-    misses: int
+    dirty_bytes: int
+    dirty_entries: int
+    max_entry_bytes: int
+    file_bytes: int
+    index_slots: int
+    index_load: float
     puts: int
     removals: int
+    gets: int
+    hits: int
+    misses: int
+    hit_ratio: float | None
     evicted_for_space: int
     evicted_for_entries: int
     evicted_on_request: int
     expired: int
+    copied_bytes: int
+    laps: int
     recoveries: int
     damaged_records: int
-    policy: str
-    growth_error: str | None
 
 
 class Status(TypedDict):

@@ -3,6 +3,7 @@ import io
 import subprocess
 import sys
 import time
+import typing
 from collections.abc import MutableMapping
 
 import pytest
@@ -100,7 +101,13 @@ def test_stats_count_calls_and_evictions(path):
     assert cache.get_many(["a", "b", "c"]) == {"b": 2, "c": 3}
     expected = {"capacity": 4096, "policy": "fifo", "hits": 2, "misses": 1}
     assert expected.items() <= cache.stats().items()
-    assert cache.stats()["evicted_for_entries"] == 1
+    assert (cache.stats()["evicted_for_entries"], cache.stats()["hit_ratio"]) == (1, 2 / 3)
+
+
+def test_the_type_of_stats_declares_every_figure(cache):
+    declared = typing.get_type_hints(ringcache.Stats)
+    assert declared.keys() == cache.stats().keys()
+    assert all(isinstance(value, declared[name]) for name, value in cache.stats().items())
 
 
 def test_full_cache_that_may_not_evict_refuses_writes_but_not_removals(path):

@@ -1,37 +1,40 @@
-//! Named figures, listed once and shown as a table, as JSON or as Prometheus text.
+//! Named figures, shown as a table, as JSON or as Prometheus text.
 
 use std::io::{self, Write};
 
+use ringcache::{FigureKind, FigureValue};
 use serde_json::Value;
 
 use crate::units;
 
 pub struct Figure {
-    name: &'static str,
-    kind: Kind,
-    value: Value,
-    help: &'static str,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Kind {
-    /// Goes up and down, or is a word. A word that is absent is null.
-    Level,
-    Bytes,
-    /// Only goes up, until it is reset.
-    Total,
-}
-
-impl Kind {
-    pub fn of(self, name: &'static str, value: impl Into<Value>) -> Figure {
-        Figure { name, kind: self, value: value.into(), help: "" }
-    }
+    pub name: &'static str,
+    pub kind: FigureKind,
+    /// Null if the figure has no value.
+    pub value: Value,
+    /// The description that Prometheus shows.
+    pub help: &'static str,
 }
 
 impl Figure {
-    /// Sets the description that Prometheus shows.
-    pub fn help(self, help: &'static str) -> Self {
-        Self { help, ..self }
+    pub fn level(name: &'static str, value: impl Into<Value>) -> Self {
+        Self { name, kind: FigureKind::Level, value: value.into(), help: "" }
+    }
+
+    pub fn bytes(name: &'static str, value: u64) -> Self {
+        Self { name, kind: FigureKind::Bytes, value: value.into(), help: "" }
+    }
+}
+
+impl From<&ringcache::Figure> for Figure {
+    fn from(figure: &ringcache::Figure) -> Self {
+        let value = match figure.value() {
+            Some(FigureValue::Integer(number)) => Value::from(*number),
+            Some(FigureValue::Ratio(ratio)) => Value::from(*ratio),
+            Some(FigureValue::Text(text)) => Value::from(text.as_str()),
+            _ => Value::Null,
+        };
+        Self { name: figure.name(), kind: figure.kind(), value, help: figure.help() }
     }
 }
 
@@ -42,7 +45,7 @@ pub fn write_table(output: &mut impl Write, figures: &[Figure]) -> io::Result<()
             (Value::String(word), ..) => word.clone(),
             (Value::Null, ..) => "none".to_owned(),
             (Value::Bool(yes), ..) => if *yes { "yes" } else { "no" }.to_owned(),
-            (_, Some(bytes), _) if *kind == Kind::Bytes => units::show_bytes(bytes),
+            (_, Some(bytes), _) if *kind == FigureKind::Bytes => units::show_bytes(bytes),
             (_, None, Some(ratio)) => format!("{ratio:.3}"),
             _ => value.to_string(),
         };
@@ -68,9 +71,9 @@ pub fn write_prometheus(
         let samples = Vec::from_iter(samples.filter(|(_, value)| !value.is_null()));
         let (suffix, metric_type) = match (kind, samples.first()) {
             (_, None) => continue,
-            (Kind::Total, _) => ("_total", "counter"),
-            (Kind::Bytes, _) if !name.ends_with("_bytes") => ("_bytes", "gauge"),
-            (Kind::Level, Some((_, Value::String(_)))) => ("_info", "gauge"),
+            (FigureKind::Total, _) => ("_total", "counter"),
+            (FigureKind::Bytes, _) if !name.ends_with("_bytes") => ("_bytes", "gauge"),
+            (FigureKind::Level, Some((_, Value::String(_)))) => ("_info", "gauge"),
             _ => ("", "gauge"),
         };
         let metric = format!("ringcache_{name}{suffix}");

@@ -4,11 +4,10 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::ValueHint;
-use ringcache::{Cache, EvictionReason, Stats};
+use ringcache::{Cache, Stats};
 
 use super::{DONE, Outcome};
 use crate::arguments::CacheFile;
-use crate::figures::Kind::{Bytes, Level, Total};
 use crate::figures::{self, Figure};
 use crate::output;
 
@@ -64,8 +63,10 @@ pub fn run(args: Args) -> Outcome {
             _ => figures::write_table(output, &shown[0].1),
         }?)
     })?;
-    for file in files.iter().filter(|_| args.reset) {
-        file.open()?.reset_stats()?;
+    if args.reset {
+        for file in &files {
+            file.open()?.reset_stats()?;
+        }
     }
     outcome
 }
@@ -73,7 +74,13 @@ pub fn run(args: Args) -> Outcome {
 fn read(file: &CacheFile) -> ringcache::Result<Vec<Figure>> {
     let cache = file.open_read_only()?;
     let stats = cache.stats()?;
-    Ok(figures_of(&stats, unexpired_entries(&cache, &stats)))
+    let mut figures = Vec::from_iter(stats.figures().iter().map(Figure::from));
+    // The library's figure takes constant time, so it includes expired entries that `list` omits.
+    if let Some(entries) = figures.iter_mut().find(|figure| figure.name == "entries") {
+        entries.value = unexpired_entries(&cache, &stats).into();
+        entries.help = "Entries that have not expired.";
+    }
+    Ok(figures)
 }
 
 fn unexpired_entries(cache: &Cache, stats: &Stats) -> u64 {
@@ -81,45 +88,4 @@ fn unexpired_entries(cache: &Cache, stats: &Stats) -> u64 {
         output::note(format_args!("{error}; `entries` may include expired ones"));
         stats.entries()
     })
-}
-
-fn figures_of(stats: &Stats, entries: u64) -> Vec<Figure> {
-    use EvictionReason::{Entries, Expired, Requested, Space};
-    vec![
-        Level.of("policy", stats.policy().name()).help("The eviction policy."),
-        Level.of("entries", entries).help("Entries that have not expired."),
-        Level.of("max_entries", stats.max_entries()).help("The present file's entry limit."),
-        Bytes.of("capacity", stats.capacity()).help("The size of the ring."),
-        Bytes.of("max_capacity", stats.max_capacity()).help("The size that the ring may grow to."),
-        Level
-            .of("growth_error", stats.growth_error().map(|error| error.to_string()))
-            .help("Why the cache has failed to grow."),
-        Bytes.of("live_bytes", stats.live_bytes()).help("Ring that entries take."),
-        Bytes.of("dead_bytes", stats.dead_bytes()).help("Ring that stale records take."),
-        Bytes.of("free_bytes", stats.free_bytes()).help("Ring between head and tail."),
-        Bytes.of("dirty_bytes", stats.dirty_bytes()).help("Ring that dirty entries take."),
-        Level.of("dirty_entries", stats.dirty_entries()).help("Entries not yet written back."),
-        Bytes
-            .of("max_entry_bytes", stats.max_entry_bytes())
-            .help("The limit on one key and value."),
-        Bytes.of("file_bytes", stats.file_bytes()).help("The length of the file."),
-        Level.of("index_slots", stats.index_slots()).help("Slots in the index."),
-        Level.of("index_load", stats.index_load()).help("The share of slots in use."),
-        Total.of("puts", stats.puts()).help("Values stored."),
-        Total.of("removals", stats.removals()).help("Removals made."),
-        Total.of("gets", stats.gets()).help("Hits and misses together."),
-        Total.of("hits", stats.hits()).help("Gets that found a value."),
-        Total.of("misses", stats.misses()).help("Gets that found none."),
-        Level
-            .of("hit_ratio", (stats.gets() > 0).then(|| stats.hits() as f64 / stats.gets() as f64))
-            .help("The share of gets that found a value."),
-        Total.of("evicted_for_space", stats.evictions(Space)).help("Evicted: ring full."),
-        Total.of("evicted_for_entries", stats.evictions(Entries)).help("Evicted: entry limit."),
-        Total.of("evicted_on_request", stats.evictions(Requested)).help("Evicted: asked for."),
-        Total.of("expired", stats.evictions(Expired)).help("Expired entries freed."),
-        Total.of("copied_bytes", stats.copied_bytes()).help("Bytes moved to keep entries."),
-        Total.of("laps", stats.laps()).help("Times that the head has gone round the ring."),
-        Total.of("recoveries", stats.recoveries()).help("Lock takeovers and index rebuilds."),
-        Total.of("damaged_records", stats.damaged_records()).help("Times that a call met damage."),
-    ]
 }

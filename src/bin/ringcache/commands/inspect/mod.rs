@@ -8,7 +8,6 @@ use serde_json::{Value, json};
 
 use super::{DONE, Outcome};
 use crate::arguments::CacheFile;
-use crate::figures::Kind::{Bytes, Level};
 use crate::figures::{self, Figure};
 use crate::output::{self, Output};
 use crate::progress;
@@ -39,27 +38,27 @@ pub fn run(Args { file, json }: Args) -> Outcome {
 
 fn figures_of(stats: &Stats, it: &Inspection) -> Vec<Figure> {
     vec![
-        Level.of("format_version", it.format_version()),
-        Level.of("policy", stats.policy().name()),
-        Bytes.of("capacity", stats.capacity()),
-        Bytes.of("max_capacity", stats.max_capacity()),
-        Level.of("growth_error", stats.growth_error().map(|error| error.to_string())),
-        Level.of("max_entries", stats.max_entries()),
-        Level.of("indexed_entries", stats.entries()),
-        Bytes.of("file_bytes", stats.file_bytes()),
-        Level.of("sparse", it.sparse()),
-        Level.of("index_offset", it.index_offset()),
-        Level.of("index_slots", stats.index_slots()),
-        Level.of("ring_offset", it.ring_offset()),
-        Level.of("ring_extents", it.ring_extents()),
-        Bytes.of("ring_bytes", it.ring_bytes()),
-        Level.of("tail_offset", it.tail_offset()),
-        Level.of("head_offset", it.head_offset()),
-        Bytes.of("unsynced_bytes", it.unsynced_bytes()),
-        Level.of("checkpointed", it.checkpointed()),
-        Level.of("needs_recovery", it.needs_recovery()),
-        Level.of("pending_records", it.pending_records()),
-        Level.of("shared_guards", it.shared_guards()),
+        Figure::level("format_version", it.format_version()),
+        Figure::level("policy", stats.policy().name()),
+        Figure::bytes("capacity", stats.capacity()),
+        Figure::bytes("max_capacity", stats.max_capacity()),
+        Figure::level("growth_error", stats.growth_error().map(|error| error.to_string())),
+        Figure::level("max_entries", stats.max_entries()),
+        Figure::level("indexed_entries", stats.entries()),
+        Figure::bytes("file_bytes", stats.file_bytes()),
+        Figure::level("sparse", it.sparse()),
+        Figure::level("index_offset", it.index_offset()),
+        Figure::level("index_slots", stats.index_slots()),
+        Figure::level("ring_offset", it.ring_offset()),
+        Figure::level("ring_extents", it.ring_extents()),
+        Figure::bytes("ring_bytes", it.ring_bytes()),
+        Figure::level("tail_offset", it.tail_offset()),
+        Figure::level("head_offset", it.head_offset()),
+        Figure::bytes("unsynced_bytes", it.unsynced_bytes()),
+        Figure::level("checkpointed", it.checkpointed()),
+        Figure::level("needs_recovery", it.needs_recovery()),
+        Figure::level("pending_records", it.pending_records()),
+        Figure::level("shared_guards", it.shared_guards()),
     ]
 }
 
