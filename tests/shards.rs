@@ -4,6 +4,9 @@ mod common;
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::pin::pin;
+use std::task::{Context, Poll, Waker};
 
 use common::process::{shared_words, spawn};
 use common::refusal;
@@ -44,6 +47,46 @@ fn shards_act_as_one_cache_and_each_is_an_ordinary_one() {
     assert_eq!((stats.puts(), stats.hits(), stats.misses()), (200, 1, 1));
     shards.clear().unwrap();
     assert!(reader.is_empty().unwrap());
+}
+
+/// The names of the public methods of `Cache` that take a key, in the source under `path`.
+fn calls_on_one_key(path: &Path) -> Vec<String> {
+    if let Ok(entries) = path.read_dir() {
+        return entries.flat_map(|entry| calls_on_one_key(&entry.unwrap().path())).collect();
+    }
+    let source = fs::read_to_string(path).unwrap().replace("pub async fn ", "pub fn ");
+    let mut names = Vec::new();
+    for rest in source.split("\nimpl Cache {").skip(1) {
+        let (block, _) = rest.split_once("\n}").unwrap();
+        for method in block.split("pub fn ").skip(1) {
+            let (signature, _) = method.split_once('{').unwrap();
+            if signature.contains(" key: ") {
+                names.push(signature.split(['(', '<']).next().unwrap().to_owned());
+            }
+        }
+    }
+    names
+}
+
+#[test]
+fn shards_have_every_call_on_one_key_that_a_cache_has() {
+    let mut calls = calls_on_one_key(&Path::new(env!("CARGO_MANIFEST_DIR")).join("src/cache"));
+    assert!(calls.len() >= 29, "only these calls were found: {calls:?}");
+    let shards = include_str!("../src/shards/mod.rs").replace('<', "(");
+    calls.retain(|name| !shards.contains(&format!(" {name}(")));
+    assert!(calls.is_empty(), "Shards lacks {calls:?}");
+}
+
+#[test]
+fn loaders_and_updates_go_to_the_keys_own_shard() {
+    let directory = tempfile::tempdir().unwrap();
+    let shards = small().open_or_create_shards(&directory, 4).unwrap();
+    for key in (0..20).map(|number| number.to_string()) {
+        let load = pin!(shards.get_or_insert_async(&key, async { "made" }));
+        assert!(matches!(load.poll(&mut Context::from_waker(Waker::noop())), Poll::Ready(Ok(_))));
+        shards.update(&key, |old| old.map(<[u8]>::to_ascii_uppercase)).unwrap();
+        assert_eq!(shards.cache_for(&key).get(&key).unwrap().unwrap(), b"MADE");
+    }
 }
 
 #[test]

@@ -57,7 +57,8 @@ impl Options {
                 options.open_or_create(paths.iter().find(|it| it.exists()).unwrap_or(&paths[0]));
             let like_model = options.shaped_like(model?.last_engine().last_mapped());
             let open = |path: &PathBuf| {
-                if path.exists() { &options } else { &like_model }.open_or_create(path)
+                let options = if path.exists() { &options } else { &like_model };
+                options.open_or_create(path)
             };
             paths.iter().map(open).collect()
         };
@@ -78,10 +79,17 @@ impl Options {
 
 /// Declares methods that go to the key's cache.
 macro_rules! by_key {
-    ($($name:ident($($argument:ident: $type:ty),*) -> $result:ty;)+) => {$(
+    ($(
+        $name:ident $(<$($generic:ident: $bound:path),+>)? ($($argument:ident: $type:ty),*)
+            -> $result:ty;
+    )+) => {$(
         #[doc = concat!("See [`Cache::", stringify!($name), "`].")]
         #[inline]
-        pub fn $name(&self, key: impl AsRef<[u8]>, $($argument: $type),*) -> Result<$result> {
+        pub fn $name $(<$($generic: $bound),+>)? (
+            &self,
+            key: impl AsRef<[u8]>,
+            $($argument: $type),*
+        ) -> $result {
             self.cache_for(key.as_ref()).$name(key, $($argument),*)
         }
     )+};
@@ -107,42 +115,53 @@ impl Shards {
     }
 
     by_key! {
-        get() -> Option<Vec<u8>>;
-        get_into(buffer: &mut Vec<u8>) -> bool;
-        get_entry() -> Option<Entry<'static>>;
-        get_all() -> Vec<Entry<'static>>;
-        get_range(offset: u64, buffer: &mut [u8]) -> Option<Excerpt>;
-        reader() -> Option<ValueReader>;
-        metadata() -> Option<Metadata>;
-        contains() -> bool;
-        put(value: impl AsValue) -> ();
-        append(value: impl AsValue) -> ();
-        put_if_absent(value: impl AsValue) -> bool;
-        compare_and_swap(expected: Option<&[u8]>, value: impl AsValue) -> bool;
-        increment(amount: i64) -> i64;
-        increment_with_expiry(amount: i64, expiry: impl Into<Expiry>) -> i64;
-        take() -> Option<Vec<u8>>;
-        touch(expiry: impl Into<Expiry>) -> bool;
-        remove() -> bool;
-        get_or_claim() -> Flight;
+        get() -> Result<Option<Vec<u8>>>;
+        get_into(buffer: &mut Vec<u8>) -> Result<bool>;
+        get_entry() -> Result<Option<Entry<'static>>>;
+        get_all() -> Result<Vec<Entry<'static>>>;
+        get_range(offset: u64, buffer: &mut [u8]) -> Result<Option<Excerpt>>;
+        reader() -> Result<Option<ValueReader>>;
+        readers() -> Result<Vec<ValueReader>>;
+        peek() -> Result<Option<ValueReader>>;
+        metadata() -> Result<Option<Metadata>>;
+        contains() -> Result<bool>;
+        value_count() -> Result<usize>;
+        put(value: impl AsValue) -> Result<()>;
+        append(value: impl AsValue) -> Result<()>;
+        put_if_absent(value: impl AsValue) -> Result<bool>;
+        compare_and_swap(expected: Option<&[u8]>, value: impl AsValue) -> Result<bool>;
+        increment(amount: i64) -> Result<i64>;
+        increment_with_expiry(amount: i64, expiry: impl Into<Expiry>) -> Result<i64>;
+        update<V: AsValue>(change: impl FnOnce(Option<&[u8]>) -> Option<V>)
+            -> Result<Option<Vec<u8>>>;
+        take() -> Result<Option<Vec<u8>>>;
+        touch(expiry: impl Into<Expiry>) -> Result<bool>;
+        remove() -> Result<bool>;
+        remove_nth(n: usize) -> Result<bool>;
+        evict() -> Result<bool>;
+        get_or_claim() -> Result<Flight>;
+        get_or_claim_if(is_stale: impl Fn(&Entry<'_>) -> bool) -> Result<Flight>;
+        get_or_insert_with<V: AsValue>(loader: impl FnOnce() -> V) -> Result<Vec<u8>>;
+        try_get_or_insert_with<V: AsValue, E: From<Error>>(loader: impl FnOnce() -> Result<V, E>)
+            -> Result<Vec<u8>, E>;
     }
 
-    /// See [`Cache::get_or_insert_with`].
-    pub fn get_or_insert_with<V: AsValue>(
+    /// See [`Cache::get_or_insert_async`].
+    pub async fn get_or_insert_async<V: AsValue>(
         &self,
         key: impl AsRef<[u8]>,
-        loader: impl FnOnce() -> V,
+        loader: impl Future<Output = V>,
     ) -> Result<Vec<u8>> {
-        self.cache_for(key.as_ref()).get_or_insert_with(key, loader)
+        self.cache_for(key.as_ref()).get_or_insert_async(key, loader).await
     }
 
-    /// See [`Cache::try_get_or_insert_with`].
-    pub fn try_get_or_insert_with<V: AsValue, E: From<Error>>(
+    /// See [`Cache::try_get_or_insert_async`].
+    pub async fn try_get_or_insert_async<V: AsValue, E: From<Error>>(
         &self,
         key: impl AsRef<[u8]>,
-        loader: impl FnOnce() -> Result<V, E>,
+        loader: impl Future<Output = Result<V, E>>,
     ) -> Result<Vec<u8>, E> {
-        self.cache_for(key.as_ref()).try_get_or_insert_with(key, loader)
+        self.cache_for(key.as_ref()).try_get_or_insert_async(key, loader).await
     }
 
     /// See [`Cache::get_many`]. The values come in the order of the keys.
@@ -185,8 +204,7 @@ impl Shards {
         self.0.iter().try_for_each(Cache::sync)
     }
 
-    /// The sums of the shards' figures. The largest entry and the laps are the least of any shard,
-    /// and the policy is that of the first.
+    /// The shards' figures, [added up](Stats::plus).
     pub fn stats(&self) -> Result<Stats> {
         self.0[1..].iter().try_fold(self.0[0].stats()?, |sum, cache| Ok(sum.plus(&cache.stats()?)))
     }
