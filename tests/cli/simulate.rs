@@ -25,6 +25,11 @@ fn the_table_has_a_ratio_for_each_policy_and_capacity() {
 }
 
 #[test]
+fn every_policy_is_tried_unless_some_are_named() {
+    assert_eq!(misses("--capacity 2", "a\nb\na\n"), vec![2; ringcache::Policy::ALL.len()]);
+}
+
+#[test]
 fn with_one_size_fifo_misses_as_a_queue_of_that_many_entries_does() {
     let mut random = fastrand::Rng::with_seed(seed());
     let (mut trace, mut queue, mut expected) = (String::new(), VecDeque::new(), 0);

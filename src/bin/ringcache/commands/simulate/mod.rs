@@ -43,9 +43,9 @@ pub struct Args {
     #[arg(long, value_name = "SIZE|N%", value_parser = Capacity::parse, value_delimiter = ',')]
     #[arg(default_value = "1%,10%,30%")]
     capacity: Vec<Capacity>,
-    /// The policies to try; adaptive is tried only if it is named
+    /// The policies to try
     #[arg(long, value_name = "NAME", value_parser = policy_parser(), value_delimiter = ',')]
-    #[arg(default_value = "fifo,lru,lfu,gdsf")]
+    #[arg(default_values_t = Policy::ALL.to_vec())]
     policy: Vec<Policy>,
     /// One JSON object a line, for each capacity and policy
     #[arg(long)]
@@ -120,8 +120,12 @@ pub fn run(args: Args) -> Outcome {
     let bar = progress::steps("simulating", (args.capacity.len() * args.policy.len()) as u64);
     let mut rows = Vec::new();
     for capacity in args.capacity.iter().map(|capacity| capacity.of(trace.footprint)) {
-        let costs = args.policy.iter().map(|&policy| replay(&trace, capacity, policy));
-        rows.push(Row { capacity, costs: costs.inspect(|_| bar.inc(1)).collect::<Result<_>>()? });
+        let mut costs = Vec::new();
+        for &policy in &args.policy {
+            costs.push(replay(&trace, capacity, policy)?);
+            bar.inc(1);
+        }
+        rows.push(Row { capacity, costs });
     }
     drop(bar);
     let write = if args.json { write_json } else { write_table };
