@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO, Literal, TypeVar
 from . import _arguments
 from ._arguments import Duration, Path, Size
 from ._entries import Entries
-from ._opening import Opening, reopen
+from ._opening import Opening
 from ._protocols import Codec
 from ._reader import RawValue
 from ._transaction import Transaction
@@ -23,9 +23,6 @@ Class = TypeVar("Class", bound=type)
 
 
 _MISSING: Any = object()
-
-# Pickles of release 0.1.0 name it so.
-_reopen = reopen
 
 
 class Cache(Opening, Entries):
@@ -69,7 +66,7 @@ class Cache(Opening, Entries):
 
     def __init__(
         self,
-        path: Path = _MISSING,
+        path: Path,
         *,
         capacity: Size | None = None,
         max_capacity: Size | None = None,
@@ -87,8 +84,6 @@ class Cache(Opening, Entries):
         types: Listed | None = None,
         codec: Codec | None = None,
     ) -> None:
-        if path is _MISSING:
-            return self._open_as_constructed()
         settings: dict[str, Any] = {
             "capacity": capacity,
             "max_capacity": max_capacity,
@@ -107,6 +102,8 @@ class Cache(Opening, Entries):
             "codec": codec,
         }
         self._open_with(path, settings)
+
+    _init = __init__
 
     @property
     def path(self) -> str:

@@ -98,27 +98,6 @@ def test_capacity_above_the_limit_is_refused(path):
         ringcache.Cache(path, capacity=2 * MIB, max_capacity=MIB)
 
 
-class Narrow(ringcache.Cache):
-    def __init__(
-        self,
-        path,
-        *,
-        capacity,
-        policy="lru",
-        max_entries=None,
-        mode=0o600,
-        sparse=False,
-        read_only=False,
-        timeout=30.0,
-        codec=None,
-    ):
-        pass
-
-
-def test_subclass_that_knows_nothing_of_growth_can_be_pickled(path):
-    assert sizes(pickle.loads(pickle.dumps(Narrow(path, capacity=MIB)))) == (MIB, MIB)
-
-
 def set_in_transaction(cache, value):
     with cache.transact():
         cache["k"] = value

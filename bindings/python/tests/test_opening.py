@@ -1,7 +1,6 @@
 import datetime
 import os
 import pickle
-import threading
 import time
 
 import pytest
@@ -63,40 +62,28 @@ class ByInit(ringcache.Cache):
         self.label = label
 
 
-class ByNew(ringcache.Cache):
-    label = "label"
-
-    def __new__(cls, name, label=None, **options):
-        return super().__new__(cls, f"{name.removesuffix('.cache')}.cache", capacity=4096)
+class WithOwnNew(ByInit):
+    def __new__(cls, name, label):
+        return super().__new__(cls)
 
 
-class WithoutSuper(ringcache.Cache):
-    def __init__(self, path, **options):
-        self.label, self.lock = "label", threading.Lock()
-
-
-class WithBareSuper(WithoutSuper):
-    def __init__(self, path, **options):
-        ringcache.Cache.__init__(self)
-        self.label = self.setdefault("label", "label")
-
-
-@pytest.mark.parametrize(
-    "make",
-    [
-        lambda: ByInit("app", "label"),
-        lambda: ByNew("app", "label"),
-        lambda: WithoutSuper("app.cache", capacity=4096),
-        lambda: WithBareSuper("app.cache", capacity=4096),
-    ],
-)
-def test_subclass_opens_the_file_that_it_chooses_and_pickles(tmp_path, monkeypatch, make):
+@pytest.mark.parametrize("cls", [ByInit, WithOwnNew])
+def test_subclass_opens_the_file_that_it_chooses_and_pickles(tmp_path, monkeypatch, cls):
     monkeypatch.chdir(tmp_path)
-    cache = make()
+    cache = cls("app", "label")
     cache["k"] = 1
     copy = pickle.loads(pickle.dumps(cache))
-    assert (type(copy), copy.label, copy["k"]) == (type(cache), "label", 1)
+    assert (type(copy), copy.label, copy["k"]) == (cls, "label", 1)
     assert (os.listdir(), copy.stats()["capacity"]) == (["app.cache"], 4096)
+
+
+def test_subclass_that_opens_nothing_is_told_what_to_do(path):
+    class WithoutSuper(ringcache.Cache):
+        def __init__(self, path):
+            pass
+
+    with pytest.raises(ValueError, match=r"super\(\).__init__"):
+        WithoutSuper(path).get("k")
 
 
 def test_cache_needs_a_path():

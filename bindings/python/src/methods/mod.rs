@@ -22,7 +22,6 @@ pub use shards::{open_shards, route};
 use crate::codec::Codec;
 use crate::error::exception;
 use crate::handle::Handle;
-use crate::interpreter::call;
 use crate::seconds::{Seconds, duration};
 use crate::wait::{Pace, Patience};
 
@@ -116,14 +115,12 @@ impl NativeCache {
         self.handle.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// A subclass whose `__init__` has not opened the cache gets it opened here.
     #[inline]
     pub fn codec<'a>(this: &'a Bound<'_, Self>) -> PyResult<&'a Codec> {
-        if this.get().codec.get().is_none() {
-            call(&this.getattr("_open_as_constructed")?, PyTuple::empty(this.py()))?;
-        }
         let codec = this.get().codec.get().map(Py::get);
-        codec.ok_or_else(|| PyValueError::new_err("the cache is not open"))
+        codec.ok_or_else(|| {
+            PyValueError::new_err("the cache is not open; give `super().__init__` its path")
+        })
     }
 
     #[inline]
@@ -160,7 +157,6 @@ impl NativeCache {
 
     /// Let go of the file. Later calls raise ValueError, but closing again is harmless.
     fn close(this: &Bound<'_, Self>) -> PyResult<()> {
-        Self::codec(this)?;
         let handle = this.get().slot().take();
         // The last of a handle with autosync syncs.
         this.py().detach(|| drop(handle));
