@@ -12,19 +12,20 @@ const SECONDS_TO_2100: u64 = 4_102_444_800;
 fn varied() -> Tool {
     let (tool, mut random) = (Tool::create("--capacity 16M"), fastrand::Rng::with_seed(seed()));
     let cache = tool.cache();
-    let bytes = |random: &mut fastrand::Rng, len: usize| match random.bool() {
-        true => (0..len).map(|_| random.u8(..)).collect(),
-        false => {
-            let characters = ['a', '\n', '"', '\\', '\0', '\x7f', 'é', '€', '🦀', '\u{feff}'];
-            String::from_iter((0..len).map(|_| random.choice(characters).unwrap())).into_bytes()
+    let bytes = |random: &mut fastrand::Rng, len: usize| {
+        if random.bool() {
+            return (0..len).map(|_| random.u8(..)).collect();
         }
+        let characters = ['a', '\n', '"', '\\', '\0', '\x7f', 'é', '€', '🦀', '\u{feff}'];
+        String::from_iter((0..len).map(|_| random.choice(characters).unwrap())).into_bytes()
     };
     for n in 0..300 {
         let (key, value) = (bytes(&mut random, 1 + n % 3), bytes(&mut random, n % 7 * n % 50));
         let value = if n % 50 == 0 { bytes(&mut random, 70_000) } else { value };
         let expiry = UNIX_EPOCH + Duration::new(SECONDS_TO_2100, random.u32(..1_000_000_000));
         let value = Value::new(value).expiry(random.bool().then_some(expiry));
-        cache.append(key, value.stamp(random.u64(..) * u64::from(random.bool()))).unwrap();
+        let stamp = if random.bool() { random.u64(..) } else { 0 };
+        cache.append(key, value.stamp(stamp)).unwrap();
     }
     tool
 }

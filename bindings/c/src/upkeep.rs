@@ -19,10 +19,12 @@ pub unsafe extern "C" fn ringcache_check(
 ) -> Status {
     boundary(|| {
         let report = required(cache, "cache")?.0.check()?;
-        for problem in report.problems() {
-            let text = CString::new(problem.to_string()).unwrap_or_default();
-            // SAFETY: the header requires a valid reporter, and `text` outlives the call.
-            reporter.inspect(|reporter| unsafe { reporter(context, text.as_ptr()) });
+        if let Some(reporter) = reporter {
+            for problem in report.problems() {
+                let text = CString::new(problem.to_string()).unwrap_or_default();
+                // SAFETY: the header requires a valid reporter, and `text` outlives the call.
+                unsafe { reporter(context, text.as_ptr()) };
+            }
         }
         Ok(if report.is_sound() { Status::RingcacheOk } else { Status::RingcacheDamageFound })
     })

@@ -38,7 +38,9 @@ def yielder() -> Callable[[float], object] | None:
         return None
     if not isinstance(time.sleep, BuiltinFunctionType):
         return time.sleep
-    if hub and _task() is None and (isinstance(current.parent, hub) or is_held_by_another()):
+    if not hub or _task() is not None:
+        return None
+    if isinstance(current.parent, hub) or is_held_by_another():
         sleep: Callable[[float], object] = sys.modules["gevent.hub"].sleep
         return sleep
     return None

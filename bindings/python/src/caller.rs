@@ -18,23 +18,25 @@ impl Caller {
 
     /// Whether `other` is this caller, or a task of an event loop that this caller runs.
     pub fn includes(self, other: Self) -> bool {
-        self.0 == other.0 && (self.1 == 0 || self.1 == other.1)
+        let Self(greenlet, task) = self;
+        let includes_task = task == 0 || task == other.1;
+        greenlet == other.0 && includes_task
     }
 }
 
 thread_local!(static HOLDERS: RefCell<Vec<Caller>> = const { RefCell::new(Vec::new()) });
 
-/// Notes that a caller holds one of the library's locks while Python code runs.
-pub struct Holding(pub Caller);
+/// Keeps a caller in `HOLDERS`, while it holds one of the library's locks and Python code runs.
+pub struct HolderRegistration(pub Caller);
 
-impl Holding {
+impl HolderRegistration {
     pub fn new(caller: Caller) -> Self {
         HOLDERS.with_borrow_mut(|holders| holders.push(caller));
         Self(caller)
     }
 }
 
-impl Drop for Holding {
+impl Drop for HolderRegistration {
     fn drop(&mut self) {
         let _ = HOLDERS.try_with(|holders| {
             holders.borrow_mut().extract_if(.., |holder| *holder == self.0).next()

@@ -127,10 +127,8 @@ impl Handle {
         call: impl FnMut(&Cache) -> Result<Option<T>> + Send,
         len_of: impl FnOnce(&T) -> usize,
     ) -> PyResult<Option<T>> {
-        let found = match self.has_read_large.load(Relaxed) && self.value_len(py, key)? >= LARGE {
-            true => self.slow(py, call)?,
-            false => self.quick(py, call)?,
-        };
+        let is_large = self.has_read_large.load(Relaxed) && self.value_len(py, key)? >= LARGE;
+        let found = if is_large { self.slow(py, call)? } else { self.quick(py, call)? };
         if found.as_ref().is_some_and(|found| len_of(found) >= LARGE) {
             self.has_read_large.store(true, Relaxed);
         }
@@ -213,8 +211,13 @@ impl Handle {
         let mut removed = 0;
         self.slow(py, |cache| {
             let mut chosen = 0u64;
-            let result =
-                cache.remove_keys_where(|key| is_chosen(key).then(|| chosen += 1).is_some());
+            let result = cache.remove_keys_where(|key| {
+                let is_removed = is_chosen(key);
+                if is_removed {
+                    chosen += 1;
+                }
+                is_removed
+            });
             removed += result.as_ref().map_or(chosen.saturating_sub(1), |&count| count);
             result.map(|_| removed)
         })

@@ -19,9 +19,10 @@ impl FromPyObject<'_, '_> for Seconds {
         let py = object.py();
         let is_plain =
             object.is_exact_instance_of::<PyInt>() || object.is_exact_instance_of::<PyFloat>();
-        let seconds: f64 = match is_plain {
-            true => object.extract()?,
-            false => call(hooks(py)?.seconds.bind(py), (object,))?.extract()?,
+        let seconds: f64 = if is_plain {
+            object.extract()?
+        } else {
+            call(hooks(py)?.seconds.bind(py), (object,))?.extract()?
         };
         if seconds.is_nan() {
             return Err(PyValueError::new_err("a duration must be seconds or None, not NaN"));

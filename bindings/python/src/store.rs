@@ -10,7 +10,7 @@ use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyTuple};
 use ringcache::backing::{DirectoryStore, RedisStore, Store};
 
-use crate::caller::{Caller, Holding};
+use crate::caller::{Caller, HolderRegistration};
 use crate::error::exception;
 use crate::interpreter::call;
 use crate::seconds::{Seconds, duration};
@@ -72,7 +72,7 @@ pub fn check_interruption() -> PyResult<()> {
 
 fn invoke(method: &Py<PyAny>, arguments: &[&[u8]]) -> io::Result<Option<Vec<u8>>> {
     let run = |py: Python<'_>| -> PyResult<_> {
-        let _holding = Holding::new(Caller::current(py)?);
+        let _registration = HolderRegistration::new(Caller::current(py)?);
         let arguments = PyTuple::new(py, arguments.iter().map(|it| PyBytes::new(py, it)))?;
         let result = call(method.bind(py), arguments)?;
         Ok(result.cast::<PyBytes>().ok().map(|bytes| bytes.as_bytes().to_vec()))

@@ -15,7 +15,7 @@ use std::time::SystemTime;
 use pyo3::prelude::*;
 use ringcache::{Cache, ExclusiveGuard, Result};
 
-use crate::caller::{Caller, Holding};
+use crate::caller::{Caller, HolderRegistration};
 use crate::item::Item;
 
 /// Tells handles apart.
@@ -38,7 +38,7 @@ pub struct Open {
 
 struct Block {
     ticket: Ticket,
-    owner: Holding,
+    owner: HolderRegistration,
     /// The length of `writes` when it began.
     savepoint: usize,
 }
@@ -184,13 +184,18 @@ impl Open {
     pub fn count_entries(&self) -> Result<u64> {
         self.outcome().try_fold(self.cache.len()?, |count, (key, item)| {
             let replaced = self.cache.value_count(key)? as u64;
-            Ok(count.saturating_sub(replaced) + u64::from(item.is_some()))
+            let others = count.saturating_sub(replaced);
+            Ok(if item.is_some() { others + 1 } else { others })
         })
     }
 
     pub fn enter(&mut self, owner: Caller) -> Ticket {
         let (ticket, savepoint) = (Ticket::default(), self.writes.len());
-        self.blocks.push(Block { ticket: ticket.clone(), owner: Holding::new(owner), savepoint });
+        self.blocks.push(Block {
+            ticket: ticket.clone(),
+            owner: HolderRegistration::new(owner),
+            savepoint,
+        });
         ticket
     }
 

@@ -72,16 +72,16 @@ impl Patience {
             let path = error.path().map_or("the cache".into(), |path| path.to_string_lossy());
             let holder = match error.kind() {
                 ErrorKind::Timeout { holder, .. } => Some(*holder),
-                ErrorKind::Deadlock if is_held_by_another(py)? => match can_yield {
-                    true => Some("another greenlet"),
-                    false => {
+                ErrorKind::Deadlock if is_held_by_another(py)? => {
+                    if !can_yield {
                         return Err(DeadlockError::new_err(format!(
                             "{path}: another task of this thread is inside a transaction, and \
                              cannot end it while this call waits; do not await in a transaction, \
                              or make every write in `async with cache.transact()`"
                         )));
                     }
-                },
+                    Some("another greenlet")
+                }
                 _ if verdict == Retry::IfBusy => return Err(exception(error)),
                 _ => None,
             };

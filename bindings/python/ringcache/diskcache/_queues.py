@@ -77,8 +77,11 @@ class Queue:
         first, last, gaps = self.ends.get(self.prefix, (1, 0, 0))
         span = range(first, last + 1)
         # The ends outlive a `clear`.
-        if len(span) == count and not gaps and (not span or (self._has(first) and self._has(last))):
-            return span
+        if len(span) == count and not gaps:
+            if not span:
+                return span
+            if self._has(first) and self._has(last):
+                return span
         numbers = [number for prefix, number in _places(self.records) if prefix == self.prefix]
         if numbers:
             self.ends[self.prefix] = _ends_of(numbers)

@@ -15,6 +15,16 @@ struct Known<'py> {
     object: Bound<'py, PyString>,
 }
 
+impl Known<'_> {
+    #[inline(always)]
+    fn is(&self, key: &str, ending: u64) -> bool {
+        if self.ending != ending || self.text.len() != key.len() {
+            return false;
+        }
+        key.len() <= 8 || *self.text == *key
+    }
+}
+
 impl<'py> DictKeys<'py> {
     pub fn for_len(value_len: usize) -> Self {
         Self(vec![None; if value_len < LEAST_VALUE_LEN { 0 } else { 256 }])
@@ -25,12 +35,7 @@ impl<'py> DictKeys<'py> {
         let ending = key.bytes().fold(0, |ending: u64, byte| ending << 8 | u64::from(byte));
         let place = (ending ^ key.len() as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56;
         match self.0.get_mut(place as usize) {
-            Some(Some(known))
-                if (known.ending, known.text.len()) == (ending, key.len())
-                    && (key.len() <= 8 || *known.text == *key) =>
-            {
-                known.object.clone()
-            }
+            Some(Some(known)) if known.is(key, ending) => known.object.clone(),
             Some(place) => {
                 let known = Known { ending, text: key.into(), object: PyString::new(py, key) };
                 place.insert(known).object.clone()

@@ -141,5 +141,8 @@ pub fn add_to(item: &Item, delta: i64) -> PyResult<(i64, Item)> {
 fn parse_integer(text: &[u8]) -> Option<i64> {
     // The first byte spares a long list the check of its UTF-8.
     let may_be_one = matches!(text.first(), Some(b'0'..=b'9' | b'-' | b'+'));
-    may_be_one.then(|| str::from_utf8(text).ok()?.parse().ok())?
+    if !may_be_one {
+        return None;
+    }
+    str::from_utf8(text).ok()?.parse().ok()
 }

@@ -32,9 +32,9 @@ impl<'py> Nesting<'py> {
 
     #[inline]
     pub fn check_depth(depth: usize, max_depth: usize) -> PyResult<()> {
-        match depth > max_depth {
-            true => Err(PyValueError::new_err(format!("the value is over {max_depth} deep"))),
-            false => Ok(()),
+        if depth > max_depth {
+            return Err(PyValueError::new_err(format!("the value is over {max_depth} deep")));
         }
+        Ok(())
     }
 }

@@ -51,7 +51,9 @@ impl NativeCache {
                 stamp,
                 expiry,
             });
-            Ok(item.map(|item| open.stage(key, Some(item))).is_some())
+            let Some(item) = item else { return Ok(false) };
+            open.stage(key, Some(item));
+            Ok(true)
         })?;
         if let Some(is_stored) = staged {
             return is_stored.map_err(exception);
@@ -76,7 +78,10 @@ impl NativeCache {
             let (mut guard, mut kept) = (cache.lock()?, Vec::new());
             let is_there = cache.peek(key)?.is_some_and(|mut it| it.read_to_end(&mut kept).is_ok());
             guard.clear()?;
-            if is_there { guard.put(key, &kept) } else { Ok(()) }.map(|()| true)
+            if is_there {
+                guard.put(key, &kept)?;
+            }
+            Ok(true)
         })
     }
 

@@ -237,9 +237,10 @@ impl<'a, 'py> Writer<'a, 'py> {
             done(self.out.int(number));
             return Ok(());
         }
-        let (tag, magnitude) = match number.lt(0)? {
-            true => (NEGATIVE_INTEGER, number.bitnot()?),
-            false => (POSITIVE_INTEGER, number),
+        let (tag, magnitude) = if number.lt(0)? {
+            (NEGATIVE_INTEGER, number.bitnot()?)
+        } else {
+            (POSITIVE_INTEGER, number)
         };
         let bits: usize = magnitude.call_method0(intern!(py, "bit_length"))?.extract()?;
         let bytes = magnitude.call_method1(intern!(py, "to_bytes"), (bits.div_ceil(8), "big"))?;
