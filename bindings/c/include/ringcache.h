@@ -197,11 +197,9 @@ typedef struct ringcache_options {
   // Start small and grow up to this many bytes. With no size given, a new cache grows to 1 GiB.
   uint64_t max_capacity;
   // A ringcache_residence.
-  uint64_t residence;
-  // If it is 1, accept a network file system. That is safe only if one machine uses the file.
-  uint64_t allow_network_file_system;
-  // Room for later releases. Must be zero.
-  uint64_t reserved[1];
+  uint32_t residence;
+  // Accept a network file system. That is safe only if one machine uses the file.
+  bool allow_network_file_system;
 } ringcache_options;
 
 // Is lent one entry until it returns, and returns false to stop. It may use the cache.
@@ -239,8 +237,20 @@ typedef struct ringcache_statistics {
   uint64_t max_capacity;
   // The errno with which the cache has failed to grow from its present size, or 0.
   int64_t growth_errno;
-  // Room for later releases.
-  uint64_t reserved[6];
+  // The entries that a backing store does not have yet.
+  uint64_t dirty_entries;
+  uint64_t dirty_bytes;
+  uint64_t index_slots;
+  // The share of the index's slots that are in use.
+  double index_load;
+  // Hits and misses together.
+  uint64_t gets;
+  // The share of gets that found a value, or NaN if there has been no get.
+  double hit_ratio;
+  // Bytes that were moved to keep entries.
+  uint64_t copied_bytes;
+  // Times that the head has gone round the ring.
+  uint64_t laps;
 } ringcache_statistics;
 
 // Is lent the description of one problem, as a string, until it returns.
@@ -280,26 +290,29 @@ enum ringcache_status ringcache_reply_with(struct ringcache_reply *reply,
                                            uint64_t expiry_ns,
                                            uint64_t stamp);
 
-// Creates a cache, unless a file has that name. After an error `*cache` is null.
-enum ringcache_status ringcache_create(const char *path,
-                                       const struct ringcache_options *options,
-                                       struct ringcache_t **cache);
+// What ringcache_create() calls, with the size of the options.
+enum ringcache_status ringcache_create_sized(const char *path,
+                                             const struct ringcache_options *options,
+                                             size_t size,
+                                             struct ringcache_t **cache);
 
-// Opens an existing cache. After an error `*cache` is null.
-enum ringcache_status ringcache_open(const char *path,
-                                     const struct ringcache_options *options,
-                                     struct ringcache_t **cache);
+// What ringcache_open() calls, with the size of the options.
+enum ringcache_status ringcache_open_sized(const char *path,
+                                           const struct ringcache_options *options,
+                                           size_t size,
+                                           struct ringcache_t **cache);
 
-// Opens a cache, or creates it if there is none. Any number of processes may race.
-enum ringcache_status ringcache_open_or_create(const char *path,
-                                               const struct ringcache_options *options,
-                                               struct ringcache_t **cache);
+// What ringcache_open_or_create() calls, with the size of the options.
+enum ringcache_status ringcache_open_or_create_sized(const char *path,
+                                                     const struct ringcache_options *options,
+                                                     size_t size,
+                                                     struct ringcache_t **cache);
 
-// Creates a cache in an unnamed file in `directory`, such as "/dev/shm". Forked children share it.
-// It is never synced, cannot be made smaller or repaired, and vanishes with its last handle.
-enum ringcache_status ringcache_create_volatile(const char *directory,
-                                                const struct ringcache_options *options,
-                                                struct ringcache_t **cache);
+// What ringcache_create_volatile() calls, with the size of the options.
+enum ringcache_status ringcache_create_volatile_sized(const char *directory,
+                                                      const struct ringcache_options *options,
+                                                      size_t size,
+                                                      struct ringcache_t **cache);
 
 // Frees a handle that no call is using. Its transactions and guards stay usable.
 enum ringcache_status ringcache_close(struct ringcache_t *cache);
@@ -336,9 +349,11 @@ enum ringcache_status ringcache_walk(const struct ringcache_t *cache,
                                      ringcache_visitor visitor,
                                      void *context);
 
-// Reads the figures, in constant time and with no lock.
-enum ringcache_status ringcache_stats(const struct ringcache_t *cache,
-                                      struct ringcache_statistics *statistics);
+// What ringcache_stats() calls, with the size of the statistics. It writes just that many bytes,
+// and any field that this release lacks is zero.
+enum ringcache_status ringcache_stats_sized(const struct ringcache_t *cache,
+                                            struct ringcache_statistics *statistics,
+                                            size_t size);
 
 // Describes this thread's last error, or is empty. The text lasts until the thread's next error.
 const char *ringcache_last_error(void);
@@ -461,5 +476,43 @@ enum ringcache_status ringcache_sync(const struct ringcache_t *cache);
 #ifdef __cplusplus
 }  // extern "C"
 #endif  // __cplusplus
+
+// Each call below tells the library how large its struct was when the program was compiled, so that
+// a later release can add fields to the struct without breaking the program.
+
+// Creates a cache, unless a file has that name. After an error `*cache` is null.
+static inline ringcache_status ringcache_create(const char *path,
+                                                const ringcache_options *options,
+                                                ringcache_t **cache) {
+  return ringcache_create_sized(path, options, sizeof *options, cache);
+}
+
+// Opens an existing cache. After an error `*cache` is null.
+static inline ringcache_status ringcache_open(const char *path,
+                                              const ringcache_options *options,
+                                              ringcache_t **cache) {
+  return ringcache_open_sized(path, options, sizeof *options, cache);
+}
+
+// Opens a cache, or creates it if there is none. Any number of processes may race.
+static inline ringcache_status ringcache_open_or_create(const char *path,
+                                                        const ringcache_options *options,
+                                                        ringcache_t **cache) {
+  return ringcache_open_or_create_sized(path, options, sizeof *options, cache);
+}
+
+// Creates a cache in an unnamed file in `directory`, such as "/dev/shm". Forked children share it.
+// It is never synced, cannot be made smaller or repaired, and vanishes with its last handle.
+static inline ringcache_status ringcache_create_volatile(const char *directory,
+                                                         const ringcache_options *options,
+                                                         ringcache_t **cache) {
+  return ringcache_create_volatile_sized(directory, options, sizeof *options, cache);
+}
+
+// Reads the figures, in constant time and with no lock.
+static inline ringcache_status ringcache_stats(const ringcache_t *cache,
+                                               ringcache_statistics *statistics) {
+  return ringcache_stats_sized(cache, statistics, sizeof *statistics);
+}
 
 #endif  /* RINGCACHE_H */

@@ -3,12 +3,13 @@
 use std::ffi::{c_char, c_void};
 use std::mem::MaybeUninit;
 use std::path::Path;
+use std::ptr;
 use std::time::Duration;
 
 use ringcache::Autosync;
 
 use crate::hook::{self, Context, EvictionHook, MissHook};
-use crate::pointer::{path_at, required, slot_for};
+use crate::pointer::{bytes, check_range, path_at, required, slot_for};
 use crate::status::{Failure, Result, Status, boundary};
 
 /// As a `timeout_ms`: wait for ever.
@@ -100,27 +101,43 @@ pub struct Options {
     /// Start small and grow up to this many bytes. With no size given, a new cache grows to 1 GiB.
     pub max_capacity: u64,
     /// A ringcache_residence.
-    pub residence: u64,
-    /// If it is 1, accept a network file system. That is safe only if one machine uses the file.
-    pub allow_network_file_system: u64,
-    /// Room for later releases. Must be zero.
-    pub reserved: [u64; 1],
+    pub residence: u32,
+    /// Accept a network file system. That is safe only if one machine uses the file.
+    pub allow_network_file_system: bool,
 }
 
 impl Options {
+    /// Copies a program's options, which an earlier or a later header may have declared. The fields
+    /// that the program lacks get their defaults, and those that this release lacks must be zero.
+    ///
+    /// # Safety
+    ///
+    /// Unless it is null, `start` must point to options of `size` bytes.
+    unsafe fn read(start: *const Self, size: usize) -> Result<Self> {
+        check_range(start.cast(), size, "options")?;
+        let known = size.min(size_of::<Self>());
+        // SAFETY: these are the last of the bytes that the caller vouches for.
+        let unknown = unsafe { bytes(start.byte_add(known).cast(), size - known, "options") }?;
+        if unknown.iter().any(|&byte| byte != 0) {
+            return Err(Failure::invalid(
+                "`options` sets a field of a later release; upgrade libringcache",
+            ));
+        }
+        let mut options = MaybeUninit::<Self>::zeroed();
+        // SAFETY: both structs have `known` bytes, and zero is valid for every field.
+        unsafe {
+            ptr::copy_nonoverlapping(start.cast::<u8>(), options.as_mut_ptr().cast(), known);
+            Ok(options.assume_init())
+        }
+    }
+
     fn convert(&self) -> Result<ringcache::Options> {
-        if self.reserved != [0; 1] {
-            return Err(Failure::invalid("`options->reserved` must be zero"));
-        }
-        if self.allow_network_file_system > 1 {
-            return Err(Failure::invalid("`options->allow_network_file_system` must be 0 or 1"));
-        }
-        let known = RESIDENCES.iter().find(|(residence, _)| *residence as u64 == self.residence);
+        let known = RESIDENCES.iter().find(|(residence, _)| *residence as u32 == self.residence);
         let (_, residence) =
             known.ok_or_else(|| Failure::invalid("`options->residence` is unknown"))?;
         let mut options = ringcache::Cache::options()
             .residence(*residence)
-            .allow_network_file_system(self.allow_network_file_system == 1)
+            .allow_network_file_system(self.allow_network_file_system)
             .sparse(self.sparse)
             .read_only(self.read_only)
             .autosync(if self.sync_every_write { Autosync::EveryWrite } else { Autosync::Off });
@@ -155,10 +172,12 @@ impl Options {
 
 /// # Safety
 ///
-/// Unless it is null, `path` must point to a string that ends with a NUL.
+/// Unless it is null, `path` must point to a string that ends with a NUL, and `options` to options
+/// of `size` bytes.
 unsafe fn open_with(
     path: *const c_char,
-    options: Option<&Options>,
+    options: *const Options,
+    size: usize,
     cache: Option<&mut MaybeUninit<*mut Cache>>,
     open: fn(&ringcache::Options, &Path) -> ringcache::Result<ringcache::Cache>,
 ) -> Status {
@@ -166,56 +185,62 @@ unsafe fn open_with(
         let slot = slot_for(cache, "cache")?;
         // SAFETY: the caller vouches for the string.
         let path = unsafe { path_at(path, "path") }?;
-        let options = required(options, "options")?.convert()?;
+        // SAFETY: the caller vouches for the options.
+        let options = unsafe { Options::read(options, size) }?.convert()?;
         let opened = open(&options, path)?;
         *slot = Box::into_raw(Box::new(Cache(opened)));
         Ok(())
     })
 }
 
-/// Creates a cache, unless a file has that name. After an error `*cache` is null.
+/// What ringcache_create() calls, with the size of the options.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn ringcache_create(
+pub unsafe extern "C" fn ringcache_create_sized(
     path: *const c_char,
-    options: Option<&Options>,
+    options: *const Options,
+    size: usize,
     cache: Option<&mut MaybeUninit<*mut Cache>>,
 ) -> Status {
-    // SAFETY: the header requires a valid string.
-    unsafe { open_with(path, options, cache, |options, path| options.create(path)) }
+    // SAFETY: the header requires a valid string and valid options.
+    unsafe { open_with(path, options, size, cache, |options, path| options.create(path)) }
 }
 
-/// Opens an existing cache. After an error `*cache` is null.
+/// What ringcache_open() calls, with the size of the options.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn ringcache_open(
+pub unsafe extern "C" fn ringcache_open_sized(
     path: *const c_char,
-    options: Option<&Options>,
+    options: *const Options,
+    size: usize,
     cache: Option<&mut MaybeUninit<*mut Cache>>,
 ) -> Status {
-    // SAFETY: the header requires a valid string.
-    unsafe { open_with(path, options, cache, |options, path| options.open(path)) }
+    // SAFETY: the header requires a valid string and valid options.
+    unsafe { open_with(path, options, size, cache, |options, path| options.open(path)) }
 }
 
-/// Opens a cache, or creates it if there is none. Any number of processes may race.
+/// What ringcache_open_or_create() calls, with the size of the options.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn ringcache_open_or_create(
+pub unsafe extern "C" fn ringcache_open_or_create_sized(
     path: *const c_char,
-    options: Option<&Options>,
+    options: *const Options,
+    size: usize,
     cache: Option<&mut MaybeUninit<*mut Cache>>,
 ) -> Status {
-    // SAFETY: the header requires a valid string.
-    unsafe { open_with(path, options, cache, |options, path| options.open_or_create(path)) }
+    // SAFETY: the header requires a valid string and valid options.
+    unsafe { open_with(path, options, size, cache, |options, path| options.open_or_create(path)) }
 }
 
-/// Creates a cache in an unnamed file in `directory`, such as "/dev/shm". Forked children share it.
-/// It is never synced, cannot be made smaller or repaired, and vanishes with its last handle.
+/// What ringcache_create_volatile() calls, with the size of the options.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn ringcache_create_volatile(
+pub unsafe extern "C" fn ringcache_create_volatile_sized(
     directory: *const c_char,
-    options: Option<&Options>,
+    options: *const Options,
+    size: usize,
     cache: Option<&mut MaybeUninit<*mut Cache>>,
 ) -> Status {
-    // SAFETY: the header requires a valid string.
-    unsafe { open_with(directory, options, cache, |options, path| options.create_volatile(path)) }
+    // SAFETY: the header requires a valid string and valid options.
+    unsafe {
+        open_with(directory, options, size, cache, |options, path| options.create_volatile(path))
+    }
 }
 
 /// Frees a handle that no call is using. Its transactions and guards stay usable.

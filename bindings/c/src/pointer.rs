@@ -54,7 +54,7 @@ pub unsafe fn path_at<'a>(start: *const c_char, name: &str) -> Result<&'a Path> 
     Ok(OsStr::from_bytes(text.to_bytes()).as_ref())
 }
 
-fn check_range(start: *const c_void, len: usize, name: &str) -> Result<()> {
+pub fn check_range(start: *const c_void, len: usize, name: &str) -> Result<()> {
     required(ptr::NonNull::new(start.cast_mut()), name)?;
     // This catches a -1 that was converted to size_t.
     match isize::try_from(len) {

@@ -85,9 +85,37 @@ static void options_and_counts_show_in_the_statistics(void) {
     CHECK(stats.capacity == 1 << 16 && stats.max_entries == 9);
     CHECK(stats.policy == RINGCACHE_POLICY_LFU);
     CHECK(stats.entries == 1 && stats.puts == 1 && stats.hits == 2 && stats.misses == 1);
+    CHECK(stats.gets == 3 && stats.hit_ratio > 0.66 && stats.hit_ratio < 0.67);
     struct stat file;
     CHECK(stat(PATH, &file) == 0 && (file.st_mode & 0777) == 0640);
     CHECK((uint64_t)file.st_size == stats.file_bytes);
+    OK(ringcache_close(cache));
+}
+
+static void structs_of_an_earlier_header_are_used_only_up_to_their_size(void) {
+    ringcache_options options = {.capacity = 1 << 16, .max_capacity = 1 << 20};
+    ringcache_t *cache;
+    unlink(PATH);
+    OK(ringcache_create_sized(PATH, &options, offsetof(ringcache_options, max_capacity), &cache));
+
+    ringcache_statistics stats = {.laps = 99};
+    OK(ringcache_stats_sized(cache, &stats, offsetof(ringcache_statistics, laps)));
+    CHECK(stats.max_capacity == 1 << 16 && stats.laps == 99);
+    OK(ringcache_close(cache));
+}
+
+static void fields_of_a_later_header_must_be_zero_and_read_as_zero(void) {
+    struct { ringcache_options known; uint64_t later; } options = {{.capacity = 1 << 16}, 1};
+    ringcache_t *cache;
+    unlink(PATH);
+    CHECK(ringcache_create_sized(PATH, &options.known, sizeof options, &cache) == RINGCACHE_INVALID);
+    CHECK(strstr(ringcache_last_error(), "upgrade"));
+    options.later = 0;
+    OK(ringcache_create_sized(PATH, &options.known, sizeof options, &cache));
+
+    struct { ringcache_statistics known; uint64_t later; } stats = {.later = 99};
+    OK(ringcache_stats_sized(cache, &stats.known, sizeof stats));
+    CHECK(stats.known.capacity == 1 << 16 && stats.later == 0);
     OK(ringcache_close(cache));
 }
 
@@ -336,9 +364,7 @@ static void *cache_grows_up_to_its_limit_and_shrinks_back(void *unused) {
     unlink(PATH);
     CHECK(ringcache_open_or_create(PATH, &options, &cache) == RINGCACHE_INVALID);
     options.residence = RINGCACHE_RESIDENCE_DISK;
-    options.allow_network_file_system = 2;
-    CHECK(ringcache_open_or_create(PATH, &options, &cache) == RINGCACHE_INVALID);
-    options.allow_network_file_system = 1;
+    options.allow_network_file_system = true;
     OK(ringcache_open_or_create(PATH, &options, &cache));
     CHECK(stats_of(cache).capacity == 1 << 20);
     OK(ringcache_close(cache));
@@ -520,6 +546,8 @@ static void null_pointers_are_errors(void) {
 int main(void) {
     opening_reports_what_is_wrong_with_the_file();
     options_and_counts_show_in_the_statistics();
+    structs_of_an_earlier_header_are_used_only_up_to_their_size();
+    fields_of_a_later_header_must_be_zero_and_read_as_zero();
     get_copies_from_the_offset_and_no_further_than_the_buffer();
     entries_keep_their_order_expiry_and_stamp();
     counters_are_decimal_text();
