@@ -2,30 +2,22 @@
 
 from __future__ import annotations
 
-import io
-from typing import TYPE_CHECKING, Any, BinaryIO, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Literal
 
 from . import _arguments
 from ._arguments import Duration, Path, Size
 from ._entries import Entries
-from ._opening import Opening
+from ._native import NativeFile
 from ._protocols import Codec
-from ._reader import RawValue
 from ._transaction import Transaction
 from ._values import Listed
 
 if TYPE_CHECKING:
     from typing_extensions import Self
 
-    from ._native import Key
 
-Class = TypeVar("Class", bound=type)
-
-
-_MISSING: Any = object()
-
-
-class Cache(Opening, Entries):
+# Python makes instances as the first base does, so `NativeFile` must come first.
+class Cache(NativeFile, Entries):
     """A cache in one file, opened or else created. Threads and processes may share it.
 
     Keys are str, bytes, ints, and tuples of simple values. A value comes back as the type that
@@ -103,49 +95,9 @@ class Cache(Opening, Entries):
         }
         self._open_with(path, settings)
 
-    _init = __init__
-
-    @property
-    def path(self) -> str:
-        """The file's absolute path."""
-        return self._path
-
-    @property
-    def timeout(self) -> float | None:
-        """The seconds that a call waits for a lock, or None for no limit."""
-        timeout: float | None = self._settings["timeout"]
-        return timeout
-
-    def register(self, cls: Class, name: str | None = None) -> Class:
-        """Add a class to the cache's `types`. It returns the class, to serve as a decorator."""
-        self._types.add(cls, name)
-        return cls
-
-    def decr(
-        self, key: Key, delta: int = 1, default: int | None = 0, *, expire: Duration | None = None
-    ) -> int:
-        """Subtract `delta` from a counter, as `incr` adds."""
-        return self.incr(key, -delta, default, expire=expire)
-
-    def setdefault(self, key: Key, default: Any = None) -> Any:
-        """Return the key's value, first storing `default` if it has none, atomically."""
-        with self.transact():
-            return default if self.add(key, default) else self.get(key, default)
-
-    def compare_and_swap(
-        self, key: Key, expected: Any, value: Any, expire: Duration | None = None
-    ) -> bool:
-        """Store `value` if the key's value equals `expected`, and return whether it did.
-
-        A missing key equals nothing. To store only then, use `add`.
-        """
-        with self.transact():
-            current = self.get(key, _MISSING)
-            return (
-                current is not _MISSING
-                and bool(current == expected)
-                and self.set(key, value, expire)
-            )
+    @staticmethod
+    def _package_class() -> type[Cache]:
+        return Cache
 
     def popitem(self) -> tuple[Any, Any]:
         """Remove the oldest entry and return its key and value, atomically."""
@@ -154,16 +106,6 @@ class Cache(Opening, Entries):
                 if key in self:
                     return key, self.pop(key)
         raise KeyError("the cache is empty")
-
-    def reader(self, key: Key) -> BinaryIO:
-        """Return a file that reads the key's stored bytes, without holding them in memory.
-
-        A missing key raises KeyError. If the value is evicted or replaced and its space used
-        again, reading raises RuntimeError. It never gives other bytes.
-        """
-        if (found := self._find(key, True)) is None:
-            raise KeyError(key)
-        return io.BufferedReader(RawValue(found))
 
     def transact(self) -> Transaction[Self]:
         """Return a context manager that makes the caller's use of the cache one transaction.
@@ -197,18 +139,6 @@ class Cache(Opening, Entries):
         absolute = _arguments.absolute(path)
         _arguments.make_parent(absolute)
         self._backup(absolute)
-
-    def _cache_for(self, key: Key) -> Cache:
-        return self
-
-    def _all_caches(self) -> tuple[Cache, ...]:
-        return (self,)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({vars(self).get('_path')!r})"

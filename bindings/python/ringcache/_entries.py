@@ -1,30 +1,72 @@
-"""What `Cache` and `Shards` have in common."""
+"""What `Cache` and `Shards` have in common. The native half sends each key to its own file."""
 
 from __future__ import annotations
 
+import io
 from collections.abc import Callable, ItemsView, Iterable, Iterator, MutableMapping, ValuesView
-from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, overload
+from typing import TYPE_CHECKING, Any, BinaryIO, ParamSpec, TypeVar, overload
 
 from ._arguments import Duration
+from ._native import NativeTransaction
+from ._opening import Opening
 from ._protocols import Decorator, Memoized
+from ._reader import RawValue
 
 if TYPE_CHECKING:
-    from ._cache import Cache
+    from typing_extensions import Self
+
     from ._native import Key
 
 P = ParamSpec("P")
 R = TypeVar("R")
+Class = TypeVar("Class", bound=type)
+
+_MISSING = object()
 
 
-class Entries(MutableMapping[Any, Any]):
+class Entries(Opening, MutableMapping[Any, Any]):
     """A mapping in one file or several, which can memoize."""
 
-    if TYPE_CHECKING:
+    def register(self, cls: Class, name: str | None = None) -> Class:
+        """Add a class to the cache's `types`. It returns the class, to serve as a decorator."""
+        self._types.add(cls, name)
+        return cls
 
-        def _cache_for(self, key: Key) -> Cache: ...
-        def _all_caches(self) -> tuple[Cache, ...]: ...
-        def _forget(self, prefix: bytes, more: int) -> int: ...
-        def _items(self) -> Iterator[tuple[Any, Any]]: ...
+    def decr(
+        self, key: Key, delta: int = 1, default: int | None = 0, *, expire: Duration | None = None
+    ) -> int:
+        """Subtract `delta` from a counter, as `incr` adds."""
+        return self.incr(key, -delta, default, expire=expire)
+
+    def setdefault(self, key: Key, default: Any = None) -> Any:
+        """Return the key's value, first storing `default` if it has none, atomically."""
+        with NativeTransaction.for_key(self, key):
+            return default if self.add(key, default) else self.get(key, default)
+
+    def compare_and_swap(
+        self, key: Key, expected: Any, value: Any, expire: Duration | None = None
+    ) -> bool:
+        """Store `value` if the key's value equals `expected`, and return whether it did.
+
+        A missing key equals nothing. To store only then, use `add`.
+        """
+        with NativeTransaction.for_key(self, key):
+            current = self.get(key, _MISSING)
+            return (
+                current is not _MISSING
+                and bool(current == expected)
+                and self.set(key, value, expire)
+            )
+
+    def reader(self, key: Key) -> BinaryIO:
+        """Return a file that reads the key's stored bytes, without holding them in memory.
+
+        A missing key raises KeyError. If the value is evicted or replaced and its space used
+        again, reading raises RuntimeError. It never gives other bytes.
+        """
+        if (found := self._find(key, True)) is None:
+            raise KeyError(key)
+        return io.BufferedReader(RawValue(found))
 
     def items(self) -> ItemsView[Any, Any]:
         """Return a view of the keys and values, oldest first."""
@@ -92,6 +134,12 @@ class Entries(MutableMapping[Any, Any]):
 
         decorate = decorator(self, expire, stale, name, key, ignore, cache_if)
         return decorate if function is None else decorate(function)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
 
     # A mapping compares by content, which here would read the whole file.
     __eq__ = object.__eq__

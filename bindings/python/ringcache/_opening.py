@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import importlib
-from collections.abc import Callable
 from types import ModuleType
-from typing import Any, ClassVar
+from typing import Any
 
 from . import _arguments
 from ._native import NativeCache
@@ -13,15 +12,29 @@ from ._values import Types
 
 
 class Opening(NativeCache):
-    """A cache that knows the path and options that opened it, and pickles as those."""
+    """The base of `Cache` and `Shards`. It keeps their path and options, and pickles as those."""
 
-    # The package's own `__init__`. Unpickling cannot call a subclass's, which may take anything.
-    _init: ClassVar[Callable[..., None]]
     _OUR_STATE = frozenset({"_path", "_settings", "_types"})
 
     _path: str
     _settings: dict[str, Any]
     _types: Types
+
+    @property
+    def path(self) -> str:
+        """The absolute path of the file, or of the directory of shards."""
+        return self._path
+
+    @property
+    def timeout(self) -> float | None:
+        """The seconds that a call waits for a lock, or None for no limit."""
+        timeout: float | None = self._settings["timeout"]
+        return timeout
+
+    @staticmethod
+    def _package_class() -> type[Opening]:
+        """`Cache` or `Shards`, whichever this class is or derives from."""
+        raise NotImplementedError
 
     def _open_with(self, path: _arguments.Path, settings: dict[str, Any]) -> None:
         if "_path" in vars(self):
@@ -29,12 +42,14 @@ class Opening(NativeCache):
         codec, types = settings["codec"], Types(settings["types"])
         if codec is not None and not (hasattr(codec, "dumps") and hasattr(codec, "loads")):
             raise TypeError("a codec must have `dumps` and `loads`, as the pickle module does")
-        normalize(settings)
+        _normalize(settings)
         # Absolute, because a process that unpickles this may be in another directory.
         absolute = _arguments.absolute(path)
-        if not settings["read_only"]:
+        # Only `Shards` gives a count, and the library makes its directory with the right mode.
+        count = settings.get("count")
+        if count is None and not settings["read_only"]:
             _arguments.make_parent(absolute)
-        self._open(absolute, settings, types.codec(codec))
+        self._open(absolute, count, settings, types.codec(codec))
         self._path, self._settings, self._types = absolute, settings, types
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -49,7 +64,7 @@ class Opening(NativeCache):
         return {name: value for name, value in vars(self).items() if name not in self._OUR_STATE}
 
 
-def normalize(settings: dict[str, Any]) -> None:
+def _normalize(settings: dict[str, Any]) -> None:
     """Turns sizes and durations into plain numbers."""
     _arguments.check_mode(settings["mode"])
     if isinstance(settings["autosync"], bool):
@@ -66,7 +81,8 @@ def _restore(cls: type[Opening], path: str, settings: dict[str, Any]) -> Opening
     settings = {**settings, "reshape": "never"}
     if isinstance(settings["codec"], str):
         settings["codec"] = importlib.import_module(settings["codec"])
-    # This passes over a subclass's `__new__`, as `_init` does its `__init__`.
-    self = super(Opening, cls).__new__(cls)
-    self._init(path, **settings)
+    # A subclass's constructor is passed over, since its arguments may be anything.
+    base = cls._package_class()
+    self = base.__new__(cls)
+    base.__init__(self, path, **settings)  # type: ignore[call-arg]
     return self

@@ -5,11 +5,9 @@ from types import TracebackType
 from typing import TYPE_CHECKING, Generic, TypeVar
 
 from ._native import DeadlockError, NativeTransaction, is_held_by_another, pause_after
+from ._opening import Opening
 
-if TYPE_CHECKING:
-    from ._cache import Cache
-
-C = TypeVar("C", bound="Cache")
+C = TypeVar("C", bound=Opening)
 
 
 class Transaction(NativeTransaction, Generic[C]):

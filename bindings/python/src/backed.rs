@@ -12,7 +12,7 @@ use ringcache::{Error, ErrorKind, Result};
 use crate::Object;
 use crate::codec::key_bytes;
 use crate::error::exception;
-use crate::methods::NativeCache;
+use crate::methods::NativeFile;
 use crate::seconds::{Seconds, duration};
 use crate::store::{NativeStore, check_interruption};
 use crate::wait::{Pace, Patience, Retry};
@@ -74,7 +74,7 @@ impl NativeBacked {
 impl NativeBacked {
     #[new]
     fn new(
-        cache: &Bound<'_, NativeCache>,
+        cache: &Bound<'_, NativeFile>,
         store: &NativeStore,
         mode: &str,
         expire: Option<Seconds>,
@@ -92,7 +92,7 @@ impl NativeBacked {
                 )));
             }
         };
-        let handle = NativeCache::handle(cache)?;
+        let handle = NativeFile::handle(cache)?;
         let patience = handle.patience;
         let backed = Backed::options(mode)
             .ttl(duration(expire))

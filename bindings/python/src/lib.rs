@@ -43,7 +43,7 @@ mod _native {
         error::{CacheFullError, DeadlockError, FormatError, Overtaken, StoreError},
         hooks::install,
         memoize::{Miss, NativeFlight, NativeKeys, Results, Watches},
-        methods::{NativeCache, NativeTransaction, open_shards, route},
+        methods::{NativeCache, NativeFile, NativeTransaction, route},
         store::NativeStore,
         stream::Reader,
         wait::pause_after,

@@ -44,13 +44,28 @@ pub fn stamps(py: Python<'_>, handle: &Handle) -> PyResult<Walk<(Vec<u8>, u64)>>
     walk(py, handle, read, |item| item.stamp)
 }
 
+/// One file's walk after another's.
+fn chained<T: 'static>(
+    cache: &NativeCache,
+    walk_file: impl Fn(&Handle) -> PyResult<Walk<T>>,
+) -> PyResult<Mutex<Walk<T>>> {
+    let walks = cache.handles()?.iter().map(|it| walk_file(it)).collect::<PyResult<Vec<_>>>()?;
+    Ok(Mutex::new(Box::new(walks.into_iter().flatten())))
+}
+
 /// The mutex is never locked: it only makes the iterator `Sync`, as a Python class must be.
 fn next<T>(walk: &mut Mutex<Walk<T>>) -> PyResult<Option<T>> {
     walk.get_mut().ok().and_then(Iterator::next).transpose().map_err(exception)
 }
 
 #[pyclass(module = "ringcache._native")]
-pub struct Keys(pub Mutex<Walk<Vec<u8>>>);
+pub struct Keys(Mutex<Walk<Vec<u8>>>);
+
+impl Keys {
+    pub fn of(py: Python<'_>, cache: &NativeCache) -> PyResult<Self> {
+        chained(cache, |handle| keys(py, handle)).map(Self)
+    }
+}
 
 #[pymethods]
 impl Keys {
@@ -71,9 +86,9 @@ pub struct Items {
 }
 
 impl Items {
-    pub fn of(cache: Bound<'_, NativeCache>, handle: &Handle) -> PyResult<Self> {
+    pub fn of(cache: Bound<'_, NativeCache>) -> PyResult<Self> {
         let read = |entries: Iter| entries.map(|it| it.map(|it| (it.key().to_vec(), it.into())));
-        let entries = walk(cache.py(), handle, read, Item::clone)?.into();
+        let entries = chained(cache.get(), |handle| walk(cache.py(), handle, read, Item::clone))?;
         Ok(Self { entries, cache: cache.unbind() })
     }
 }
@@ -87,6 +102,6 @@ impl Items {
     fn __next__<'py>(this: Bound<'py, Self>) -> PyResult<Option<(Object<'py>, Object<'py>)>> {
         let Some((key, item)) = next(&mut this.borrow_mut().entries)? else { return Ok(None) };
         let (py, cache) = (this.py(), this.borrow().cache.clone_ref(this.py()));
-        Ok(Some((key_object(py, &key), NativeCache::codec(cache.bind(py))?.decode(py, item)?)))
+        Ok(Some((key_object(py, &key), cache.get().codec()?.decode(py, item)?)))
     }
 }

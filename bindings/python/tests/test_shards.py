@@ -1,3 +1,6 @@
+import inspect
+import io
+import os
 import pickle
 import time
 
@@ -24,6 +27,46 @@ def test_shards_act_as_one_mapping_with_summed_figures(shards):
     assert (pickle.loads(pickle.dumps(shards)).incr("n"), shards.pop("n")) == (2, 2)
     shards.clear()
     assert len(shards) == 0
+
+
+def takes_a_key(method):
+    return inspect.isroutine(method) and "key" in inspect.signature(method).parameters
+
+
+def test_shards_have_the_very_calls_on_one_key_that_a_cache_has():
+    public = [name for name in dir(ringcache.Cache) if not name.startswith("_")]
+    names = {name for name in public if takes_a_key(getattr(ringcache.Cache, name))}
+    assert {"get", "incr", "reader"} <= names
+    for name in names:
+        assert getattr(ringcache.Shards, name, None) is getattr(ringcache.Cache, name), name
+
+
+@pytest.mark.parametrize("key", [*"abcd", 7, (1, "b")])
+def test_each_call_on_a_key_goes_to_the_keys_own_shard(shards, key):
+    own = shards.cache_for(key)
+    assert (shards.setdefault(key, 5), shards.add(key, 0), own[key]) == (5, False, 5)
+    assert (shards.decr(key), shards.compare_and_swap(key, 4, 9), own[key]) == (4, True, 9)
+    shards.set_from(key, io.BytesIO(b"streamed"))
+    assert shards.reader(key).read() == own[key] == b"streamed"
+    assert shards.touch(key, 60) and shards.expiry(key) == own.expiry(key)
+    assert key in shards and shards.delete(key) and key not in own
+
+
+def test_shards_join_the_transaction_of_one_shard_and_close_with_it(shards):
+    with pytest.raises(ZeroDivisionError), shards.cache_for("n").transact() as cache:
+        assert (shards.setdefault("n", 1), cache["n"], list(shards)) == (1, 1, ["n"])
+        raise ZeroDivisionError
+    assert len(shards) == 0
+    shards.close()
+    with pytest.raises(ValueError, match="closed"):
+        cache.get("n")
+
+
+def test_a_shard_pickles_alone_with_its_own_size(shards):
+    pickled = pickle.dumps(shards.caches[1])
+    os.remove(shards.caches[1].path)
+    copy = pickle.loads(pickled)
+    assert (copy.path, copy.stats()["capacity"]) == (f"{shards.path}/1-of-4.cache", 1 << 20)
 
 
 def test_processes_that_miss_together_compute_once(shards, fork):

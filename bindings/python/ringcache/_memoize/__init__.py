@@ -19,13 +19,13 @@ from .flight import Loader
 from .keys import Keys
 
 if TYPE_CHECKING:
-    from .._entries import Entries
+    from .._opening import Opening
 
 Function = Callable[..., Any]
 
 
 def decorator(
-    cache: Entries,
+    cache: Opening,
     expire: object,
     stale: object,
     name: str | None,

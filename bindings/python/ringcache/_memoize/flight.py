@@ -25,7 +25,7 @@ from . import naming
 if TYPE_CHECKING:
     import asyncio
 
-    from .._entries import Entries
+    from .._opening import Opening
 
 Arguments = tuple[Any, ...]
 Keywords = dict[str, Any]
@@ -46,7 +46,7 @@ os.register_at_fork(after_in_child=_landings.clear)
 class Loader:
     """Runs one function's calls that miss."""
 
-    cache: Entries
+    cache: Opening
     function: Callable[..., Any]
     expire: float | None
     stale: float | None
@@ -55,10 +55,9 @@ class Loader:
     misses: int = 0
 
     def __post_init__(self) -> None:
-        # Every shard has the same classes and codec.
-        caches = self.cache._all_caches()
-        types = ResultTypes(caches[0]._types, functools.partial(naming.innermost, self.function))
-        self.results = Results(caches, types.codec(caches[0]._settings["codec"]), self.stale)
+        cache = self.cache
+        types = ResultTypes(cache._types, functools.partial(naming.innermost, self.function))
+        self.results = Results(cache, types.codec(cache._settings["codec"]), self.stale)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A worker that is sent the function makes its own codec, and has its own counts."""
@@ -137,7 +136,7 @@ class Flight:
     ) -> None:
         self.loader, self.key, self.inputs = loader, key, inputs
         self.is_refresh, self.can_yield, self.has_landed = is_refresh, can_yield, False
-        self.cache = loader.cache._cache_for(key)
+        self.cache = loader.cache
         self.native = NativeFlight(loader.results, key, is_refresh)
         self.result: Any = _MISSING
         self.outer = _enclosing.get()

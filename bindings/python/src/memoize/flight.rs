@@ -11,7 +11,6 @@ use crate::Object;
 use crate::error::exception;
 use crate::handle::Handle;
 use crate::item::Item;
-use crate::methods::NativeCache;
 use crate::seconds::{Seconds, expiry};
 
 fn checksum(entry: &Entry<'_>) -> u64 {
@@ -54,7 +53,7 @@ impl NativeFlight {
     /// Returns the result, which is stale only if another is refreshing it. Otherwise it returns
     /// `missing`, and may have claimed the key.
     fn poll<'py>(&mut self, missing: Object<'py>) -> PyResult<Object<'py>> {
-        let (py, handle) = (missing.py(), self.handle(missing.py())?);
+        let (py, handle) = (missing.py(), self.handle()?);
         if handle.is_in_transaction(py)? {
             self.role = Role::InTransaction;
             return Ok(missing);
@@ -94,7 +93,7 @@ impl NativeFlight {
 
     /// Stores the result, if the key is claimed. It may be repeated after an error.
     fn land(&mut self, result: &Object<'_>, expire: Option<Seconds>) -> PyResult<()> {
-        let (py, handle) = (result.py(), self.handle(result.py())?);
+        let (py, handle) = (result.py(), self.handle()?);
         let expiry = match (expiry(expire), self.results.get().stale) {
             (Expiry::After(fresh), Some(stale)) => fresh.checked_add(stale).into(),
             (expiry, _) => expiry,
@@ -134,7 +133,7 @@ impl NativeFlight {
 }
 
 impl NativeFlight {
-    fn handle(&self, py: Python<'_>) -> PyResult<Arc<Handle>> {
-        NativeCache::handle(self.results.get().cache_for(&self.key).bind(py))
+    fn handle(&self) -> PyResult<Arc<Handle>> {
+        self.results.get().cache.get().handle_for(&self.key)
     }
 }

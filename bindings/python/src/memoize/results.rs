@@ -8,7 +8,6 @@ use pyo3::exceptions::PyException;
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyTuple};
 use pyo3::{IntoPyObjectExt, PyTraverseError, PyVisit};
-use ringcache::Shards;
 
 use super::{NativeKeys, Watches};
 use crate::Object;
@@ -27,21 +26,13 @@ pub struct Miss {
 
 #[pyclass(frozen, module = "ringcache._native")]
 pub struct Results {
-    /// One cache, or all the shards.
-    caches: Vec<Py<NativeCache>>,
+    pub(super) cache: Py<NativeCache>,
     pub(super) codec: Py<Codec>,
     pub(super) stale: Option<Duration>,
     hits: AtomicU64,
 }
 
 impl Results {
-    pub(super) fn cache_for(&self, key: &[u8]) -> &Py<NativeCache> {
-        match &*self.caches {
-            [only] => only,
-            shards => &shards[Shards::route(key, shards.len())],
-        }
-    }
-
     /// A result is stale for the last stretch of its life in the cache.
     pub(super) fn is_stale(&self, expires_at: Option<SystemTime>) -> bool {
         expires_at.zip(self.stale).is_some_and(|(end, stale)| {
@@ -70,8 +61,8 @@ fn unless_trouble<T>(py: Python<'_>, outcome: PyResult<T>) -> PyResult<Option<T>
 #[pymethods]
 impl Results {
     #[new]
-    fn new(caches: Vec<Py<NativeCache>>, codec: Py<Codec>, stale: Option<Seconds>) -> Self {
-        Self { caches, codec, stale: duration(stale), hits: AtomicU64::new(0) }
+    fn new(cache: Py<NativeCache>, codec: Py<Codec>, stale: Option<Seconds>) -> Self {
+        Self { cache, codec, stale: duration(stale), hits: AtomicU64::new(0) }
     }
 
     #[getter]
@@ -105,8 +96,7 @@ impl Results {
     /// trouble for the call's flight to find.
     fn get<'py>(&self, key: &[u8], inputs: &Bound<'py, Watches>) -> PyResult<Object<'py>> {
         let py = inputs.py();
-        let found =
-            NativeCache::handle(self.cache_for(key).bind(py)).and_then(|it| it.get(py, key));
+        let found = self.cache.get().handle_for(key).and_then(|it| it.get(py, key));
         if let Some(Some(item)) = unless_trouble(py, found)?
             && !self.is_stale(item.expires_at())
             && let Some(result) = self.serve(py, item)?
@@ -118,6 +108,6 @@ impl Results {
 
     fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
         visit.call(&self.codec)?;
-        self.caches.iter().try_for_each(|cache| visit.call(cache))
+        visit.call(&self.cache)
     }
 }

@@ -4,8 +4,9 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use pyo3::prelude::*;
 
-use super::NativeCache;
+use super::{NativeCache, NativeFile};
 use crate::Object;
+use crate::codec::key_bytes;
 use crate::handle::Handle;
 use crate::transaction::Ticket;
 
@@ -21,6 +22,10 @@ pub struct NativeTransaction {
 }
 
 impl NativeTransaction {
+    fn on(handle: Arc<Handle>, cache: Bound<'_, NativeCache>) -> Self {
+        Self { handle, cache: cache.unbind(), entered: Mutex::default() }
+    }
+
     fn entered(&self) -> MutexGuard<'_, Vec<Ticket>> {
         self.entered.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -35,12 +40,14 @@ impl NativeTransaction {
 #[pymethods]
 impl NativeTransaction {
     #[new]
-    fn new(cache: Bound<'_, NativeCache>) -> PyResult<Self> {
-        Ok(Self {
-            handle: NativeCache::handle(&cache)?,
-            cache: cache.unbind(),
-            entered: Mutex::default(),
-        })
+    fn new(cache: Bound<'_, NativeFile>) -> PyResult<Self> {
+        Ok(Self::on(NativeFile::handle(&cache)?, cache.into_super()))
+    }
+
+    /// Returns a transaction on the file that has the key.
+    #[staticmethod]
+    fn for_key(cache: Bound<'_, NativeCache>, key: &Object<'_>) -> PyResult<Self> {
+        Ok(Self::on(cache.get().handle_for(&key_bytes(key)?)?, cache))
     }
 
     /// Enters the block if it need not wait, and otherwise raises TimeoutError or DeadlockError.

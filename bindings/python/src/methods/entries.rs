@@ -6,21 +6,30 @@ use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict, PyList, PyString, PyTuple};
 use ringcache::Value;
 
-use super::NativeCache;
+use super::{NativeCache, NativeFile};
 use crate::Object;
 use crate::codec::{self, key_bytes};
 use crate::interpreter::call;
 use crate::item::Item;
 use crate::seconds::{Seconds, expiry, unix_time};
 use crate::stream::{self, Reader};
-use crate::walk::{self, Items, Keys};
+use crate::walk::{Items, Keys};
 
-type This<'py> = Bound<'py, NativeCache>;
+impl NativeCache {
+    #[inline]
+    fn find<'py>(&self, key: &Object<'py>) -> PyResult<Option<Object<'py>>> {
+        let (py, key) = (key.py(), key_bytes(key)?);
+        let item = self.handle_for(&key)?.get(py, &key)?;
+        item.map(|item| self.codec()?.decode(py, item)).transpose()
+    }
 
-#[inline]
-fn find<'py>(this: &This<'py>, key: &Object<'py>) -> PyResult<Option<Object<'py>>> {
-    let item = NativeCache::handle(this)?.get(key.py(), &key_bytes(key)?)?;
-    item.map(|item| NativeCache::codec(this)?.decode(key.py(), item)).transpose()
+    fn remove_where(
+        &self,
+        py: Python<'_>,
+        is_chosen: impl Fn(&[u8]) -> bool + Sync,
+    ) -> PyResult<u64> {
+        self.handles()?.iter().map(|handle| handle.remove_where(py, &is_chosen)).sum()
+    }
 }
 
 fn missing(key: &Object<'_>) -> PyErr {
@@ -37,66 +46,63 @@ impl NativeCache {
     /// Return the key's value, or `default` if it has none. It never waits for a writer.
     #[pyo3(signature = (key, default=None))]
     fn get<'py>(
-        this: &Bound<'py, Self>,
+        &self,
         key: &Object<'py>,
         default: Option<Object<'py>>,
     ) -> PyResult<Option<Object<'py>>> {
-        Ok(find(this, key)?.or(default))
+        Ok(self.find(key)?.or(default))
     }
 
     /// Store a value, for `expire` seconds if that is given, and return True.
     #[pyo3(signature = (key, value, expire=None))]
-    fn set(
-        this: &Bound<'_, Self>,
-        key: &Object<'_>,
-        value: &Object<'_>,
-        expire: Option<Seconds>,
-    ) -> PyResult<bool> {
-        let value = Self::codec(this)?.encode(value, expiry(expire))?;
-        Self::handle(this)?.put(key.py(), &key_bytes(key)?, value).map(|()| true)
+    fn set(&self, key: &Object<'_>, value: &Object<'_>, expire: Option<Seconds>) -> PyResult<bool> {
+        let value = self.codec()?.encode(value, expiry(expire))?;
+        let (py, key) = (key.py(), key_bytes(key)?);
+        self.handle_for(&key)?.put(py, &key, value).map(|()| true)
     }
 
     /// Store a value unless the key has one, and return whether it was stored.
     #[pyo3(signature = (key, value, expire=None))]
-    fn add(
-        this: &Bound<'_, Self>,
-        key: &Object<'_>,
-        value: &Object<'_>,
-        expire: Option<Seconds>,
-    ) -> PyResult<bool> {
-        let value = Self::codec(this)?.encode(value, expiry(expire))?;
-        Self::handle(this)?.add(key.py(), &key_bytes(key)?, value)
+    fn add(&self, key: &Object<'_>, value: &Object<'_>, expire: Option<Seconds>) -> PyResult<bool> {
+        let value = self.codec()?.encode(value, expiry(expire))?;
+        let (py, key) = (key.py(), key_bytes(key)?);
+        self.handle_for(&key)?.add(py, &key, value)
     }
 
     /// Remove the key, and return whether it had a value.
-    fn delete(this: &Bound<'_, Self>, key: &Object<'_>) -> PyResult<bool> {
-        Self::handle(this)?.remove(key.py(), &key_bytes(key)?)
+    fn delete(&self, key: &Object<'_>) -> PyResult<bool> {
+        let (py, key) = (key.py(), key_bytes(key)?);
+        self.handle_for(&key)?.remove(py, &key)
     }
 
     /// Remove the key and return its value, or `default`. Only one caller gets a given value.
     #[pyo3(signature = (key, default=None))]
     fn pop<'py>(
-        this: &Bound<'py, Self>,
+        &self,
         key: &Object<'py>,
         default: Option<Object<'py>>,
     ) -> PyResult<Option<Object<'py>>> {
-        Self::handle(this)?.atomically(key.py(), || {
-            let value = find(this, key)?;
-            Self::delete(this, key).map(|_| value.or(default))
+        let (py, name) = (key.py(), key_bytes(key)?);
+        let handle = self.handle_for(&name)?;
+        handle.atomically(py, || {
+            let value = self.find(key)?;
+            handle.remove(py, &name).map(|_| value.or(default))
         })
     }
 
     /// Make the key expire in `expire` seconds, or never. Return whether it had a value.
     #[pyo3(signature = (key, expire=None))]
-    fn touch(this: &Bound<'_, Self>, key: &Object<'_>, expire: Option<Seconds>) -> PyResult<bool> {
-        Self::handle(this)?.touch(key.py(), &key_bytes(key)?, expiry(expire))
+    fn touch(&self, key: &Object<'_>, expire: Option<Seconds>) -> PyResult<bool> {
+        let (py, key) = (key.py(), key_bytes(key)?);
+        self.handle_for(&key)?.touch(py, &key, expiry(expire))
     }
 
     /// Return when the key expires, as `time.time` counts, or None if it never does.
     ///
     /// A missing key raises KeyError.
-    fn expiry(this: &Bound<'_, Self>, key: &Object<'_>) -> PyResult<Option<f64>> {
-        let found = Self::handle(this)?.expiry(key.py(), &key_bytes(key)?)?;
+    fn expiry(&self, key: &Object<'_>) -> PyResult<Option<f64>> {
+        let (py, name) = (key.py(), key_bytes(key)?);
+        let found = self.handle_for(&name)?.expiry(py, &name)?;
         Ok(found.ok_or_else(|| missing(key))?.map(unix_time))
     }
 
@@ -107,13 +113,14 @@ impl NativeCache {
     #[pyo3(signature = (key, delta=1, default=Some(0), *, expire=None))]
     #[pyo3(text_signature = "($self, key, delta=1, default=0, *, expire=None)")]
     fn incr(
-        this: &Bound<'_, Self>,
+        &self,
         key: &Object<'_>,
         delta: i64,
         default: Option<i64>,
         expire: Option<Seconds>,
     ) -> PyResult<i64> {
-        let (py, handle, name) = (key.py(), Self::handle(this)?, key_bytes(key)?);
+        let (py, name) = (key.py(), key_bytes(key)?);
+        let handle = self.handle_for(&name)?;
         handle.atomically(py, || {
             let fresh = || default.map(|start| codec::counter(start, expiry(expire)));
             let current = handle.get(py, &name)?.or_else(fresh);
@@ -123,19 +130,91 @@ impl NativeCache {
     }
 
     /// Return a dict of those keys that have a value. Each get is atomic, but not the batch.
-    fn get_many<'py>(this: &Bound<'py, Self>, keys: &Object<'py>) -> PyResult<Object<'py>> {
+    fn get_many<'py>(&self, keys: &Object<'py>) -> PyResult<Object<'py>> {
         if keys.is_instance_of::<PyString>() || keys.is_instance_of::<PyBytes>() {
             return Err(PyTypeError::new_err("get_many takes several keys; for one, use get"));
         }
         let found = PyList::empty(keys.py());
         for key in to_list(keys)? {
-            if let Some(value) = find(this, &key)? {
+            if let Some(value) = self.find(&key)? {
                 found.append((key, value))?;
             }
         }
         call(&keys.py().get_type::<PyDict>(), (found,))
     }
 
+    /// Remove the keys that start with a str or bytes, and count them. It walks the whole cache.
+    fn remove_prefix(&self, prefix: &Object<'_>) -> PyResult<u64> {
+        if !prefix.is_instance_of::<PyString>() && !prefix.is_instance_of::<PyBytes>() {
+            return Err(PyTypeError::new_err("a prefix must be str or bytes"));
+        }
+        let (py, prefix) = (prefix.py(), key_bytes(prefix)?);
+        self.remove_where(py, |key| key.starts_with(&prefix))
+    }
+
+    /// Store what a binary file holds from its position on, without holding that in memory.
+    #[pyo3(signature = (key, file, expire=None))]
+    fn set_from(
+        &self,
+        key: &Object<'_>,
+        file: &Object<'_>,
+        expire: Option<Seconds>,
+    ) -> PyResult<()> {
+        let (py, key) = (key.py(), key_bytes(key)?);
+        let handle = self.handle_for(&key)?;
+        let (spooled, expiry) = (stream::spool(&handle, &file.getattr("read")?)?, expiry(expire));
+        if handle.is_in_transaction(py)? {
+            let item = Item { bytes: spooled.as_ref().to_vec(), stamp: codec::BYTES, expiry };
+            return handle.put(py, &key, item.into());
+        }
+        handle.slow(py, |cache| cache.put(&key, Value::new(&spooled).expiry(expiry)))
+    }
+
+    /// With `is_use`, it counts as a get.
+    #[pyo3(signature = (key, is_use, /))]
+    fn _find(&self, key: &Object<'_>, is_use: bool) -> PyResult<Option<Reader>> {
+        let (py, key) = (key.py(), key_bytes(key)?);
+        Reader::find(py, &*self.handle_for(&key)?, &key, is_use)
+    }
+
+    /// Removes the keys that are `prefix` and then so many more bytes.
+    fn _forget(&self, py: Python<'_>, prefix: &[u8], more: usize) -> PyResult<u64> {
+        let is_chosen = |key: &[u8]| key.strip_prefix(prefix).is_some_and(|it| it.len() == more);
+        self.remove_where(py, is_chosen)
+    }
+
+    fn _items(this: Bound<'_, Self>) -> PyResult<Items> {
+        Items::of(this)
+    }
+
+    fn __getitem__<'py>(&self, key: &Object<'py>) -> PyResult<Object<'py>> {
+        self.find(key)?.ok_or_else(|| missing(key))
+    }
+
+    fn __setitem__(&self, key: &Object<'_>, value: &Object<'_>) -> PyResult<()> {
+        self.set(key, value, None).map(drop)
+    }
+
+    fn __delitem__(&self, key: &Object<'_>) -> PyResult<()> {
+        if self.delete(key)? { Ok(()) } else { Err(missing(key)) }
+    }
+
+    fn __contains__(&self, key: &Object<'_>) -> PyResult<bool> {
+        let (py, key) = (key.py(), key_bytes(key)?);
+        self.handle_for(&key)?.contains(py, &key)
+    }
+
+    fn __len__(&self, py: Python<'_>) -> PyResult<usize> {
+        self.handles()?.iter().map(|handle| Ok(handle.len(py)? as usize)).sum()
+    }
+
+    fn __iter__(&self, py: Python<'_>) -> PyResult<Keys> {
+        Keys::of(py, self)
+    }
+}
+
+#[pymethods]
+impl NativeFile {
     /// Store a mapping, or pairs of key and value, as one transaction.
     #[pyo3(signature = (items, expire=None))]
     fn set_many(
@@ -151,75 +230,9 @@ impl NativeCache {
         let mut writes = Vec::new();
         for pair in to_list(&pairs)? {
             let (key, value): (Object<'_>, Object<'_>) = pair.extract()?;
-            let item = Self::codec(this)?.encode(&value, expiry(expire))?.into_item();
+            let item = this.as_super().get().codec()?.encode(&value, expiry(expire))?.into_item();
             writes.push((key_bytes(&key)?.into_owned(), Some(item)));
         }
         Self::handle(this)?.put_all(py, writes)
-    }
-
-    /// Remove the keys that start with a str or bytes, and count them. It walks the whole cache.
-    fn remove_prefix(this: &Bound<'_, Self>, prefix: &Object<'_>) -> PyResult<u64> {
-        if !prefix.is_instance_of::<PyString>() && !prefix.is_instance_of::<PyBytes>() {
-            return Err(PyTypeError::new_err("a prefix must be str or bytes"));
-        }
-        let prefix = key_bytes(prefix)?;
-        Self::handle(this)?.remove_where(this.py(), |key| key.starts_with(&prefix))
-    }
-
-    /// Store what a binary file holds from its position on, without holding that in memory.
-    #[pyo3(signature = (key, file, expire=None))]
-    fn set_from(
-        this: &Bound<'_, Self>,
-        key: &Object<'_>,
-        file: &Object<'_>,
-        expire: Option<Seconds>,
-    ) -> PyResult<()> {
-        let (py, handle, key) = (key.py(), Self::handle(this)?, key_bytes(key)?);
-        let (spooled, expiry) = (stream::spool(&handle, &file.getattr("read")?)?, expiry(expire));
-        if handle.is_in_transaction(py)? {
-            let item = Item { bytes: spooled.as_ref().to_vec(), stamp: codec::BYTES, expiry };
-            return handle.put(py, &key, item.into());
-        }
-        handle.slow(py, |cache| cache.put(&key, Value::new(&spooled).expiry(expiry)))
-    }
-
-    /// With `is_use`, it counts as a get.
-    #[pyo3(signature = (key, is_use, /))]
-    fn _find(this: &Bound<'_, Self>, key: &Object<'_>, is_use: bool) -> PyResult<Option<Reader>> {
-        Reader::find(key.py(), &*Self::handle(this)?, &key_bytes(key)?, is_use)
-    }
-
-    /// Removes the keys that are `prefix` and then so many more bytes.
-    fn _forget(this: &Bound<'_, Self>, prefix: &[u8], more: usize) -> PyResult<u64> {
-        let is_chosen = |key: &[u8]| key.strip_prefix(prefix).is_some_and(|it| it.len() == more);
-        Self::handle(this)?.remove_where(this.py(), is_chosen)
-    }
-
-    fn _items(this: &Bound<'_, Self>) -> PyResult<Items> {
-        Items::of(this.clone(), &*Self::handle(this)?)
-    }
-
-    fn __getitem__<'py>(this: &Bound<'py, Self>, key: &Object<'py>) -> PyResult<Object<'py>> {
-        find(this, key)?.ok_or_else(|| missing(key))
-    }
-
-    fn __setitem__(this: &Bound<'_, Self>, key: &Object<'_>, value: &Object<'_>) -> PyResult<()> {
-        Self::set(this, key, value, None).map(drop)
-    }
-
-    fn __delitem__(this: &Bound<'_, Self>, key: &Object<'_>) -> PyResult<()> {
-        Self::delete(this, key)?.then_some(()).ok_or_else(|| missing(key))
-    }
-
-    fn __contains__(this: &Bound<'_, Self>, key: &Object<'_>) -> PyResult<bool> {
-        Self::handle(this)?.contains(key.py(), &key_bytes(key)?)
-    }
-
-    fn __len__(this: &Bound<'_, Self>) -> PyResult<usize> {
-        Self::handle(this)?.len(this.py()).map(|len| len as usize)
-    }
-
-    fn __iter__(this: &Bound<'_, Self>) -> PyResult<Keys> {
-        Ok(Keys(walk::keys(this.py(), &*Self::handle(this)?)?.into()))
     }
 }

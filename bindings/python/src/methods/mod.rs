@@ -1,4 +1,4 @@
-//! The class that Python sees, a group of its methods in each file. Doc comments on those are
+//! The classes that Python sees, a group of their methods in each file. Doc comments on those are
 //! their docstrings.
 
 mod block;
@@ -16,8 +16,8 @@ use pyo3::exceptions::{PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyTuple};
 use pyo3::{PyTraverseError, PyVisit};
-use ringcache::{Autosync, Cache, Options, Reshape, Residence};
-pub use shards::{open_shards, route};
+use ringcache::{Autosync, Cache, Options, Reshape, Residence, Shards};
+pub use shards::route;
 
 use crate::codec::Codec;
 use crate::error::exception;
@@ -25,15 +25,25 @@ use crate::handle::Handle;
 use crate::seconds::{Seconds, duration};
 use crate::wait::{Pace, Patience};
 
-/// The part of `ringcache.Cache` that is written in Rust.
+/// One cache file or several shards, with the calls that `Cache` and `Shards` both have.
 #[pyclass(frozen, subclass, mapping, module = "ringcache._native")]
 #[derive(Default)]
-pub struct NativeCache {
-    /// Each call takes a reference, so closing never unmaps the file under another thread.
-    handle: Mutex<Option<Arc<Handle>>>,
-    /// Set by opening.
-    codec: OnceLock<Py<Codec>>,
+pub struct NativeCache(OnceLock<Opened>);
+
+/// Exactly one cache file, with the calls that `Cache` has and `Shards` lacks.
+#[pyclass(frozen, subclass, mapping, extends = NativeCache, module = "ringcache._native")]
+pub struct NativeFile;
+
+struct Opened {
+    /// One for each file. `Shards` and the `Cache` of a shard have the same slot, so that a
+    /// transaction or a `close` holds for both.
+    slots: Vec<Arc<Slot>>,
+    codec: Py<Codec>,
 }
+
+/// A file's handle, until the file is closed. Each call takes a reference, so closing never unmaps
+/// the file under another thread.
+struct Slot(Mutex<Option<Arc<Handle>>>);
 
 /// The options of `ringcache.Cache`, but for its codec.
 #[derive(FromPyObject)]
@@ -110,23 +120,46 @@ impl Settings {
     }
 }
 
-impl NativeCache {
-    fn slot(&self) -> MutexGuard<'_, Option<Arc<Handle>>> {
-        self.handle.lock().unwrap_or_else(PoisonError::into_inner)
+impl Slot {
+    fn lock(&self) -> MutexGuard<'_, Option<Arc<Handle>>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     #[inline]
-    pub fn codec<'a>(this: &'a Bound<'_, Self>) -> PyResult<&'a Codec> {
-        let codec = this.get().codec.get().map(Py::get);
-        codec.ok_or_else(|| {
+    fn handle(&self) -> PyResult<Arc<Handle>> {
+        self.lock().clone().ok_or_else(|| PyValueError::new_err("the cache is closed"))
+    }
+}
+
+impl NativeCache {
+    #[inline]
+    fn opened(&self) -> PyResult<&Opened> {
+        self.0.get().ok_or_else(|| {
             PyValueError::new_err("the cache is not open; give `super().__init__` its path")
         })
     }
 
+    fn set_opened(&self, opened: Opened) -> PyResult<()> {
+        self.0.set(opened).map_err(|_| PyRuntimeError::new_err("the cache is already open"))
+    }
+
     #[inline]
-    pub fn handle(this: &Bound<'_, Self>) -> PyResult<Arc<Handle>> {
-        Self::codec(this)?;
-        this.get().slot().clone().ok_or_else(|| PyValueError::new_err("the cache is closed"))
+    pub fn codec(&self) -> PyResult<&Codec> {
+        Ok(self.opened()?.codec.get())
+    }
+
+    /// The handle of the file that has the key.
+    #[inline]
+    pub fn handle_for(&self, key: &[u8]) -> PyResult<Arc<Handle>> {
+        match &*self.opened()?.slots {
+            [only] => only.handle(),
+            shards => shards[Shards::route(key, shards.len())].handle(),
+        }
+    }
+
+    /// The handle of each file. There is at least one.
+    pub fn handles(&self) -> PyResult<Vec<Arc<Handle>>> {
+        self.opened()?.slots.iter().map(|slot| slot.handle()).collect()
     }
 }
 
@@ -138,32 +171,59 @@ impl NativeCache {
         Self::default()
     }
 
+    /// Opens one file or, with a `count`, a directory of shards.
     fn _open(
         &self,
         py: Python<'_>,
         path: PathBuf,
+        count: Option<usize>,
         settings: Settings,
         codec: Py<Codec>,
     ) -> PyResult<()> {
         let (options, patience) = (settings.options()?, Patience(duration(settings.timeout)));
-        let cache = patience.retry(py, |pace| {
+        let caches = patience.retry(py, |pace| {
             let timeout = if pace == Pace::Hurried { Duration::ZERO } else { patience.slice() };
-            options.clone().lock_timeout(timeout).open_or_create(&path)
+            let options = options.clone().lock_timeout(timeout);
+            match count {
+                None => Ok(vec![options.open_or_create(&path)?]),
+                Some(count) => Ok(options.open_or_create_shards(&path, count)?.caches().to_vec()),
+            }
         })?;
-        self.codec.set(codec).map_err(|_| PyRuntimeError::new_err("the cache is already open"))?;
-        *self.slot() = Some(Arc::new(Handle::new(&cache, patience, settings.writes_may_sync())));
-        Ok(())
+        let slot_for = |cache: &Cache| {
+            let handle = Handle::new(cache, patience, settings.writes_may_sync());
+            Arc::new(Slot(Mutex::new(Some(Arc::new(handle)))))
+        };
+        self.set_opened(Opened { slots: caches.iter().map(slot_for).collect(), codec })
     }
 
-    /// Let go of the file. Later calls raise ValueError, but closing again is harmless.
-    fn close(this: &Bound<'_, Self>) -> PyResult<()> {
-        let handle = this.get().slot().take();
+    /// Let go of the file or files. Later calls raise ValueError, but closing again is harmless.
+    fn close(&self, py: Python<'_>) {
+        let Some(opened) = self.0.get() else { return };
+        let handles = Vec::from_iter(opened.slots.iter().map(|slot| slot.lock().take()));
         // The last of a handle with autosync syncs.
-        this.py().detach(|| drop(handle));
-        Ok(())
+        py.detach(|| drop(handles));
     }
 
     fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
-        visit.call(self.codec.get())
+        visit.call(self.0.get().map(|opened| &opened.codec))
+    }
+}
+
+impl NativeFile {
+    #[inline]
+    pub fn handle(this: &Bound<'_, Self>) -> PyResult<Arc<Handle>> {
+        this.as_super().get().opened()?.slots[0].handle()
+    }
+}
+
+#[pymethods]
+impl NativeFile {
+    #[new]
+    #[pyo3(signature = (*_arguments, **_keywords))]
+    fn new(
+        _arguments: &Bound<'_, PyTuple>,
+        _keywords: Option<&Bound<'_, PyDict>>,
+    ) -> PyClassInitializer<Self> {
+        PyClassInitializer::from(NativeCache::default()).add_subclass(Self)
     }
 }

@@ -8,14 +8,14 @@ use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 use ringcache::{Cache, Expiry, Value};
 
-use super::NativeCache;
+use super::NativeFile;
 use crate::error::exception;
 use crate::item::Item;
 use crate::seconds::{Seconds, expiry};
 use crate::{Object, stream, walk};
 
 #[pymethods]
-impl NativeCache {
+impl NativeFile {
     /// Stores bytes, or all that a `read` function gives, and returns whether it did.
     ///
     /// If the key has a value, `replaces` must be true, and `keeps_expiry` overrides `expire`.

@@ -1,28 +1,29 @@
-//! What the Python class `Shards` leaves to the library: the directory, and each key's shard.
+//! What the Python class `Shards` needs in order to lend each shard as a `Cache`.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use pyo3::prelude::*;
 use ringcache::Shards;
 
-use super::Settings;
+use super::{NativeCache, NativeFile, Opened};
 use crate::Object;
 use crate::codec::key_bytes;
-use crate::seconds::duration;
-use crate::wait::Patience;
 
-/// Creates the shards if need be, and returns their paths.
-#[pyfunction]
-pub fn open_shards(
-    py: Python<'_>,
-    directory: PathBuf,
-    count: usize,
-    settings: Settings,
-) -> PyResult<Vec<PathBuf>> {
-    let patience = Patience(duration(settings.timeout));
-    let options = settings.options()?.lock_timeout(patience.slice());
-    let shards = patience.retry(py, |_| options.open_or_create_shards(&directory, count))?;
-    Ok(shards.caches().iter().filter_map(|cache| cache.path().map(PathBuf::from)).collect())
+#[pymethods]
+impl NativeFile {
+    /// Becomes one of the files that `shards` has open, and returns that file's path.
+    fn _open_shard(
+        this: &Bound<'_, Self>,
+        shards: &NativeCache,
+        number: usize,
+    ) -> PyResult<Option<PathBuf>> {
+        let Opened { slots, codec } = shards.opened()?;
+        let shard =
+            Opened { slots: vec![Arc::clone(&slots[number])], codec: codec.clone_ref(this.py()) };
+        this.as_super().get().set_opened(shard)?;
+        Ok(Self::handle(this)?.hurried.path().map(PathBuf::from))
+    }
 }
 
 #[pyfunction]

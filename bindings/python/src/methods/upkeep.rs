@@ -6,30 +6,38 @@ use pyo3::prelude::*;
 use pyo3::types::PyDict;
 use ringcache::Cache;
 
-use super::NativeCache;
+use super::{NativeCache, NativeFile};
 use crate::error::exception;
 use crate::stats;
 
 #[pymethods]
 impl NativeCache {
-    /// Remove every entry, as one step, and overwrite their values in the file.
-    fn clear(this: &Bound<'_, Self>) -> PyResult<()> {
-        Self::handle(this)?.slow(this.py(), Cache::clear)
+    /// Remove every entry, and overwrite their values. That is one step for each file.
+    fn clear(&self, py: Python<'_>) -> PyResult<()> {
+        self.handles()?.iter().try_for_each(|handle| handle.slow(py, Cache::clear))
     }
 
-    /// Free the expired entries now, and count them. Eviction would reach them by itself.
-    fn purge_expired(this: &Bound<'_, Self>) -> PyResult<u64> {
-        Self::handle(this)?.slow(this.py(), Cache::purge_expired)
-    }
-
-    /// Return a dict of the cache's sizes and counts, for all processes together.
-    fn stats<'py>(this: &Bound<'py, Self>) -> PyResult<Bound<'py, PyDict>> {
-        stats::to_dict(this.py(), &Self::handle(this)?.quick(this.py(), Cache::stats)?)
+    /// Return a dict of the sizes and counts, for all processes and all shards together.
+    fn stats<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {
+        let handles = self.handles()?;
+        let mut sum = handles[0].quick(py, Cache::stats)?;
+        for handle in &handles[1..] {
+            sum = sum.plus(&handle.quick(py, Cache::stats)?);
+        }
+        stats::to_dict(py, &sum)
     }
 
     /// Make every write so far, by any process, survive a power cut.
-    fn sync(this: &Bound<'_, Self>) -> PyResult<()> {
-        Self::handle(this)?.slow(this.py(), Cache::sync)
+    fn sync(&self, py: Python<'_>) -> PyResult<()> {
+        self.handles()?.iter().try_for_each(|handle| handle.slow(py, Cache::sync))
+    }
+}
+
+#[pymethods]
+impl NativeFile {
+    /// Free the expired entries now, and count them. Eviction would reach them by itself.
+    fn purge_expired(this: &Bound<'_, Self>) -> PyResult<u64> {
+        Self::handle(this)?.slow(this.py(), Cache::purge_expired)
     }
 
     /// Check every checksum, and return a line for each problem, up to a thousand.
