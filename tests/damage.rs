@@ -436,3 +436,22 @@ fn a_grown_file_that_is_cut_short_of_unsynced_growth_keeps_its_synced_entries() 
     assert_eq!(count_grown(&cache), GROWN_KEYS);
     assert_sound(&cache);
 }
+
+#[test]
+fn a_slot_that_has_lost_its_bit_for_several_values_is_visited_once() {
+    use std::os::unix::fs::FileExt;
+
+    const SEVERAL: u64 = 1 << 24;
+    let scratch = Scratch::new();
+    let cache = scratch.create(Cache::options().capacity(4096));
+    cache.put("key", "older").and_then(|()| cache.append("key", "newer")).unwrap();
+
+    let (bytes, file) = (std::fs::read(&scratch.path).unwrap(), cache.inspect(1).unwrap());
+    let slots = (file.index_offset()..file.ring_offset()).step_by(8).map(|offset| {
+        (u64::from_le_bytes(*bytes[offset as usize..].first_chunk().unwrap()), offset)
+    });
+    let (older, offset) = slots.filter(|(slot, _)| slot & SEVERAL != 0).min().unwrap();
+    let file = std::fs::File::options().write(true).open(&scratch.path).unwrap();
+    file.write_all_at(&(older & !SEVERAL).to_le_bytes(), offset).unwrap();
+    assert_eq!(cache.iter().unwrap().take(10).count(), 2);
+}

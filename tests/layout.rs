@@ -5,13 +5,20 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// Each may name only those before it.
-const LEVELS: [&str; 11] = [
-    "types", "error", "format", "sys", "engine", "cache", "backing", "shards", "typed", "disk",
+const LEVELS: [&str; 12] = [
+    "properties",
+    "types",
+    "error",
+    "format",
+    "sys",
+    "engine",
+    "cache",
+    "backing",
+    "shards",
+    "typed",
+    "disk",
     "venti",
 ];
-
-/// A unit test in this file makes its cache through `Cache`.
-const KNOWN_UPWARD_IMPORTS: [&str; 1] = ["engine/index/walk.rs imports Cache"];
 
 fn source_folder() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("src")
@@ -94,7 +101,16 @@ fn no_module_imports_one_above_it() {
             }
         }
     }
-    assert_eq!(found, KNOWN_UPWARD_IMPORTS);
+    assert!(found.is_empty(), "{found:?}");
+}
+
+#[test]
+fn only_the_types_that_own_the_headers_words_name_them() {
+    let source = source_folder();
+    let names_a_word = |file: &PathBuf| fs::read_to_string(file).unwrap().contains("Word::");
+    let files = files_under(&source).into_iter().filter(names_a_word);
+    let folders = files.map(|file| file.parent().unwrap().to_owned());
+    assert_eq!(BTreeSet::from_iter(folders), BTreeSet::from([source.join("engine/header")]));
 }
 
 #[test]

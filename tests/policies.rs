@@ -20,9 +20,10 @@ fn sorted_keys(cache: &Cache) -> String {
 fn play(cache: &Cache, script: &str, value_len: usize) -> String {
     for step in script.chars() {
         let key = step.to_ascii_lowercase().to_string();
-        match step.is_ascii_uppercase() {
-            true => cache.put(key, vec![0; value_len]).unwrap(),
-            false => drop(cache.get(key).unwrap()),
+        if step.is_ascii_uppercase() {
+            cache.put(key, vec![0; value_len]).unwrap()
+        } else {
+            drop(cache.get(key).unwrap())
         }
     }
     sorted_keys(cache)

@@ -18,12 +18,14 @@ static TICKER: ArcSwapOption<(u32, Sender<Waker>)> = ArcSwapOption::const_empty(
 
 pub(super) async fn sleep(pause: Duration) -> io::Result<()> {
     let start = Instant::now();
-    poll_fn(|context| match start.elapsed() >= pause {
-        true => Poll::Ready(Ok(())),
-        false => match wake_soon(context.waker().clone()) {
+    poll_fn(|context| {
+        if start.elapsed() >= pause {
+            return Poll::Ready(Ok(()));
+        }
+        match wake_soon(context.waker().clone()) {
             Ok(()) => Poll::Pending,
             failed => Poll::Ready(failed),
-        },
+        }
     })
     .await
 }

@@ -40,9 +40,10 @@ impl Watched {
     fn enter(&self, key: &[u8]) -> io::Result<()> {
         self.calls.fetch_add(1, SeqCst);
         drop(self.gate.read());
-        match self.broken.load(SeqCst) || key == b"poison" {
-            true => Err(io::Error::other("out of order")),
-            false => Ok(()),
+        if self.broken.load(SeqCst) || key == b"poison" {
+            Err(io::Error::other("out of order"))
+        } else {
+            Ok(())
         }
     }
 

@@ -139,7 +139,7 @@ fn a_deleted_file_that_cannot_be_made_again_goes_on_until_another_can_be_opened(
 
 #[test]
 #[ignore = "needs root"]
-fn a_worker_that_cannot_see_what_follows_its_deleted_file_misses() {
+fn a_worker_that_cannot_see_what_follows_its_deleted_file_says_so() {
     let scratch = Scratch::new();
     let cache = scratch.create(small());
     cache.put("key", "value").unwrap();
@@ -147,9 +147,10 @@ fn a_worker_that_cannot_see_what_follows_its_deleted_file_misses() {
     spawn(|| {
         chroot(scratch.directory.path()).unwrap();
         wait_a_second();
-        assert_eq!((text(&cache, "key"), cache.len().unwrap()), (None, 0));
-        assert_eq!(cache.get_or_insert_with("key", || "loaded").unwrap(), b"loaded");
-        assert!(cache.put("key", "other").unwrap_err().to_string().contains("was deleted"));
+        let is_replaced = |kind: &ErrorKind| matches!(kind, ErrorKind::Replaced(_));
+        refusal(cache.get("key"), is_replaced);
+        refusal(cache.len(), is_replaced);
+        assert!(refusal(cache.put("key", "other"), is_replaced).contains("restart"));
     })
     .join();
 }
@@ -162,9 +163,11 @@ fn such_a_worker_learns_that_the_others_have_left_a_file_that_still_has_a_name()
         let (cache, other) = (scratch.create(small()), Cache::open(&scratch.path).unwrap());
         cache.put("key", "old").unwrap();
         fs::hard_link(&scratch.path, scratch.path.with_extension("old")).unwrap();
-        match is_moved {
-            true => (fs::remove_file(&scratch.path).unwrap(), wait_a_second()).0,
-            false => other.resize(1 << 19, None).unwrap(),
+        if is_moved {
+            fs::remove_file(&scratch.path).unwrap();
+            wait_a_second();
+        } else {
+            other.resize(1 << 19, None).unwrap()
         }
         other.put("key", "new").unwrap();
         spawn(|| {

@@ -459,7 +459,8 @@ impl Outcome<'_> {
         match self.before.policy() {
             Policy::None => largest + slack,
             _ if entries().any(|it| it.dirty) => largest.min(self.longest_movable()) + slack,
-            Policy::Fifo => 0,
+            // Below its limit `fifo` moves entries too.
+            Policy::Fifo if !self.before.ring_grows() => 0,
             _ => largest.min(self.longest_movable()),
         }
     }

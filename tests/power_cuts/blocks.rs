@@ -69,9 +69,10 @@ fn no_cut_of_cache_and_origin_brings_back_an_older_block() {
         forced_write_backs += usize::from(disk::take_synced_files().contains(&origin));
 
         // Long runs with no `write_back` fill the cache with dirty blocks.
-        let flush = match version % 400 > 300 && version % 10 == 0 {
-            true => Some(device.write_back()),
-            false => (random.u8(..20) == 0).then(|| device.sync()),
+        let flush = if version % 400 > 300 && version % 10 == 0 {
+            Some(device.write_back())
+        } else {
+            (random.u8(..20) == 0).then(|| device.sync())
         };
         // Only the last cut comes after the flush has returned.
         let mut cuts = take_cuts();

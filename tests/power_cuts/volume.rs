@@ -80,9 +80,10 @@ pub fn share_with_timers() {
 pub fn with<T>(action: impl FnOnce(&mut Volume) -> T) -> Option<T> {
     let is_timer = TIMERS_PROCESS.load(SeqCst) == std::process::id()
         && std::thread::current().name() == Some("ringcache-sync");
-    let volume = match is_timer {
-        true => FOR_TIMERS.lock().unwrap().clone(),
-        false => VOLUME.with_borrow(Clone::clone),
+    let volume = if is_timer {
+        FOR_TIMERS.lock().unwrap().clone()
+    } else {
+        VOLUME.with_borrow(Clone::clone)
     };
     volume.map(|volume| action(&mut volume.lock().unwrap()))
 }

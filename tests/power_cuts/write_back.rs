@@ -200,12 +200,11 @@ impl Rig {
 
         for _ in 0..self.random.usize(20..100) {
             // A cache that is wholly dirty would start a thread.
-            let op = match self.cache.stats().unwrap().dirty_entries() + 1 < stats.max_entries() {
-                true => *self.random.choice(&mix).unwrap(),
-                false => {
-                    self.store.ledger().refused_key = None;
-                    Op::WriteBack
-                }
+            let op = if self.cache.stats().unwrap().dirty_entries() + 1 < stats.max_entries() {
+                *self.random.choice(&mix).unwrap()
+            } else {
+                self.store.ledger().refused_key = None;
+                Op::WriteBack
             };
             let key = self.random.u8(..keys);
             self.step(op, key, 0.2);

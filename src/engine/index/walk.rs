@@ -239,28 +239,3 @@ impl Visited {
 fn require_mapped(engine: &Engine) -> Result<(), Outdated> {
     if engine.is_mapped() { Ok(()) } else { Err(Outdated) }
 }
-
-#[cfg(test)]
-mod tests {
-    use std::os::unix::fs::FileExt;
-
-    use crate::Cache;
-
-    #[test]
-    fn a_slot_that_has_lost_its_bit_for_several_values_is_visited_once() {
-        const SEVERAL: u64 = 1 << 24;
-        let directory = tempfile::tempdir().unwrap();
-        let path = directory.path().join("test.cache");
-        let cache = Cache::options().capacity(4096).create(&path).unwrap();
-        cache.put("key", "older").and_then(|()| cache.append("key", "newer")).unwrap();
-
-        let (bytes, file) = (std::fs::read(&path).unwrap(), cache.inspect(1).unwrap());
-        let slots = (file.index_offset()..file.ring_offset()).step_by(8).map(|offset| {
-            (u64::from_le_bytes(*bytes[offset as usize..].first_chunk().unwrap()), offset)
-        });
-        let (older, offset) = slots.filter(|(slot, _)| slot & SEVERAL != 0).min().unwrap();
-        let file = std::fs::File::options().write(true).open(&path).unwrap();
-        file.write_all_at(&(older & !SEVERAL).to_le_bytes(), offset).unwrap();
-        assert_eq!(cache.iter().unwrap().take(10).count(), 2);
-    }
-}

@@ -71,7 +71,9 @@ impl KeyValues {
         };
         if header.kind().has_value() {
             after.new = after.new + Tally::one(header.record_len(), header.is_dirty());
-            after.unexpired += u64::from(!has_expired(header));
+            if !has_expired(header) {
+                after.unexpired += 1;
+            }
         }
         Limit::ValuesPerKey.check(after.unexpired, MAX_VALUES_PER_KEY.max(self.unexpired))?;
         Ok(after)

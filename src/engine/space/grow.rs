@@ -101,10 +101,13 @@ impl Writer<'_> {
         let needs_plan = before.is_short_of_slots(demand);
         let compacts = Occupancy::of(self).live <= before.capacity / 2;
         // A plan may yet refuse the commit, which then must have evicted nothing.
-        self.collect_garbage(demand, compacts, !needs_plan && !is_near_limit)?;
+        let may_be_refused = needs_plan || is_near_limit;
+        // A removal must not offer its own entry to the hook, even if that has expired.
+        let is_removal = demand.largest == 0;
+        self.collect_garbage(demand, compacts, !may_be_refused && !is_removal)?;
 
         let (state, occupancy) = (self.state(), self.occupancy_with(demand));
-        let reserve = if needs_plan || is_near_limit {
+        let reserve = if may_be_refused {
             state.reserve(demand)
         } else {
             state.reserve_beside_garbage(demand, occupancy.garbage)

@@ -117,8 +117,6 @@ def take_apart(value: Any, depth: Depth, home: Home) -> list[object]:
     # The function's own cache is the same one wherever the project is moved to.
     if issubclass(kind, NativeCache):
         return ["cache", None if value is home.cache else value.path, value._own_state()]
-    if value is home.cache:
-        return ["cache"]
     if callable(value) and not home.has(value) and naming.has_its_name(value):
         return ["named", objects.name_of(value)]
     if is_marker(value):
