@@ -43,3 +43,18 @@ fn a_key_that_is_renewed_in_time_never_reads_as_missing() {
         assert!(MEANWHILE.take().is_none());
     }
 }
+
+#[test]
+fn removing_expired_entries_from_a_growing_cache_copies_none_of_them() {
+    let cache = volatile(Cache::options());
+    let key = |number: u32| format!("{number:200}");
+    let expiry = SystemTime::now() + Duration::from_millis(300);
+    for number in 0..10_000 {
+        cache.put(key(number), Value::new([0; 100]).expiry(expiry)).unwrap();
+    }
+    eventually(|| SystemTime::now() > expiry);
+    for number in (0..10_000).rev() {
+        cache.remove(key(number)).unwrap();
+    }
+    assert_eq!(cache.stats().unwrap().copied_bytes(), 0);
+}

@@ -1,4 +1,4 @@
-//! HoldNote writers off, to read in place or to do several things as one.
+//! Holding writers off, to read in place or to do several things as one.
 
 use std::fmt;
 use std::ops::Deref;

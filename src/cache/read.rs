@@ -198,10 +198,12 @@ impl Cache {
             let mut deadline = self.deadline();
             loop {
                 let engine = self.settled()?;
+                // Counted first, so that no expired entry can come in after the look for any.
+                let entries = engine.steady_entries();
                 if engine.may_hold_expired() {
                     return self.count_by_walking(&engine);
                 }
-                if let Some(entries) = engine.steady_entries() {
+                if let Some(entries) = entries {
                     return Ok(entries);
                 }
                 deadline.allow_retry()?;

@@ -191,8 +191,9 @@ fn a_mount_of_a_directory_that_has_been_deleted_serves_nothing_stale() {
         fs::remove_dir_all(&outside).unwrap();
         wait_a_second();
         for cache in caches {
-            assert_eq!(text(&cache, "key"), None);
-            assert!(cache.put("key", "lost").unwrap_err().to_string().contains("was deleted"));
+            let is_replaced = |kind: &ErrorKind| matches!(kind, ErrorKind::Replaced(_));
+            crate::common::refusal(cache.get("key"), is_replaced);
+            crate::common::refusal(cache.put("key", "lost"), is_replaced);
         }
     });
 }

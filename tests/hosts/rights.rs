@@ -167,12 +167,12 @@ fn such_a_worker_learns_that_the_others_have_left_a_file_that_still_has_a_name()
             fs::remove_file(&scratch.path).unwrap();
             wait_a_second();
         } else {
-            other.resize(1 << 19, None).unwrap()
+            other.resize(1 << 19, None).unwrap();
         }
         other.put("key", "new").unwrap();
         spawn(|| {
             chroot(scratch.directory.path()).unwrap();
-            assert_eq!(cache.get("key").ok(), is_moved.then_some(None));
+            refusal(cache.get("key"), |kind| matches!(kind, ErrorKind::Replaced(_)));
             assert!(cache.put("key", "lost").is_err());
         })
         .join();

@@ -459,8 +459,7 @@ impl Outcome<'_> {
         match self.before.policy() {
             Policy::None => largest + slack,
             _ if entries().any(|it| it.dirty) => largest.min(self.longest_movable()) + slack,
-            // Below its limit `fifo` moves entries too.
-            Policy::Fifo if !self.before.ring_grows() => 0,
+            Policy::Fifo => 0,
             _ => largest.min(self.longest_movable()),
         }
     }

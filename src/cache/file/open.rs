@@ -71,7 +71,8 @@ impl Options {
     }
 
     /// Opens the cache in a file that is already open. With no path to follow, the handle cannot
-    /// repair it or make it smaller.
+    /// repair it or make it smaller. Once others have left for another file, its calls give
+    /// [`ErrorKind::Replaced`].
     pub fn open_file(&self, file: File) -> Result<Cache> {
         let file = Descriptor::of_caller(file, !self.read_only).context("examine the file")?;
         let engine = self.open_engine_in(Arc::new(file))?;

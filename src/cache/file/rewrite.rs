@@ -209,7 +209,7 @@ impl Cache {
         // A stranger may have moved a file here meanwhile, perhaps to restore a backup.
         if !path.metadata().is_ok_and(|found| old.is_file(&found)) {
             old.announce_change();
-            return Err(Error::replaced("another file has taken the cache's place"));
+            return Err(Error::unsupported("another file has taken the cache's place; try again"));
         }
         if new.last_mapped().layout.end() <= old.layout.end() {
             old.free_in_foreground();

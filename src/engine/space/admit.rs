@@ -97,7 +97,7 @@ impl Writer<'_> {
             if kind == Kind::PutOne {
                 self.values_of(draft.key, hash).after(&draft.header)?;
             }
-            if self.grow_for(&most)? {
+            if self.grow_for(&most, (kind == Kind::Remove).then_some(hash))? {
                 return Ok(());
             }
         }
@@ -144,7 +144,7 @@ impl Writer<'_> {
         replaced: Tally,
     ) -> Result<()> {
         let most = self.most_of(drafts.iter().copied())?;
-        if !self.grow_for(&most)? {
+        if !self.grow_for(&most, None)? {
             let (demand, subject) = (Demand { replaced, ..most }, Subject::Written(hash));
             self.make_room(RoomRequest { demand, subject, ..RoomRequest::default() })?;
         }
@@ -154,7 +154,7 @@ impl Writer<'_> {
     /// Makes room for an entry from another file, which has passed that file's limits.
     pub(in crate::engine) fn admit_copy(&mut self, header: &Header) -> Result<()> {
         let demand = Demand::default().and(header);
-        if !self.grow_for(&demand)? {
+        if !self.grow_for(&demand, None)? {
             self.make_room(RoomRequest { demand, ..RoomRequest::default() })?;
         }
         Ok(())
@@ -174,7 +174,7 @@ impl Writer<'_> {
             if most.added.entries > limit || !self.surely_within_values_per_key(drafts.clone()) {
                 self.play_through(most, drafts.clone(), true, limit)?;
             }
-            if self.grow_for(&most)? {
+            if self.grow_for(&most, None)? {
                 return self.prepare_to_write(most.bytes);
             }
         }

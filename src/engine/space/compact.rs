@@ -26,6 +26,8 @@ pub(super) struct Compaction {
     pub budget: u64,
     /// Otherwise an expired entry is like any other.
     pub evicts_expired: bool,
+    /// A key that is being removed, whose entries are no eviction for the hook or the statistics.
+    pub removed: Option<KeyHash>,
 }
 
 impl TailGoal for Compaction {
@@ -37,11 +39,13 @@ impl TailGoal for Compaction {
     #[inline(always)]
     fn meet(&mut self, writer: &Writer<'_>, oldest: &Live) -> Result<Action> {
         let (len, reason) = (oldest.record.len(), EvictionReason::Expired);
-        if self.evicts_expired
-            && oldest.is_reclaimable()
-            && writer.hook_allows(&oldest.record, reason)
-        {
-            return Ok(Action::Evict(Some(reason)));
+        if self.evicts_expired && oldest.is_reclaimable() {
+            if self.removed == Some(oldest.record.hash) {
+                return Ok(Action::Evict(None));
+            }
+            if writer.hook_allows(&oldest.record, reason) {
+                return Ok(Action::Evict(Some(reason)));
+            }
         }
         let keeps_its_place = writer.policy_for_room() == Policy::Fifo && !oldest.is_dirty();
         if self.budget == 0 || len > writer.free_bytes() || keeps_its_place {
@@ -93,7 +97,8 @@ impl Writer<'_> {
             }
             scan.next().filter(|step| step.end() - step.start() <= LEAST_BUDGET)
         });
-        let mut compaction = Compaction { goal: u64::MAX, budget, evicts_expired: true };
+        let mut compaction =
+            Compaction { goal: u64::MAX, budget, evicts_expired: true, removed: None };
         let _ = self.move_tail(steps, &mut compaction);
 
         let (hint, tail) = (&self.local.hints.scouted, self.header.tail());

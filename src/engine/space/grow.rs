@@ -15,7 +15,7 @@ use super::state::{Demand, LEAD_DIVISOR, State};
 use crate::engine::layout::{PIECE, UNLIMITED};
 use crate::engine::{Engine, Writer, paging};
 use crate::error::{Context, Error, ErrorKind, Limit, Result};
-use crate::format::{Header, SECTION_ALIGN};
+use crate::format::{Header, KeyHash, SECTION_ALIGN};
 use crate::sys::clock;
 use crate::types::Policy;
 
@@ -68,8 +68,9 @@ impl Writer<'_> {
 
     /// Grows the ring and the index as far as a commit calls for. True if the commit then has its
     /// room. Otherwise it needs a plan, which evicts nothing for lack of what could grow.
+    /// `removed` is the key that the commit removes, if that is all that it does.
     #[inline(always)]
-    pub(super) fn grow_for(&mut self, demand: &Demand) -> Result<bool> {
+    pub(super) fn grow_for(&mut self, demand: &Demand, removed: Option<KeyHash>) -> Result<bool> {
         let entries = self.header.entries() + demand.added.entries;
         let is_crowded = entries > self.layout.index.crowded_at() && self.layout.index_can_grow();
         if is_crowded || self.next_index.is_some() {
@@ -89,11 +90,11 @@ impl Writer<'_> {
         if state.free + later.min(lead(&state)) >= wanted_free(&state, demand) {
             return Ok(!state.is_short_of_slots(demand));
         }
-        self.compact_or_grow(demand)
+        self.compact_or_grow(demand, removed)
     }
 
     #[inline(never)]
-    fn compact_or_grow(&mut self, demand: &Demand) -> Result<bool> {
+    fn compact_or_grow(&mut self, demand: &Demand, removed: Option<KeyHash>) -> Result<bool> {
         let (before, limit) = (self.state(), self.layout.limits.most.capacity);
         let wanted = wanted_free(&before, demand);
         // A plan takes over at the limit, and must find its reserve and its lead there.
@@ -102,9 +103,7 @@ impl Writer<'_> {
         let compacts = Occupancy::of(self).live <= before.capacity / 2;
         // A plan may yet refuse the commit, which then must have evicted nothing.
         let may_be_refused = needs_plan || is_near_limit;
-        // A removal must not offer its own entry to the hook, even if that has expired.
-        let is_removal = demand.largest == 0;
-        self.collect_garbage(demand, compacts, !may_be_refused && !is_removal)?;
+        self.collect_garbage(demand, removed, compacts, !may_be_refused)?;
 
         let (state, occupancy) = (self.state(), self.occupancy_with(demand));
         let reserve = if may_be_refused {
@@ -148,7 +147,13 @@ impl Writer<'_> {
     }
 
     /// Takes the tail past garbage, and with `compacts` past live entries too, within a budget.
-    fn collect_garbage(&mut self, demand: &Demand, compacts: bool, evicts: bool) -> Result<()> {
+    fn collect_garbage(
+        &mut self,
+        demand: &Demand,
+        removed: Option<KeyHash>,
+        compacts: bool,
+        evicts: bool,
+    ) -> Result<()> {
         let (state, budget) = (self.state(), demand.budget());
         let wanted = wanted_free(&state, demand) + state.batch_bytes();
         let needed = state.free + state.lacking_for(demand, state.reserve(demand));
@@ -156,6 +161,7 @@ impl Writer<'_> {
             goal: wanted.min(needed + budget),
             budget: if compacts { budget } else { 0 },
             evicts_expired: evicts && self.may_hold_expired(),
+            removed,
         };
         self.compact(self.header.head(), &mut compaction)
     }

@@ -27,13 +27,15 @@ impl Writer<'_> {
     /// Removes those of a key's expired values that lie before `end`.
     pub fn purge(&mut self, key: &[u8], end: Position) -> Result<Purged> {
         let (entries, tail, mut unfinished) = (self.header.entries(), self.header.tail(), false);
-        let mut compaction = Compaction { goal: 0, budget: BUDGET, evicts_expired: true };
+        let mut compaction =
+            Compaction { goal: 0, budget: BUDGET, evicts_expired: true, removed: None };
         let values = self.indexed(key, self.hash(key)).filter(Live::is_reclaimable);
         let records = values.map(|live| live.record).filter(|record| record.position < end);
         for record in Vec::from_iter(records) {
             let removal = Draft::remove(key)?.only(record.header.ordinal());
             let demand = Demand::default().and(&removal.header);
-            if self.free_bytes() < self.room_to_purge(&demand) {
+            let has_room = self.layout.ring_can_grow() && self.grow_for(&demand, None)?;
+            if !has_room && self.free_bytes() < self.room_to_purge(&demand) {
                 self.narrow_largest();
                 compaction.goal = self.room_to_purge(&demand);
                 self.compact(record.end(), &mut compaction)?;
@@ -42,7 +44,7 @@ impl Writer<'_> {
             if record.position < self.header.tail() {
                 continue;
             }
-            if self.free_bytes() < self.room_to_purge(&demand) {
+            if !has_room && self.free_bytes() < self.room_to_purge(&demand) {
                 unfinished = self.header.tail() > tail;
                 break;
             }

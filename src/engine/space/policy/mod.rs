@@ -52,7 +52,7 @@ fn score(engine: &Engine, live: &Live) -> u64 {
         Policy::Lfu => lfu::score(usage),
         Policy::Gdsf => gdsf::score(usage, live.record.len()),
         Policy::Adaptive => adaptive::score(engine, usage, live.record.len()),
-        _ => lru::score(engine, usage),
+        Policy::Lru | Policy::Fifo | Policy::None => lru::score(engine, usage),
     }
 }
 
@@ -63,7 +63,7 @@ fn aged(engine: &Engine, live: &Live, threshold: u64) -> Usage {
     match engine.header.policy() {
         Policy::Lfu => lfu::aged(usage, threshold),
         Policy::Gdsf => gdsf::aged(usage, live.record.len(), threshold),
-        _ => usage,
+        Policy::Lru | Policy::Adaptive | Policy::Fifo | Policy::None => usage,
     }
 }
 
@@ -73,7 +73,7 @@ pub(in crate::engine) fn note_write(writer: &Writer<'_>, len: u64) {
     match writer.header.policy() {
         Policy::Lru if !lru::is_exact(writer) => clock::advance(writer, len, lru::capped),
         Policy::Adaptive => clock::advance(writer, len, adaptive::capped),
-        _ => {}
+        Policy::Lru | Policy::Lfu | Policy::Gdsf | Policy::Fifo | Policy::None => {}
     }
 }
 
@@ -109,7 +109,7 @@ impl Writer<'_> {
             return Ok(());
         }
         if policy == Policy::Adaptive && self.layout.index.cells == 0 {
-            return Err(Error::replaced("another file has taken the cache's place"));
+            return Err(Error::unsupported("another file has taken the cache's place; try again"));
         }
         if policy == Policy::None {
             self.make_room_to_pin_all()?;
