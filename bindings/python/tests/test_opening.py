@@ -86,6 +86,12 @@ def test_subclass_that_opens_nothing_is_told_what_to_do(path):
         WithoutSuper(path).get("k")
 
 
+def test_an_object_is_never_opened_on_a_second_file(cache, path, tmp_path):
+    cache.__init__(path)
+    with pytest.raises(ValueError, match="make another"):
+        cache.__init__(tmp_path / "other")
+
+
 def test_cache_needs_a_path():
     with pytest.raises(TypeError, match="path"):
         ringcache.Cache()

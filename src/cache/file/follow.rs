@@ -165,7 +165,10 @@ impl Cache {
             // There is no file and none can be made, so nobody is using another.
             Err(_) if !path.exists() && !engine.has_been_left() => Ok(None),
             Err(error) if matches!(error.kind(), ErrorKind::Timeout { .. }) => Err(error),
-            Err(error) => Err(Error::replaced(error.kind())),
+            Err(error) => Err(Error::replaced(format_args!(
+                "{}; put that right, and the next call follows",
+                error.kind()
+            ))),
         }
     }
 

@@ -82,7 +82,8 @@ impl Location {
         }
         // The process has given up its right to look, has entered a root where the path is another,
         // or has a mount of a directory that has been deleted.
-        let cure = "this process can no longer see its path; restart the process";
+        let cure =
+            "this process can no longer see its path; restart it, and any parent that forked it";
         Ok(PathState::Unknown { is_left: is_left(), cure })
     }
 }
