@@ -37,10 +37,10 @@ class Opening(NativeCache):
         raise NotImplementedError
 
     def _open_with(self, path: _arguments.Path, settings: dict[str, Any]) -> None:
-        # Python calls `__init__` again when a subclass's `__new__` gives an object that it has kept.
+        # Python calls `__init__` again if a subclass's `__new__` gives an object that it has kept.
         if "_path" in vars(self):
             if self._path != _arguments.absolute(path):
-                raise ValueError(f"this object is for {self._path}; make another for {path}")
+                raise ValueError(f"this object is for {self._path}; make another for {path!r}")
             return
         codec, types = settings["codec"], Types(settings["types"])
         if codec is not None and not (hasattr(codec, "dumps") and hasattr(codec, "loads")):
