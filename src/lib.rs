@@ -80,15 +80,16 @@ pub mod venti;
 
 pub use cache::{
     AsValue, Cache, Claim, Excerpt, ExclusiveGuard, Expiry, Flight, Iter, Options, SharedGuard,
-    Slices, Spooled, Transaction, Value, ValueReader, View, Walk,
+    Slices, Spooled, Transaction, Value, ValueReader, View, Waiter, Walk,
 };
 pub use error::{Error, ErrorKind, Limit, Result};
 pub use shards::Shards;
 #[cfg(feature = "serde")]
 pub use typed::Typed;
 pub use types::{
-    Autosync, Entry, Eviction, EvictionReason, Figure, FigureKind, FigureValue, Inspection,
-    LockHolder, Metadata, Policy, Problem, Report, Reshape, Residence, Span, Stats, Verdict,
+    Activity, Autosync, BusyProcess, Entry, Eviction, EvictionReason, Figure, FigureKind,
+    FigureValue, Inspection, LockHolder, Metadata, Policy, Problem, Report, Reshape, Residence,
+    Span, Stats, Verdict,
 };
 
 /// The most bytes in a key.

@@ -31,6 +31,7 @@ mod write_back;
 
 use std::fmt;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 pub use directory::DirectoryStore;
@@ -40,7 +41,7 @@ pub use redis::RedisStore;
 pub use status::Status;
 pub use store::{Change, Store};
 
-use crate::cache::Cache;
+use crate::cache::{Cache, Waiter};
 use crate::engine::Deadline;
 use crate::error::{Error, Result};
 
@@ -93,6 +94,16 @@ impl Backed {
     /// The key's value, from the cache or else from the store.
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
         self.layer.read_through(key.as_ref())
+    }
+
+    /// The same for a caller that waits in its own way. While another is fetching the key it gives
+    /// `Pending`: sleep for the waiter's [pause](Waiter::next_pause), and call it again.
+    pub fn poll_get(
+        &self,
+        key: impl AsRef<[u8]>,
+        waiter: &mut Waiter,
+    ) -> Result<Poll<Option<Vec<u8>>>> {
+        self.layer.poll_read_through(key.as_ref(), waiter)
     }
 
     /// Stores a value, as the [`Mode`] says.

@@ -1,8 +1,11 @@
-//! Reading through and writing through. Both hold the key's lock while they call the store.
+//! Reading through and writing through. Both are flights of their key while they call the store.
+
+use std::task::Poll;
+use std::thread;
 
 use super::{Change, Layer};
-use crate::cache::{Expiry, LOADER, Value, is_not_storable};
-use crate::engine::{Draft, Parts, StoreAccess};
+use crate::cache::{Expiry, Flight, Loaded, Value, Waiter, is_not_storable};
+use crate::engine::{Draft, StoreAccess};
 use crate::error::{ErrorKind, Result};
 use crate::format::Header;
 
@@ -13,22 +16,39 @@ impl Layer {
     }
 
     pub(super) fn read_through(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        let mut value = Vec::new();
-        if self.cache.get_cached(key, &mut value)? {
-            return Ok(Some(value));
-        }
-        let mut unwritten = None;
-        let fetched = self.cache.load(key, || {
-            // A dirty entry is newer than the store's, even one that a get does not show.
-            if let Some((record, value)) = self.cache.read(|engine| engine.dirty_record(key))? {
-                unwritten = (record.header.expiry() != Header::TOMBSTONE).then_some(value);
-                return Ok(None);
+        let mut waiter = self.cache.waiter();
+        loop {
+            match self.poll_read_through(key, &mut waiter)? {
+                Poll::Ready(value) => return Ok(value),
+                Poll::Pending => thread::sleep(waiter.next_pause().unwrap_or_default()),
             }
-            let expiry = self.expiry();
-            let fetched = self.store.fetch(key).map_err(ErrorKind::Store)?;
-            Ok(fetched.map(|value| Value::new(value).expiry(expiry)))
-        });
-        self.cache.named(|| fetched).map(|fetched| fetched.or(unwritten))
+        }
+    }
+
+    pub(super) fn poll_read_through(
+        &self,
+        key: &[u8],
+        waiter: &mut Waiter,
+    ) -> Result<Poll<Option<Vec<u8>>>> {
+        let mut value = Vec::new();
+        if !waiter.has_met_a_loader() && self.cache.get_cached(key, &mut value)? {
+            return Ok(Poll::Ready(Some(value)));
+        }
+        self.cache.named(|| match self.cache.poll_to_load(key, waiter)? {
+            Flight::Ready(entry) => Ok(Poll::Ready(Some(entry.into_pair().1))),
+            Flight::Claimed(claim) => claim.run(|| self.fetch(key)).map(Poll::Ready),
+            Flight::Loading => Ok(Poll::Pending),
+        })
+    }
+
+    fn fetch(&self, key: &[u8]) -> Result<Loaded<Option<Vec<u8>>, Value<Vec<u8>>>> {
+        // A dirty entry is newer than the store's, even one that a get does not show.
+        if let Some((record, value)) = self.cache.read(|engine| engine.dirty_record(key))? {
+            return Ok(((record.header.expiry() != Header::TOMBSTONE).then_some(value), None));
+        }
+        let expiry = self.expiry();
+        let fetched = self.store.fetch(key).map_err(ErrorKind::Store)?;
+        Ok((fetched.clone(), fetched.map(|value| Value::new(value).expiry(expiry))))
     }
 
     pub(super) fn write_through(&self, change: Change<'_>) -> Result<()> {
@@ -46,37 +66,17 @@ impl Layer {
     fn write_through_clean(&self, change: Change<'_>) -> Result<()> {
         let (key, deadline) = (change.key(), &mut self.cache.deadline());
         Draft::check_key(key)?;
-        let (_store, mut engine) = self.cache.lock_store(StoreAccess::Shared, deadline)?;
-        let key_lock = loop {
-            let key_lock = deadline.wait_for(LOADER, || self.cache.try_lock_key(&engine, key))?;
-            // A stranger may have put another file at the path, where the key's lock is another.
-            let began = self.cache.write_key(key, |writer, hash| {
-                if writer.identity != engine.identity {
-                    return Ok(false);
-                }
-                writer.uncache(key, hash)?;
-                writer.begin_flight(hash)?;
-                Ok(true)
-            })?;
-            if began {
-                break key_lock;
-            }
-            deadline.allow_retry()?;
-            engine = self.cache.engine()?.share();
-        };
-        let _holding = key_lock.holding(&engine);
+        let _store = self.cache.lock_store(StoreAccess::Shared, deadline)?;
+        let mut claim = self.cache.claim_to_write_through(key, deadline)?;
+        let _holding = claim.holding();
         self.cache.sync()?;
 
-        let expiry = self.expiry().to_nanos();
+        let expiry = self.expiry();
         let stored = self.store.write_batch(&[change]).and_then(|()| self.store.sync());
         stored.map_err(ErrorKind::Store)?;
 
-        let cached = self.cache.write_key(key, |writer, hash| match change.value() {
-            Some(value) if writer.may_land(&key_lock, hash)? => {
-                writer.commit_one(&Draft::put(key, Parts::of(value), expiry, 0)?, hash)
-            }
-            _ => Ok(()),
-        });
+        let Some(value) = change.value() else { return Ok(()) };
+        let cached = claim.complete(Value::new(value).expiry(expiry)).map(drop);
         // The store has it. A caller that heard otherwise would write it again, perhaps over a newer.
         cached.or_else(|error| match error.kind() {
             ErrorKind::Timeout { .. } | ErrorKind::Deadlock => Ok(()),

@@ -139,7 +139,7 @@ impl Shared {
         let engine = self.engine.load_full();
         engine.locks().doubt_owner();
         let written = engine.write_ahead();
-        let lock = Lock::acquire(engine, &mut Deadline::after(self.options.timeout))?;
+        let lock = Lock::acquire(engine, &mut Deadline::after(self.options.timeouts.for_locks))?;
         self.sync(&lock.bookkeeper()?).and(written)
     }
 }

@@ -19,7 +19,6 @@ mod iter;
 mod options;
 mod reader;
 mod spool;
-mod ticker;
 mod transaction;
 mod update;
 mod value;
@@ -37,10 +36,12 @@ use durability::Unsynced;
 pub(crate) use file::follow::Current;
 use file::location::Location;
 pub use flight::claim::{Claim, Flight};
-pub(crate) use flight::load::{LOADER, is_not_storable};
+pub(crate) use flight::load::{Loaded, is_not_storable};
+pub use flight::waiter::Waiter;
 pub use guard::{ExclusiveGuard, SharedGuard, View, Walk};
 pub use iter::Iter;
 pub use options::Options;
+use options::Timeouts;
 pub use read::Excerpt;
 pub use reader::ValueReader;
 pub use spool::Spooled;
@@ -61,7 +62,7 @@ use crate::types::Autosync;
 #[derive(Clone)]
 pub struct Cache {
     shared: Arc<Shared>,
-    timeout: Option<Duration>,
+    timeouts: Timeouts,
     pub(crate) autosync: Autosync,
 }
 
@@ -78,8 +79,11 @@ impl Cache {
         let engine = ArcSwap::from_pointee(engine);
         let shared =
             Shared { engine, location, options: options.clone(), unsynced: Unsynced::default() };
-        let cache =
-            Self { shared: Arc::new(shared), timeout: options.timeout, autosync: options.autosync };
+        let cache = Self {
+            shared: Arc::new(shared),
+            timeouts: options.timeouts,
+            autosync: options.autosync,
+        };
         cache.engine()?;
         Ok(cache)
     }
@@ -92,7 +96,7 @@ impl Cache {
     /// A clone with another [lock timeout](Options::lock_timeout).
     #[must_use]
     pub fn with_lock_timeout(&self, timeout: impl Into<Option<Duration>>) -> Self {
-        Self { timeout: timeout.into(), ..self.clone() }
+        Self { timeouts: Timeouts::given(timeout.into()), ..self.clone() }
     }
 
     /// The path, for what outlives a borrow of the handle and must name the file in errors.
@@ -106,7 +110,7 @@ impl Cache {
 
     #[inline]
     pub(crate) fn deadline(&self) -> Deadline {
-        Deadline::after(self.timeout)
+        Deadline::after(self.timeouts.for_locks)
     }
 
     /// Runs `action`, and names the file in its error.

@@ -10,8 +10,6 @@ use crate::types::{Autosync, Eviction, Policy, Reshape, Residence, Verdict};
 #[cfg(doc)]
 use crate::{Cache, ErrorKind};
 
-const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
-
 pub(crate) type MissHook = dyn Fn(&[u8]) -> io::Result<Option<Value<Vec<u8>>>> + Send + Sync;
 
 /// How to create or open a [`Cache`]. Get one from [`Cache::options`].
@@ -37,9 +35,26 @@ pub struct Options {
     pub(crate) read_only: bool,
     pub(crate) allow_network: bool,
     pub(crate) autosync: Autosync,
-    pub(crate) timeout: Option<Duration>,
+    pub(crate) timeouts: Timeouts,
     pub(crate) on_evict: Option<EvictionHook>,
     pub(crate) on_miss: Option<Arc<MissHook>>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Timeouts {
+    pub for_locks: Option<Duration>,
+    pub for_loaders: Option<Duration>,
+}
+
+impl Timeouts {
+    pub const DEFAULT: Self = Self {
+        for_locks: Some(Duration::from_secs(30)),
+        for_loaders: Some(Duration::from_secs(600)),
+    };
+
+    pub fn given(timeout: Option<Duration>) -> Self {
+        Self { for_locks: timeout, for_loaders: timeout }
+    }
 }
 
 impl Default for Options {
@@ -58,7 +73,7 @@ impl Default for Options {
             read_only: false,
             allow_network: false,
             autosync: Autosync::Off,
-            timeout: Some(DEFAULT_TIMEOUT),
+            timeouts: Timeouts::DEFAULT,
             on_evict: None,
             on_miss: None,
         }
@@ -149,9 +164,10 @@ impl Options {
         Self { autosync, ..self }
     }
 
-    /// How long any call waits for a lock, or `None` for no limit. The default is 30 seconds.
+    /// How long any call waits for a lock or for another's loader, or `None` for no limit. The
+    /// default is 30 seconds for a lock, and ten minutes for a loader.
     pub fn lock_timeout(self, timeout: impl Into<Option<Duration>>) -> Self {
-        Self { timeout: timeout.into(), ..self }
+        Self { timeouts: Timeouts::given(timeout.into()), ..self }
     }
 
     /// Shows `hook` each entry before a call on this handle evicts it.

@@ -53,7 +53,8 @@ impl Cache {
     /// Measures the file's inner state, with the ring divided into at most `spans` parts. It reads
     /// every record's header, holds no lock and changes nothing.
     pub fn inspect(&self, spans: usize) -> Result<Inspection> {
-        self.named(|| engine::inspect(&*self.engine()?, spans.clamp(1, 1 << 16)))
+        let path = self.shared.location.absolute();
+        self.named(|| engine::inspect(&*self.engine()?, spans.clamp(1, 1 << 16), path))
     }
 
     /// Moves every entry that can be trusted to a new file of the same size. Writers wait meanwhile.

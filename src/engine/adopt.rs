@@ -78,6 +78,7 @@ impl Engine {
         let mut lock = lock.exclude_readers(deadline)?;
         let mut writer = lock.rebuilder();
         self.forget_allocation();
+        writer.flights().forget_all();
         // The pages of a failed sync are lost until a reboot, which an unknown boot does not prove.
         let Mark { identity, boot, .. } = writer.mark();
         let has_rebooted = boot != 0 && self.boot.is_some_and(|ours| ours != boot);
@@ -100,11 +101,12 @@ impl Engine {
         self.header.free_space().forget_prepared();
     }
 
-    /// Gives disk space to the header, the indexes, and what the ring will take over from them.
+    /// Gives disk space to the header, the tables, and what the ring will take over from them.
     pub(super) fn allocate_tables(&self) -> Result<()> {
         let (layout, header) = (&self.layout, Extent { offset: FileOffset(0), len: HEADER_LEN });
         let tables = [layout.index].into_iter().chain(layout.next_index).map(|it| it.extent());
-        let mut parts = [header].into_iter().chain(tables).chain(layout.unused.iter().copied());
+        let others = layout.flight_tables.iter().chain(&layout.unused).copied();
+        let mut parts = [header].into_iter().chain(tables).chain(others);
         parts.try_for_each(|part| self.allocate(part, layout.end()))
     }
 

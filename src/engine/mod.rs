@@ -36,7 +36,7 @@ pub(crate) use index::read::{Found, has_expired};
 pub(crate) use index::values::ValueInRing;
 pub(crate) use index::walk::Cursor;
 pub(crate) use locks::copier::CopierLock;
-pub(crate) use locks::flight::KeyLock;
+pub(crate) use locks::flight::{Seat, Takeoff};
 pub(crate) use locks::frozen::{Frozen, SharedLock};
 pub(crate) use locks::held::{Bookkeeper, EntryLock, EvictionHook, Writer};
 #[cfg(feature = "disk")]
@@ -69,6 +69,7 @@ pub(crate) struct Engine {
     /// These two are `None` unless the file has one and is writable.
     next_index: Option<index::buckets::Index>,
     history: Option<Words>,
+    flight_tables: Vec<Words>,
     access: Access,
     file_system: FileSystem,
     boot: Option<u128>,

@@ -124,7 +124,7 @@ impl Engine {
         let opened = file.get().context("use the file")?;
         let file_system = host::file_system(&opened).context("examine the file system")?;
         let paging = (residence, file_system);
-        let Sections { ring, index, next_index, history } =
+        let Sections { ring, index, next_index, history, flight_tables } =
             Sections::map(&opened, &layout, superblock.seed, writable, paging, None)?;
         fork::watch().context("install fork handlers")?;
         let locks = writable.then(|| LockFile::of(&file, true)).transpose();
@@ -152,6 +152,7 @@ impl Engine {
             index,
             next_index,
             history,
+            flight_tables,
             access,
             file_system,
             residence,

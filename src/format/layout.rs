@@ -150,13 +150,24 @@ pub(crate) struct Layout {
     pub next_index: Option<Table>,
     /// Where earlier indexes were. The ring takes these before it makes the file longer.
     pub unused: Vec<Extent>,
+    /// The tables for the flights that the header's has had no room for.
+    pub flight_tables: Vec<Extent>,
 }
 
 impl Layout {
     pub(super) fn first(limits: Limits, capacity: u64, index: Table) -> Self {
         let ring = Extent { offset: index.extent().end(), len: ring_len_for(capacity) };
-        let (ring, unused) = (vec![ring], Vec::new());
-        Self { sequence: 0, limits, capacity, rotation: 0, ring, index, next_index: None, unused }
+        Self {
+            sequence: 0,
+            limits,
+            capacity,
+            rotation: 0,
+            ring: vec![ring],
+            index,
+            next_index: None,
+            unused: Vec::new(),
+            flight_tables: Vec::new(),
+        }
     }
 
     #[inline]
@@ -255,7 +266,7 @@ impl Layout {
 
     /// Whether a copy in the header has room for all of its extents.
     pub fn is_encodable(&self) -> bool {
-        self.ring.len() + self.unused.len() <= MOST_EXTENTS && self.end().0 <= MAX_FILE_LEN
+        self.listed_extents().count() <= MOST_EXTENTS && self.end().0 <= MAX_FILE_LEN
     }
 
     /// The words of a copy. The first is the hash of the rest.
@@ -275,16 +286,18 @@ impl Layout {
         ];
         words.extend(self.index.to_words());
         words.extend(self.next_index.map_or([0; 3], Table::to_words));
+        words.push(self.flight_tables.len() as u64);
         words.resize(FIXED_WORDS, 0);
-        words.extend(self.ring.iter().chain(&self.unused).map(|extent| extent.to_word()));
+        words.extend(self.listed_extents().map(Extent::to_word));
         words[0] = seal_of(&words);
         words
     }
 
     /// Reads a copy through `word`. `None` unless it is whole and makes sense.
     pub fn decode(word: impl Fn(usize) -> u64) -> Option<Self> {
-        let counts = [word(2), word(3)].map(|count| count.min(MOST_EXTENTS as u64) as usize);
-        let len = FIXED_WORDS + (counts[0] + counts[1]).min(MOST_EXTENTS);
+        let counts =
+            [word(2), word(3), word(16)].map(|count| count.min(MOST_EXTENTS as u64) as usize);
+        let len = FIXED_WORDS + counts.iter().sum::<usize>().min(MOST_EXTENTS);
         let words = Vec::from_iter((0..len).map(word));
         if words[0] != seal_of(&words) {
             return None;
@@ -298,7 +311,8 @@ impl Layout {
             is_entry_limit_unchosen: flags & 1 != 0,
         };
         let extents = |words: &[u64]| words.iter().copied().map(Extent::from_word).collect();
-        let (ring, unused) = words[FIXED_WORDS..].split_at_checked(counts[0])?;
+        let (ring, rest) = words[FIXED_WORDS..].split_at_checked(counts[0])?;
+        let (unused, flight_tables) = rest.split_at_checked(counts[1])?;
         let layout = Self {
             sequence,
             limits: limits.checked().ok()?,
@@ -308,6 +322,7 @@ impl Layout {
             index: table(10)?,
             next_index: table(13),
             unused: extents(unused),
+            flight_tables: extents(flight_tables),
         };
         layout.makes_sense().then_some(layout)
     }
@@ -329,7 +344,12 @@ impl Layout {
 
     fn extents(&self) -> impl Iterator<Item = Extent> {
         let tables = [self.index].into_iter().chain(self.next_index).map(|table| table.extent());
-        self.ring.iter().chain(&self.unused).copied().chain(tables)
+        self.listed_extents().chain(tables)
+    }
+
+    /// Those that end a copy, in its order.
+    fn listed_extents(&self) -> impl Iterator<Item = Extent> {
+        self.ring.iter().chain(&self.unused).chain(&self.flight_tables).copied()
     }
 }
 

@@ -17,6 +17,7 @@ mod record;
 mod slot;
 mod sum;
 mod superblock;
+mod ticket;
 mod word;
 
 pub(crate) use label::{LABEL_LEN, LABEL_OFFSETS, Label};
@@ -30,6 +31,7 @@ pub(crate) use record::{Era, Header, Kind, MAX_HEADER_WORDS, MAX_KEY_LEN, Record
 pub(crate) use slot::{BUCKET_WORDS, KeyHash, SLOTS_PER_BUCKET, Slot, Usage};
 pub(crate) use sum::{value_sum, value_sum_of_pieces};
 pub(crate) use superblock::{SUPERBLOCK_LEN, SUPERBLOCK_OFFSETS, Superblock, VERSION};
+pub(crate) use ticket::{Ending, FlightKind, Ticket, Turn};
 pub(crate) use word::{FLIGHT_SETS, FLIGHT_WAYS, LockByte, STRIPES, Word};
 
 /// Every section starts at a multiple of this, so the file suits any page size up to it.

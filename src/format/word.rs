@@ -53,7 +53,7 @@ impl Word {
     pub const PROTECTED_LIMIT: Self = Self::at(8480);
     /// The ring has disk space up to this position.
     pub const ALLOCATED: Self = Self::at(8488);
-    /// A bit for each set of the flight table that may be in use.
+    /// A bit for each set of the first table of flights, if a key of that set may be in flight.
     pub const FLIGHTS: Self = Self::at(8496);
     /// The head as the latest commit without replay left it.
     pub const LOGGED: Self = Self::at(8504);
@@ -80,6 +80,8 @@ impl Word {
     pub const DISTRUST: Self = Self::at(8608);
     /// The free pages up to this position are in memory. It is a hint.
     pub const BLANKED: Self = Self::at(8616);
+    /// Until this time, in milliseconds, one waiter watches the writer lock for the rest. It is a hint.
+    pub const WATCH: Self = Self::at(8624);
 
     // Statistics.
     pub const REMOVALS: Self = Self::at(8640);
@@ -119,7 +121,10 @@ impl Word {
     /// One more than the position at which the rest of the ring was last all zeros, or zero.
     pub const WIPED: Self = Self::at(8864);
 
-    const FLIGHT_TABLE: Self = Self::at(12288);
+    /// The first table of flights: a key word for each cell, and apart from those two more each.
+    pub const FLIGHT_KEYS: Self = Self::at(12288);
+    pub const FLIGHT_DETAILS: Self = Self::at(36864);
+
     const STRIPE_TABLE: Self = Self::at(16384);
 
     /// Two cache lines, because processors fetch lines in pairs.
@@ -145,10 +150,6 @@ impl Word {
 
     pub const fn plus(self, words: usize) -> Self {
         Self(self.0 + words)
-    }
-
-    pub fn flight(set: usize, way: usize) -> Self {
-        Self::FLIGHT_TABLE.plus(set * FLIGHT_WAYS + way)
     }
 
     pub fn hits(stripe: usize) -> Self {
@@ -183,6 +184,9 @@ impl LockByte {
     /// A read lock here says that the file has been adopted in this boot.
     pub const IN_USE: Self = Self(Self::SHARED.0 - 12);
 
+    /// No byte that is locked lies below this.
+    pub const LOWEST: Self = Self::IN_USE;
+
     /// A writing process holds a write lock here for as long as it lives.
     pub fn owner(id: u32) -> Self {
         Self(Self::SHARED.0 + 1 + u64::from(id))
@@ -192,8 +196,8 @@ impl LockByte {
         (Self::owner(0).0..=Self::owner(u32::MAX).0).contains(&self.0)
     }
 
-    /// The loader of a key holds a write lock here.
-    pub fn key(hash: KeyHash) -> Self {
+    /// A byte of a cache's directory.
+    pub fn beacon(hash: KeyHash) -> Self {
         Self(1 << 61 | hash.0 >> 3)
     }
 }

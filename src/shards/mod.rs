@@ -5,7 +5,7 @@ mod directory;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::cache::{AsValue, Cache, Excerpt, Expiry, Flight, Options, ValueReader};
+use crate::cache::{AsValue, Cache, Excerpt, Expiry, Flight, Options, ValueReader, Waiter};
 use crate::error::{Error, Result};
 use crate::format::KeyHash;
 use crate::types::{Entry, Metadata, Stats};
@@ -141,6 +141,7 @@ impl Shards {
         evict() -> Result<bool>;
         get_or_claim() -> Result<Flight>;
         get_or_claim_if(is_stale: impl Fn(&Entry<'_>) -> bool) -> Result<Flight>;
+        poll_claim(waiter: &mut Waiter, is_stale: impl Fn(&Entry<'_>) -> bool) -> Result<Flight>;
         get_or_insert_with<V: AsValue>(loader: impl FnOnce() -> V) -> Result<Vec<u8>>;
         try_get_or_insert_with<V: AsValue, E: From<Error>>(loader: impl FnOnce() -> Result<V, E>)
             -> Result<Vec<u8>, E>;

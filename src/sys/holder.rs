@@ -1,32 +1,47 @@
-//! Finding the process that holds a lock, so that people can be told. It takes `/proc`.
+//! Finding the processes that hold locks, so that people can be told. It takes `/proc`.
 
 use std::fs;
+use std::ops::RangeInclusive;
 use std::path::Path;
 
 use super::descriptor::{FileId, id_of};
 use super::streams;
 use crate::format::LockByte;
 
-/// The ID, in this namespace, of the process that calls itself `own_pid` and has a write lock on
-/// `byte` of `file`.
-pub(crate) fn find(own_pid: u32, file: FileId, byte: LockByte) -> Option<u32> {
-    let holds = |process: &Path| {
-        names_in(&process.join("fd")).any(|number| {
-            // Locks are read first, since examining an unrelated file may hang on a stalled mount.
-            let locks = text_of(&process.join(format!("fdinfo/{number}")));
-            locks.lines().any(|line| is_lock_on(line, byte))
-                && process
-                    .join(format!("fd/{number}"))
-                    .metadata()
-                    .is_ok_and(|it| id_of(&it) == file)
-        })
+pub(crate) struct Process {
+    /// Its ID in this namespace, and in its own.
+    pub pid: u32,
+    pub own_pid: u32,
+    locked: Vec<RangeInclusive<u64>>,
+}
+
+impl Process {
+    pub fn holds(&self, byte: LockByte) -> bool {
+        self.locked.iter().any(|range| range.contains(&byte.0))
+    }
+}
+
+/// The processes with fcntl locks on `file`, of those that this one may look into.
+pub(crate) fn with_locks_on(file: FileId) -> Vec<Process> {
+    let examine = |pid: u32| {
+        let process = Path::new("/proc").join(pid.to_string());
+        let locks = |descriptor| locks_through(&process, descriptor, file);
+        let locked = Vec::from_iter(names_in(&process.join("fd")).flat_map(locks));
+        if locked.is_empty() {
+            return None;
+        }
+        Some(Process { pid, own_pid: innermost_pid(&process)?, locked })
     };
-    streams::avoiding(|| {
-        names_in(Path::new("/proc")).find(|pid| {
-            let process = Path::new("/proc").join(pid.to_string());
-            innermost_pid(&process) == Some(own_pid) && holds(&process)
-        })
-    })
+    streams::avoiding(|| names_in(Path::new("/proc")).filter_map(examine).collect())
+}
+
+fn locks_through(process: &Path, descriptor: u32, file: FileId) -> Vec<RangeInclusive<u64>> {
+    let details = text_of(&process.join(format!("fdinfo/{descriptor}")));
+    let locked = Vec::from_iter(details.lines().filter_map(range_in));
+    // Locks are read first, since examining an unrelated file may hang on a stalled mount.
+    let may_be_ours = locked.iter().any(|range| *range.start() >= LockByte::LOWEST.0);
+    let found = may_be_ours.then(|| process.join(format!("fd/{descriptor}")).metadata().ok());
+    if found.flatten().is_some_and(|found| id_of(&found) == file) { locked } else { Vec::new() }
 }
 
 fn innermost_pid(process: &Path) -> Option<u32> {
@@ -36,13 +51,10 @@ fn innermost_pid(process: &Path) -> Option<u32> {
 }
 
 /// The line is like `lock: 1: OFDLCK ADVISORY WRITE -1 fe:00:42 FIRST LAST`.
-fn is_lock_on(line: &str, byte: LockByte) -> bool {
+fn range_in(line: &str) -> Option<RangeInclusive<u64>> {
     match Vec::from_iter(line.split_whitespace())[..] {
-        ["lock:", _, _, _, "WRITE", _, _, first, last] => {
-            first.parse().is_ok_and(|first: u64| first <= byte.0)
-                && last.parse().is_ok_and(|last: u64| last >= byte.0)
-        }
-        _ => false,
+        ["lock:", _, _, _, _, _, _, first, last] => Some(first.parse().ok()?..=last.parse().ok()?),
+        _ => None,
     }
 }
 

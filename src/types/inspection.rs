@@ -41,6 +41,7 @@ figures! {
         span_bytes: u64,
     }
     {
+        busy_processes: Vec<BusyProcess>,
         spans: Vec<Span>,
         value_lens: Vec<u64>,
         probe_lens: Vec<u64>,
@@ -48,6 +49,12 @@ figures! {
 }
 
 impl Inspection {
+    /// Those whom others may be waiting for, beside the [holder](Self::lock_holder) of the writer
+    /// lock. A process is listed once for each thing that it does.
+    pub fn busy_processes(&self) -> &[BusyProcess] {
+        &self.busy_processes
+    }
+
     /// The ring from its first byte to its last, in equal parts.
     pub fn spans(&self) -> &[Span] {
         &self.spans
@@ -92,4 +99,34 @@ figures! {
         /// If false, the next writer takes the lock over.
         is_alive: bool,
     }
+}
+
+figures! {
+    /// A process that others may be waiting for.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+    BusyProcess {
+        /// What it is doing.
+        activity: Activity,
+        /// Its process ID in its own namespace. Only a loader's is known without a look into `/proc`.
+        pid: Option<u32>,
+        /// Its process ID in this process's `/proc`. `None` if it cannot be found there, as when it
+        /// is another user's.
+        pid_here: Option<u32>,
+        /// How many keys it is loading.
+        keys: u64,
+    }
+}
+
+/// What a [`BusyProcess`] is doing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Activity {
+    /// It holds a shared guard, for which writers wait.
+    SharedGuard,
+    /// It is copying the cache to a smaller or repaired file, for which other such changes wait.
+    Copy,
+    /// It is writing to a backing store or keeping others from that, and write-back waits.
+    StoreCall,
+    /// It is loading keys or writing them through, and whoever misses one of those waits.
+    Load,
 }

@@ -22,7 +22,7 @@ pub use block_type::BlockType;
 pub use entry::{Entry, Metadata};
 pub(crate) use figures::figures;
 pub use hook::{Eviction, EvictionReason, Verdict};
-pub use inspection::{Inspection, LockHolder, Span};
+pub use inspection::{Activity, BusyProcess, Inspection, LockHolder, Span};
 pub use policy::Policy;
 pub use report::{Problem, Report};
 pub use reshape::Reshape;

@@ -53,6 +53,14 @@ impl Location {
         }
     }
 
+    /// The absolute path as it was at the start, which takes no system call.
+    pub fn absolute(&self) -> Option<&Path> {
+        match self {
+            Self::Named { absolute, .. } => Some(absolute),
+            Self::Unnamed(_) => None,
+        }
+    }
+
     /// The absolute path, unless a change of root has given it another meaning.
     pub fn path(&self) -> Option<&Path> {
         let Self::Named { absolute, landmarks: ids, .. } = self else { return None };

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::cache::{Cache, Current};
-use crate::engine::{Deadline, Engine, EntryLock, KeyLock, Lock, SharedLock};
+use crate::engine::{Deadline, Engine, EntryLock, Lock, SharedLock};
 use crate::engine::{StoreAccess, StoreLock};
 use crate::error::Result;
 
@@ -58,11 +58,6 @@ impl Cache {
             crate::engine::SoleUse::try_acquire(engine, self.shared.location.path())
         });
         taken.map(|(lock, _)| lock)
-    }
-
-    /// Tries for a key's lock in `engine`, which the caller must then see to be current.
-    pub(crate) fn try_lock_key(&self, engine: &Engine, key: &[u8]) -> Result<Option<KeyLock>> {
-        KeyLock::try_acquire(engine, engine.hash(key), self.shared.location.path())
     }
 
     /// Repeats `take` until the lock that it gives is of the file that the path leads to.

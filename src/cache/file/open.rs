@@ -173,7 +173,7 @@ impl Options {
     pub(super) fn open_engine_in(&self, file: Arc<Descriptor>) -> Result<Engine> {
         self.check_file_system(&*file.get().context("use the file")?)?;
         let access = if self.read_only { Access::ReadOnly } else { Access::ReadWrite };
-        Engine::open(file, access, self.residence, &mut Deadline::after(self.timeout))
+        Engine::open(file, access, self.residence, &mut Deadline::after(self.timeouts.for_locks))
     }
 
     pub(super) fn open_or_create_engine(&self, path: &Path) -> Result<Engine> {
@@ -226,9 +226,10 @@ impl Options {
             return Ok(false);
         }
         let locks = LockFile::of(&file, false).context("lock the file")?;
-        let _lock = Deadline::after(self.timeout).wait_for("the creator of the cache", || {
-            locks.try_exclusive(LockByte::COPIER).context("lock the file")
-        })?;
+        let _lock = Deadline::after(self.timeouts.for_locks)
+            .wait_for("the creator of the cache", || {
+                locks.try_exclusive(LockByte::COPIER).context("lock the file")
+            })?;
         let path = &path.canonicalize().context("resolve the path")?;
         let is_still_there =
             || path.metadata().is_ok_and(|it| id_of(&it) == id_of(&metadata) && it.len() == 0);
@@ -262,7 +263,7 @@ impl Options {
         let publish = |old: Option<&Bookkeeper<'_>>| {
             rename(new, path, old).and_then(|()| sync_name(&engine, path))
         };
-        let deadline = &mut Deadline::after(self.timeout);
+        let deadline = &mut Deadline::after(self.timeouts.for_locks);
         loop {
             let old = match self.open_engine(path) {
                 // A file that is no usable cache has no handles to tell.

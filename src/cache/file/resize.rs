@@ -61,7 +61,8 @@ impl Cache {
         // The new file would be of a version that an earlier release cannot follow to.
         let shrinks = |it: &Engine| has_grown(&it.layout) && !it.is_shared_with_version_1();
         if shrinks(self.last_engine().last_mapped()) {
-            let timeout = self.timeout.map_or(SHRINK_TIMEOUT, |it| it.min(SHRINK_TIMEOUT));
+            let timeout =
+                self.timeouts.for_locks.map_or(SHRINK_TIMEOUT, |it| it.min(SHRINK_TIMEOUT));
             let _ = self.with_lock_timeout(timeout).shrink();
         }
     }

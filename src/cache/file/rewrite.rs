@@ -7,7 +7,7 @@ use std::time::Instant;
 use super::publish::{build_beside, rename, require_replaceable, sync_name};
 use crate::cache::Cache;
 use crate::engine::{
-    Copier, CopierLock, Deadline, Engine, EvictionHook, Hold, HoldNote, Lock, StoreAccess, Writer,
+    Copier, CopierLock, Deadline, Engine, EvictionHook, Hold, HoldNote, StoreAccess, Writer,
 };
 use crate::error::{Context, Error, Result};
 use crate::format::Superblock;
@@ -122,7 +122,8 @@ impl Cache {
         let start = Instant::now();
         let ahead = self.copy_ahead(engine, superblock, purpose)?;
         // It is better to wait as long again than to throw the copy away.
-        let deadline = &mut Deadline::after(self.timeout.map(|it| it.max(start.elapsed())));
+        let deadline =
+            &mut Deadline::after(self.timeouts.for_locks.map(|it| it.max(start.elapsed())));
 
         // Calls to a backing store are ordered by locks on this file, so none may outlast it.
         let store = self.lock_store(StoreAccess::Exclusive, deadline)?;
@@ -198,14 +199,13 @@ impl Cache {
         if copier.require_no_lost_write().is_err() && purpose != Purpose::Repair {
             old.require_no_lost_write(old.head())?;
         }
-        let new = Arc::new(copier.finish()?);
+        let mut new = copier.finish()?;
         // The copy may have had to grow, to keep a reserve beside pinned entries.
         let (from, to) = (&old.layout, &new.last_mapped().layout);
         let frees_disk = to.end() < from.end() || old.superblock.is_sparse;
         if purpose == Purpose::Shrink && (to.capacity > from.capacity || !frees_disk) {
             return Ok(None);
         }
-        Lock::acquire(&*new, &mut self.deadline())?.bookkeeper()?.inherit_flights(old);
         // A stranger may have moved a file here meanwhile, perhaps to restore a backup.
         if !path.metadata().is_ok_and(|found| old.is_file(&found)) {
             old.announce_change();
@@ -214,7 +214,8 @@ impl Cache {
         if new.last_mapped().layout.end() <= old.layout.end() {
             old.free_in_foreground();
         }
-        rename(file, path, Some(old)).map(|()| Some(new))
+        old.replace_with(|| new.inherit_flights(old).and_then(|()| rename(file, path, None)))?;
+        Ok(Some(Arc::new(new)))
     }
 
     /// The path with its links followed, which is what a replacement is renamed to.

@@ -2,26 +2,28 @@
 
 use std::future::poll_fn;
 use std::pin::pin;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 use std::{panic, thread};
 
 use super::claim::{Claim, Flight};
-use super::load::{LOADER, is_not_storable};
+use super::timer;
+use super::waiter::LOADER;
+use crate::cache::Cache;
 use crate::cache::value::{self, AsValue, Value};
-use crate::cache::{Cache, ticker};
 use crate::engine::Deadline;
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::types::Entry;
 
-/// A waiter pauses for this part of the time that it has waited, within these bounds.
-const PAUSE_DIVISOR: u32 = 8;
-const PAUSES: [Duration; 2] = [Duration::from_millis(1), Duration::from_millis(50)];
+/// Whether a thread is waiting to store a value. One is enough to get ahead of new shared guards.
+static HAS_LANDER: AtomicBool = AtomicBool::new(false);
 
 impl Cache {
     /// [`get_or_insert_with`](Self::get_or_insert_with) for async code, on any runtime.
     ///
-    /// While another task, thread or process loads the key or holds the writer lock, it yields, for
-    /// up to the lock timeout. Dropping the future at any point is safe. A waiter then takes over,
+    /// While another task, thread or process loads the key or holds the writer lock, it yields.
+    /// Dropping the future at any point is safe. A waiter then takes over,
     /// unless the value is already being stored. Like any call here, it may wait for the disk.
     ///
     /// ```
@@ -41,8 +43,8 @@ impl Cache {
         self.try_get_or_insert_async(key, async { Ok(loader.await) }).await
     }
 
-    /// The same with a loader that can fail. Its error goes to its own caller alone, and a waiting
-    /// one takes over.
+    /// The same with a loader that can fail. Its error goes to its own caller alone, and those
+    /// who were waiting all run their own at once.
     pub async fn try_get_or_insert_async<V: AsValue, E: From<Error>>(
         &self,
         key: impl AsRef<[u8]>,
@@ -60,15 +62,15 @@ impl Cache {
         found: impl FnOnce(Entry<'static>) -> Result<T>,
         loader: impl Future<Output = Result<(T, V), E>>,
     ) -> Result<T, E> {
-        let (hasty, deadline) = (self.with_lock_timeout(Duration::ZERO), &mut self.deadline());
-        if let Some(entry) = self.patiently(deadline, || hasty.get_entry(key)).await? {
+        let (hasty, mut waiter) = (self.with_lock_timeout(Duration::ZERO), self.waiter());
+        if let Some(entry) = self.patiently(|| hasty.get_entry(key)).await? {
             return Ok(found(entry)?);
         }
         let mut claim = loop {
-            match self.patiently(deadline, || hasty.get_or_claim(key)).await? {
+            match self.patiently(|| hasty.poll_to_load(key, &mut waiter)).await? {
                 Flight::Ready(entry) => return Ok(found(entry)?),
                 Flight::Claimed(claim) => break claim,
-                Flight::Loading => self.pause(deadline, LOADER).await?,
+                Flight::Loading => self.sleep(waiter.next_pause().unwrap_or_default()).await?,
             }
         };
         // A loader that needs its own key must hear so, and not wait for itself.
@@ -77,53 +79,77 @@ impl Cache {
             let _holding = held.holding();
             loader.as_mut().poll(context)
         });
-        let (result, value) = polled.await?;
+        let (result, value) = match polled.await {
+            Ok(loaded) => loaded,
+            Err(error) => {
+                claim.fail();
+                return Err(error);
+            }
+        };
         let landed = match claim.land(&value) {
-            Err(error) if matches!(error.kind(), ErrorKind::Timeout { .. }) => {
-                self.land_on_a_thread(claim, value::to_owned(&value)).await
+            Err(error) if is_timeout(&error) => {
+                let (claim, landed) = self.land_when_free(claim, value::to_owned(&value)).await?;
+                return claim.conclude(result, landed);
             }
             landed => landed,
         };
-        match landed {
-            Err(error) if !is_not_storable(&error) => Err(error.into()),
-            _ => Ok(result),
-        }
+        claim.conclude(result, landed)
     }
 
-    /// Only a writer that really waits goes ahead of new shared guards, so retrying would not do.
-    async fn land_on_a_thread(&self, mut claim: Claim, value: Value<Vec<u8>>) -> Result<bool> {
+    /// Stores a value past the holder of a lock. Only a writer that really waits goes ahead of new
+    /// shared guards, so retrying alone would not do.
+    async fn land_when_free(
+        &self,
+        mut claim: Claim,
+        value: Value<Vec<u8>>,
+    ) -> Result<(Claim, Result<bool>)> {
+        let mut deadline = self.deadline();
+        while HAS_LANDER.swap(true, Relaxed) {
+            match claim.land(&value) {
+                Err(error) if is_timeout(&error) => self.pause(&mut deadline, &error).await?,
+                landed => return Ok((claim, landed)),
+            }
+        }
         claim.cache = self.clone();
-        let lander = thread::Builder::new().spawn(move || claim.land(&value));
+        let lander = thread::Builder::new().spawn(move || {
+            let landed = claim.land(&value);
+            HAS_LANDER.store(false, Relaxed);
+            (claim, landed)
+        });
+        if lander.is_err() {
+            HAS_LANDER.store(false, Relaxed);
+        }
         let lander = self.named(|| lander.context("start a thread to store the value"))?;
         let mut endless = Deadline::after(None);
         while !lander.is_finished() {
-            self.pause(&mut endless, LOADER).await?;
+            self.sleep(endless.next_pause(LOADER)?).await?;
         }
-        lander.join().unwrap_or_else(|panic| panic::resume_unwind(panic))
+        Ok(lander.join().unwrap_or_else(|panic| panic::resume_unwind(panic)))
     }
 
-    /// Repeats a call that gives up on a lock at once.
-    async fn patiently<T>(
-        &self,
-        deadline: &mut Deadline,
-        mut call: impl FnMut() -> Result<T>,
-    ) -> Result<T> {
+    /// Repeats a call that gives up on a lock at once, for up to the lock timeout.
+    async fn patiently<T>(&self, mut call: impl FnMut() -> Result<T>) -> Result<T> {
+        let mut deadline = self.deadline();
         loop {
-            let holder = match call() {
-                Ok(done) => return Ok(done),
-                Err(error) => match error.kind() {
-                    ErrorKind::Timeout { holder, .. } => *holder,
-                    _ => return Err(error),
-                },
-            };
-            self.pause(deadline, holder).await?;
+            match call() {
+                Err(error) if is_timeout(&error) => self.pause(&mut deadline, &error).await?,
+                done => return done,
+            }
         }
     }
 
-    async fn pause(&self, deadline: &mut Deadline, holder: &'static str) -> Result<()> {
-        self.named(|| deadline.check(holder))?;
-        let slept =
-            ticker::sleep((deadline.waited() / PAUSE_DIVISOR).clamp(PAUSES[0], PAUSES[1])).await;
+    async fn pause(&self, deadline: &mut Deadline, timeout: &Error) -> Result<()> {
+        let holder =
+            if let ErrorKind::Timeout { holder, .. } = timeout.kind() { holder } else { LOADER };
+        self.sleep(self.named(|| deadline.next_pause(holder))?).await
+    }
+
+    async fn sleep(&self, pause: Duration) -> Result<()> {
+        let slept = timer::sleep(pause).await;
         self.named(|| slept.context("start a thread to wake the task"))
     }
+}
+
+fn is_timeout(error: &Error) -> bool {
+    matches!(error.kind(), ErrorKind::Timeout { .. })
 }

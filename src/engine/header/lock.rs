@@ -5,12 +5,21 @@ use std::time::Duration;
 
 use super::SharedHeader;
 use crate::format::{FileOffset, LockByte, Word};
+use crate::sys::clock;
 use crate::sys::host::{wait_on, wake_one};
 
 /// Beside the owner's number: the holder is only passing through, to take a shared lock.
 const PASSING: u64 = 1 << 32;
 /// Above that, the holder's process ID, only so that people can be told.
 const PID_SHIFT: u32 = 40;
+
+/// How late a watching waiter may be, before another takes its place.
+const WATCH_GRACE_MILLIS: u64 = 20;
+const LONGEST_WATCH_MILLIS: u64 = 1000;
+
+/// The duty of looking at the lock for all who wait.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(in crate::engine) struct Watch(u64);
 
 /// What the lock word holds.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -91,6 +100,44 @@ impl WriterLock<'_> {
     /// Sleeps for at most `pause`, and less if the word is not `seen` or is handed over.
     pub fn sleep(&self, seen: LockState, pause: Duration) {
         wait_on(self.0.atomic(Word::LOCK), seen.0, pause);
+    }
+
+    /// Takes or keeps the watch, for a waiter that will look at the lock again after `pause`.
+    /// `None` if another has it. One who has not come back in time loses it.
+    pub fn watch(&self, ours: Option<Watch>, pause: Duration) -> Option<Watch> {
+        let (seen, now) = (self.0.get(Word::WATCH), clock::coarse_millis());
+        // A time far ahead is of another boot, or of another namespace's clock.
+        let is_kept = (now..now + LONGEST_WATCH_MILLIS).contains(&seen);
+        if is_kept && ours != Some(Watch(seen)) {
+            return None;
+        }
+        let until = now + pause.as_millis() as u64 + WATCH_GRACE_MILLIS;
+        let word = self.0.atomic(Word::WATCH);
+        word.compare_exchange(seen, until, Relaxed, Relaxed).is_ok().then_some(Watch(until))
+    }
+
+    pub fn is_watched(&self) -> bool {
+        self.0.get(Word::WATCH) != 0
+    }
+
+    /// For a waiter that lacks the watch. Sleeps until that is passed to it, or for `pause`.
+    pub fn sleep_in_line(&self, pause: Duration) {
+        let seen = self.0.get(Word::WATCH);
+        if seen != 0 {
+            wait_on(self.0.atomic(Word::WATCH), seen, pause);
+        }
+    }
+
+    /// Gives up the watch, and wakes the waiter that has slept longest to take it.
+    pub fn pass_on(&self, ours: Watch) {
+        if self.0.atomic(Word::WATCH).compare_exchange(ours.0, 0, Relaxed, Relaxed).is_ok() {
+            wake_one(self.0.atomic(Word::WATCH));
+        }
+    }
+
+    /// Keeps a new file from drawing the numbers of the one that it replaces.
+    pub fn draw_owners_after(&self, old: &WriterLock<'_>) {
+        self.0.set(Word::NEXT_OWNER, old.owners_drawn().max(self.owners_drawn()));
     }
 
     /// A number for a new owner, or `None` if the next could be mistaken for another state.

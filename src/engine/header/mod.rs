@@ -36,10 +36,10 @@ use std::sync::atomic::{AtomicU64, fence};
 pub(super) use bounds::Bounds;
 pub(super) use counters::Counters;
 pub(super) use dirty::Dirty;
-pub(super) use flights::Flights;
+pub(super) use flights::{FlightState, Flights};
 pub(super) use free_space::FreeSpace;
 pub(super) use layouts::Layouts;
-pub(super) use lock::{LockState, WriterLock};
+pub(super) use lock::{LockState, Watch, WriterLock};
 pub(super) use log::Log;
 pub(super) use marks::Marks;
 pub(super) use ranking::{Ranking, Sample};
@@ -86,7 +86,6 @@ impl SharedHeader {
         layouts: Layouts,
         free_space: FreeSpace,
         lock: WriterLock,
-        flights: Flights,
         succession: Succession,
         dirty: Dirty,
         ranking: Ranking,

@@ -12,8 +12,10 @@
 //! | `disk` | Lengthening the file, a piece at a time |
 //! | `ring` | Putting more extents into the ring |
 //! | `index` | Filling a larger index, a few records at a time |
+//! | `flights` | Adding a table of flights |
 
 mod disk;
+mod flights;
 mod index;
 mod publish;
 mod remap;

@@ -124,6 +124,7 @@ impl Engine {
             index: self.index.clone(),
             next_index: self.next_index.clone(),
             history: self.history.clone(),
+            flight_tables: self.flight_tables.clone(),
             ..*self
         })
     }
@@ -150,7 +151,7 @@ impl Engine {
     /// The same handle's engine for another layout, which is the file's while `LAYOUT` is `word`.
     pub(super) fn mapped_as(&self, layout: Layout, word: u64) -> Result<Self> {
         let (seed, paging) = (self.superblock.seed, (self.residence, self.file_system));
-        let Sections { ring, index, next_index, history } =
+        let Sections { ring, index, next_index, history, flight_tables } =
             Sections::map(&*self.opened()?, &layout, seed, self.is_writable(), paging, Some(self))?;
         Ok(Self {
             file: Arc::clone(&self.file),
@@ -164,6 +165,7 @@ impl Engine {
             index,
             next_index,
             history,
+            flight_tables,
             ..*self
         })
     }

@@ -20,6 +20,7 @@ pub(in crate::engine) struct Sections {
     pub index: Index,
     pub next_index: Option<Index>,
     pub history: Option<Words>,
+    pub flight_tables: Vec<Words>,
 }
 
 impl Sections {
@@ -68,6 +69,12 @@ impl Sections {
             index: index(layout.index)?,
             next_index: layout.next_index.filter(|_| writable).map(index).transpose()?,
             history: has_history.then(|| words(layout.index.history())).transpose()?,
+            flight_tables: layout
+                .flight_tables
+                .iter()
+                .copied()
+                .map(words)
+                .collect::<Result<_>>()?,
         })
     }
 }

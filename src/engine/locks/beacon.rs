@@ -8,10 +8,9 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use super::wait::{Hold, HoldNote};
-use crate::engine::Engine;
-use crate::error::Result;
+use crate::error::{Context, Result};
 use crate::format::{KeyHash, LockByte};
+use crate::sys::descriptor::is_shortage;
 use crate::sys::file;
 use crate::sys::lock::{ByteLock, LockFile};
 
@@ -23,41 +22,35 @@ pub(super) struct Directory {
 
 pub(super) struct Beacon {
     _lock: ByteLock,
-    byte: LockByte,
-}
-
-impl Beacon {
-    /// Notes that this thread holds it.
-    pub fn holding(&self, engine: &Engine) -> HoldNote {
-        HoldNote::new(engine, Hold::Beacon(self.byte))
-    }
 }
 
 impl Directory {
-    pub fn of(path: &Path) -> io::Result<Self> {
+    /// That of the cache at `path`. Without a path or the right to read it, there are no beacons.
+    pub fn if_readable(path: Option<&Path>) -> Result<Option<Self>> {
+        match path.map(Self::of) {
+            Some(Err(error)) if is_shortage(&error) => Err(error).context("open the directory"),
+            opened => Ok(opened.and_then(Result::ok)),
+        }
+    }
+
+    fn of(path: &Path) -> io::Result<Self> {
         let real = path.is_symlink().then(|| path.canonicalize().ok()).flatten();
         let path = real.as_deref().unwrap_or(path);
         let name = path.file_name().ok_or(io::ErrorKind::InvalidInput)?.as_bytes().into();
         Ok(Self { file: LockFile::of_directory(file::directory_of(path))?, name })
     }
 
-    /// Whether the beacon for `subject` is held. It fails if this thread holds it.
-    pub fn is_lit(&self, engine: &Engine, subject: u64) -> Result<bool> {
-        let byte = self.byte(subject);
-        let is_lit = self.file.is_shared(byte);
-        if is_lit {
-            engine.locks().refuse_if_holding(&[Hold::Beacon(byte)])?;
-        }
-        Ok(is_lit)
+    /// Whether anyone holds the beacon for `subject`.
+    pub fn is_lit(&self, subject: u64) -> bool {
+        self.file.is_shared(self.byte(subject))
     }
 
     pub fn light(self, subject: u64) -> io::Result<Beacon> {
-        let byte = self.byte(subject);
-        let lock = self.file.try_shared(byte)?.ok_or(io::ErrorKind::WouldBlock)?;
-        Ok(Beacon { _lock: lock, byte })
+        let lock = self.file.try_shared(self.byte(subject))?.ok_or(io::ErrorKind::WouldBlock)?;
+        Ok(Beacon { _lock: lock })
     }
 
     fn byte(&self, subject: u64) -> LockByte {
-        LockByte::key(KeyHash::of(&self.name, subject))
+        LockByte::beacon(KeyHash::of(&self.name, subject))
     }
 }

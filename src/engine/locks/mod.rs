@@ -5,6 +5,7 @@ pub(super) mod copier;
 pub(super) mod flight;
 pub(super) mod frozen;
 pub(super) mod held;
+mod holders;
 pub(super) mod owner;
 #[cfg(feature = "disk")]
 pub(super) mod sole;

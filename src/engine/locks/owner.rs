@@ -1,12 +1,15 @@
 //! A handle's fcntl locks, and the one among them that says that the handle is alive.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use arc_swap::ArcSwapOption;
+use once_cell::race::OnceBox;
 
 use super::Locks;
+use super::beacon::{Beacon, Directory};
 use crate::engine::header::LockState;
 use crate::error::{Context, ErrorKind, Result};
 use crate::format::LockByte;
@@ -20,11 +23,26 @@ pub(in crate::engine) struct OwnerCell {
     /// What to put in the lock word, for as long as [`lock::losses`] gives `losses`.
     word: AtomicU64,
     losses: AtomicU32,
-    owner: ArcSwapOption<(u32, ByteLock)>,
+    owner: ArcSwapOption<Owner>,
 }
 
-/// An owner byte that is [fragile](ByteLock::is_fragile), and so serves for one hold of the word.
-pub(super) type OwnerForOneHold = Option<Box<ByteLock>>;
+/// A number that stands for a handle, and the lock that says that the handle is alive.
+pub(super) struct Owner {
+    word: LockState,
+    lock: ByteLock,
+    /// Lit for the first flight, so that the flights stay alive in a file that replaces this one.
+    beacon: OnceBox<Option<Beacon>>,
+}
+
+impl Owner {
+    /// What stands for the owner in the lock word and in a flight.
+    pub fn word(&self) -> LockState {
+        self.word
+    }
+}
+
+/// An owner whose lock is [fragile](ByteLock::is_fragile), and so serves for one hold of the word.
+pub(super) type OwnerForOneHold = Option<Arc<Owner>>;
 
 impl Locks<'_> {
     /// What to put in the lock word.
@@ -46,18 +64,8 @@ impl Locks<'_> {
     #[cold]
     fn claim_owner(&self, is_passing: bool) -> Result<(LockState, OwnerForOneHold)> {
         let (cell, losses) = (&self.0.local.owner, lock::losses());
-        let (id, for_one_hold) = loop {
-            let current = cell.owner.load_full();
-            if let Some((id, _)) = current.as_deref().filter(|(_, lock)| lock.is_held()) {
-                break (*id, None);
-            }
-            let (id, lock) = self.lock_owner_byte()?;
-            if lock.is_fragile() {
-                break (id, Some(Box::new(lock)));
-            }
-            cell.owner.compare_and_swap(&current, Some(Arc::new((id, lock))));
-        };
-        let state = LockState::of_owner(id);
+        let owner = self.owner()?;
+        let (state, for_one_hold) = (owner.word, owner.lock.is_fragile().then_some(owner));
         // Who only passes writes nothing, and leaves the rest to the next that does.
         if !is_passing {
             self.0.local.touched.once_a_second(self.0);
@@ -69,14 +77,50 @@ impl Locks<'_> {
         Ok((state.passing(is_passing), for_one_hold))
     }
 
+    /// Whether this handle is known to have that owner, which spares asking the kernel.
+    pub(super) fn is_this_handle(&self, owner: LockState) -> bool {
+        let cell = &self.0.local.owner;
+        cell.losses.load(Acquire) == lock::losses() && cell.word.load(Relaxed) == owner.0
+    }
+
+    /// The owner for a flight. `path` is the file's.
+    pub(super) fn owner_with_beacon(&self, path: Option<&Path>) -> Result<Arc<Owner>> {
+        let known = self.0.local.owner.owner.load_full();
+        let owner = match known.filter(|owner| self.is_this_handle(owner.word)) {
+            Some(owner) => owner,
+            None => self.owner()?,
+        };
+        owner.beacon.get_or_try_init(|| -> Result<_> {
+            let directory = Directory::if_readable(path)?;
+            Ok(Box::new(directory.and_then(|directory| directory.light(owner.word.0).ok())))
+        })?;
+        Ok(owner)
+    }
+
+    /// This handle's owner, or a new one each time if its lock is fragile.
+    fn owner(&self) -> Result<Arc<Owner>> {
+        let cell = &self.0.local.owner;
+        loop {
+            let current = cell.owner.load_full();
+            if let Some(owner) = current.clone().filter(|owner| owner.lock.is_held()) {
+                return Ok(owner);
+            }
+            let new = Arc::new(self.new_owner()?);
+            if new.lock.is_fragile() {
+                return Ok(new);
+            }
+            cell.owner.compare_and_swap(&current, Some(new));
+        }
+    }
+
     /// Numbers are not reused, so a byte once seen unlocked stays so while a waiter takes over.
-    fn lock_owner_byte(&self) -> Result<(u32, ByteLock)> {
+    fn new_owner(&self) -> Result<Owner> {
         self.file()?;
         for _ in 0..ATTEMPTS {
             if let Some(id) = self.0.header.lock().draw_owner()
                 && let Some(lock) = self.try_exclusive(LockByte::owner(id))?
             {
-                return Ok((id, lock));
+                return Ok(Owner { word: LockState::of_owner(id), lock, beacon: OnceBox::new() });
             }
         }
         Err(ErrorKind::ForeignLock.into())

@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::format::{Identity, LockByte};
 use crate::sys::lock::ByteLock;
 
-/// The beacon's subject, where a loader has its key's hash.
+/// The beacon's subject, where a loader has its owner's word.
 const BEACON: u64 = 2;
 
 pub(crate) struct SoleUse {
@@ -22,8 +22,8 @@ impl SoleUse {
     /// `None` if another has it. The caller must then see that this file is still current.
     pub fn try_acquire(engine: &Engine, path: Option<&Path>) -> Result<Option<Self>> {
         let Some(lock) = engine.locks().try_exclusive(LockByte::SOLE_USE)? else { return Ok(None) };
-        let directory = path.and_then(|path| Directory::of(path).ok());
-        if directory.as_ref().map_or(Ok(false), |it| it.is_lit(engine, BEACON))? {
+        let directory = Directory::if_readable(path)?;
+        if directory.as_ref().is_some_and(|it| it.is_lit(BEACON)) {
             return Ok(None);
         }
         let beacon = directory.and_then(|directory| directory.light(BEACON).ok());

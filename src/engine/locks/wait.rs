@@ -7,15 +7,18 @@ use std::time::{Duration, Instant};
 use super::Locks;
 use crate::engine::Engine;
 use crate::error::{CHANGES, ErrorKind, Result};
-use crate::format::{KeyHash, LockByte};
+use crate::format::Ticket;
 use crate::sys::fork;
 
 const FIRST_PAUSE: Duration = Duration::from_micros(50);
-const LONGEST_PAUSE: Duration = Duration::from_millis(4);
+/// The pauses double up to this, and then keep to a share of the time that has been waited.
+const SHORT_PAUSE: Duration = Duration::from_millis(4);
+const PAUSE_DIVISOR: u32 = 16;
+pub(super) const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 /// Even a caller that will not wait for a lock must get to follow the file.
 const LEAST_FOR_RETRIES: Duration = Duration::from_secs(1);
 
-/// Paces a polling wait. It reads no clock until there is something to wait for.
+/// Paces every polling wait. It reads no clock until there is something to wait for.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Deadline {
     timeout: Option<Duration>,
@@ -33,17 +36,27 @@ impl Deadline {
         self.started.get_or_insert_with(Instant::now).elapsed()
     }
 
-    /// How long to sleep before looking again, or the error if time is up.
-    pub(super) fn next_pause(&mut self, holder: &'static str) -> Result<Duration> {
+    /// What is left of the time, or the error that names whom it was spent on.
+    pub(super) fn time_left(&mut self, holder: &'static str) -> Result<Duration> {
         let waited = self.waited();
-        let pause = waited.clamp(FIRST_PAUSE, LONGEST_PAUSE);
         match self.timeout {
             Some(timeout) if waited >= timeout => {
                 Err(ErrorKind::Timeout { waited: timeout, holder }.into())
             }
-            Some(timeout) => Ok(pause.min(timeout - waited)),
-            None => Ok(pause),
+            Some(timeout) => Ok(timeout - waited),
+            None => Ok(Duration::MAX),
         }
+    }
+
+    /// The pause that is due now, whatever time is left.
+    pub(super) fn coming_pause(&self) -> Duration {
+        let waited = self.started.map_or(Duration::ZERO, |started| started.elapsed());
+        waited.min(SHORT_PAUSE).max(waited / PAUSE_DIVISOR).clamp(FIRST_PAUSE, LONGEST_PAUSE)
+    }
+
+    /// How long to sleep before looking again, or the error if time is up.
+    pub fn next_pause(&mut self, holder: &'static str) -> Result<Duration> {
+        Ok(self.time_left(holder)?.min(self.coming_pause()))
     }
 
     pub fn check(&mut self, holder: &'static str) -> Result<()> {
@@ -87,10 +100,9 @@ impl Deadline {
 pub(crate) enum Hold {
     Exclusive,
     Shared,
-    Key(KeyHash),
     Store,
-    /// A byte of the directory, which is the same hold through every file that takes the name.
-    Beacon(LockByte),
+    /// It is the same hold in every file that takes this one's place.
+    Flight(Ticket),
 }
 
 /// Keyed by file and not by handle, because two handles of one file exclude each other.
@@ -111,7 +123,7 @@ pub(crate) struct HoldNote {
 
 impl Locks<'_> {
     fn note(&self, hold: Hold) -> Note {
-        let file = (!matches!(hold, Hold::Beacon(_))).then(|| self.0.identity.file());
+        let file = (!matches!(hold, Hold::Flight(_))).then(|| self.0.identity.file());
         Note { file, fork_generation: fork::generation(), hold }
     }
 

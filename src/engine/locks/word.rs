@@ -5,8 +5,10 @@
 //! that byte's number into the word. A waiter that finds the holder's byte unlocked knows that
 //! the holder is dead, and takes over. No process ID is involved.
 //!
-//! Waiters poll, so unlocking is one plain store. One that has waited long asks for a handover; the
-//! holder then leaves the word in a state that only a thread that has slept may take.
+//! Unlocking is one plain store, so somebody has to poll. That is one waiter, which has the *watch*.
+//! The rest sleep in line, and the first of them gets the watch once that one is done. A watcher
+//! that has waited long asks for a handover; the holder then leaves the word in a state that only a
+//! thread that has slept may take.
 
 use std::mem::ManuallyDrop;
 use std::ops::Deref;
@@ -14,18 +16,22 @@ use std::time::Duration;
 
 use super::Locks;
 use super::owner::OwnerForOneHold;
-use super::wait::{Deadline, Hold};
+use super::wait::{Deadline, Hold, LONGEST_PAUSE};
 use crate::engine::Engine;
-use crate::engine::header::LockState;
+use crate::engine::header::{LockState, Watch};
 use crate::error::{ErrorKind, Result};
 use crate::format::LockByte;
-use crate::sys::{fork, holder};
-use crate::types::LockHolder;
+use crate::sys::fork;
 
 /// The pauses, in spins, between tries before a waiter sleeps. The first outlast one put. The rest
 /// are long on purpose: a writer that keeps the lock for a run keeps the header's cache lines too.
 const SPINS: [u32; 7] = [24, 24, 32, 256, 512, 1024, 1024];
+/// Only so many of those are tried while others are waiting already.
+const SPINS_IN_A_CROWD: usize = 3;
 const HUNGRY_AFTER: Duration = Duration::from_millis(2);
+/// A watcher polls for this long before it asks, since each handover leaves the lock idle.
+const LEAST_WATCH: Duration = Duration::from_micros(200);
+const HOLDER: &str = "the holder of the writer lock";
 /// Even a caller that will not wait waits this long for a holder that is only passing.
 const PASSING_GRACE: Duration = Duration::from_secs(1);
 
@@ -33,16 +39,6 @@ impl Locks<'_> {
     pub fn is_writer_at_work(&self) -> Result<bool> {
         let state = self.0.live_header().lock().state();
         Ok(state.is_held() && self.is_locked(state.owner())?)
-    }
-
-    pub(in crate::engine) fn holder(&self) -> Result<Option<LockHolder>> {
-        let state = self.0.live_header().lock().state();
-        if !state.is_held() {
-            return Ok(None);
-        }
-        let is_alive = self.is_locked(state.owner())?;
-        let pid_here = holder::find(state.pid(), self.0.identity.file(), state.owner());
-        Ok(Some(LockHolder { pid: state.pid(), pid_here, is_alive }))
     }
 
     #[cold]
@@ -60,18 +56,44 @@ impl Locks<'_> {
     fn contend(&self, ours: LockState, deadline: &mut Deadline) -> Result<bool> {
         self.refuse_if_holding(&[Hold::Exclusive, Hold::Shared])?;
         let word = self.0.header.lock();
-        for spins in SPINS {
+        let tries = if word.is_watched() { SPINS_IN_A_CROWD } else { SPINS.len() };
+        for &spins in &SPINS[..tries] {
             (0..spins).for_each(|_| std::hint::spin_loop());
             if word.state() == LockState::FREE && word.take(LockState::FREE, ours) {
                 return Ok(false);
             }
         }
-        let mut slept = false;
+        let mut watch = None;
+        let holder_died = self.wait_for_word(ours, deadline, &mut watch);
+        if let Some(watch) = watch {
+            word.pass_on(watch);
+        }
+        holder_died
+    }
+
+    fn wait_for_word(
+        &self,
+        ours: LockState,
+        deadline: &mut Deadline,
+        watch: &mut Option<Watch>,
+    ) -> Result<bool> {
+        let word = self.0.header.lock();
+        let (mut watching, mut has_slept) = (Deadline::after(None), false);
         loop {
+            let left = deadline.time_left(HOLDER);
+            // A waiter that was woken to watch must pass that on, even if its own time is up.
+            if left.is_ok() || has_slept {
+                *watch = word.watch(*watch, watching.coming_pause());
+            }
+            if let (None, Ok(left)) = (*watch, &left) {
+                word.sleep_in_line(LONGEST_PAUSE.min(*left));
+                has_slept = true;
+                continue;
+            }
             let seen = word.state();
-            let mut pause = deadline.next_pause("the holder of the writer lock");
+            let mut pause = left.and_then(|left| Ok(left.min(watching.next_pause(HOLDER)?)));
             match seen {
-                LockState::HANDED_OVER if !slept && pause.is_ok() => {}
+                LockState::HANDED_OVER if !has_slept && pause.is_ok() => {}
                 LockState::FREE | LockState::HANDED_OVER if word.take(seen, ours) => {
                     return Ok(false);
                 }
@@ -83,11 +105,11 @@ impl Locks<'_> {
                 _ => {}
             }
             let pause = pause?;
-            if deadline.waited() >= HUNGRY_AFTER {
+            if deadline.waited() >= HUNGRY_AFTER && watching.waited() >= LEAST_WATCH {
                 word.ask_for_handover();
             }
             word.sleep(seen, pause);
-            slept = true;
+            has_slept = true;
         }
     }
 }

@@ -25,7 +25,7 @@ impl Writer<'_> {
         let present = self.indexed(key, hash).map(|live| !has_expired(&live.record.header)).max();
         match present {
             Some(_) => self.commit_one(&Draft::remove(key)?, hash)?,
-            None => drop(self.header.flights().cancel(hash)),
+            None => drop(self.flights().cancel(hash)),
         }
         Ok(present == Some(true))
     }
@@ -63,7 +63,7 @@ impl Writer<'_> {
             return Err(ErrorKind::Vetoed.into());
         }
         if values.is_empty() {
-            self.header.flights().cancel(hash);
+            self.flights().cancel(hash);
         } else {
             self.commit_uncounted(&Draft::remove(key)?, hash)?;
         }

@@ -164,7 +164,7 @@ impl Writer<'_> {
         if kind == Kind::Clean {
             return self.apply_clean(key, record.hash);
         }
-        self.header.flights().cancel(record.hash);
+        self.flights().cancel(record.hash);
         let (mut replaced, mut has_others) = (None, false);
         for old in self.indexed(key, record.hash) {
             let affected = matches!(kind, Kind::Put | Kind::Remove)
@@ -193,7 +193,7 @@ impl Writer<'_> {
     #[cold]
     fn apply_clear(&self, record: &Record) {
         self.header.log().begin_replay();
-        self.header.flights().cancel_all();
+        self.flights().cancel_all();
         self.restart_backfill();
         self.index.clear();
         self.header.journal().restart_from(Tally::default());

@@ -1,5 +1,7 @@
 //! Measuring a file for people to look at. It takes no lock and changes nothing.
 
+use std::path::Path;
+
 use crate::engine::Engine;
 use crate::engine::log::ring::Step;
 use crate::error::Result;
@@ -38,10 +40,12 @@ pub(super) fn scan_unlocked<T>(
     Ok(())
 }
 
-pub(crate) fn inspect(engine: &Engine, spans: usize) -> Result<Inspection> {
+/// `path` is the file's.
+pub(crate) fn inspect(engine: &Engine, spans: usize, path: Option<&Path>) -> Result<Inspection> {
     let (layout, mark, indexed) = (&engine.layout, engine.mark(), engine.header.indexed());
     let (tail, head) = (engine.header.tail(), engine.header.head());
     let span_bytes = layout.ring_len().div_ceil(spans as u64);
+    let (lock_holder, busy_processes) = engine.locks().holders(path)?;
     let mut inspection = Inspection {
         format_version: engine.version(),
         sparse: engine.superblock.is_sparse,
@@ -57,7 +61,8 @@ pub(crate) fn inspect(engine: &Engine, spans: usize) -> Result<Inspection> {
         checkpointed: mark.clean,
         needs_recovery: engine.is_private(),
         pending_records: 0,
-        lock_holder: engine.locks().holder()?,
+        lock_holder,
+        busy_processes,
         shared_guards: engine.locks().is_locked(LockByte::SHARED)?,
         span_bytes,
         spans: vec![Span::default(); layout.ring_len().div_ceil(span_bytes) as usize],

@@ -61,11 +61,11 @@ impl Writer<'_> {
         self.prepare_to_write(removal.header.record_len())?;
         if self.hook_allows(record, EvictionReason::Expired) {
             // The key reads as it did, so a loader that is at work on it may still store.
-            let is_loading = self.header.flights().cancel(record.hash);
+            let is_loading = self.flights().cancel(record.hash);
             self.append(removal, record.hash);
             self.header.counters().count_eviction(EvictionReason::Expired);
             if is_loading {
-                self.begin_flight(record.hash)?;
+                self.flights().uncancel(record.hash);
             }
         }
         Ok(())

@@ -3,7 +3,7 @@ mod picture;
 
 use std::io::{self, Write};
 
-use ringcache::{Inspection, Stats};
+use ringcache::{Activity, BusyProcess, Inspection, Stats};
 use serde_json::{Value, json};
 
 use super::{DONE, Outcome};
@@ -65,6 +65,9 @@ fn figures_of(stats: &Stats, it: &Inspection) -> Vec<Figure> {
 fn write_text(output: &mut Output, figures: &[Figure], inspection: &Inspection) -> io::Result<()> {
     figures::write_table(output, figures)?;
     writeln!(output, "\n{}", describe_lock(inspection))?;
+    for process in inspection.busy_processes() {
+        writeln!(output, "{}", describe_process(process))?;
+    }
     if inspection.pending_records() > 0 {
         writeln!(output, "A committed transaction is pending; `ringcache replay` applies it.")?;
     }
@@ -80,19 +83,49 @@ fn write_text(output: &mut Output, figures: &[Figure], inspection: &Inspection) 
 
 fn describe_lock(inspection: &Inspection) -> String {
     let Some(holder) = inspection.lock_holder() else { return "The writer lock is free.".into() };
-    match (holder.pid(), holder.pid_here()) {
-        (pid, _) if !holder.is_alive() => {
-            format!("Process {pid} died holding the writer lock; the next writer takes it over.")
-        }
-        (pid, Some(here)) if here == pid => format!("Process {pid} holds the writer lock."),
-        (pid, Some(here)) => {
-            format!("Process {here} holds the writer lock. Its own container calls it {pid}.")
-        }
-        (pid, None) => format!(
-            "Process {pid} holds the writer lock, if it is not in another container. To be sure, \
-             inspect as root on the host."
-        ),
+    let pid = holder.pid();
+    if !holder.is_alive() {
+        return format!(
+            "Process {pid} died holding the writer lock; the next writer takes it over."
+        );
     }
+    describe(Some(pid), holder.pid_here(), "holds the writer lock")
+}
+
+fn describe_process(process: &BusyProcess) -> String {
+    let doing = match (process.activity(), process.keys()) {
+        (Activity::SharedGuard, _) => "holds a shared guard".to_owned(),
+        (Activity::Copy, _) => "is copying the cache to a new file".to_owned(),
+        (Activity::StoreCall, _) => "holds the lock for calls to a backing store".to_owned(),
+        (_, 1) => "is loading 1 key".to_owned(),
+        (_, keys) => format!("is loading {keys} keys"),
+    };
+    describe(process.pid(), process.pid_here(), &doing)
+}
+
+fn describe(pid: Option<u32>, pid_here: Option<u32>, doing: &str) -> String {
+    match (pid, pid_here) {
+        (Some(pid), Some(here)) if here != pid => {
+            format!("Process {here} {doing}. Its own container calls it {pid}.")
+        }
+        (_, Some(here)) => format!("Process {here} {doing}."),
+        (Some(pid), None) => format!(
+            "Process {pid} {doing}, if it is not in another container. To be sure, inspect as root \
+             on the host."
+        ),
+        (None, None) => format!("A process {doing}. To see which, inspect as root on the host."),
+    }
+}
+
+fn process_to_json(process: &BusyProcess) -> Value {
+    let activity = match process.activity() {
+        Activity::SharedGuard => "shared_guard",
+        Activity::Copy => "copy",
+        Activity::StoreCall => "store_call",
+        _ => "load",
+    };
+    let (pid, pid_here) = (process.pid(), process.pid_here());
+    json!({"activity": activity, "pid": pid, "pid_here": pid_here, "keys": process.keys()})
 }
 
 fn write_json(output: &mut Output, figures: &[Figure], inspection: &Inspection) -> io::Result<()> {
@@ -106,6 +139,7 @@ fn write_json(output: &mut Output, figures: &[Figure], inspection: &Inspection) 
     if let Some(here) = holder.and_then(|it| it.pid_here().filter(|&here| here != it.pid())) {
         object["lock_holder"]["pid_here"] = here.into();
     }
+    object["busy_processes"] = inspection.busy_processes().iter().map(process_to_json).collect();
     object["values_by_size_bits"] = inspection.value_lens().into();
     object["entries_by_extra_probes"] = inspection.probe_lens().into();
     object["span_bytes"] = inspection.span_bytes().into();

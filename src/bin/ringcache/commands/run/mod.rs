@@ -9,12 +9,12 @@ use std::fs::File;
 use std::os::unix::process::ExitStatusExt;
 use std::path::PathBuf;
 use std::process::{Command, ExitCode, ExitStatus, Stdio};
-use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use std::{env, thread};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use clap::ValueHint;
-use ringcache::{Cache, Claim, Entry, Flight, Value};
+use ringcache::{Cache, Claim, Entry, Flight, Value, Waiter};
 
 use super::{DONE, Outcome};
 use crate::arguments::{Access, CacheFile};
@@ -22,7 +22,6 @@ use crate::{output, units};
 
 /// Shells report a death by signal as this plus the signal's number.
 const SIGNALLED: i32 = 128;
-const PAUSE: Duration = Duration::from_millis(4);
 
 /// Run a command, or repeat its output and exit status from an earlier run
 ///
@@ -35,7 +34,7 @@ const PAUSE: Duration = Duration::from_millis(4);
   ringcache run tools.cache --cwd --mtime Cargo.lock -- cargo tree
   ringcache run tools.cache --stdin -- dot -Tsvg < graph.dot")]
 #[command(mut_arg("timeout", |timeout| {
-    timeout.help("How long to wait for another caller's run [default: as long as it takes]")
+    timeout.help("How long to wait for another caller's run, before running it too [default: 10m]")
 }))]
 pub struct Args {
     /// The cache file [default: ringcache/run.cache in your cache directory]
@@ -102,19 +101,12 @@ pub fn run(args: Args) -> Outcome {
     if let Some(kept) = cache.get_entry(key)?.filter(|kept| !is_unfit(kept)) {
         return job.repeat(&kept, input);
     }
-    let start = Instant::now();
+    let mut waiter = args.access.timeout.map_or_else(Waiter::default, Waiter::new);
     loop {
-        match cache.get_or_claim_if(key, is_unfit)? {
+        match cache.poll_claim(key, &mut waiter, is_unfit)? {
             Flight::Ready(kept) => return job.repeat(&kept, input),
             Flight::Claimed(claim) => return job.execute(claim, input),
-            _ => thread::sleep(PAUSE),
-        }
-        if let Some(timeout) = args.access.timeout {
-            ensure!(
-                start.elapsed() < timeout,
-                "{}: gave up after {timeout:?} waiting for another caller's run",
-                job.file
-            );
+            _ => thread::sleep(waiter.next_pause().unwrap_or_default()),
         }
     }
 }
@@ -171,7 +163,14 @@ impl Job {
         status.with_context(|| format!("{}: key `{}`", self.file, self.key)).map(ExitCode::from)
     }
 
-    fn execute(&self, claim: Claim, input: Option<File>) -> Outcome {
+    fn execute(&self, mut claim: Claim, input: Option<File>) -> Outcome {
+        let outcome = self.run_and_keep(&mut claim, input);
+        // Unless a result has been kept, those who wait for one all run the command now.
+        claim.fail();
+        outcome
+    }
+
+    fn run_and_keep(&self, claim: &mut Claim, input: Option<File>) -> Outcome {
         let limit = self.cache.stats()?.max_entry_bytes().saturating_sub(self.key.len() as u64);
         let (program, arguments) =
             self.args.command.split_first().context("no command was given")?;
@@ -191,7 +190,7 @@ impl Job {
         finished.shown.map(|()| exit_code(finished.status))
     }
 
-    fn keep(&self, mut claim: Claim, recording: Option<Vec<u8>>, limit: u64) -> Result<()> {
+    fn keep(&self, claim: &mut Claim, recording: Option<Vec<u8>>, limit: u64) -> Result<()> {
         let recording = recording.with_context(|| {
             format!("{}: output of over {limit} bytes needs a larger capacity", self.file)
         })?;
