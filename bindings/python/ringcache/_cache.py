@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from types import EllipsisType
 from typing import TYPE_CHECKING, Any, Literal
 
 from . import _arguments
@@ -48,7 +49,8 @@ class Cache(NativeFile, Entries):
         for a capacity of 1 GiB or more.
     allow_network_file_system: accept a file on NFS, sshfs or the like. That is safe only if one
         machine uses it.
-    timeout: how long a call waits for a lock, or None for no limit.
+    timeout: how long a call waits for a lock or for another's run of a memoized call, or None for
+        no limit. By default that is 30 seconds for a lock, and ten minutes for a run.
     autosync: sync each write within this time, or with True before it returns.
     autosync_writes: sync whenever this many writes are unsynced.
     types: your own classes that values may hold, or a dict of them by the names to store.
@@ -70,7 +72,7 @@ class Cache(NativeFile, Entries):
         read_only: bool = False,
         residence: str | None = None,
         allow_network_file_system: bool = False,
-        timeout: Duration | None = 30.0,
+        timeout: Duration | EllipsisType | None = ...,
         autosync: Duration | None = None,
         autosync_writes: int | None = None,
         types: Listed | None = None,

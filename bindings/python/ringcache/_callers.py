@@ -6,8 +6,8 @@ import sys
 import time
 import weakref
 from collections.abc import Callable
-from types import BuiltinFunctionType
-from typing import Any
+from types import BuiltinFunctionType, ModuleType
+from typing import Any, NamedTuple
 
 from ._native import is_held_by_another
 
@@ -43,6 +43,24 @@ def yielder() -> Callable[[float], object] | None:
     if isinstance(current.parent, hub) or is_held_by_another():
         sleep: Callable[[float], object] = sys.modules["gevent.hub"].sleep
         return sleep
+    return None
+
+
+class EventLoop(NamedTuple):
+    # asyncio or trio, which both have `sleep` and `Lock`.
+    library: ModuleType
+    token: object
+
+
+def event_loop() -> EventLoop | None:
+    """The one that runs this task, if its library is known."""
+    # trio comes first, since it may be running as a guest in a loop of asyncio.
+    if trio := sys.modules.get("trio"):
+        with contextlib.suppress(RuntimeError):
+            trio.lowlevel.current_task()
+            return EventLoop(trio, trio.lowlevel.current_trio_token())
+    if (asyncio := sys.modules.get("asyncio")) and (loop := asyncio._get_running_loop()):
+        return EventLoop(asyncio, loop)
     return None
 
 

@@ -1,9 +1,10 @@
 """What the Django and cachelib backends share."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from . import _arguments
+from ._flight import MISSING, Flight
 from ._records import Records, name_of
 
 
@@ -35,3 +36,28 @@ class Backend(Records):
         with self.cache().transact() as cache:
             for name in names:
                 cache.delete(name)
+
+
+class Fill(Flight):
+    """Computes a value that a backend lacks, once for all who ask. Errors are the caller's."""
+
+    def __init__(self, backend: Backend, key: object, expire: float | None) -> None:
+        self.backend, self.stored_key, self.expire = backend, backend.any_key(key), expire
+        super().__init__(backend.cache(), name_of(self.stored_key))
+
+    def poll(self) -> Any:
+        found = self.native.poll() and self.backend.read(self.stored_key, self.backend.value, False)
+        return found[0] if found else MISSING
+
+    def until_stored(self, result: object) -> Iterator[float]:
+        form, payload = self.backend.encode_any(result)
+        record = self.backend.start_of(self.stored_key, form) + payload
+
+        def land() -> bool:
+            self.native.land(record, self.expire)
+            return True
+
+        return self.repeat(land)
+
+    def on_trouble(self, error: Exception) -> None:
+        raise error

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import importlib
-from types import ModuleType
+from types import EllipsisType, ModuleType
 from typing import Any
 
 from . import _arguments
 from ._native import NativeCache
 from ._values import Types
+
+_SECONDS_FOR_A_LOCK = 30.0
 
 
 class Opening(NativeCache):
@@ -28,8 +30,8 @@ class Opening(NativeCache):
     @property
     def timeout(self) -> float | None:
         """The seconds that a call waits for a lock, or None for no limit."""
-        timeout: float | None = self._settings["timeout"]
-        return timeout
+        timeout: float | EllipsisType | None = self._settings["timeout"]
+        return _SECONDS_FOR_A_LOCK if isinstance(timeout, EllipsisType) else timeout
 
     @staticmethod
     def _package_class() -> type[Opening]:
@@ -52,7 +54,10 @@ class Opening(NativeCache):
         count = settings.get("count")
         if count is None and not settings["read_only"]:
             _arguments.make_parent(absolute)
-        self._open(absolute, count, settings, types.codec(codec))
+        has_timeout = settings["timeout"] is not ...
+        timeout = settings["timeout"] if has_timeout else _SECONDS_FOR_A_LOCK
+        native = {**settings, "timeout": timeout, "has_timeout": has_timeout}
+        self._open(absolute, count, native, types.codec(codec))
         self._path, self._settings, self._types = absolute, settings, types
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -75,7 +80,7 @@ def _normalize(settings: dict[str, Any]) -> None:
     for name in ("capacity", "max_capacity", "max_entries", "autosync_writes"):
         settings[name] = _arguments.optional_size(settings[name], name)
     for name in ("timeout", "autosync"):
-        if not isinstance(settings[name], int | float | None):
+        if not isinstance(settings[name], int | float | EllipsisType | None):
             settings[name] = _arguments.seconds(settings[name])
 
 

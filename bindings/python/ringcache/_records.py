@@ -193,14 +193,18 @@ class Records:
         replaces: bool = True,
         keeps_expiry: bool = False,
     ) -> bool:
-        if len(key) > _LONGEST_NAME:
-            notes = {**(notes or {}), "key": key}
-        start = form + _NO_NOTES
-        if notes:
-            encoded = dump_cbor(notes, self.types.take_apart)
-            start = form + len(encoded).to_bytes(4, "little") + encoded
+        start = self.start_of(key, form, notes)
         source = start + payload if isinstance(payload, bytes) else _chained(start, payload)
         return self.cache()._place(name_of(key), source, expire, replaces, keeps_expiry)
+
+    def start_of(self, key: bytes, form: bytes, notes: dict[str, Any] | None = None) -> bytes:
+        """What comes before a payload."""
+        if len(key) > _LONGEST_NAME:
+            notes = {**(notes or {}), "key": key}
+        if not notes:
+            return form + _NO_NOTES
+        encoded = dump_cbor(notes, self.types.take_apart)
+        return form + len(encoded).to_bytes(4, "little") + encoded
 
     def add_to(self, key: bytes, delta: Any, start: Any, expire: Duration | None) -> Any:
         """Adds atomically. A missing key starts from `start`, or is a KeyError if that is None."""

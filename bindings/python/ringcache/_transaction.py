@@ -1,10 +1,10 @@
 from __future__ import annotations
 
-import time
 from types import TracebackType
 from typing import TYPE_CHECKING, Generic, TypeVar
 
-from ._native import DeadlockError, NativeTransaction, is_held_by_another, pause_after
+from ._callers import event_loop
+from ._native import DeadlockError, NativeTransaction, Waiter, is_held_by_another
 from ._opening import Opening
 
 C = TypeVar("C", bound=Opening)
@@ -20,9 +20,7 @@ class Transaction(NativeTransaction, Generic[C]):
         def __enter__(self) -> C: ...
 
     async def __aenter__(self) -> C:
-        import asyncio
-
-        started, timeout = time.monotonic(), self._cache.timeout
+        waiter = Waiter(self._cache.timeout)
         while True:
             try:
                 self._enter_now()
@@ -32,13 +30,14 @@ class Transaction(NativeTransaction, Generic[C]):
             except DeadlockError:
                 if not is_held_by_another():
                     raise
-            waited = time.monotonic() - started
-            if timeout is not None and waited >= timeout:
+            if (pause := waiter.next_pause()) is None:
                 raise TimeoutError(
-                    f"{self._cache.path}: gave up after {timeout}s waiting for the holder of the "
-                    "writer lock; raise `timeout`"
+                    f"{self._cache.path}: gave up after {self._cache.timeout}s waiting for the "
+                    "holder of the writer lock; raise `timeout`"
                 )
-            await asyncio.sleep(pause_after(waited))
+            if (loop := event_loop()) is None:
+                raise RuntimeError("only asyncio and trio can wait for a transaction; use `with`")
+            await loop.library.sleep(pause)
 
     async def __aexit__(
         self,

@@ -13,7 +13,7 @@ from asgiref.sync import sync_to_async
 from django.core.cache.backends.base import DEFAULT_TIMEOUT, BaseCache
 from django.core.exceptions import ImproperlyConfigured
 
-from ._framework import Backend
+from ._framework import Backend, Fill
 
 __all__ = ["RingCache"]
 
@@ -67,6 +67,18 @@ class RingCache(BaseCache):  # type: ignore[misc]
         expire = self._expire(timeout)
         return self._backend.store(self._key(key, version), value, expire, replaces=False)
 
+    def get_or_set(
+        self, key: Any, default: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
+    ) -> Any:
+        """Of all who miss the key, one calls `default`, and the others wait for its value."""
+        if not callable(default):
+            return super().get_or_set(key, default, timeout, version)
+        if (value := self.get(key, _MISSING, version)) is not _MISSING:
+            return value
+        fill = Fill(self._backend, self._key(key, version), self._expire(timeout))
+        # As in Django's own method, a value that another has stored meanwhile wins.
+        return self.get(key, fill.run(default), version)
+
     def set_many(
         self, data: Mapping[Any, Any], timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
     ) -> list[Any]:
@@ -107,6 +119,20 @@ class RingCache(BaseCache):  # type: ignore[misc]
 
     async def ahas_key(self, key: Any, version: int | None = None) -> bool:
         return self.has_key(key, version)
+
+    async def aget_or_set(
+        self, key: Any, default: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
+    ) -> Any:
+        if not callable(default):
+            return await super().aget_or_set(key, default, timeout, version)
+        if (value := self.get(key, _MISSING, version)) is not _MISSING:
+            return value
+
+        async def compute() -> Any:
+            return default()
+
+        fill = Fill(self._backend, self._key(key, version), self._expire(timeout))
+        return self.get(key, await fill.run_async(compute), version)
 
     async def aset_many(
         self, data: Mapping[Any, Any], timeout: Any = DEFAULT_TIMEOUT, version: int | None = None

@@ -33,7 +33,7 @@ impl NativeBacked {
     fn run<T: Send>(
         &self,
         py: Python<'_>,
-        call: impl Fn(&Backed) -> Result<T> + Sync,
+        mut call: impl FnMut(&Backed) -> Result<T> + Send,
         mut judge: impl FnMut(&Error) -> PyResult<Retry>,
     ) -> PyResult<T> {
         let attempt =
@@ -99,7 +99,7 @@ impl NativeBacked {
             .watermarks(watermarks.0, watermarks.1)
             .max_in_flight(max_in_flight)
             .evict_clean_first(evict_clean_first)
-            .attach(handle.patient.with_lock_timeout(patience.0), Arc::clone(&store.store))
+            .attach(handle.patient.with_lock_timeout(patience.for_locks), Arc::clone(&store.store))
             .map_err(exception)?;
         let patient = backed.with_lock_timeout(patience.slice().max(MOMENT));
         Ok(Self {
@@ -113,7 +113,9 @@ impl NativeBacked {
 
     fn get<'py>(&self, key: &Object<'py>) -> PyResult<Option<Bound<'py, PyBytes>>> {
         let (py, key) = (key.py(), key_bytes(key)?);
-        let value = self.run(py, |backed| backed.get(&key), |_| Ok(Retry::IfBusy))?;
+        let value = self.patience.until_loaded(py, |waiter| {
+            self.run(py, |backed| backed.poll_get(&key, waiter), |_| Ok(Retry::IfBusy))
+        })?;
         Ok(value.map(|value| PyBytes::new(py, &value)))
     }
 

@@ -10,6 +10,7 @@ mod backed;
 mod caller;
 mod codec;
 mod error;
+mod flight;
 mod handle;
 mod hooks;
 #[expect(unsafe_code)]
@@ -41,12 +42,13 @@ mod _native {
         codec::encode_key,
         codec::json::read,
         error::{CacheFullError, DeadlockError, FormatError, Overtaken, StoreError},
+        flight::NativeFlight,
         hooks::install,
-        memoize::{Miss, NativeFlight, NativeKeys, Results, Watches},
+        memoize::{Miss, NativeKeys, Results, Watches},
         methods::{NativeCache, NativeFile, NativeTransaction, route},
         store::NativeStore,
         stream::Reader,
-        wait::pause_after,
+        wait::NativeWaiter,
     };
 
     #[pymodule_export]

@@ -3,22 +3,22 @@
 //! The library's waits cannot be interrupted, so a long one is made of many short ones. That is
 //! safe because a call that times out has changed nothing.
 
-use std::time::{Duration, Instant};
+use std::task::Poll;
+use std::time::Duration;
 
 use pyo3::exceptions::PyTimeoutError;
 use pyo3::prelude::*;
 use pyo3::types::PyTuple;
-use ringcache::{Error, ErrorKind};
+use ringcache::{Error, ErrorKind, Waiter};
 
 use crate::caller::is_held_by_another;
 use crate::error::{DeadlockError, exception};
 use crate::hooks::hooks;
 use crate::interpreter::call;
+use crate::seconds::{Seconds, duration};
 
 /// The longest that a signal goes unnoticed.
 const SLICE: Duration = Duration::from_millis(50);
-const FIRST_PAUSE: Duration = Duration::from_micros(200);
-const LONGEST_PAUSE: Duration = Duration::from_millis(20);
 
 /// How long one attempt may block its thread.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -29,13 +29,37 @@ pub enum Pace {
     Patient,
 }
 
-/// How long the caller will wait in all. `None` is for ever.
+/// How long the caller will wait in all.
 #[derive(Clone, Copy)]
-pub struct Patience(pub Option<Duration>);
+pub struct Patience {
+    /// `None` is for ever.
+    pub for_locks: Option<Duration>,
+    /// The caller has chosen that time, so it holds for a loader too.
+    pub is_given: bool,
+}
 
 impl Patience {
     pub fn slice(self) -> Duration {
-        self.0.map_or(SLICE, |timeout| timeout.min(SLICE))
+        self.for_locks.map_or(SLICE, |timeout| timeout.min(SLICE))
+    }
+
+    pub fn for_loader(self) -> Waiter {
+        if self.is_given { Waiter::new(self.for_locks) } else { Waiter::default() }
+    }
+
+    /// Repeats `poll` until it is ready, with the pauses of a wait for a loader.
+    pub fn until_loaded<T>(
+        self,
+        py: Python<'_>,
+        mut poll: impl FnMut(&mut Waiter) -> PyResult<Poll<T>>,
+    ) -> PyResult<T> {
+        let mut waiter = self.for_loader();
+        loop {
+            match poll(&mut waiter)? {
+                Poll::Ready(loaded) => return Ok(loaded),
+                Poll::Pending => sleep(py, waiter.next_pause().unwrap_or_default())?,
+            }
+        }
     }
 
     /// Repeats `attempt`, without the GIL, for as long as it times out.
@@ -58,9 +82,8 @@ impl Patience {
         mut attempt: impl FnMut(Pace) -> ringcache::Result<T> + Send,
         mut judge: impl FnMut(&Error) -> PyResult<Retry>,
     ) -> PyResult<T> {
-        let mut started = Instant::now();
-        let mut sleep = call(hooks(py)?.yielder.bind(py), PyTuple::empty(py))?;
-        let can_yield = !sleep.is_none();
+        let mut waiter = self.begin();
+        let can_yield = !yielder(py)?.is_none();
         let pace = if can_yield || may_switch { Pace::Hurried } else { Pace::Patient };
         loop {
             let result = if may_switch { attempt(pace) } else { py.detach(|| attempt(pace)) };
@@ -87,8 +110,11 @@ impl Patience {
             };
             py.check_signals()?;
             if verdict == Retry::Afresh {
-                started = Instant::now();
-            } else if let Some(timeout) = self.0.filter(|&timeout| started.elapsed() >= timeout) {
+                waiter = self.begin();
+            }
+            let pause = waiter.next_pause();
+            let is_late = pause.is_none() && verdict != Retry::Afresh;
+            if let Some(timeout) = self.for_locks.filter(|_| is_late) {
                 let Some(holder) = holder else { return Err(exception(error)) };
                 // The library's own message would give the length of one slice.
                 return Err(PyTimeoutError::new_err(format!(
@@ -96,13 +122,30 @@ impl Patience {
                 )));
             }
             if pace == Pace::Hurried || holder.is_none() {
-                if sleep.is_none() {
-                    sleep = py.import("time")?.getattr("sleep")?;
-                }
-                call(&sleep, (pause_after(started.elapsed().as_secs_f64()),))?;
+                sleep(py, pause.unwrap_or_default())?;
             }
         }
     }
+
+    /// A waiter whose time counts from now.
+    fn begin(self) -> Waiter {
+        let mut waiter = Waiter::new(self.for_locks);
+        waiter.next_pause();
+        waiter
+    }
+}
+
+/// A `sleep` that lets the thread's other greenlets run, or `None` if there are none.
+fn yielder(py: Python<'_>) -> PyResult<Bound<'_, PyAny>> {
+    call(hooks(py)?.yielder.bind(py), PyTuple::empty(py))
+}
+
+fn sleep(py: Python<'_>, pause: Duration) -> PyResult<()> {
+    let mut sleep = yielder(py)?;
+    if sleep.is_none() {
+        sleep = py.import("time")?.getattr("sleep")?;
+    }
+    call(&sleep, (pause.as_secs_f64(),)).map(drop)
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -115,10 +158,21 @@ pub enum Retry {
     Afresh,
 }
 
-/// The seconds to sleep before the next attempt, for a caller that has waited so many.
-#[pyfunction]
-pub fn pause_after(waited: f64) -> f64 {
-    (waited / 8.0).clamp(FIRST_PAUSE.as_secs_f64(), LONGEST_PAUSE.as_secs_f64())
+/// The pauses of one wait, for Python code that sleeps in its own way.
+#[pyclass(name = "Waiter", module = "ringcache._native")]
+pub struct NativeWaiter(Waiter);
+
+#[pymethods]
+impl NativeWaiter {
+    #[new]
+    fn new(timeout: Option<Seconds>) -> Self {
+        Self(Waiter::new(duration(timeout)))
+    }
+
+    /// Returns the seconds to sleep before the next attempt, or None if the time is up.
+    fn next_pause(&mut self) -> Option<f64> {
+        self.0.next_pause().map(|pause| pause.as_secs_f64())
+    }
 }
 
 pub fn is_timeout(error: &Error) -> bool {

@@ -1,7 +1,7 @@
 """The decorator behind `Cache.memoize`.
 
 `keys` makes a call's key from the function's `fingerprint` and the `content` of the arguments, and
-`flight` runs a call that has missed.
+`loader` runs a call that has missed.
 """
 
 from __future__ import annotations
@@ -15,8 +15,8 @@ from typing import TYPE_CHECKING, Any
 from .. import _arguments
 from .._native import Miss, NativeKeys
 from .._protocols import CacheInfo
-from .flight import Loader
 from .keys import Keys
+from .loader import Call, Loader
 
 if TYPE_CHECKING:
     from .._opening import Opening
@@ -72,20 +72,23 @@ def _wrap(keys: Keys, loader: Loader) -> Function:
     def call(*args: Any, **kwargs: Any) -> Any:
         found = loader.results.find(keys.shortcut, args, kwargs)
         if type(found) is Miss and type(found := settled(found, args, kwargs)) is Miss:
-            return loader.load(found.key, found.inputs, args, kwargs)
+            return Call(loader, found.key, found.inputs).run(loader.function, *args, **kwargs)
         return found
 
     async def call_async(*args: Any, **kwargs: Any) -> Any:
         found = loader.results.find(keys.shortcut, args, kwargs)
         if type(found) is Miss and type(found := settled(found, args, kwargs)) is Miss:
-            return await loader.load_async(found.key, found.inputs, args, kwargs)
+            flight = Call(loader, found.key, found.inputs)
+            return await flight.run_async(loader.function, *args, **kwargs)
         return found
 
     def refresh(*args: Any, **kwargs: Any) -> Any:
-        return loader.load(*keys.key(args, kwargs), args, kwargs, is_refresh=True)
+        flight = Call(loader, *keys.key(args, kwargs), is_refresh=True)
+        return flight.run(loader.function, *args, **kwargs)
 
     async def refresh_async(*args: Any, **kwargs: Any) -> Any:
-        return await loader.load_async(*keys.key(args, kwargs), args, kwargs, is_refresh=True)
+        flight = Call(loader, *keys.key(args, kwargs), is_refresh=True)
+        return await flight.run_async(loader.function, *args, **kwargs)
 
     def clear() -> None:
         loader.cache._forget(keys.prefix(), NativeKeys.DIGITS)

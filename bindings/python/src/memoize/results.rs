@@ -1,5 +1,7 @@
 //! The stored results of one function. A hit is one call of [`Results::find`].
 
+use std::cell::RefCell;
+use std::hash::{DefaultHasher, Hasher};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, SystemTime};
@@ -8,13 +10,15 @@ use pyo3::exceptions::PyException;
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyTuple};
 use pyo3::{IntoPyObjectExt, PyTraverseError, PyVisit};
+use ringcache::{Entry, Expiry};
 
 use super::{NativeKeys, Watches};
 use crate::Object;
 use crate::codec::Codec;
+use crate::flight::NativeFlight;
 use crate::item::Item;
 use crate::methods::NativeCache;
-use crate::seconds::{Seconds, duration};
+use crate::seconds::{Seconds, duration, expiry};
 
 /// Takes the place of a result. Its key is empty if the Python half must make that.
 #[pyclass(frozen, get_all, module = "ringcache._native")]
@@ -26,28 +30,35 @@ pub struct Miss {
 
 #[pyclass(frozen, module = "ringcache._native")]
 pub struct Results {
-    pub(super) cache: Py<NativeCache>,
-    pub(super) codec: Py<Codec>,
-    pub(super) stale: Option<Duration>,
+    cache: Py<NativeCache>,
+    codec: Py<Codec>,
+    stale: Option<Duration>,
     hits: AtomicU64,
 }
 
 impl Results {
     /// A result is stale for the last stretch of its life in the cache.
-    pub(super) fn is_stale(&self, expires_at: Option<SystemTime>) -> bool {
+    fn is_stale(&self, expires_at: Option<SystemTime>) -> bool {
         expires_at.zip(self.stale).is_some_and(|(end, stale)| {
             end.duration_since(SystemTime::now()).map_or(true, |left| left <= stale)
         })
     }
 
     /// Counts a hit, or gives `None` for a result that no longer decodes.
-    pub(super) fn serve<'py>(&self, py: Python<'py>, item: Item) -> PyResult<Option<Object<'py>>> {
+    fn serve<'py>(&self, py: Python<'py>, item: Item) -> PyResult<Option<Object<'py>>> {
         let result = unless_trouble(py, self.codec.get().decode(py, item))?;
         if result.is_some() {
             self.hits.fetch_add(1, Relaxed);
         }
         Ok(result)
     }
+}
+
+fn checksum(entry: &Entry<'_>) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    hasher.write_u64(entry.metadata().stamp());
+    hasher.write(entry.value());
+    hasher.finish()
 }
 
 /// An interruption goes on to the caller, and any other error does not.
@@ -104,6 +115,54 @@ impl Results {
             return Ok(result);
         }
         Miss { key: key.to_vec(), inputs: Some(inputs.clone().unbind()) }.into_bound_py_any(py)
+    }
+
+    /// Returns the result, which is stale only if another is refreshing it. Otherwise it returns
+    /// `missing`, and may have claimed the key. With `is_refresh` no stored result will do.
+    fn poll<'py>(
+        &self,
+        flight: &mut NativeFlight,
+        is_refresh: bool,
+        missing: Object<'py>,
+    ) -> PyResult<Object<'py>> {
+        let (py, stale) = (missing.py(), RefCell::new(None));
+        loop {
+            let rejected = flight.rejected;
+            let polled = flight.poll_for(py, |entry| {
+                if is_refresh || rejected.is_some_and(|it| it == checksum(entry)) {
+                    return true;
+                }
+                let is_stale = self.is_stale(entry.metadata().expiry());
+                *stale.borrow_mut() = is_stale.then(|| Item::from(entry.clone()));
+                is_stale
+            });
+            if let Ok(Some(entry)) = polled {
+                flight.rejected = Some(checksum(&entry));
+                match self.serve(py, entry.into())? {
+                    Some(result) => return Ok(result),
+                    None => continue,
+                }
+            }
+            let stale = stale.take().filter(|_| !flight.is_claimed());
+            return match stale.map(|item| self.serve(py, item)).transpose()?.flatten() {
+                Some(result) => Ok(result),
+                None => polled.map(|_| missing),
+            };
+        }
+    }
+
+    /// Stores the result if the key is claimed, and returns whether it did.
+    fn land(
+        &self,
+        flight: &mut NativeFlight,
+        result: &Object<'_>,
+        expire: Option<Seconds>,
+    ) -> PyResult<bool> {
+        let expiry = match (expiry(expire), self.stale) {
+            (Expiry::After(fresh), Some(stale)) => fresh.checked_add(stale).into(),
+            (expiry, _) => expiry,
+        };
+        flight.store(result.py(), self.codec.get().encode(result, expiry)?)
     }
 
     fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {

@@ -60,6 +60,7 @@ pub struct Settings {
     residence: Option<String>,
     allow_network_file_system: bool,
     timeout: Option<Seconds>,
+    has_timeout: bool,
     autosync: Option<Seconds>,
     autosync_writes: Option<u64>,
 }
@@ -180,7 +181,9 @@ impl NativeCache {
         settings: Settings,
         codec: Py<Codec>,
     ) -> PyResult<()> {
-        let (options, patience) = (settings.options()?, Patience(duration(settings.timeout)));
+        let options = settings.options()?;
+        let patience =
+            Patience { for_locks: duration(settings.timeout), is_given: settings.has_timeout };
         let caches = patience.retry(py, |pace| {
             let timeout = if pace == Pace::Hurried { Duration::ZERO } else { patience.slice() };
             let options = options.clone().lock_timeout(timeout);
