@@ -33,7 +33,7 @@ fn thirty_two_callers_in_four_processes_run_one_loader() {
 }
 
 #[test]
-fn a_waiter_times_out_on_a_live_loader_and_takes_over_from_a_dead_one() {
+fn a_waiter_runs_its_own_loader_when_its_time_is_up_and_takes_over_from_a_dead_one() {
     let cache = small();
     let [started] = shared_words(1) else { unreachable!() };
     let loader = spawn(|| {
@@ -44,9 +44,10 @@ fn a_waiter_times_out_on_a_live_loader_and_takes_over_from_a_dead_one() {
     });
     eventually(|| started.load(SeqCst) == 1);
     let impatient = cache.with_lock_timeout(Duration::from_millis(10));
-    refusal(impatient.get_or_insert_with("key", || "no"), |kind| {
-        matches!(kind, ErrorKind::Timeout { .. })
-    });
+    let failed =
+        impatient.try_get_or_insert_with("key", || Err::<&str, _>(io::Error::other("own")));
+    assert_eq!(failed.unwrap_err().to_string(), "own");
+    assert!(matches!(cache.get_or_claim("key").unwrap(), Flight::Loading));
     let waiter = spawn(|| assert_eq!(cache.get_or_insert_with("key", || "heir").unwrap(), b"heir"));
     loader.kill();
     waiter.join();
@@ -242,15 +243,4 @@ fn a_stale_value_is_served_until_its_claim_is_completed() {
     assert_eq!(cache.get("key").unwrap().unwrap(), b"old");
     assert!(claim.complete("new").unwrap());
     assert!(matches!(refresh(), Flight::Ready(entry) if entry.value() == b"new"));
-}
-
-#[test]
-fn claims_beyond_the_table_say_so_and_store_nothing() {
-    let scratch = Scratch::new();
-    let cache = scratch.create(Cache::options().capacity(1 << 20));
-    let mut claims = Vec::from_iter((0..600).map(|number| claim(&cache, &number.to_string())));
-    for claim in &mut claims {
-        assert_eq!(claim.is_watched(), claim.complete("value").unwrap());
-    }
-    assert!((400..=512).contains(&cache.len().unwrap()));
 }

@@ -159,8 +159,10 @@ async fn a_waiter_takes_over_from_a_loader_that_is_cancelled_or_fails() {
     yield_now().await;
     assert!(matches!(cache.get_or_claim("key").unwrap(), Flight::Loading));
     let hasty = cache.with_lock_timeout(Duration::from_millis(10));
-    let late = hasty.get_or_insert_async("key", async { "unused" }).await;
-    assert!(refusal(late, |kind| matches!(kind, ErrorKind::Timeout { .. })).contains("10ms"));
+    let own = async { Err::<&str, Error>(ErrorKind::Overflow.into()) };
+    refusal(hasty.try_get_or_insert_async("key", own).await, |it| {
+        matches!(it, ErrorKind::Overflow)
+    });
 
     let failing = async { Err::<&str, Error>(ErrorKind::Gone.into()) };
     let (failed, ()) =

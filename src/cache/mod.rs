@@ -27,6 +27,7 @@ use std::fmt;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -72,13 +73,20 @@ struct Shared {
     location: Location,
     options: Options,
     unsynced: Unsynced,
+    /// A thread is waiting to store an async loader's value. One is enough to get past shared guards.
+    has_lander: AtomicBool,
 }
 
 impl Cache {
     fn new(engine: Engine, location: Location, options: &Options) -> Result<Self> {
         let engine = ArcSwap::from_pointee(engine);
-        let shared =
-            Shared { engine, location, options: options.clone(), unsynced: Unsynced::default() };
+        let shared = Shared {
+            engine,
+            location,
+            options: options.clone(),
+            unsynced: Unsynced::default(),
+            has_lander: false.into(),
+        };
         let cache = Self {
             shared: Arc::new(shared),
             timeouts: options.timeouts,

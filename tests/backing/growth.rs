@@ -277,7 +277,7 @@ fn a_write_before_or_after_growth_cancels_a_load() {
 }
 
 #[test]
-fn a_loader_may_grow_the_cache_while_a_write_through_waits_for_its_key() {
+fn a_write_through_does_not_wait_for_a_loader_that_grows_the_cache_but_cancels_it() {
     let (scratch, store) = (Scratch::in_memory(), Watched::new());
     let cache = growing(&scratch, Policy::Lru);
     let through = Backed::options(Mode::WriteThrough);
@@ -289,8 +289,7 @@ fn a_loader_may_grow_the_cache_while_a_write_through_waits_for_its_key() {
                 linger();
                 outgrow(&cache);
             }
-            linger();
-            assert_eq!(store.calls.load(SeqCst), 0);
+            eventually(|| text(&cache, "key").is_some());
             vec![1; 4 << 20]
         };
         assert_eq!(cache.get_or_insert_with("key", load).unwrap().len(), 4 << 20);

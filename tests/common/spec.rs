@@ -39,6 +39,7 @@ pub struct Layout {
     pub next_index: Option<Index>,
     pub ring: Vec<Range<usize>>,
     pub unused: Vec<Range<usize>>,
+    pub flight_tables: Vec<Range<usize>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -83,6 +84,7 @@ impl Layout {
             next_index: None,
             ring: vec![ring],
             unused: Vec::new(),
+            flight_tables: Vec::new(),
         }
     }
 
@@ -108,13 +110,16 @@ impl Layout {
             next_index: (field(13) != 0).then(|| index(13)),
             ring: (0..field(2)).map(extent).collect(),
             unused: (field(2)..field(2) + field(3)).map(extent).collect(),
+            flight_tables: (0..field(16)).map(|n| extent(field(2) + field(3) + n)).collect(),
         })
     }
 
     /// The indexes and all the extents.
     pub fn parts(&self) -> Vec<Range<usize>> {
         let indexes = [Some(self.index), self.next_index].into_iter().flatten().map(Index::extent);
-        indexes.chain(self.ring.iter().chain(&self.unused).cloned()).collect()
+        indexes
+            .chain(self.ring.iter().chain(&self.unused).chain(&self.flight_tables).cloned())
+            .collect()
     }
 
     /// The least length of a file that has this layout.
@@ -171,7 +176,8 @@ pub fn seal(block: &[u8]) -> u64 {
 
 /// What word 0 of a copy of the layout should be, unless the copy claims too many extents.
 pub fn layout_seal(copy: &[u8]) -> Option<u64> {
-    let words = word(copy, 16).checked_add(word(copy, 24))?.checked_add(24)?;
+    let words =
+        [2, 3, 16].into_iter().try_fold(24u64, |sum, n| sum.checked_add(word(copy, 8 * n)))?;
     (words <= 512).then(|| xxh3_64(&copy[8..8 * words as usize]))
 }
 

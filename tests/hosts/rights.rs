@@ -71,10 +71,7 @@ fn the_loader_of_a_worker_without_rights_is_waited_for_until_it_dies() {
         cache.get_or_insert_with("key", load).unwrap();
     });
     eventually(|| is_loading.load(SeqCst) == 1);
-    let hurried = cache.with_lock_timeout(Duration::from_millis(20));
-    refusal(hurried.get_or_insert_with("key", || "early"), |kind| {
-        matches!(kind, ErrorKind::Timeout { .. })
-    });
+    assert!(matches!(cache.get_or_claim("key").unwrap(), ringcache::Flight::Loading));
     worker.kill();
     assert_eq!(cache.get_or_insert_with("key", || "late").unwrap(), b"late");
 }

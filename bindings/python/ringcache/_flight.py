@@ -106,26 +106,29 @@ class Flight:
                     return
                 waiter, pause = None, self.native.next_pause()
             except Exception as error:
-                waiter = waiter or self._waiter_after(error)
-                if waiter is None or (left := waiter.next_pause()) is None:
+                if not self._may_pass(error):
+                    return self.on_trouble(error)
+                waiter = waiter or Waiter(self._patience_for(error))
+                if (left := waiter.next_pause()) is None:
                     return self.on_trouble(self._explained(error))
                 pause = left
             yield pause
 
-    def _waiter_after(self, error: Exception) -> Waiter | None:
+    def _may_pass(self, error: Exception) -> bool:
+        if isinstance(error, DeadlockError):
+            return self.can_yield and is_held_by_another()
+        return isinstance(error, TimeoutError)
+
+    def _patience_for(self, error: Exception) -> float | None:
         timeout = self.cache.timeout
-        if isinstance(error, DeadlockError) and self.can_yield and is_held_by_another():
-            return Waiter(
-                _SECONDS_FOR_A_BLOCK if timeout is None else min(timeout, _SECONDS_FOR_A_BLOCK)
-            )
-        return Waiter(timeout) if isinstance(error, TimeoutError) else None
+        if isinstance(error, TimeoutError):
+            return timeout
+        return _SECONDS_FOR_A_BLOCK if timeout is None else min(timeout, _SECONDS_FOR_A_BLOCK)
 
     def _explained(self, error: Exception) -> Exception:
         if isinstance(error, TimeoutError):
             return TimeoutError(f"{self.cache.path}: `timeout` ran out in the wait for a lock")
-        if isinstance(error, DeadlockError) and is_held_by_another():
-            return DeadlockError("another task or greenlet of this thread is inside a transaction")
-        return error
+        return DeadlockError("another task or greenlet of this thread is inside a transaction")
 
     def _until_settled(self) -> Iterator[float]:
         """Ends with a value, or with the function to be run: claimed, unless there was trouble."""

@@ -2,7 +2,6 @@
 
 use std::future::poll_fn;
 use std::pin::pin;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 use std::{panic, thread};
@@ -15,9 +14,6 @@ use crate::cache::value::{self, AsValue, Value};
 use crate::engine::Deadline;
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::types::Entry;
-
-/// Whether a thread is waiting to store a value. One is enough to get ahead of new shared guards.
-static HAS_LANDER: AtomicBool = AtomicBool::new(false);
 
 impl Cache {
     /// [`get_or_insert_with`](Self::get_or_insert_with) for async code, on any runtime.
@@ -104,7 +100,7 @@ impl Cache {
         value: Value<Vec<u8>>,
     ) -> Result<(Claim, Result<bool>)> {
         let mut deadline = self.deadline();
-        while HAS_LANDER.swap(true, Relaxed) {
+        while self.shared.has_lander.swap(true, Relaxed) {
             match claim.land(&value) {
                 Err(error) if is_timeout(&error) => self.pause(&mut deadline, &error).await?,
                 landed => return Ok((claim, landed)),
@@ -113,11 +109,11 @@ impl Cache {
         claim.cache = self.clone();
         let lander = thread::Builder::new().spawn(move || {
             let landed = claim.land(&value);
-            HAS_LANDER.store(false, Relaxed);
+            claim.cache.shared.has_lander.store(false, Relaxed);
             (claim, landed)
         });
         if lander.is_err() {
-            HAS_LANDER.store(false, Relaxed);
+            self.shared.has_lander.store(false, Relaxed);
         }
         let lander = self.named(|| lander.context("start a thread to store the value"))?;
         let mut endless = Deadline::after(None);
