@@ -3,6 +3,7 @@
 mod alone;
 mod cold;
 mod compare;
+mod crowds;
 mod data;
 mod growth;
 mod heap;
@@ -20,7 +21,7 @@ use report::Results;
 const USAGE: &str = "\
 usage: ringcache-bench [--rounds N] [--entries N] [--chart FILE] [--beyond-memory] [PART...]
 
-The parts are ringcache, lmdb, tdb, sqlite, alone, cold and growth; the default is all.
+The parts are ringcache, lmdb, tdb, sqlite, alone, cold, growth and crowds; the default is all.
 --beyond-memory runs only the workloads on a file of 1.5 times the machine's memory.
 If $HUGE_PAGES is set, ringcache has Residence::Memory.
 Files go in $TMPDIR, which should be on the disk of interest.";
@@ -39,9 +40,9 @@ fn main() {
             "--chart" => chart = arguments.next(),
             processes::WORKER => return processes::work(&Vec::from_iter(arguments)),
             alone::VICTIM => return alone::hold_the_lock(&Vec::from_iter(arguments)),
-            "ringcache" | "lmdb" | "tdb" | "sqlite" | "alone" | "cold" | "growth" | BEYOND => {
-                parts.push(argument)
-            }
+            crowds::WRITER => return crowds::write(&Vec::from_iter(arguments)),
+            "crowds" | "ringcache" | "lmdb" | "tdb" | "sqlite" | "alone" | "cold" | "growth"
+            | BEYOND => parts.push(argument),
             _ => usage(),
         }
     }
@@ -67,6 +68,7 @@ fn main() {
         run("alone", alone::round, &mut alone);
         run("cold", cold::round, &mut alone);
         run("growth", growth::round, &mut alone);
+        run("crowds", crowds::round, &mut alone);
     }
     if parts.iter().any(|part| part == BEYOND) {
         cold::beyond_memory(

@@ -80,7 +80,7 @@ impl Word {
     pub const DISTRUST: Self = Self::at(8608);
     /// The free pages up to this position are in memory. It is a hint.
     pub const BLANKED: Self = Self::at(8616);
-    /// Until this time, in milliseconds, one waiter watches the writer lock for the rest. It is a hint.
+    /// Nonzero while one waiter watches the writer lock for the rest. It is a hint.
     pub const WATCH: Self = Self::at(8624);
 
     // Statistics.

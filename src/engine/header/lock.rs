@@ -17,9 +17,17 @@ const PID_SHIFT: u32 = 40;
 const WATCH_GRACE_MILLIS: u64 = 20;
 const LONGEST_WATCH_MILLIS: u64 = 1000;
 
-/// The duty of looking at the lock for all who wait.
+/// The duty of looking at the lock for all who wait. Its lowest bit says that the line is long, and
+/// the rest until which millisecond the duty is kept.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(in crate::engine) struct Watch(u64);
+
+impl Watch {
+    /// A time far ahead is of another boot, or of another namespace's clock.
+    fn is_kept_at(self, now: u64) -> bool {
+        (now..now + LONGEST_WATCH_MILLIS).contains(&(self.0 >> 1))
+    }
+}
 
 /// What the lock word holds.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -103,29 +111,36 @@ impl WriterLock<'_> {
     }
 
     /// Takes or keeps the watch, for a waiter that will look at the lock again after `pause`.
-    /// `None` if another has it. One who has not come back in time loses it.
-    pub fn watch(&self, ours: Option<Watch>, pause: Duration) -> Option<Watch> {
-        let (seen, now) = (self.0.get(Word::WATCH), clock::coarse_millis());
-        // A time far ahead is of another boot, or of another namespace's clock.
-        let is_kept = (now..now + LONGEST_WATCH_MILLIS).contains(&seen);
-        if is_kept && ours != Some(Watch(seen)) {
+    /// `None` if another has it. One who has not come back in time loses it, and so does one who
+    /// got in ahead of a waiter that `is_called` from the line.
+    pub fn watch(
+        &self,
+        ours: Option<Watch>,
+        is_called: bool,
+        pause: Duration,
+        is_line_long: bool,
+    ) -> Option<Watch> {
+        let (seen, now) = (Watch(self.0.get(Word::WATCH)), clock::coarse_millis());
+        if seen.is_kept_at(now) && ours != Some(seen) && !is_called {
             return None;
         }
         let until = now + pause.as_millis() as u64 + WATCH_GRACE_MILLIS;
+        let new = Watch(until << 1 | u64::from(is_line_long));
         let word = self.0.atomic(Word::WATCH);
-        word.compare_exchange(seen, until, Relaxed, Relaxed).is_ok().then_some(Watch(until))
+        let is_ours = word.compare_exchange(seen.0, new.0, Relaxed, Relaxed).is_ok();
+        (is_ours || is_called).then_some(new)
     }
 
-    pub fn is_watched(&self) -> bool {
-        self.0.get(Word::WATCH) != 0
+    /// Whether the watcher has said so. If it has died since, the next to wait takes its place.
+    pub fn has_long_line(&self) -> bool {
+        self.0.get(Word::WATCH) & 1 != 0
     }
 
-    /// For a waiter that lacks the watch. Sleeps until that is passed to it, or for `pause`.
-    pub fn sleep_in_line(&self, pause: Duration) {
+    /// For a waiter that lacks the watch. Sleeps for `pause`, and less if it is called to take the
+    /// watch, which gives true.
+    pub fn sleep_in_line(&self, pause: Duration) -> bool {
         let seen = self.0.get(Word::WATCH);
-        if seen != 0 {
-            wait_on(self.0.atomic(Word::WATCH), seen, pause);
-        }
+        seen != 0 && wait_on(self.0.atomic(Word::WATCH), seen, pause)
     }
 
     /// Gives up the watch, and wakes the waiter that has slept longest to take it.

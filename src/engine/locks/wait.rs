@@ -14,7 +14,7 @@ const FIRST_PAUSE: Duration = Duration::from_micros(50);
 /// The pauses double up to this, and then keep to a share of the time that has been waited.
 const SHORT_PAUSE: Duration = Duration::from_millis(4);
 const PAUSE_DIVISOR: u32 = 16;
-pub(super) const LONGEST_PAUSE: Duration = Duration::from_millis(100);
+const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 /// Even a caller that will not wait for a lock must get to follow the file.
 const LEAST_FOR_RETRIES: Duration = Duration::from_secs(1);
 

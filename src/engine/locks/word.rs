@@ -10,13 +10,14 @@
 //! that has waited long asks for a handover; the holder then leaves the word in a state that only a
 //! thread that has slept may take.
 
-use std::mem::ManuallyDrop;
+use std::mem::{self, ManuallyDrop};
 use std::ops::Deref;
+use std::thread;
 use std::time::Duration;
 
 use super::Locks;
 use super::owner::OwnerForOneHold;
-use super::wait::{Deadline, Hold, LONGEST_PAUSE};
+use super::wait::{Deadline, Hold};
 use crate::engine::Engine;
 use crate::engine::header::{LockState, Watch};
 use crate::error::{ErrorKind, Result};
@@ -26,11 +27,18 @@ use crate::sys::fork;
 /// The pauses, in spins, between tries before a waiter sleeps. The first outlast one put. The rest
 /// are long on purpose: a writer that keeps the lock for a run keeps the header's cache lines too.
 const SPINS: [u32; 7] = [24, 24, 32, 256, 512, 1024, 1024];
-/// Only so many of those are tried while others are waiting already.
-const SPINS_IN_A_CROWD: usize = 3;
+/// Once the watcher has waited this long, the line is *long*, and a newcomer joins it with no spins.
+/// Otherwise more writers would run than there are cores, and keep each watcher waiting for one.
+const LONG_LINE: Duration = Duration::from_millis(10);
 const HUNGRY_AFTER: Duration = Duration::from_millis(2);
-/// A watcher polls for this long before it asks, since each handover leaves the lock idle.
-const LEAST_WATCH: Duration = Duration::from_micros(200);
+/// A waiter that is called from a long line leaves a busy writer this much time. Taking turns more
+/// often would spend the time on switching processes.
+const TURN: Duration = Duration::from_micros(1000);
+/// A lock that is free, and is not used for so many spins, is not busy.
+const SPINS_TO_SEE_USE: u32 = 256;
+/// A waiter in line wakes by itself in case the watcher has died, and then loses its place. So it
+/// sleeps for as long again as it has waited, within these bounds.
+const IN_LINE: [Duration; 2] = [Duration::from_millis(50), Duration::from_secs(2)];
 const HOLDER: &str = "the holder of the writer lock";
 /// Even a caller that will not wait waits this long for a holder that is only passing.
 const PASSING_GRACE: Duration = Duration::from_secs(1);
@@ -56,8 +64,8 @@ impl Locks<'_> {
     fn contend(&self, ours: LockState, deadline: &mut Deadline) -> Result<bool> {
         self.refuse_if_holding(&[Hold::Exclusive, Hold::Shared])?;
         let word = self.0.header.lock();
-        let tries = if word.is_watched() { SPINS_IN_A_CROWD } else { SPINS.len() };
-        for &spins in &SPINS[..tries] {
+        let tries = if word.has_long_line() { &[][..] } else { &SPINS };
+        for &spins in tries {
             (0..spins).for_each(|_| std::hint::spin_loop());
             if word.state() == LockState::FREE && word.take(LockState::FREE, ours) {
                 return Ok(false);
@@ -71,6 +79,12 @@ impl Locks<'_> {
         holder_died
     }
 
+    fn is_busy(&self) -> bool {
+        let head = self.0.header.head();
+        (0..SPINS_TO_SEE_USE).for_each(|_| std::hint::spin_loop());
+        self.0.header.lock().state().is_held() || self.0.header.head() != head
+    }
+
     fn wait_for_word(
         &self,
         ours: LockState,
@@ -78,17 +92,26 @@ impl Locks<'_> {
         watch: &mut Option<Watch>,
     ) -> Result<bool> {
         let word = self.0.header.lock();
-        let (mut watching, mut has_slept) = (Deadline::after(None), false);
+        let (mut watching, mut has_slept, mut is_called) = (Deadline::after(None), false, false);
+        let mut is_due_to_yield = false;
         loop {
             let left = deadline.time_left(HOLDER);
             // A waiter that was woken to watch must pass that on, even if its own time is up.
             if left.is_ok() || has_slept {
-                *watch = word.watch(*watch, watching.coming_pause());
+                let is_line_long = deadline.waited() >= LONG_LINE;
+                *watch = word.watch(*watch, is_called, watching.coming_pause(), is_line_long);
             }
             if let (None, Ok(left)) = (*watch, &left) {
-                word.sleep_in_line(LONGEST_PAUSE.min(*left));
+                is_called =
+                    word.sleep_in_line(deadline.waited().clamp(IN_LINE[0], IN_LINE[1]).min(*left));
+                is_due_to_yield = is_called && deadline.waited() >= LONG_LINE;
                 has_slept = true;
                 continue;
+            }
+            if let (true, Ok(left)) = (mem::take(&mut is_due_to_yield), &left)
+                && self.is_busy()
+            {
+                thread::sleep(TURN.min(*left));
             }
             let seen = word.state();
             let mut pause = left.and_then(|left| Ok(left.min(watching.next_pause(HOLDER)?)));
@@ -105,7 +128,7 @@ impl Locks<'_> {
                 _ => {}
             }
             let pause = pause?;
-            if deadline.waited() >= HUNGRY_AFTER && watching.waited() >= LEAST_WATCH {
+            if deadline.waited() >= HUNGRY_AFTER {
                 word.ask_for_handover();
             }
             word.sleep(seen, pause);

@@ -49,10 +49,11 @@ pub(crate) fn sync_file_system(file: &File) -> io::Result<()> {
 
 pub(crate) fn prefer_huge_pages(_: &MmapRaw, _: usize, _: usize) {}
 
-pub(crate) fn wait_on(word: &AtomicU64, expected: u64, timeout: Duration) {
+pub(crate) fn wait_on(word: &AtomicU64, expected: u64, timeout: Duration) -> bool {
     if word.load(Relaxed) == expected {
         std::thread::sleep(timeout.min(LONGEST_NAP));
     }
+    false
 }
 
 pub(crate) fn wake_one(_: &AtomicU64) {}
