@@ -8,8 +8,9 @@ use std::sync::{Arc, OnceLock};
 use std::thread;
 use std::time::Duration;
 
-use common::process::{exit_with, idle, shared_words, spawn};
+use common::process::{Child, exit_with, idle, shared_words, spawn};
 use common::{Scratch, assert_sound, eventually, keys, refusal, sized, text, volatile};
+use nix::sys::signal::Signal;
 use ringcache::{Cache, ErrorKind, Options, Policy, Verdict};
 
 fn small() -> Options {
@@ -107,6 +108,51 @@ fn busy_guards_of_either_kind_starve_no_writer() {
 }
 
 #[test]
+fn waiters_go_on_if_the_one_that_watches_the_lock_for_them_is_killed_or_stopped() {
+    const WATCH: usize = 8624;
+    for signal in [Signal::SIGKILL, Signal::SIGSTOP] {
+        let scratch = Scratch::in_memory();
+        let (cache, started) = (scratch.create(small()), &shared_words(1)[0]);
+        let guard = cache.lock().unwrap();
+        let mut watcher = spawn(|| cache.put("watcher", "").unwrap());
+        eventually(|| std::fs::read(&scratch.path).unwrap()[WATCH..][..8] != [0; 8]);
+        let others = Vec::from_iter((0..30).map(|number: u8| {
+            spawn(|| {
+                started.fetch_add(1, SeqCst);
+                cache.put([number], "").unwrap();
+            })
+        }));
+        eventually(|| started.load(SeqCst) == 30);
+        watcher.signal(signal);
+        watcher.wait();
+        drop(guard);
+        others.into_iter().for_each(Child::join);
+        assert_eq!(cache.len().unwrap(), 30);
+    }
+}
+
+#[test]
+fn hundreds_of_busy_writers_all_get_their_turn_and_lose_no_count() {
+    const WRITERS: u64 = 300;
+    let (cache, [served, counted]) = (volatile(small()), shared_words(2)) else { unreachable!() };
+    let guard = cache.lock().unwrap();
+    let write = || {
+        let mut count = 0;
+        // None stops until the last has been served.
+        while served.load(SeqCst) < WRITERS {
+            cache.increment("count", 1).unwrap();
+            count += 1;
+            served.fetch_add((count == 1).into(), SeqCst);
+        }
+        counted.fetch_add(count, SeqCst);
+    };
+    let writers = Vec::from_iter((0..WRITERS).map(|_| spawn(write)));
+    drop(guard);
+    writers.into_iter().for_each(Child::join);
+    assert_eq!(text(&cache, "count"), Some(counted.load(SeqCst).to_string()));
+}
+
+#[test]
 fn a_second_shared_guard_neither_waits_for_nor_starves_a_writer_that_waits_for_the_first() {
     let cache = volatile(small());
     let first = cache.lock_shared().unwrap();
@@ -137,7 +183,7 @@ fn a_killed_parent_frees_the_lock_though_its_child_idles_on() {
         parent.kill();
         let written = cache.put("key", "value");
         let grandchild = nix::unistd::Pid::from_raw(grandchild.load(SeqCst) as i32);
-        nix::sys::signal::kill(grandchild, nix::sys::signal::SIGKILL).unwrap();
+        nix::sys::signal::kill(grandchild, Signal::SIGKILL).unwrap();
         written.unwrap();
         assert_eq!(cache.stats().unwrap().recoveries(), u64::from(exclusive));
     }

@@ -6,6 +6,7 @@ pub(super) mod flight;
 pub(super) mod frozen;
 pub(super) mod held;
 mod holders;
+mod line;
 pub(super) mod owner;
 #[cfg(feature = "disk")]
 pub(super) mod sole;

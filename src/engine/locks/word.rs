@@ -5,21 +5,19 @@
 //! that byte's number into the word. A waiter that finds the holder's byte unlocked knows that
 //! the holder is dead, and takes over. No process ID is involved.
 //!
-//! Unlocking is one plain store, so somebody has to poll. That is one waiter, which has the *watch*.
-//! The rest sleep in line, and the first of them gets the watch once that one is done. A watcher
-//! that has waited long asks for a handover; the holder then leaves the word in a state that only a
-//! thread that has slept may take.
+//! Waiters form a [line](super::line). One at its front that has waited long asks for a handover;
+//! the holder then leaves the word in a state that only a thread that has slept may take.
 
-use std::mem::{self, ManuallyDrop};
+use std::mem::ManuallyDrop;
 use std::ops::Deref;
-use std::thread;
 use std::time::Duration;
 
 use super::Locks;
+use super::line::Place;
 use super::owner::OwnerForOneHold;
 use super::wait::{Deadline, Hold};
 use crate::engine::Engine;
-use crate::engine::header::{LockState, Watch};
+use crate::engine::header::LockState;
 use crate::error::{ErrorKind, Result};
 use crate::format::LockByte;
 use crate::sys::fork;
@@ -27,19 +25,8 @@ use crate::sys::fork;
 /// The pauses, in spins, between tries before a waiter sleeps. The first outlast one put. The rest
 /// are long on purpose: a writer that keeps the lock for a run keeps the header's cache lines too.
 const SPINS: [u32; 7] = [24, 24, 32, 256, 512, 1024, 1024];
-/// Once the watcher has waited this long, the line is *long*, and a newcomer joins it with no spins.
-/// Otherwise more writers would run than there are cores, and keep each watcher waiting for one.
-const LONG_LINE: Duration = Duration::from_millis(10);
 const HUNGRY_AFTER: Duration = Duration::from_millis(2);
-/// A waiter that is called from a long line leaves a busy writer this much time. Taking turns more
-/// often would spend the time on switching processes.
-const TURN: Duration = Duration::from_micros(1000);
-/// A lock that is free, and is not used for so many spins, is not busy.
-const SPINS_TO_SEE_USE: u32 = 256;
-/// A waiter in line wakes by itself in case the watcher has died, and then loses its place. So it
-/// sleeps for as long again as it has waited, within these bounds.
-const IN_LINE: [Duration; 2] = [Duration::from_millis(50), Duration::from_secs(2)];
-const HOLDER: &str = "the holder of the writer lock";
+pub(super) const HOLDER: &str = "the holder of the writer lock";
 /// Even a caller that will not wait waits this long for a holder that is only passing.
 const PASSING_GRACE: Duration = Duration::from_secs(1);
 
@@ -71,48 +58,16 @@ impl Locks<'_> {
                 return Ok(false);
             }
         }
-        let mut watch = None;
-        let holder_died = self.wait_for_word(ours, deadline, &mut watch);
-        if let Some(watch) = watch {
-            word.pass_on(watch);
-        }
-        holder_died
+        self.wait_for_word(ours, deadline)
     }
 
-    fn is_busy(&self) -> bool {
-        let head = self.0.header.head();
-        (0..SPINS_TO_SEE_USE).for_each(|_| std::hint::spin_loop());
-        self.0.header.lock().state().is_held() || self.0.header.head() != head
-    }
-
-    fn wait_for_word(
-        &self,
-        ours: LockState,
-        deadline: &mut Deadline,
-        watch: &mut Option<Watch>,
-    ) -> Result<bool> {
-        let word = self.0.header.lock();
-        let (mut watching, mut has_slept, mut is_called) = (Deadline::after(None), false, false);
-        let mut is_due_to_yield = false;
+    fn wait_for_word(&self, ours: LockState, deadline: &mut Deadline) -> Result<bool> {
+        let (word, mut place) = (self.0.header.lock(), Place::new(&self.0.header));
+        // The pauses start short at the front of the line, however long the way there was.
+        let (mut watching, mut has_slept) = (Deadline::after(None), false);
         loop {
+            has_slept |= place.reach_the_front(deadline, watching.coming_pause());
             let left = deadline.time_left(HOLDER);
-            // A waiter that was woken to watch must pass that on, even if its own time is up.
-            if left.is_ok() || has_slept {
-                let is_line_long = deadline.waited() >= LONG_LINE;
-                *watch = word.watch(*watch, is_called, watching.coming_pause(), is_line_long);
-            }
-            if let (None, Ok(left)) = (*watch, &left) {
-                is_called =
-                    word.sleep_in_line(deadline.waited().clamp(IN_LINE[0], IN_LINE[1]).min(*left));
-                is_due_to_yield = is_called && deadline.waited() >= LONG_LINE;
-                has_slept = true;
-                continue;
-            }
-            if let (true, Ok(left)) = (mem::take(&mut is_due_to_yield), &left)
-                && self.is_busy()
-            {
-                thread::sleep(TURN.min(*left));
-            }
             let seen = word.state();
             let mut pause = left.and_then(|left| Ok(left.min(watching.next_pause(HOLDER)?)));
             match seen {

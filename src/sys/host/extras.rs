@@ -100,7 +100,8 @@ pub(crate) fn prefer_huge_pages(map: &MmapRaw, start: usize, len: usize) {
     let _ = map.advise_range(Advice::HugePage, start, len);
 }
 
-/// Sleeps for at most `timeout` if the low half of `word` equals that of `expected`.
+/// Sleeps for at most `timeout` if the low half of `word` equals that of `expected`. True if
+/// [`wake_one`] has ended the sleep.
 pub(crate) fn wait_on(word: &AtomicU64, expected: u64, timeout: Duration) -> bool {
     futex(word, libc::FUTEX_WAIT, expected as u32, TimeSpec::from(timeout).as_ref())
 }

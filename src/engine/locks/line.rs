@@ -1,0 +1,83 @@
+//! The line of those who wait for the writer lock.
+//!
+//! Unlocking is one plain store, so somebody has to poll. That is one waiter, which has the *watch*.
+//! The rest sleep in line, and the first of them is *called* to take the watch once that one is done.
+//! So hundreds of waiters cost no more than two. The line only spares work: the lock word alone
+//! decides who holds the lock.
+
+use std::thread;
+use std::time::Duration;
+
+use super::wait::Deadline;
+use super::word::HOLDER;
+use crate::engine::header::{SharedHeader, Watch};
+
+/// Once the watcher has waited this long, the line is *long*, and a newcomer joins it with no spins.
+/// Otherwise more writers would run than there are cores, and keep each watcher waiting for one.
+const LONG_LINE: Duration = Duration::from_millis(10);
+/// A waiter that is called from a long line leaves a busy writer this much time. Taking turns more
+/// often would spend the time on switching processes.
+const TURN: Duration = Duration::from_millis(1);
+/// A lock that is free, and is not used for so many spins, is not busy.
+const SPINS_TO_SEE_USE: u32 = 256;
+/// A waiter in line wakes by itself in case the watcher has died, and then loses its place. So it
+/// sleeps for as long again as it has waited, within these bounds.
+const SHORTEST_SLEEP: Duration = Duration::from_millis(50);
+const LONGEST_SLEEP: Duration = Duration::from_secs(2);
+
+/// One waiter's place in the line. Dropping it passes the watch on.
+pub(super) struct Place<'a> {
+    header: &'a SharedHeader,
+    watch: Option<Watch>,
+    is_called: bool,
+}
+
+impl<'a> Place<'a> {
+    pub fn new(header: &'a SharedHeader) -> Self {
+        Self { header, watch: None, is_called: false }
+    }
+
+    /// Returns once this waiter has the watch or its time is up, and says whether it has slept.
+    /// The waiter will look at the lock, and come back after `pause`.
+    pub fn reach_the_front(&mut self, deadline: &mut Deadline, pause: Duration) -> bool {
+        let mut has_slept = false;
+        while let Ok(left) = deadline.time_left(HOLDER)
+            && !self.take_watch(deadline, pause)
+        {
+            let sleep = deadline.waited().clamp(SHORTEST_SLEEP, LONGEST_SLEEP);
+            self.is_called = self.header.lock().sleep_in_line(sleep.min(left));
+            has_slept = true;
+            // One that is called takes the watch even if its time is up, so as to pass it on.
+            if self.is_called && self.take_watch(deadline, pause) {
+                self.leave_a_turn(deadline);
+            }
+        }
+        has_slept
+    }
+
+    fn take_watch(&mut self, deadline: &mut Deadline, pause: Duration) -> bool {
+        let is_line_long = deadline.waited() >= LONG_LINE;
+        self.watch = self.header.lock().watch(self.watch, self.is_called, pause, is_line_long);
+        self.watch.is_some()
+    }
+
+    fn leave_a_turn(&self, deadline: &mut Deadline) {
+        if deadline.waited() >= LONG_LINE && self.is_lock_busy() {
+            thread::sleep(deadline.time_left(HOLDER).unwrap_or_default().min(TURN));
+        }
+    }
+
+    fn is_lock_busy(&self) -> bool {
+        let head = self.header.head();
+        (0..SPINS_TO_SEE_USE).for_each(|_| std::hint::spin_loop());
+        self.header.lock().state().is_held() || self.header.head() != head
+    }
+}
+
+impl Drop for Place<'_> {
+    fn drop(&mut self) {
+        if let Some(watch) = self.watch {
+            self.header.lock().pass_on(watch);
+        }
+    }
+}
