@@ -281,3 +281,17 @@ fn a_value_that_the_disk_cannot_take_does_not_grow_the_cache_part_of_the_way() {
         assert!(scratch.path.metadata().unwrap().len() < 2 << 20);
     });
 }
+
+#[test]
+#[ignore = "needs the right to mount"]
+fn a_loader_runs_even_if_the_disk_has_no_room_for_its_flight() {
+    on_a_small_disk(|scratch| {
+        let cache = scratch.create(sized(65_536, 100, Policy::Lru));
+        std::fs::write(scratch.path.with_extension("filler"), vec![1; 2 << 20]).unwrap_err();
+        let claim = |key: u64| cache.get_or_claim(key.to_le_bytes());
+        let (claims, refused): (Vec<_>, Vec<_>) = (0..20_000).map(claim).partition(Result::is_ok);
+        assert_eq!(claims.len(), 512);
+        refused.into_iter().for_each(|refusal| assert_full(refusal.unwrap_err()));
+        assert_eq!(cache.get_or_insert_with("key", || "value").unwrap(), b"value");
+    });
+}

@@ -286,6 +286,21 @@ fn waiters_go_ahead_together_after_a_failure_and_one_by_one_after_a_cancellation
 }
 
 #[test]
+fn a_waiter_that_has_gone_ahead_stores_even_if_the_loader_then_fails_but_not_after_a_removal() {
+    let scratch = Scratch::in_memory();
+    let cache = create(&scratch);
+    for (key, is_removed) in [(0, false), (1, true)] {
+        let first = try_claim(&cache, key).unwrap();
+        let mut impatient = poll(&cache, key, &mut Waiter::new(Duration::ZERO)).unwrap();
+        first.fail();
+        if is_removed {
+            cache.remove(key.to_string()).unwrap();
+        }
+        assert_eq!(impatient.complete("value").unwrap(), !is_removed);
+    }
+}
+
+#[test]
 fn callers_of_a_loader_that_fails_or_panics_all_run_theirs_at_once() {
     for panics in [false, true] {
         let scratch = Scratch::in_memory();

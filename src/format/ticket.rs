@@ -45,9 +45,14 @@ impl Ticket {
 
     pub fn ended(self, ending: Ending) -> Self {
         match ending {
-            Ending::HandOn => Self(HANDED_ON | self.0 & TURN),
-            Ending::Final => Self::NONE,
+            Ending::HandOn => Self(HANDED_ON | self.0 & (TURN | SERIAL)),
+            Ending::Final => Self(self.0 & SERIAL),
         }
+    }
+
+    /// Whether both name one flight, which may have ended.
+    pub fn is_same_flight(self, other: Self) -> bool {
+        self.0 & SERIAL == other.0 & SERIAL
     }
 
     pub fn is_running(self) -> bool {

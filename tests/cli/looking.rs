@@ -97,6 +97,45 @@ fn looking_works_while_a_writer_keeps_the_lock() {
 }
 
 #[test]
+fn inspect_names_every_process_that_others_wait_for() {
+    let (tool, ready) = (Tool::create("--capacity 4M"), &shared_words(1)[0]);
+    let loader = spawn(|| {
+        // Each of these has a handle of its own.
+        let _claims = ["a", "b"].map(|key| tool.cache().get_or_claim(key).unwrap());
+        ready.fetch_add(1, SeqCst);
+        idle()
+    });
+    eventually(|| ready.load(SeqCst) == 1);
+    let readers = [(); 2].map(|()| {
+        spawn(|| {
+            let _guard = tool.cache().lock_shared().unwrap();
+            ready.fetch_add(1, SeqCst);
+            idle()
+        })
+    });
+    eventually(|| ready.load(SeqCst) == 3);
+    let copier = spawn(|| tool.cache().repair().unwrap());
+    let expected = [
+        format!("Process {} is loading 2 keys.", loader.pid),
+        format!("Process {} holds a shared guard.", readers[0].pid),
+        format!("Process {} holds a shared guard.", readers[1].pid),
+        format!("Process {} is copying the cache", copier.pid),
+    ];
+    eventually(|| {
+        let text = tool.ok("inspect FILE");
+        expected.iter().all(|line| text.contains(line))
+    });
+    let pid = loader.pid.as_raw();
+    let load = json!({"activity": "load", "pid": pid, "pid_here": pid, "keys": 2});
+    let busy = || tool.json("inspect FILE --json")["busy_processes"].clone();
+    assert!(busy().as_array().unwrap().contains(&load));
+
+    drop((loader, readers));
+    copier.join();
+    assert_eq!(busy(), json!([]));
+}
+
+#[test]
 #[ignore = "needs the right to make PID namespaces"]
 fn a_holder_in_a_container_is_named_as_the_host_knows_it() {
     let (tool, words) = (Tool::holding(&[]), shared_words(3));

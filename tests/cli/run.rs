@@ -130,6 +130,33 @@ fn concurrent_callers_run_the_command_once() {
 }
 
 #[test]
+fn callers_who_waited_for_a_failure_all_run_at_once() {
+    let tool = Tool::new();
+    // The first run fails when told to. The others end only once all have begun.
+    let body = "if mkdir first 2>&-; then until test -e go; do sleep 0.01; done; exit 1; fi
+        until test $(wc -l < \"$RUNS\") = 8; do sleep 0.01; done; exit 1";
+    let callers = Vec::from_iter((0..8).map(|_| script(&tool, "", body).spawn().unwrap()));
+    eventually(|| runs(&tool) > 0 && tool.cache().stats().unwrap().misses() == 8);
+    // A caller's miss is counted just before it looks for a run to wait for.
+    std::thread::sleep(std::time::Duration::from_millis(200));
+    tool.write("go", "");
+    eventually(|| runs(&tool) == 8);
+    assert!(callers.into_iter().all(|mut caller| caller.wait().unwrap().code() == Some(1)));
+}
+
+#[test]
+fn a_caller_whose_timeout_passes_runs_the_command_too() {
+    let tool = Tool::new();
+    let body = "if mkdir first 2>&-; then until test -e go; do sleep 0.01; done; else echo own; fi";
+    let mut slow = script(&tool, "", body).spawn().unwrap();
+    eventually(|| tool.path("first").exists());
+    assert_eq!(Ran::of(&mut script(&tool, "--timeout 10ms", body)).text(), "own\n");
+    tool.write("go", "");
+    assert!(slow.wait().unwrap().success());
+    assert_eq!((Ran::of(&mut script(&tool, "", body)).text(), runs(&tool)), ("own\n".into(), 2));
+}
+
+#[test]
 fn output_too_large_to_keep_is_still_shown_whole() {
     let tool = Tool::holding(&[]);
     let ran = tool.run("run FILE -- head -c 300000 /dev/zero");

@@ -107,7 +107,7 @@ impl<'a> Flights<'a> {
 
     /// For a copy, or after a reboot, where an owner's number may be drawn a second time.
     pub fn forget_all(&self) {
-        for cell in self.all_cells().filter(|cell| !cell.state().ticket.is_over()) {
+        for cell in self.all_cells().filter(|cell| cell.state().ticket != Ticket::NONE) {
             cell.ticket.store(Ticket::NONE.0, Release);
         }
     }

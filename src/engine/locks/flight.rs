@@ -118,9 +118,10 @@ impl Bookkeeper<'_> {
         Ok(Some(Takeoff::Begun(seat)))
     }
 
-    /// Whether a seat's result may be stored. `hash` is the key's in this file.
+    /// Whether a seat's result may be stored, which it may even if the loader beside it has given
+    /// up. `hash` is the key's in this file.
     pub fn may_land(&self, seat: &Seat, hash: KeyHash) -> bool {
-        let is_ours = |flight: FlightState| flight.ticket == seat.ticket && !flight.is_cancelled;
+        let is_ours = |it: FlightState| it.ticket.is_same_flight(seat.ticket) && !it.is_cancelled;
         self.flights().of(hash).is_some_and(is_ours) && !seat.is_inherited()
     }
 

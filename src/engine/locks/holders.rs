@@ -57,12 +57,16 @@ impl Locks<'_> {
         for flight in self.0.flights().all() {
             *keys_by_owner.entry(flight.owner.0).or_default() += 1;
         }
+        // A process has an owner for each of its handles.
+        let mut keys_by_process = BTreeMap::<_, u64>::new();
         for (word, keys) in keys_by_owner {
             let owner = LockState(word);
             if self.is_loader_alive(owner, path)? {
-                let (pid, pid_here) = (Some(owner.pid()), pid_here(owner));
-                busy.push(BusyProcess { activity: Activity::Load, pid, pid_here, keys });
+                *keys_by_process.entry((Some(owner.pid()), pid_here(owner))).or_default() += keys;
             }
+        }
+        for ((pid, pid_here), keys) in keys_by_process {
+            busy.push(BusyProcess { activity: Activity::Load, pid, pid_here, keys });
         }
         Ok((writer, busy))
     }
