@@ -1,7 +1,9 @@
 import contextlib
 import json
 import subprocess
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -152,3 +154,22 @@ def test_write_through_is_made_once_though_the_cache_is_then_locked(cache, rival
     with contextlib.ExitStack() as locked:
         backed["k"] = b"v"
     assert (backed.store, "k" in cache) == ({0: b"v"}, False)
+
+
+def test_threads_share_one_fetch_but_one_whose_timeout_passes_makes_its_own(cache, path):
+    fetches, go = [], threading.Event()
+
+    class Slow(Table):
+        def fetch(self, key):
+            fetches.append(key)
+            return b"first" if len(fetches) == 1 and go.wait(20) else b"second"
+
+    backed = ringcache.Backed(cache, Slow(), "read-through")
+    with ThreadPoolExecutor(8) as threads:
+        answers = threads.map(backed.get, ["k"] * 8)
+        while not fetches or cache.stats()["misses"] < 8:
+            time.sleep(0.01)
+        impatient = ringcache.Backed(ringcache.Cache(path, timeout=0.06), Slow(), "read-through")
+        assert impatient.get("k") == b"second"
+        go.set()
+    assert (sorted(answers), len(fetches)) == ([b"first"] + [b"second"] * 7, 2)

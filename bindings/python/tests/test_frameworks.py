@@ -1,6 +1,7 @@
 """What the suites of Django and cachelib, which `upstream/run` runs, do not cover."""
 
 import asyncio
+import time
 
 import flask
 import flask_caching
@@ -35,6 +36,38 @@ def test_django_async_methods_and_batches(path):
         return await cache.aget_many("abc")
 
     assert asyncio.run(main()) == {"a": 0, "b": None}
+
+
+def test_django_get_or_set_computes_once_for_all_processes_and_tasks(path, fork):
+    cache = RingCache(path, {})
+    cache.set_many({"calls": 0, "right": 0})
+
+    def slow():
+        time.sleep(0.3)
+        return {"call": cache.incr("calls")}
+
+    def ask():
+        cache.incr("right", int(cache.get_or_set("page", slow) == {"call": 1}))
+
+    async def ask_in_tasks():
+        answers = await asyncio.gather(*(cache.aget_or_set("page", slow) for _ in range(5)))
+        cache.incr("right", answers.count({"call": 1}))
+
+    for child in [fork(it) for it in [ask, lambda: asyncio.run(ask_in_tasks())] * 3]:
+        child.join()
+    assert cache.get_many(["calls", "right"]) == {"calls": 1, "right": 18}
+
+
+def test_django_get_or_set_keeps_what_djangos_own_does(path):
+    cache = RingCache(path, {})
+    with pytest.raises(ZeroDivisionError):
+        cache.get_or_set("k", lambda: 1 / 0)
+    assert cache.get_or_set("k", lambda: cache.set("k", "other's") or "own") == "other's"
+    assert cache.get_or_set("none", lambda: None) is None and cache.has_key("none")
+    assert cache.get_or_set("brief", lambda: 1, timeout=0) == 1 and not cache.has_key("brief")
+    assert cache.get_or_set("inner", lambda: cache.get_or_set("inner", lambda: 2) + 1) == 3
+    assert cache.get_or_set("stale", lambda: [cache.delete("stale")]) == [False]
+    assert not cache.has_key("stale")
 
 
 def test_django_options_change_an_existing_file_and_misuse_is_named(path, tmp_path):

@@ -1,5 +1,4 @@
 import asyncio
-import multiprocessing
 import pickle
 import sys
 import threading
@@ -47,19 +46,44 @@ def test_threads_and_processes_that_miss_together_compute_once(cache, fork):
     assert (cache["calls"], cache["right"]) == (1, 9)
 
 
-def test_another_caller_takes_over_from_a_killed_one(cache, path, fork):
-    entered = multiprocessing.Event()
-
-    def hang():
-        entered.set()
+def test_another_caller_takes_over_from_a_killed_one_or_after_its_timeout(cache, path, fork):
+    def hang(n):
+        cache.incr("entered")
         time.sleep(600)
 
-    child = fork(cache.memoize(name="job")(hang))
-    entered.wait()
-    with pytest.warns(ringcache.CacheWarning, match="timeout"):
-        assert ringcache.Cache(path, timeout=0.06).memoize(name="job")(lambda: "own")() == "own"
+    child = fork(lambda: ThreadPoolExecutor(2).map(cache.memoize(name="job")(hang), [1, 2]))
+    while cache.get("entered") != 2:
+        time.sleep(0.01)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert ringcache.Cache(path, timeout=0.06).memoize(name="job")(lambda n: "own")(1) == "own"
     child.kill()
-    assert cache.memoize(name="job")(lambda: "taken over")() == "taken over"
+    job = cache.memoize(name="job")(lambda n: "taken over")
+    assert (job(1), job(2)) == ("own", "taken over")
+
+
+@pytest.mark.filterwarnings("ignore::ringcache.CacheWarning")
+@pytest.mark.parametrize(
+    "ending", [lambda: 1 / 0, lambda: print, lambda: None], ids=["raises", "refused", "unwanted"]
+)
+def test_callers_who_waited_for_no_result_all_run_at_once(cache, ending):
+    runs, together = [], threading.Barrier(19, timeout=20)
+
+    @cache.memoize(name="job", cache_if=bool)
+    def job():
+        runs.append(None)
+        if len(runs) > 1:
+            together.wait()
+        else:
+            while cache.stats()["misses"] < 20:
+                time.sleep(0.01)
+            time.sleep(0.2)
+        return ending()
+
+    with ThreadPoolExecutor(20) as threads:
+        for _ in range(20):
+            threads.submit(job)
+    assert (len(runs), together.broken) == (20, False)
 
 
 def test_exception_reaches_the_caller_and_is_not_cached(cache):

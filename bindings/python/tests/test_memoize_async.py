@@ -2,6 +2,7 @@ import asyncio
 import threading
 
 import pytest
+import trio
 
 import ringcache
 
@@ -31,21 +32,61 @@ def test_flights_nest_deeply(cache):
     assert cache["calls"] == 201
 
 
-def test_many_different_calls_run_at_once(cache):
+def test_of_thousands_of_calls_all_are_stored_but_those_removed_or_cancelled(cache):
     async def main():
-        all_started = asyncio.Event()
+        started, go = [], asyncio.Event()
 
         @cache.memoize(name="double")
         async def double(n):
-            if cache.incr("started") == 1500:
-                all_started.set()
-            await all_started.wait()
+            started.append(n)
+            await go.wait()
             return 2 * n
 
-        return await asyncio.gather(*map(double, range(1500)))
+        tasks = [asyncio.create_task(double(n)) for n in range(6000)]
+        while len(started) < 6000:
+            await asyncio.sleep(0)
+        for n in range(0, 6000, 3):
+            cache.delete(double.cache_key(n))
+            tasks[n + 1].cancel()
+        go.set()
+        assert await asyncio.gather(*tasks[::3]) == list(range(0, 12_000, 6))
+        await asyncio.wait(tasks)
+        return [n for n in range(6000) if double.cache_key(n) in cache]
 
-    assert asyncio.run(main()) == list(range(0, 3000, 2))
-    assert len(cache) == 1501
+    assert asyncio.run(main()) == list(range(2, 6000, 3))
+
+
+def test_under_trio_tasks_compute_once_and_one_takes_over_from_a_cancelled_one(cache, rival):
+    answers = []
+
+    @cache.memoize(name="job")
+    async def job():
+        call = cache.incr("calls")
+        await trio.sleep(600 if call == 1 else 0.05)
+        return call
+
+    async def ask(scope):
+        with scope:
+            answers.append(await job())
+
+    async def write():
+        async with cache.transact():
+            cache["seen"] = cache["rival"]
+
+    async def main():
+        first = trio.CancelScope()
+        async with trio.open_nursery() as nursery:
+            for scope in [first] + [trio.CancelScope() for _ in range(50)]:
+                nursery.start_soon(ask, scope)
+                await trio.sleep(0.001)
+            first.cancel()
+        async with trio.open_nursery() as nursery:
+            with rival():
+                nursery.start_soon(write)
+                await trio.sleep(0.05)
+
+    trio.run(main)
+    assert (answers, cache["seen"]) == ([2] * 50, "done")
 
 
 def test_results_that_cannot_be_stored_are_still_returned(cache, path):
@@ -116,8 +157,7 @@ def test_no_thread_is_started_and_a_waiter_runs_out_of_patience(path):
         await asyncio.gather(job(), job())
 
     running = []
-    with pytest.warns(ringcache.CacheWarning, match="timeout"):
-        asyncio.run(main())
+    asyncio.run(main())
     assert running == [threading.active_count()] * 2
 
 
