@@ -186,7 +186,8 @@ typedef struct ringcache_options {
   bool read_only;
   // Sync before each write returns.
   bool sync_every_write;
-  // How long a call waits for a lock. The default is 30 seconds.
+  // How long a call waits for a lock, or for another's miss hook before it runs its own. The
+  // default is 30 seconds for a lock, and ten minutes for a hook.
   int64_t timeout_ms;
   // May be null.
   ringcache_eviction_hook on_evict;

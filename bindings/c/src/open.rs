@@ -90,7 +90,8 @@ pub struct Options {
     pub read_only: bool,
     /// Sync before each write returns.
     pub sync_every_write: bool,
-    /// How long a call waits for a lock. The default is 30 seconds.
+    /// How long a call waits for a lock, or for another's miss hook before it runs its own. The
+    /// default is 30 seconds for a lock, and ten minutes for a hook.
     pub timeout_ms: i64,
     /// May be null.
     pub on_evict: EvictionHook,
