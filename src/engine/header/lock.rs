@@ -23,8 +23,19 @@ const LONGEST_WATCH_MILLIS: u64 = 1000;
 pub(in crate::engine) struct Watch(u64);
 
 impl Watch {
+    /// That of a waiter who will look at the lock again after `pause`.
+    pub fn lasting(pause: Duration, is_line_long: bool) -> Self {
+        let until = clock::coarse_millis() + pause.as_millis() as u64 + WATCH_GRACE_MILLIS;
+        Self(until << 1 | u64::from(is_line_long))
+    }
+
+    fn has_long_line(self) -> bool {
+        self.0 & 1 != 0
+    }
+
     /// A time far ahead is of another boot, or of another namespace's clock.
-    fn is_kept_at(self, now: u64) -> bool {
+    fn is_kept(self) -> bool {
+        let now = clock::coarse_millis();
         (now..now + LONGEST_WATCH_MILLIS).contains(&(self.0 >> 1))
     }
 }
@@ -110,30 +121,24 @@ impl WriterLock<'_> {
         wait_on(self.0.atomic(Word::LOCK), seen.0, pause);
     }
 
-    /// Takes or keeps the watch, for a waiter that will look at the lock again after `pause`.
-    /// `None` if another has it. One who has not come back in time loses it, and so does one who
-    /// got in ahead of a waiter that `is_called` from the line.
-    pub fn watch(
-        &self,
-        ours: Option<Watch>,
-        is_called: bool,
-        pause: Duration,
-        is_line_long: bool,
-    ) -> Option<Watch> {
-        let (seen, now) = (Watch(self.0.get(Word::WATCH)), clock::coarse_millis());
-        if seen.is_kept_at(now) && ours != Some(seen) && !is_called {
-            return None;
-        }
-        let until = now + pause.as_millis() as u64 + WATCH_GRACE_MILLIS;
-        let new = Watch(until << 1 | u64::from(is_line_long));
-        let word = self.0.atomic(Word::WATCH);
-        let is_ours = word.compare_exchange(seen.0, new.0, Relaxed, Relaxed).is_ok();
-        (is_ours || is_called).then_some(new)
+    /// The watch as it stands, which a waiter that has been called may treat as its own.
+    pub fn watch(&self) -> Watch {
+        Watch(self.0.get(Word::WATCH))
+    }
+
+    /// Takes the watch if it is free, or is `ours`, or its keeper has not come back in time.
+    pub fn take_watch(&self, ours: Option<Watch>, new: Watch) -> bool {
+        let seen = self.watch();
+        (ours == Some(seen) || !seen.is_kept()) && self.change_watch(seen, new)
+    }
+
+    fn change_watch(&self, seen: Watch, new: Watch) -> bool {
+        self.0.atomic(Word::WATCH).compare_exchange(seen.0, new.0, Relaxed, Relaxed).is_ok()
     }
 
     /// Whether the watcher has said so. If it has died since, the next to wait takes its place.
     pub fn has_long_line(&self) -> bool {
-        self.0.get(Word::WATCH) & 1 != 0
+        self.watch().has_long_line()
     }
 
     /// For a waiter that lacks the watch. Sleeps for `pause`, and less if it is called to take the
@@ -143,10 +148,13 @@ impl WriterLock<'_> {
         seen != 0 && wait_on(self.0.atomic(Word::WATCH), seen, pause)
     }
 
-    /// Gives up the watch, and wakes the waiter that has slept longest to take it.
+    /// Calls the waiter that has slept longest to take the watch. The watch stays kept meanwhile,
+    /// or else a newcomer would take it too, and each of the two would call another.
     pub fn pass_on(&self, ours: Watch) {
-        if self.0.atomic(Word::WATCH).compare_exchange(ours.0, 0, Relaxed, Relaxed).is_ok() {
-            wake_one(self.0.atomic(Word::WATCH));
+        let word = self.0.atomic(Word::WATCH);
+        if self.watch() == ours && !wake_one(word) && self.change_watch(ours, Watch(0)) {
+            // One may have fallen asleep just now.
+            wake_one(word);
         }
     }
 

@@ -5,7 +5,6 @@
 //! So hundreds of waiters cost no more than two. The line only spares work: the lock word alone
 //! decides who holds the lock.
 
-use std::thread;
 use std::time::Duration;
 
 use super::wait::Deadline;
@@ -15,11 +14,6 @@ use crate::engine::header::{SharedHeader, Watch};
 /// Once the watcher has waited this long, the line is *long*, and a newcomer joins it with no spins.
 /// Otherwise more writers would run than there are cores, and keep each watcher waiting for one.
 const LONG_LINE: Duration = Duration::from_millis(10);
-/// A waiter that is called from a long line leaves a busy writer this much time. Taking turns more
-/// often would spend the time on switching processes.
-const TURN: Duration = Duration::from_millis(1);
-/// A lock that is free, and is not used for so many spins, is not busy.
-const SPINS_TO_SEE_USE: u32 = 256;
 /// A waiter in line wakes by itself in case the watcher has died, and then loses its place. So it
 /// sleeps for as long again as it has waited, within these bounds.
 const SHORTEST_SLEEP: Duration = Duration::from_millis(50);
@@ -29,12 +23,11 @@ const LONGEST_SLEEP: Duration = Duration::from_secs(2);
 pub(super) struct Place<'a> {
     header: &'a SharedHeader,
     watch: Option<Watch>,
-    is_called: bool,
 }
 
 impl<'a> Place<'a> {
     pub fn new(header: &'a SharedHeader) -> Self {
-        Self { header, watch: None, is_called: false }
+        Self { header, watch: None }
     }
 
     /// Returns once this waiter has the watch or its time is up, and says whether it has slept.
@@ -45,32 +38,19 @@ impl<'a> Place<'a> {
             && !self.take_watch(deadline, pause)
         {
             let sleep = deadline.waited().clamp(SHORTEST_SLEEP, LONGEST_SLEEP);
-            self.is_called = self.header.lock().sleep_in_line(sleep.min(left));
             has_slept = true;
-            // One that is called takes the watch even if its time is up, so as to pass it on.
-            if self.is_called && self.take_watch(deadline, pause) {
-                self.leave_a_turn(deadline);
+            if self.header.lock().sleep_in_line(sleep.min(left)) {
+                // Even if this waiter's time is up, the watch is now its to pass on.
+                self.watch = Some(self.header.lock().watch());
             }
         }
         has_slept
     }
 
     fn take_watch(&mut self, deadline: &mut Deadline, pause: Duration) -> bool {
-        let is_line_long = deadline.waited() >= LONG_LINE;
-        self.watch = self.header.lock().watch(self.watch, self.is_called, pause, is_line_long);
+        let new = Watch::lasting(pause, deadline.waited() >= LONG_LINE);
+        self.watch = self.header.lock().take_watch(self.watch, new).then_some(new);
         self.watch.is_some()
-    }
-
-    fn leave_a_turn(&self, deadline: &mut Deadline) {
-        if deadline.waited() >= LONG_LINE && self.is_lock_busy() {
-            thread::sleep(deadline.time_left(HOLDER).unwrap_or_default().min(TURN));
-        }
-    }
-
-    fn is_lock_busy(&self) -> bool {
-        let head = self.header.head();
-        (0..SPINS_TO_SEE_USE).for_each(|_| std::hint::spin_loop());
-        self.header.lock().state().is_held() || self.header.head() != head
     }
 }
 

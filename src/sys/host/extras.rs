@@ -103,15 +103,21 @@ pub(crate) fn prefer_huge_pages(map: &MmapRaw, start: usize, len: usize) {
 /// Sleeps for at most `timeout` if the low half of `word` equals that of `expected`. True if
 /// [`wake_one`] has ended the sleep.
 pub(crate) fn wait_on(word: &AtomicU64, expected: u64, timeout: Duration) -> bool {
-    futex(word, libc::FUTEX_WAIT, expected as u32, TimeSpec::from(timeout).as_ref())
+    futex(word, libc::FUTEX_WAIT, expected as u32, TimeSpec::from(timeout).as_ref()) == 0
 }
 
-pub(crate) fn wake_one(word: &AtomicU64) {
-    futex(word, libc::FUTEX_WAKE, 1, ptr::null());
+/// False if nobody was asleep.
+pub(crate) fn wake_one(word: &AtomicU64) -> bool {
+    futex(word, libc::FUTEX_WAKE, 1, ptr::null()) > 0
 }
 
-/// Whether the call succeeded. Every failure means "look at the word again".
-fn futex(word: &AtomicU64, operation: i32, value: u32, timeout: *const libc::timespec) -> bool {
+/// Every failure means "look at the word again", so none is told from another.
+fn futex(
+    word: &AtomicU64,
+    operation: i32,
+    value: u32,
+    timeout: *const libc::timespec,
+) -> libc::c_long {
     // SAFETY: the kernel only reads the word and the timeout, both of which outlive the call.
-    unsafe { libc::syscall(libc::SYS_futex, word.as_ptr(), operation, value, timeout) >= 0 }
+    unsafe { libc::syscall(libc::SYS_futex, word.as_ptr(), operation, value, timeout) }
 }

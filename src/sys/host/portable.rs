@@ -56,4 +56,6 @@ pub(crate) fn wait_on(word: &AtomicU64, expected: u64, timeout: Duration) -> boo
     false
 }
 
-pub(crate) fn wake_one(_: &AtomicU64) {}
+pub(crate) fn wake_one(_: &AtomicU64) -> bool {
+    false
+}
