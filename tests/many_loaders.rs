@@ -4,6 +4,7 @@ mod common;
 
 use std::collections::BTreeSet;
 use std::ops::Range;
+use std::os::unix::fs::FileExt;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
@@ -196,6 +197,47 @@ fn a_claim_that_is_dropped_during_a_replacement_is_not_left_in_the_new_file() {
 }
 
 #[test]
+fn a_log_that_wrote_the_keys_of_flights_is_replayed_by_a_repair_and_by_a_read_only_handle() {
+    let scratch = Scratch::in_memory();
+    let (cache, copy) = (create(&scratch), scratch.path.with_extension("copy"));
+    cache.clear().unwrap();
+    for key in (0..MANY).map(|key| key.to_string()) {
+        cache.put(&key, "").and_then(|()| cache.remove(&key)).unwrap();
+    }
+    cache.put("kept", "value").and_then(|()| cache.sync()).unwrap();
+    let claims = claim_all(&cache, 0..MANY);
+    std::fs::copy(&scratch.path, &copy).unwrap();
+    assert_eq!(Cache::options().read_only(true).open(&copy).unwrap().len().unwrap(), 1);
+    cache.repair().unwrap();
+    assert!(claims.into_iter().all(|mut claim| claim.complete("loaded").unwrap()));
+}
+
+#[test]
+fn a_claim_that_is_dropped_after_a_replacement_needs_no_lock_to_end() {
+    let scratch = Scratch::in_memory();
+    let (cache, other) = (create(&scratch), Cache::open(&scratch.path).unwrap());
+    let mut claims = claim_all(&cache, 0..2);
+    other.repair().unwrap();
+    let guard = other.lock().unwrap();
+    claims.truncate(1);
+    drop(guard);
+    assert_eq!([0, 1].map(|key| try_claim(&other, key).is_some()), [false, true]);
+}
+
+#[test]
+fn forged_flights_of_one_set_do_not_swell_a_repaired_file() {
+    let scratch = Scratch::in_memory();
+    let cache = create(&scratch);
+    let file = std::fs::File::options().write(true).open(&scratch.path).unwrap();
+    for cell in 0..56u64 {
+        file.write_all_at(&(2 * cell + 3).to_le_bytes(), 12_288 + 8 * cell).unwrap();
+        file.write_all_at(&(1 << 62 | cell).to_le_bytes(), 36_864 + 16 * cell).unwrap();
+    }
+    cache.repair().unwrap();
+    assert_eq!(cache.stats().unwrap().file_bytes(), file.metadata().unwrap().len());
+}
+
+#[test]
 fn a_copy_of_the_file_has_no_flights() {
     let scratch = Scratch::in_memory();
     let (cache, copy) = (create(&scratch), scratch.path.with_extension("copy"));
@@ -293,6 +335,7 @@ fn a_waiter_that_has_gone_ahead_stores_even_if_the_loader_then_fails_but_not_aft
         let first = try_claim(&cache, key).unwrap();
         let mut impatient = poll(&cache, key, &mut Waiter::new(Duration::ZERO)).unwrap();
         first.fail();
+        (10..1000).for_each(|other: u32| cache.put(other.to_string(), "").unwrap());
         if is_removed {
             cache.remove(key.to_string()).unwrap();
         }

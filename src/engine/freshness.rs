@@ -190,6 +190,8 @@ impl Engine {
             Self::map(file, header, self.superblock, layout, Access::ReadOnly, self.residence)?;
         let index_len = Table { buckets, ..self.layout.index }.index_len();
         (copy.index.words, copy.index.buckets) = (anonymous(index_len)?, buckets);
+        // The copy's replay would cancel flights in these, which are the file's own.
+        copy.flight_tables.clear();
         let original = Original { header: self.header.clone(), head, layout: self.layout_word() };
         // The copy has just been mapped, and so shares nothing.
         if let Some(local) = Arc::get_mut(&mut copy.local) {

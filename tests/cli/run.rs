@@ -145,6 +145,18 @@ fn callers_who_waited_for_a_failure_all_run_at_once() {
 }
 
 #[test]
+fn one_caller_takes_over_from_a_command_that_is_killed() {
+    let tool = Tool::new();
+    let body = "if mkdir first 2>&-; then until test -e go; do sleep 0.01; done; kill -9 $$; fi
+        sleep 0.3";
+    let callers = Vec::from_iter((0..8).map(|_| script(&tool, "", body).spawn().unwrap()));
+    eventually(|| runs(&tool) > 0 && tool.cache().stats().unwrap().misses() == 8);
+    tool.write("go", "");
+    let succeeded = callers.into_iter().map(|mut caller| caller.wait().unwrap().success());
+    assert_eq!((succeeded.filter(|&it| it).count(), runs(&tool)), (7, 2));
+}
+
+#[test]
 fn a_caller_whose_timeout_passes_runs_the_command_too() {
     let tool = Tool::new();
     let body = "if mkdir first 2>&-; then until test -e go; do sleep 0.01; done; else echo own; fi";

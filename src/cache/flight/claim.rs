@@ -229,6 +229,7 @@ impl Drop for Claim {
         let Some(seat) = self.seat.take() else { return };
         let ending = if thread::panicking() { Ending::Final } else { self.ending };
         if !seat.leave(&self.cache.last_engine(), ending)
+            && !self.cache.engine().is_ok_and(|followed| seat.leave(&followed, ending))
             && let Ok(lock) = self.cache.lock_word(&mut Deadline::after(Some(WAIT_TO_END)))
         {
             seat.leave(lock.engine(), ending);

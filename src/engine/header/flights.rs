@@ -115,10 +115,8 @@ impl<'a> Flights<'a> {
     #[inline(never)]
     fn find_and_cancel(&self, hash: KeyHash) -> bool {
         let had_flight = self.cell_of(hash).is_some_and(Cell::cancel);
-        let can_land = |it: FlightState| it.ticket.is_running() && !it.is_cancelled;
         // With further tables, the bit stands for too many sets to look at.
-        if self.further_tables.is_empty() && !self.cells_for(hash).map(Cell::state).any(can_land) {
-            self.cells_for(hash).for_each(|cell| _ = cell.cancel());
+        if self.further_tables.is_empty() && self.cells_for(hash).all(Cell::is_cancelled) {
             self.header.set(Word::FLIGHTS, self.header.get(Word::FLIGHTS) & !bit_of(hash));
         }
         had_flight
@@ -133,15 +131,18 @@ impl<'a> Flights<'a> {
         self.cells_for(hash).find(|cell| load(cell.key) | UNCANCELLED == hash.0 | UNCANCELLED)
     }
 
-    /// A cell whose turn is not over is taken only if it must be, since its waiters then scatter.
+    /// A cell that a waiter may still store under is spared while there is another. One whose turn is
+    /// not over is spared longer, since its waiters would scatter.
     fn cell_for(
         &self,
         hash: KeyHash,
         is_alive: impl Fn(LockState) -> Result<bool>,
     ) -> Result<Option<Cell<'a>>> {
+        let is_over = |cell: &Cell<'_>| cell.state().ticket.is_over();
         let unused = self
             .cell_of(hash)
-            .or_else(|| self.cells_for(hash).find(|cell| cell.state().ticket.is_over()))
+            .or_else(|| self.cells_for(hash).find(|cell| is_over(cell) && cell.is_cancelled()))
+            .or_else(|| self.cells_for(hash).find(is_over))
             .or_else(|| self.cells_for(hash).find(|cell| !cell.state().holds_its_key()));
         if unused.is_some() {
             return Ok(unused);
@@ -205,6 +206,10 @@ impl Cell<'_> {
         let (ticket, key) = (Ticket(load(self.ticket)), load(self.key));
         let owner = LockState(load(self.owner));
         FlightState { hash: KeyHash(key), is_cancelled: key & UNCANCELLED == 0, ticket, owner }
+    }
+
+    fn is_cancelled(self) -> bool {
+        load(self.key) & UNCANCELLED == 0
     }
 
     /// False if it was cancelled already.

@@ -16,7 +16,7 @@ use super::wait::{Hold, HoldNote};
 use crate::engine::header::{FlightState, Flights, LockState};
 use crate::engine::{Bookkeeper, Engine, Writer};
 use crate::error::Result;
-use crate::format::{Ending, FlightKind, KeyHash, Ticket};
+use crate::format::{Ending, FlightKind, KeyHash, Layout, Ticket};
 use crate::sys::{clock, fork};
 
 /// A part in a flight: the right to store the key's value, unless the flight is cancelled first.
@@ -54,7 +54,11 @@ impl Seat {
         if self.owner.is_none() || self.is_inherited() {
             return true;
         }
-        engine.latest().unwrap_or(engine).flights().end(self.hash, self.ticket, ending);
+        engine.latest().unwrap_or(engine.last_mapped()).flights().end(
+            self.hash,
+            self.ticket,
+            ending,
+        );
         // Pairs with the fence in `inherit_flights`.
         fence(SeqCst);
         engine.is_current()
@@ -154,9 +158,13 @@ impl Engine {
         // Pairs with the fence in `Seat::leave`.
         fence(SeqCst);
         let mut writer = Writer::of_unshared(self, None);
+        let room_in = |layout: &Layout| layout.flight_tables.iter().map(|it| it.len).sum::<u64>();
         writer.header.lock().draw_owners_after(&old.header.lock());
         for flight in old.flights().all() {
-            while !writer.flights().enter(flight, |_| Ok(true))? {
+            // Cells that damage has made could otherwise ask for ever larger tables.
+            while !writer.flights().enter(flight, |_| Ok(true))?
+                && room_in(&writer.layout) < room_in(&old.layout)
+            {
                 writer.add_flight_table()?;
             }
         }

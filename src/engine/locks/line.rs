@@ -17,7 +17,7 @@ const LONG_LINE: Duration = Duration::from_millis(10);
 /// A waiter in line wakes by itself in case the watcher has died, and then loses its place. So it
 /// sleeps for as long again as it has waited, within these bounds.
 const SHORTEST_SLEEP: Duration = Duration::from_millis(50);
-const LONGEST_SLEEP: Duration = Duration::from_secs(2);
+const LONGEST_SLEEP: Duration = Duration::from_millis(500);
 
 /// One waiter's place in the line. Dropping it passes the watch on.
 pub(super) struct Place<'a> {

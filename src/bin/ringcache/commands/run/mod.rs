@@ -164,13 +164,16 @@ impl Job {
     }
 
     fn execute(&self, mut claim: Claim, input: Option<File>) -> Outcome {
-        let outcome = self.run_and_keep(&mut claim, input);
-        // Unless a result has been kept, those who wait for one all run the command now.
-        claim.fail();
-        outcome
+        let ran = self.run_and_keep(&mut claim, input);
+        // Unless a result has been kept, those who wait for one all run the command now. After a
+        // kill, as for lack of memory, only one of them does.
+        if !ran.as_ref().is_ok_and(|status| status.signal().is_some()) {
+            claim.fail();
+        }
+        ran.map(exit_code)
     }
 
-    fn run_and_keep(&self, claim: &mut Claim, input: Option<File>) -> Outcome {
+    fn run_and_keep(&self, claim: &mut Claim, input: Option<File>) -> Result<ExitStatus> {
         let limit = self.cache.stats()?.max_entry_bytes().saturating_sub(self.key.len() as u64);
         let (program, arguments) =
             self.args.command.split_first().context("no command was given")?;
@@ -187,7 +190,7 @@ impl Job {
             let _ = self.cache.remove(&self.key);
             output::note(format_args!("{error:#}; the result was not kept"));
         }
-        finished.shown.map(|()| exit_code(finished.status))
+        finished.shown.map(|()| finished.status)
     }
 
     fn keep(&self, claim: &mut Claim, recording: Option<Vec<u8>>, limit: u64) -> Result<()> {
