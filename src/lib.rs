@@ -89,7 +89,7 @@ pub use typed::Typed;
 pub use types::{
     Activity, Autosync, BusyProcess, Entry, Eviction, EvictionReason, Figure, FigureKind,
     FigureValue, Inspection, LockHolder, Metadata, Policy, Problem, Report, Reshape, Residence,
-    Span, Stats, Verdict,
+    Rights, Span, Stats, Verdict,
 };
 
 /// The most bytes in a key.

@@ -61,6 +61,12 @@ impl Cache {
         })
     }
 
+    /// Lets go of this handle, after the sync that [`Autosync`] owes for the writes of it and its
+    /// clones. Dropping the last of them makes that sync too, but cannot tell of a failure.
+    pub fn close(self) -> Result<()> {
+        if self.shared.unsynced.any() { self.sync() } else { Ok(()) }
+    }
+
     /// Syncs unless the log of `engine` is on disk up to `position` already.
     pub(crate) fn sync_until(&self, engine: &Engine, position: Position) -> Result<()> {
         if engine.is_durable_until(position) { Ok(()) } else { self.sync() }
@@ -123,8 +129,10 @@ fn run_timer(shared: &Weak<Shared>, interval: Duration) {
 
 impl Shared {
     fn sync(&self, books: &Bookkeeper<'_>) -> Result<()> {
+        self.sync_name(books).and_then(|()| books.sync())?;
+        // Only now, so that a `close` neither returns ahead of this sync nor misses its failure.
         self.unsynced.clear();
-        self.sync_name(books).and_then(|()| books.sync())
+        Ok(())
     }
 
     fn sync_name(&self, books: &Bookkeeper<'_>) -> Result<()> {

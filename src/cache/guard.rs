@@ -136,6 +136,11 @@ impl View {
         self.cache.named(|| Ok(self.frozen()?.engine().unmapped().metadata()))
     }
 
+    /// The same, with what its access list grants.
+    pub fn file_rights(&self) -> Result<crate::types::Rights> {
+        self.cache.named(|| Ok(self.frozen()?.engine().unmapped().rights()))
+    }
+
     fn frozen(&self) -> Result<Frozen<'_>> {
         match &self.held {
             Held::Shared(lock) => lock.frozen(),

@@ -1,11 +1,13 @@
 use std::fmt;
+use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
 use std::path::Path;
 use std::sync::Arc;
 
 use crate::engine::{Engine, UnmappedFile, ValueInRing};
 use crate::format::Record;
-use crate::types::Metadata;
+use crate::sys::host;
+use crate::types::{Metadata, Rights};
 
 /// Values up to this long are copied out at once, so that nothing can take them away.
 const COPY_LIMIT: usize = 64 << 10;
@@ -56,6 +58,18 @@ impl ValueReader {
     /// it. The cache's path may lead to another by now.
     pub fn file_metadata(&self) -> std::fs::Metadata {
         self.file.metadata()
+    }
+
+    /// The same, with what that file's access list grants.
+    pub fn file_rights(&self) -> Rights {
+        self.file.rights()
+    }
+}
+
+impl Rights {
+    /// Those of any open file.
+    pub fn of(file: &File) -> io::Result<Self> {
+        Ok(Self::new(&file.metadata()?, host::is_writable_by_list(Some(file))))
     }
 }
 

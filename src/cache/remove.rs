@@ -58,9 +58,15 @@ impl Cache {
     /// Each removal is a small record, for which no unexpired entry is evicted. So a full ring keeps
     /// some if it cannot win that room by moving entries, as under [`Policy::Fifo`](crate::Policy::Fifo).
     pub fn purge_expired(&self) -> Result<u64> {
+        let mut purged = 0;
+        self.purge_expired_counting(&mut purged).map(|()| purged)
+    }
+
+    /// The same, adding to `purged` as it goes, for a caller that repeats it after an error.
+    pub fn purge_expired_counting(&self, purged: &mut u64) -> Result<()> {
         let mut engine = self.named(|| self.settled())?.share();
         let mut cursor = Cursor::new(&engine).with_expired();
-        let (end, mut purged) = (engine.head(), 0);
+        let end = engine.head();
         let expired_key = |engine: &Arc<Engine>, Found { record, .. }: &Found| {
             Some(has_expired(&record.header).then(|| engine.key_of(record)))
         };
@@ -72,14 +78,14 @@ impl Cache {
                     let is_same_file = writer.identity == engine.identity;
                     is_same_file.then(|| writer.purge(&key, end)).transpose()
                 })?;
-                let Some(step) = step else { return Ok(purged) };
-                purged += step.entries;
+                let Some(step) = step else { return Ok(()) };
+                *purged += step.entries;
                 if !step.unfinished {
                     break;
                 }
             }
         }
-        Ok(purged)
+        Ok(())
     }
 
     /// Removes the key as an eviction, which the hook sees and may veto. Says whether it had a

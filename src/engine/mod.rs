@@ -53,10 +53,10 @@ pub(crate) use space::{DirtyVictim, Occupancy, entry_limit};
 use crate::error::{Context, Result};
 use crate::format::{Identity, KeyHash, Layout, Superblock};
 use crate::sys::descriptor::{Descriptor, Opened, id_of};
-use crate::sys::host::FileSystem;
+use crate::sys::host::{self, FileSystem};
 use crate::sys::lock::LockFile;
 use crate::sys::mapping::Words;
-use crate::types::Residence;
+use crate::types::{Residence, Rights};
 
 pub(crate) struct Engine {
     pub file: Arc<Descriptor>,
@@ -122,6 +122,11 @@ impl UnmappedFile {
     /// As it is or, if the descriptor has been lost, as it was.
     pub fn metadata(&self) -> Metadata {
         self.0.metadata().unwrap_or_else(|_| self.1.first_metadata.clone())
+    }
+
+    pub fn rights(&self) -> Rights {
+        let file = self.0.get().ok();
+        Rights::new(&self.metadata(), host::is_writable_by_list(file.as_deref().map(|it| &**it)))
     }
 }
 

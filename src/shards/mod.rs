@@ -205,6 +205,11 @@ impl Shards {
         self.0.iter().try_for_each(Cache::sync)
     }
 
+    /// [Closes](Cache::close) every shard, and gives the first error.
+    pub fn close(self) -> Result<()> {
+        Vec::from_iter(self.0.iter().cloned().map(Cache::close)).into_iter().collect()
+    }
+
     /// The shards' figures, [added up](Stats::plus).
     pub fn stats(&self) -> Result<Stats> {
         self.0[1..].iter().try_fold(self.0[0].stats()?, |sum, cache| Ok(sum.plus(&cache.stats()?)))

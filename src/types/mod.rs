@@ -11,6 +11,7 @@ mod policy;
 mod report;
 mod reshape;
 mod residence;
+mod rights;
 #[cfg(feature = "venti")]
 mod score;
 mod stats;
@@ -27,6 +28,7 @@ pub use policy::Policy;
 pub use report::{Problem, Report};
 pub use reshape::Reshape;
 pub use residence::Residence;
+pub use rights::Rights;
 #[cfg(feature = "venti")]
 pub use score::Score;
 pub use stats::Stats;

@@ -62,6 +62,21 @@ fn autosync_makes_writes_durable_when_it_says() {
 }
 
 #[test]
+fn close_makes_autosyncs_last_sync_or_says_why_it_cannot() {
+    let scratch = Scratch::in_memory();
+    let autosync = Autosync::After { writes: 1000, interval: Duration::from_secs(3600) };
+    let cache = scratch.create(sized(65_536, 16, Policy::Lru).autosync(autosync));
+    disk::attach(&scratch.path, seed());
+    cache.put("key", "value").unwrap();
+    let guard = cache.lock().unwrap();
+    cache.clone().close().unwrap_err();
+    drop(guard);
+    assert!(!always_survives(&scratch, "key"));
+    cache.clone().close().unwrap();
+    assert!(always_survives(&scratch, "key"));
+}
+
+#[test]
 fn autosync_by_time_reaches_a_writer_that_has_gone_idle() {
     let scratch = Scratch::in_memory();
     let autosync = Autosync::After { writes: 1000, interval: Duration::from_millis(20) };

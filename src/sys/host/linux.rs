@@ -74,6 +74,11 @@ pub(crate) fn allocate_at_end(file: &File, end: FileOffset, len: u64) -> io::Res
     }
 }
 
+/// Whether an access list may let someone write whom the mode does not. The mode bounds any here.
+pub(crate) fn is_writable_by_list(_: Option<&File>) -> bool {
+    false
+}
+
 /// Gives `new` the access list of `old`, or none in place of the one that its directory gave it.
 pub(crate) fn copy_access_list(old: &File, new: &File) -> io::Result<()> {
     const NAME: &str = "system.posix_acl_access";

@@ -1,5 +1,6 @@
 //! macOS's form of each call that every system has its own form of. See its `fcntl(2)`.
 
+use std::ffi::{c_int, c_void};
 use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
@@ -59,6 +60,47 @@ pub(crate) fn allocate(file: &File, offset: FileOffset, len: u64) -> io::Result<
 pub(crate) fn allocate_at_end(file: &File, end: FileOffset, len: u64) -> io::Result<bool> {
     allocate(file, end, len)?;
     file.set_len(end.0 + len).map(|()| true)
+}
+
+// From `<sys/acl.h>`. All but the first give zero on success.
+unsafe extern "C" {
+    fn acl_get_fd_np(file: c_int, kind: c_int) -> *mut c_void;
+    fn acl_get_entry(list: *mut c_void, which: c_int, entry: *mut *mut c_void) -> c_int;
+    fn acl_get_tag_type(entry: *mut c_void, tag: *mut c_int) -> c_int;
+    fn acl_get_permset_mask_np(entry: *mut c_void, rights: *mut u64) -> c_int;
+    fn acl_free(list: *mut c_void) -> c_int;
+}
+
+const ACL_TYPE_EXTENDED: c_int = 0x100;
+const ACL_FIRST_ENTRY: c_int = 0;
+const ACL_NEXT_ENTRY: c_int = -1;
+const ACL_EXTENDED_DENY: c_int = 2;
+/// To write, to append, to change the list or the owner, and the generic rights that include those.
+const RIGHTS_TO_WRITE: u64 = 1 << 2 | 1 << 5 | 1 << 12 | 1 << 13 | 1 << 21 | 1 << 23;
+
+/// Whether an access list may let someone write whom the mode does not. A list counts before the
+/// mode here. If the file or its list cannot be had, it may.
+pub(crate) fn is_writable_by_list(file: Option<&File>) -> bool {
+    let Some(file) = file else { return true };
+    // SAFETY: the descriptor is open.
+    let list = unsafe { acl_get_fd_np(file.as_raw_fd(), ACL_TYPE_EXTENDED) };
+    if list.is_null() {
+        return !matches!(Errno::last(), Errno::ENOENT | Errno::ENOTSUP);
+    }
+    let (mut which, mut entry, mut grants) = (ACL_FIRST_ENTRY, ptr::null_mut(), false);
+    // SAFETY: the list and its entries are valid until it is freed, which comes last.
+    unsafe {
+        while acl_get_entry(list, which, &mut entry) == 0 {
+            // A call that fails leaves these, which count as a grant.
+            let (mut tag, mut rights) = (0, u64::MAX);
+            acl_get_tag_type(entry, &mut tag);
+            acl_get_permset_mask_np(entry, &mut rights);
+            grants |= tag != ACL_EXTENDED_DENY && rights & RIGHTS_TO_WRITE != 0;
+            which = ACL_NEXT_ENTRY;
+        }
+        acl_free(list);
+    }
+    grants
 }
 
 /// Gives `new` the access list of `old`.
