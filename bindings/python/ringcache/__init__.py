@@ -7,12 +7,15 @@ cache.set("token", "c0ffee", expire=90)
 cache["token"]
 """
 
+# It comes first, to explain a failure to load the native part.
+from . import _interpreters  # isort: split
+
 from . import _arguments, _callers, _native, _values
 from ._backed import Backed, DirectoryStore, RedisStore, Store
 from ._cache import Cache
 from ._native import CacheFullError, DeadlockError, FormatError, StoreError, __version__
 from ._pickles import UntrustedPickleError
-from ._protocols import CacheInfo, CacheWarning, Codec, Memoized, Stats
+from ._protocols import CacheInfo, CacheWarning, Codec, Memoized, Policy, Stats
 from ._shards import Shards
 from ._values import CborCodec
 
@@ -28,6 +31,7 @@ __all__ = [
     "DirectoryStore",
     "FormatError",
     "Memoized",
+    "Policy",
     "RedisStore",
     "Shards",
     "Stats",
@@ -37,10 +41,11 @@ __all__ = [
     "__version__",
 ]
 
-_native.install(
+if not _native.install(
     _callers.caller,
     _callers.yielder,
     _arguments.seconds,
     _values.take_key_apart,
     _values.put_key_together,
-)
+):
+    raise ImportError(_interpreters.ONLY_ONE)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 from . import _arguments
@@ -26,7 +27,8 @@ class Store(Protocol):
     repeated. A store that is only read needs only `fetch`.
     """
 
-    def fetch(self, key: bytes, /) -> bytes | None: ...
+    def fetch(self, key: bytes, /) -> bytes | None:
+        """Return the key's value, or None if it has none."""
 
 
 class DirectoryStore:
@@ -77,7 +79,11 @@ class Backed:
     ) -> None:
         self.cache, self.store, self._codec = cache, store, codec
         self._drains = mode == "write-back"
-        native = _native_store(store, is_written=mode in ("write-through", "write-back"))
+        if isinstance(store, DirectoryStore | RedisStore):
+            native = store._native
+        else:
+            self._methods = _Methods(store, is_written=mode in ("write-through", "write-back"))
+            native = NativeStore.python(weakref.proxy(self._methods))
         self._backed: NativeBacked | None = NativeBacked(
             cache, native, mode, expire, watermarks, max_in_flight, evict_clean_first
         )
@@ -146,29 +152,35 @@ class Backed:
         return self._backed
 
 
-def _native_store(store: Any, is_written: bool) -> NativeStore:
-    if isinstance(store, DirectoryStore | RedisStore):
-        return store._native
-    for name in ("fetch", "store", "delete") if is_written else ("fetch",):
-        if not callable(getattr(store, name, None)):
-            raise TypeError(f"a store of type {type(store).__name__} needs a method `{name}`")
+class _Methods:
+    """The caller's store, as the library calls it."""
 
-    def fetch(key: bytes) -> bytes | None:
-        value = store.fetch(key)
+    def __init__(self, store: Any, is_written: bool) -> None:
+        for name in ("fetch", "store", "delete") if is_written else ("fetch",):
+            if not callable(getattr(store, name, None)):
+                raise TypeError(f"a store of type {type(store).__name__} needs a method `{name}`")
+        self._store = store
+
+    def fetch(self, key: bytes) -> bytes | None:
+        value = self._store.fetch(key)
         if not isinstance(value, bytes | bytearray | memoryview | None):
             raise TypeError(f"`fetch` must give bytes or None, not {type(value).__name__}")
         return None if value is None else bytes(value)
 
-    def done(result: object) -> None:
-        if hasattr(result, "__await__"):
-            raise TypeError("a store's methods must not be async")
+    def store(self, key: bytes, value: bytes) -> None:
+        _require_done(self._store.store(key, value))
 
-    return NativeStore.python(
-        fetch,
-        lambda key, value: done(store.store(key, value)),
-        lambda key: done(store.delete(key)),
-        lambda: done(store.sync()) if hasattr(store, "sync") else None,
-    )
+    def delete(self, key: bytes) -> None:
+        _require_done(self._store.delete(key))
+
+    def sync(self) -> None:
+        if hasattr(self._store, "sync"):
+            _require_done(self._store.sync())
+
+
+def _require_done(result: object) -> None:
+    if hasattr(result, "__await__"):
+        raise TypeError("a store's methods must not be async")
 
 
 def _to_bytes(data: str | bytes) -> bytes:

@@ -3,18 +3,38 @@
 from __future__ import annotations
 
 from types import EllipsisType
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypedDict
 
 from . import _arguments
 from ._arguments import Duration, Path, Size
 from ._entries import Entries
 from ._native import NativeFile
-from ._protocols import Codec
+from ._protocols import Codec, Policy
 from ._transaction import Transaction
 from ._values import Listed
 
 if TYPE_CHECKING:
     from typing_extensions import Self
+
+
+class Options(TypedDict, total=False):
+    """The options of `Cache`, for the types of those that pass them on."""
+
+    capacity: Size | None
+    max_capacity: Size | None
+    policy: Policy | None
+    max_entries: Size | None
+    reshape: Literal["named", "all", "never"]
+    mode: int
+    sparse: bool
+    read_only: bool
+    residence: Literal["memory", "disk"] | None
+    allow_network_file_system: bool
+    timeout: Duration | EllipsisType | None
+    autosync: Duration | None
+    autosync_writes: int | None
+    types: Listed | None
+    codec: Codec | None
 
 
 # Python makes instances as the first base does, so `NativeFile` must come first.
@@ -64,13 +84,13 @@ class Cache(NativeFile, Entries):
         *,
         capacity: Size | None = None,
         max_capacity: Size | None = None,
-        policy: str | None = None,
+        policy: Policy | None = None,
         max_entries: Size | None = None,
         reshape: Literal["named", "all", "never"] = "named",
         mode: int = 0o600,
         sparse: bool = False,
         read_only: bool = False,
-        residence: str | None = None,
+        residence: Literal["memory", "disk"] | None = None,
         allow_network_file_system: bool = False,
         timeout: Duration | EllipsisType | None = ...,
         autosync: Duration | None = None,

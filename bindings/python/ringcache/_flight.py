@@ -21,6 +21,15 @@ from ._opening import Opening
 MISSING = object()
 # A block in this thread that lasts longer may well be waiting for this very call.
 _SECONDS_FOR_A_BLOCK = 1
+# By name, since their libraries may not be imported. Any other exception is the function's failure.
+_CANCELLATIONS = (
+    "CancelledError",
+    "Cancelled",
+    "BaseExceptionGroup",
+    "GreenletExit",
+    "GeneratorExit",
+    "KeyboardInterrupt",
+)
 
 # The flights whose functions the caller is inside, innermost first.
 _enclosing: ContextVar[Flight | None] = ContextVar("ringcache_flight", default=None)
@@ -90,7 +99,7 @@ class Flight:
         _enclosing.set(self)
 
     def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
-        self.native.release(was_cancelled=kind is not None and not issubclass(kind, Exception))
+        self.native.release(was_cancelled=kind is not None and kind.__name__ in _CANCELLATIONS)
         # The tasks that the function started keep this object, and should not keep the result.
         self.found = MISSING
         # An abandoned coroutine is closed in whatever context the garbage collector has.

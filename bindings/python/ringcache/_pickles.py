@@ -3,6 +3,10 @@
 import os
 import pickle
 import stat
+from typing import TypeAlias
+
+# A file's owner and mode, and whether an access list lets others write to it.
+Rights: TypeAlias = tuple[int, int, bool]
 
 
 class UntrustedPickleError(pickle.UnpicklingError):
@@ -24,22 +28,22 @@ class PicklePolicy:
                 "`allow_pickle` is false; convert it, or list its classes in `types`"
             )
 
-    def check_load(self, path: str, owner: int, mode: int) -> None:
-        """`owner` and `mode` must be those of the open file, since its path may lead to another."""
+    def check_load(self, path: str, rights: Rights) -> None:
+        """The rights must be those of the open file, since its path may lead to another."""
         if not self.allow_pickle:
             raise UntrustedPickleError(f"{path} holds a pickle, and `allow_pickle` is false")
-        if cause := self.distrust(owner, mode):
+        if cause := self.distrust(rights):
             raise UntrustedPickleError(
                 f"{path} holds a pickle, which was not loaded because the file {cause}; "
                 "if you trust all who can write to it, pass `trust_file=True`"
             )
 
-    def distrust(self, owner: int, mode: int) -> str | None:
+    def distrust(self, rights: Rights) -> str | None:
+        owner, mode, is_writable_by_list = rights
         if self.trust_file:
             return None
         if owner not in (0, os.geteuid()):
             return f"belongs to another user ({owner})"
-        # With an access list, the group's bits are the most that it grants anyone.
         if mode & (stat.S_IWGRP | stat.S_IWOTH):
-            return f"can be written by other users (its mode is {stat.S_IMODE(mode):o})"
-        return None
+            return f"can be written by other users (its mode is {mode:o})"
+        return "has an access list that lets someone write" if is_writable_by_list else None

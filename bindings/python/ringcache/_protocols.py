@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import (
     Any,
+    Literal,
     NamedTuple,
     ParamSpec,
     Protocol,
+    TypeAlias,
     TypedDict,
     TypeVar,
 )
@@ -15,6 +17,8 @@ from typing import (
 P = ParamSpec("P")
 R = TypeVar("R")
 R_co = TypeVar("R_co", covariant=True)
+
+Policy: TypeAlias = Literal["lru", "adaptive", "lfu", "gdsf", "fifo", "none"]
 
 
 class CacheWarning(RuntimeWarning):
@@ -24,9 +28,11 @@ class CacheWarning(RuntimeWarning):
 class Codec(Protocol):
     """Turns values into bytes and back. The `pickle` and `json` modules are both codecs."""
 
-    def dumps(self, value: Any, /) -> bytes | str: ...
+    def dumps(self, value: Any, /) -> bytes | str:
+        """Return the value's encoding."""
 
-    def loads(self, data: bytes, /) -> Any: ...
+    def loads(self, data: bytes, /) -> Any:
+        """Return the value that `dumps` gave these bytes for."""
 
 
 class CacheInfo(NamedTuple):

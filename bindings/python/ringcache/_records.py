@@ -5,8 +5,8 @@ that is long, the entry's key is `h` and its SHA-256. The code calls an entry's 
 
 A value is a letter, four bytes of length (little-endian), notes of that length and the payload. The
 letter says what the payload is: `c` CBOR, `b` bytes, `p` a pickle, `f` the content of a file. The
-notes are nothing, or a CBOR map that may have the `tag`, the long `key`, and the `mode` and `value`
-that a diskcache Disk gave.
+notes are nothing, or a CBOR map that may have the `tag`, the long `key`, and the `mode`, `value`
+and file's `name` that a diskcache Disk gave.
 """
 
 from __future__ import annotations
@@ -94,12 +94,15 @@ class Records:
     def cache(self) -> Cache:
         if (cache := self._cache) is None:
             if (opened := self._last()) is None:
-                opened = Cache(self.path, **self.options)
+                opened = self._open()
             # A transaction goes with its handle, so a `close` or a race must not bring in another.
             with _publishing:
                 cache = opened if (last := self._last()) is None else last
                 self._cache, self._last, self.path = cache, weakref.ref(cache), cache.path
         return cache
+
+    def _open(self) -> Cache:
+        return Cache(self.path, **self.options)
 
     def close(self) -> None:
         self._cache = None
@@ -109,12 +112,12 @@ class Records:
         self._cache, self._last = None, lambda: None
         self.cache()
 
-    def encode(self, value: object) -> tuple[bytes, bytes] | None:
+    def encode(self, value: object, is_key: bool = False) -> tuple[bytes, bytes] | None:
         """A form and a payload, or None if that would take a pickle."""
         if type(value) is bytes:
             return BYTES, value
         try:
-            return CBOR, dump_cbor(value, self.types.take_apart)
+            return CBOR, dump_cbor(value, self.types.take_apart, is_key)
         except (TypeError, ValueError):
             return None
 
@@ -144,13 +147,13 @@ class Records:
         return pickle.loads(payload)
 
     def check_pickle(self, record: Record) -> None:
-        self.pickles.check_load(str(self.path), *record.reader.origin())
+        self.pickles.check_load(str(self.path), record.reader.rights())
 
     def key(self, key: object) -> bytes | None:
         """The key's bytes, or None if they would take a pickle."""
         if type(key) is str:
             return _TEXT + key.encode(errors="surrogatepass")
-        encoded = self.encode(key)
+        encoded = self.encode(key, is_key=True)
         return b"".join(encoded) if encoded else None
 
     def any_key(self, key: object, protocol: int = pickle.HIGHEST_PROTOCOL) -> bytes:
@@ -178,10 +181,6 @@ class Records:
             except Overtaken:
                 is_use = False
         return None
-
-    def get(self, key: bytes, default: Any) -> Any:
-        found = self.read(key, self.value, True)
-        return default if found is None else found[0]
 
     def put(
         self,

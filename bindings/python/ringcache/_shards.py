@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import os
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ._arguments import Path
-from ._cache import Cache
+from ._cache import Cache, Options
 from ._entries import Entries
 from ._native import route
 
 if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
     from ._native import Key
 
 
@@ -24,7 +26,7 @@ class Shards(Entries):
 
     _OUR_STATE = Entries._OUR_STATE | {"caches"}
 
-    def __init__(self, path: Path, count: int, **options: Any) -> None:
+    def __init__(self, path: Path, count: int, **options: Unpack[Options]) -> None:
         if unknown := options.keys() - (defaults := Cache.__init__.__kwdefaults__ or {}).keys():
             raise TypeError(f"Shards has no option {min(unknown)!r}")
         if not isinstance(count, int):

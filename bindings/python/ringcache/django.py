@@ -5,6 +5,7 @@ CACHES = {"default": {"BACKEND": "ringcache.django.RingCache", "LOCATION": "/var
 
 from __future__ import annotations
 
+import contextlib
 import os
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -47,14 +48,14 @@ class RingCache(BaseCache):  # type: ignore[misc]
         return expire
 
     def get(self, key: Any, default: Any = None, version: int | None = None) -> Any:
-        return self._backend.get(self._backend.any_key(self._key(key, version)), default)
+        return self._backend.load(self._key(key, version), default)
 
     def get_many(self, keys: Iterable[Any], version: int | None = None) -> dict[Any, Any]:
         found = ((key, RingCache.get(self, key, _MISSING, version)) for key in keys)
         return {key: value for key, value in found if value is not _MISSING}
 
     def has_key(self, key: Any, version: int | None = None) -> bool:
-        return self._backend.name(self._key(key, version)) in self._backend.cache()
+        return self._backend.has(self._key(key, version))
 
     def set(
         self, key: Any, value: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
@@ -71,7 +72,7 @@ class RingCache(BaseCache):  # type: ignore[misc]
         self, key: Any, default: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
     ) -> Any:
         """Of all who miss the key, one calls `default`, and the others wait for its value."""
-        if not callable(default):
+        if not (callable(default) and self._backend.is_usable()):
             return super().get_or_set(key, default, timeout, version)
         if (value := self.get(key, _MISSING, version)) is not _MISSING:
             return value
@@ -82,64 +83,61 @@ class RingCache(BaseCache):  # type: ignore[misc]
     def set_many(
         self, data: Mapping[Any, Any], timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
     ) -> list[Any]:
-        """Store all of them as one transaction."""
+        """Store all of them as one transaction, and return the keys that were left out."""
         pairs = ((self._key(key, version), value) for key, value in data.items())
-        self._backend.store_all(pairs, self._expire(timeout))
-        return []
+        stored = self._backend.store_all(pairs, self._expire(timeout))
+        return [key for key, is_stored in zip(data, stored, strict=True) if not is_stored]
 
     def touch(self, key: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None) -> bool:
-        name = self._backend.name(self._key(key, version))
-        return self._backend.cache().touch(name, self._expire(timeout))
+        return self._backend.touch(self._key(key, version), self._expire(timeout))
 
     def incr(self, key: Any, delta: int = 1, version: int | None = None) -> Any:
         """Add to a number atomically. It keeps its expiry."""
         stored = self._backend.any_key(self._key(key, version))
-        try:
-            return self._backend.add_to(stored, delta, None, None)
-        except KeyError:
-            raise ValueError(f"Key '{key}' not found") from None
+        with contextlib.suppress(KeyError):
+            if self._backend.is_usable():
+                return self._backend.add_to(stored, delta, None, None)
+        raise ValueError(f"Key '{key}' not found")
 
     def delete(self, key: Any, version: int | None = None) -> bool:
-        return self._backend.cache().delete(self._backend.name(self._key(key, version)))
+        return bool(self._backend.remove_all([self._key(key, version)]))
 
     def delete_many(self, keys: Iterable[Any], version: int | None = None) -> None:
         self._backend.remove_all(self._key(key, version) for key in keys)
 
     def clear(self) -> None:
-        self._backend.cache().clear()
+        self._backend.clear()
 
     # A read never waits, so it needs no thread. A write may, and Django's own methods give it one.
     # Those below would split a write into several.
 
     async def aget(self, key: Any, default: Any = None, version: int | None = None) -> Any:
+        """The async form of `get`."""
         return self.get(key, default, version)
 
     async def aget_many(self, keys: Iterable[Any], version: int | None = None) -> dict[Any, Any]:
         return self.get_many(keys, version)
 
     async def ahas_key(self, key: Any, version: int | None = None) -> bool:
+        """The async form of `has_key`."""
         return self.has_key(key, version)
 
     async def aget_or_set(
         self, key: Any, default: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
     ) -> Any:
-        if not callable(default):
-            return await super().aget_or_set(key, default, timeout, version)
         if (value := self.get(key, _MISSING, version)) is not _MISSING:
             return value
-
-        async def compute() -> Any:
-            return default()
-
-        fill = Fill(self._backend, self._key(key, version), self._expire(timeout))
-        return self.get(key, await fill.run_async(compute), version)
+        # In a thread, since pickling a result may query a database.
+        return await sync_to_async(self.get_or_set)(key, default, timeout, version)
 
     async def aset_many(
         self, data: Mapping[Any, Any], timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
     ) -> list[Any]:
+        """The async form of `set_many`."""
         return await sync_to_async(self.set_many)(data, timeout, version)
 
     async def adelete_many(self, keys: Iterable[Any], version: int | None = None) -> None:
+        """The async form of `delete_many`."""
         await sync_to_async(self.delete_many)(keys, version)
 
     async def aincr(self, key: Any, delta: int = 1, version: int | None = None) -> Any:

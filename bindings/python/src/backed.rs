@@ -15,15 +15,14 @@ use crate::error::exception;
 use crate::methods::NativeFile;
 use crate::seconds::{Seconds, duration};
 use crate::store::{NativeStore, check_interruption};
-use crate::wait::{Pace, Patience, Retry};
+use crate::wait::{Patience, Retry};
 
 /// With no time at all, a put into a cache full of dirty entries would never write one back.
 const MOMENT: Duration = Duration::from_millis(1);
 
 #[pyclass(frozen, module = "ringcache._native")]
 pub struct NativeBacked {
-    hurried: Backed,
-    patient: Backed,
+    backed: Backed,
     patience: Patience,
     mode: Mode,
     has_python_store: bool,
@@ -36,8 +35,7 @@ impl NativeBacked {
         mut call: impl FnMut(&Backed) -> Result<T> + Send,
         mut judge: impl FnMut(&Error) -> PyResult<Retry>,
     ) -> PyResult<T> {
-        let attempt =
-            |pace| call(if pace == Pace::Hurried { &self.hurried } else { &self.patient });
+        let attempt = |slice: Duration| call(&self.backed.with_lock_timeout(slice.max(MOMENT)));
         let judge = |error: &Error| check_interruption().and_then(|()| judge(error));
         let may_switch =
             self.has_python_store && py.import("sys")?.getattr("modules")?.contains("greenlet")?;
@@ -66,7 +64,7 @@ impl NativeBacked {
     }
 
     fn dirty_entries(&self) -> PyResult<u64> {
-        Ok(self.patient.status().map_err(exception)?.dirty_entries())
+        Ok(self.backed.status().map_err(exception)?.dirty_entries())
     }
 }
 
@@ -99,16 +97,9 @@ impl NativeBacked {
             .watermarks(watermarks.0, watermarks.1)
             .max_in_flight(max_in_flight)
             .evict_clean_first(evict_clean_first)
-            .attach(handle.patient.with_lock_timeout(patience.for_locks), Arc::clone(&store.store))
+            .attach(handle.hurried.with_lock_timeout(patience.for_locks), Arc::clone(&store.store))
             .map_err(exception)?;
-        let patient = backed.with_lock_timeout(patience.slice().max(MOMENT));
-        Ok(Self {
-            hurried: backed.with_lock_timeout(MOMENT),
-            patient,
-            patience,
-            mode,
-            has_python_store: store.is_python,
-        })
+        Ok(Self { backed, patience, mode, has_python_store: store.is_python })
     }
 
     fn get<'py>(&self, key: &Object<'py>) -> PyResult<Option<Bound<'py, PyBytes>>> {

@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use pyo3::prelude::*;
-use ringcache::{Claim, Entry, Flight, Waiter};
+use pyo3::{PyTraverseError, PyVisit};
+use ringcache::{Claim, Entry, Expiry, Flight, Waiter};
 
 use crate::Object;
+use crate::codec::Codec;
 use crate::error::exception;
 use crate::handle::Handle;
-use crate::item::Outgoing;
 use crate::methods::NativeCache;
 use crate::seconds::{Seconds, expiry};
 
@@ -52,8 +53,9 @@ impl NativeFlight {
 
     /// Stores the value if the key is claimed, and says whether it did. It may be repeated after an
     /// error.
-    pub fn store(&mut self, py: Python<'_>, value: Outgoing<'_>) -> PyResult<bool> {
-        let (handle, key) = (self.handle()?, &self.key);
+    pub fn store(&mut self, codec: &Codec, value: &Object<'_>, expiry: Expiry) -> PyResult<bool> {
+        let (py, handle, key) = (value.py(), self.handle()?, &self.key);
+        let value = handle.encode(codec, value, expiry)?;
         let claim = match &mut self.role {
             Role::Waiter => return Ok(false),
             Role::Loader(claim) => claim,
@@ -97,8 +99,8 @@ impl NativeFlight {
     }
 
     fn land(&mut self, value: &Object<'_>, expire: Option<Seconds>) -> PyResult<bool> {
-        let encoded = self.cache.get().codec()?.encode(value, expiry(expire))?;
-        self.store(value.py(), encoded)
+        let cache = self.cache.clone_ref(value.py());
+        self.store(cache.get().codec()?, value, expiry(expire))
     }
 
     /// Gives up any claim. If its caller was cancelled, one waiter takes over, and otherwise all do.
@@ -108,5 +110,9 @@ impl NativeFlight {
         {
             claim.fail();
         }
+    }
+
+    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
+        visit.call(&self.cache)
     }
 }

@@ -1,5 +1,6 @@
 //! An open cache, in terms of bytes. Each call goes to the caller's transaction if it has one.
 
+use std::collections::HashSet;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, SystemTime};
@@ -8,11 +9,14 @@ use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
 use ringcache::{Cache, Entry, Expiry, Result};
 
+use crate::Object;
 use crate::caller::Caller;
-use crate::error::exception;
+use crate::codec::Codec;
+use crate::error::{check_entry_len, exception};
 use crate::item::{Item, Outgoing};
-use crate::transaction::{self, HandleId, Left, Open, Ticket, Write};
-use crate::wait::{Pace, Patience, is_busy};
+use crate::staged::{Write, len_of};
+use crate::transaction::{self, HandleId, Left, Open, Ticket};
+use crate::wait::{Patience, is_busy};
 
 /// A copy of this many bytes is worth the cost of winning the GIL back.
 pub const LARGE: usize = 256 << 10;
@@ -21,8 +25,6 @@ pub struct Handle {
     id: HandleId,
     /// Never waits, so it may be used with the GIL held.
     pub hurried: Cache,
-    /// Waits for one slice.
-    pub patient: Cache,
     pub patience: Patience,
     /// A write of this many bytes lets go of the GIL. It is zero if any write may sync.
     least_slow_write: usize,
@@ -37,7 +39,6 @@ impl Handle {
         Self {
             id: NEXT_ID.fetch_add(1, Relaxed),
             hurried: cache.with_lock_timeout(Duration::ZERO),
-            patient: cache.with_lock_timeout(patience.slice()),
             patience,
             least_slow_write: if writes_may_sync { 0 } else { LARGE },
             has_read_large: false.into(),
@@ -50,10 +51,7 @@ impl Handle {
         py: Python<'_>,
         mut call: impl FnMut(&Cache) -> Result<T> + Send,
     ) -> PyResult<T> {
-        self.patience.retry(py, |pace| match pace {
-            Pace::Hurried => call(&self.hurried),
-            Pace::Patient => call(&self.patient),
-        })
+        self.patience.retry(py, |slice| call(&self.hurried.with_lock_timeout(slice)))
     }
 
     /// Runs a call that keeps the GIL unless it must wait.
@@ -84,6 +82,23 @@ impl Handle {
         if self.is_slow_write(len) { self.slow(py, call) } else { self.quick(py, call) }
     }
 
+    /// Gives the limit on an entry, or a refusal if `len` is above that.
+    pub fn check_len(&self, len: usize) -> PyResult<usize> {
+        let limit = self.hurried.stats().map_err(exception)?.max_entry_bytes();
+        check_entry_len(len, limit, self.hurried.path())
+    }
+
+    /// It stops once the value is too long for this cache.
+    #[inline]
+    pub fn encode<'a>(
+        &self,
+        codec: &Codec,
+        value: &'a Object<'_>,
+        expiry: Expiry,
+    ) -> PyResult<Outgoing<'a>> {
+        codec.encode(value, expiry, &|len| self.check_len(len))
+    }
+
     /// Runs `action` if the caller is inside a transaction.
     #[inline]
     pub fn in_transaction<T>(
@@ -106,7 +121,9 @@ impl Handle {
         key: &[u8],
         read: impl FnOnce(&Item) -> T,
     ) -> PyResult<Option<Option<T>>> {
-        Ok(self.in_transaction(py, |open| open.staged(key).map(|item| item.map(read)))?.flatten())
+        Ok(self
+            .in_transaction(py, |open| open.staged.get(key).map(|item| item.map(read)))?
+            .flatten())
     }
 
     #[inline]
@@ -148,7 +165,7 @@ impl Handle {
     }
 
     pub fn len(&self, py: Python<'_>) -> PyResult<u64> {
-        match self.in_transaction(py, |open| open.count_entries())? {
+        match self.in_transaction(py, |open| open.staged.count_entries())? {
             Some(count) => count.map_err(exception),
             None => self.slow(py, Cache::len),
         }
@@ -167,9 +184,9 @@ impl Handle {
         if self.in_transaction(py, stage)?.is_some() {
             return Ok(());
         }
-        self.write(py, transaction::len_of(&writes), |cache| {
-            transaction::apply(cache, &mut cache.lock()?, &writes)
-        })
+        let writes = last_of_each_key(writes);
+        let len = writes.iter().map(|(key, item)| len_of(key, item)).sum();
+        self.write(py, len, |cache| transaction::apply(cache, &mut cache.lock()?, &writes))
     }
 
     pub fn add(&self, py: Python<'_>, key: &[u8], value: Outgoing<'_>) -> PyResult<bool> {
@@ -272,4 +289,11 @@ impl Handle {
         let metadata = self.quick(py, |cache| cache.metadata(key))?;
         Ok(metadata.map_or(0, |metadata| metadata.value_len() as usize))
     }
+}
+
+fn last_of_each_key(mut writes: Vec<Write>) -> Vec<Write> {
+    let mut later = HashSet::with_capacity(writes.len());
+    let mut is_last = Vec::from_iter(writes.iter().rev().map(|(key, _)| later.insert(key)));
+    writes.retain(|_| is_last.pop() == Some(true));
+    writes
 }

@@ -5,6 +5,8 @@ use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
 
 pub struct Hooks {
+    /// The module `sys`, of which each interpreter has its own.
+    sys: Py<PyModule>,
     /// Gives the caller's greenlet and task, each or `None`.
     pub caller: Py<PyAny>,
     /// Gives a `sleep` that lets this thread's other greenlets run, or `None`.
@@ -22,6 +24,7 @@ pub fn hooks(py: Python<'_>) -> PyResult<&Hooks> {
     HOOKS.get(py).ok_or_else(|| PyImportError::new_err("import `ringcache`, not its native part"))
 }
 
+/// Returns False in any interpreter but the first, whose objects this module goes on using.
 #[pyfunction]
 pub fn install(
     py: Python<'_>,
@@ -30,6 +33,10 @@ pub fn install(
     seconds: Py<PyAny>,
     take_key_apart: Py<PyAny>,
     put_key_together: Py<PyAny>,
-) {
-    let _ = HOOKS.set(py, Hooks { caller, yielder, seconds, take_key_apart, put_key_together });
+) -> PyResult<bool> {
+    let sys = py.import("sys")?.unbind();
+    let address = sys.as_ptr();
+    let _ =
+        HOOKS.set(py, Hooks { sys, caller, yielder, seconds, take_key_apart, put_key_together });
+    Ok(hooks(py)?.sys.as_ptr() == address)
 }

@@ -1,7 +1,11 @@
 //! The things that PyO3 cannot do safely for this module.
 
 use std::ffi::{c_int, c_void};
+use std::fs::File;
 use std::hint::black_box;
+use std::mem::ManuallyDrop;
+use std::os::fd::{FromRawFd, RawFd};
+use std::sync::OnceLock;
 use std::{mem, ptr, slice, thread};
 
 use pyo3::ffi::{self, Py_ssize_t, PyObject};
@@ -64,8 +68,10 @@ pub struct NoCollection<'py> {
 
 impl<'py> NoCollection<'py> {
     pub fn new(py: Python<'py>) -> Self {
+        static IS_NEEDED: OnceLock<bool> = OnceLock::new();
+        let is_needed = *IS_NEEDED.get_or_init(|| py.version_info() < (3, 12));
         // SAFETY: the thread is attached.
-        Self { was_enabled: unsafe { ffi::PyGC_Disable() } != 0, _attached: py }
+        Self { was_enabled: is_needed && unsafe { ffi::PyGC_Disable() } != 0, _attached: py }
     }
 }
 
@@ -104,5 +110,53 @@ impl Buffer {
         // SAFETY: the view keeps the memory in place. That no other thread writes to an array
         // while it is being stored is the caller's duty, as it is for `file.write`.
         unsafe { slice::from_raw_parts(ptr::with_exposed_provenance(self.address), self.len) }
+    }
+}
+
+#[inline]
+pub fn reference_count(object: &Object<'_>) -> isize {
+    // SAFETY: the object is alive.
+    unsafe { ffi::Py_REFCNT(object.as_ptr()) }
+}
+
+/// Lends the file behind a Python file's `fileno()`.
+pub fn with_file<T>(descriptor: RawFd, action: impl FnOnce(&File) -> T) -> T {
+    // SAFETY: the Python file keeps the descriptor open during the call, and it is not closed here.
+    action(&ManuallyDrop::new(unsafe { File::from_raw_fd(descriptor) }))
+}
+
+/// The memory of a vector, which is no longer Rust's alone: an array may be given a part to write to.
+pub struct Allocation {
+    address: usize,
+    len: usize,
+    capacity: usize,
+}
+
+impl From<Vec<u8>> for Allocation {
+    fn from(bytes: Vec<u8>) -> Self {
+        let mut bytes = ManuallyDrop::new(bytes);
+        let (len, capacity) = (bytes.len(), bytes.capacity());
+        Self { address: bytes.as_mut_ptr().expose_provenance(), len, capacity }
+    }
+}
+
+impl Allocation {
+    /// Whoever is given this must not write while the value is being decoded.
+    pub fn writable_address(&self) -> usize {
+        self.address
+    }
+
+    pub fn as_slice(&self) -> &[u8] {
+        // SAFETY: these are the vector's own pointer and length. Only decoding asks for a slice,
+        // and the arrays that may write reach their caller after that.
+        unsafe { slice::from_raw_parts(ptr::with_exposed_provenance(self.address), self.len) }
+    }
+}
+
+impl Drop for Allocation {
+    fn drop(&mut self) {
+        let start = ptr::with_exposed_provenance_mut::<u8>(self.address);
+        // SAFETY: these are the parts of a vector that nothing else frees.
+        drop(unsafe { Vec::from_raw_parts(start, self.len, self.capacity) });
     }
 }

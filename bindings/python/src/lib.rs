@@ -19,6 +19,7 @@ mod item;
 mod memoize;
 mod methods;
 mod seconds;
+mod staged;
 mod stats;
 mod store;
 mod stream;
@@ -30,8 +31,7 @@ use pyo3::prelude::*;
 
 type Object<'py> = Bound<'py, PyAny>;
 
-// The GIL is what keeps a fork from catching one of this crate's mutexes held.
-#[pymodule(gil_used = true)]
+#[pymodule(gil_used = false)]
 mod _native {
     #[pymodule_export]
     use crate::{
@@ -41,13 +41,14 @@ mod _native {
         codec::cbor::{digest, dump_cbor, load_cbor},
         codec::encode_key,
         codec::json::read,
-        error::{CacheFullError, DeadlockError, FormatError, Overtaken, StoreError},
+        error::{CacheFullError, DamagedError, DeadlockError, FormatError},
+        error::{Overtaken, StoreError, TooLargeError},
         flight::NativeFlight,
         hooks::install,
         memoize::{Miss, NativeKeys, Results, Watches},
         methods::{NativeCache, NativeFile, NativeTransaction, route},
         store::NativeStore,
-        stream::Reader,
+        stream::{Reader, rights_of},
         wait::NativeWaiter,
     };
 

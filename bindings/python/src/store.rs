@@ -38,19 +38,15 @@ impl NativeStore {
         Ok(Self { store: Arc::new(store), is_python: false })
     }
 
-    /// `fetch` must give bytes or None.
+    /// `methods` has all four of a store's, and its `fetch` gives bytes or None. The garbage
+    /// collector cannot see what the library holds, so it must be a weak proxy.
     #[staticmethod]
-    fn python(fetch: Py<PyAny>, store: Py<PyAny>, delete: Py<PyAny>, sync: Py<PyAny>) -> Self {
-        Self { store: Arc::new(Methods { fetch, store, delete, sync }), is_python: true }
+    fn python(methods: Py<PyAny>) -> Self {
+        Self { store: Arc::new(Methods(methods)), is_python: true }
     }
 }
 
-struct Methods {
-    fetch: Py<PyAny>,
-    store: Py<PyAny>,
-    delete: Py<PyAny>,
-    sync: Py<PyAny>,
-}
+struct Methods(Py<PyAny>);
 
 /// An exception of the caller's store, as it passes through the library.
 #[derive(Debug)]
@@ -70,11 +66,11 @@ pub fn check_interruption() -> PyResult<()> {
     INTERRUPTION.take().map_or(Ok(()), Err)
 }
 
-fn invoke(method: &Py<PyAny>, arguments: &[&[u8]]) -> io::Result<Option<Vec<u8>>> {
+fn invoke(methods: &Methods, name: &str, arguments: &[&[u8]]) -> io::Result<Option<Vec<u8>>> {
     let run = |py: Python<'_>| -> PyResult<_> {
         let _registration = HolderRegistration::new(Caller::current(py)?);
         let arguments = PyTuple::new(py, arguments.iter().map(|it| PyBytes::new(py, it)))?;
-        let result = call(method.bind(py), arguments)?;
+        let result = call(&methods.0.bind(py).getattr(name)?, arguments)?;
         Ok(result.cast::<PyBytes>().ok().map(|bytes| bytes.as_bytes().to_vec()))
     };
     Python::try_attach(|py| run(py).map_err(|exception| pass_on(py, exception)))
@@ -101,19 +97,19 @@ fn pass_on(py: Python<'_>, exception: PyErr) -> io::Error {
 
 impl Store for Methods {
     fn fetch(&self, key: &[u8]) -> io::Result<Option<Vec<u8>>> {
-        invoke(&self.fetch, &[key])
+        invoke(self, "fetch", &[key])
     }
 
     fn store(&self, key: &[u8], value: &[u8]) -> io::Result<()> {
-        invoke(&self.store, &[key, value]).map(drop)
+        invoke(self, "store", &[key, value]).map(drop)
     }
 
     fn delete(&self, key: &[u8]) -> io::Result<()> {
-        invoke(&self.delete, &[key]).map(drop)
+        invoke(self, "delete", &[key]).map(drop)
     }
 
     fn sync(&self) -> io::Result<()> {
-        invoke(&self.sync, &[]).map(drop)
+        invoke(self, "sync", &[]).map(drop)
     }
 }
 

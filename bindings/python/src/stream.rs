@@ -1,19 +1,18 @@
 //! Values that are too large to hold in memory.
 
-use std::fs::Metadata;
 use std::io::{self, Read, Seek, SeekFrom};
-use std::os::unix::fs::MetadataExt;
+use std::os::fd::RawFd;
 
 use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
-use ringcache::{Cache, Error, Spooled, ValueReader};
+use ringcache::{Cache, Error, Rights, Spooled, ValueReader};
 
 use crate::Object;
 use crate::codec::cbor;
 use crate::error::exception;
 use crate::handle::{Handle, LARGE};
-use crate::interpreter::call;
+use crate::interpreter::{call, with_file};
 use crate::item::Item;
 use crate::seconds::unix_time;
 
@@ -23,8 +22,8 @@ pub struct Reader(Place);
 
 enum Place {
     File(ValueReader),
-    /// With the metadata of the file that the transaction has locked.
-    Transaction(Item, Box<Metadata>),
+    /// With the rights to the file that the transaction has locked.
+    Transaction(Item, Rights),
 }
 
 impl Reader {
@@ -56,10 +55,10 @@ impl Reader {
         is_use: bool,
     ) -> PyResult<Option<Self>> {
         let staged = handle.in_transaction(py, |open| {
-            open.staged(key).map(|item| (item.cloned(), open.guard().file_metadata()))
+            open.staged.get(key).map(|item| (item.cloned(), open.guard().file_rights()))
         })?;
         if let Some((item, file)) = staged.flatten() {
-            let file = Box::new(file.map_err(exception)?);
+            let file = file.map_err(exception)?;
             return Ok(item.map(|item| Self(Place::Transaction(item, file))));
         }
         let find = |cache: &Cache| if is_use { cache.reader(key) } else { cache.peek(key) };
@@ -86,13 +85,12 @@ impl Reader {
         }
     }
 
-    /// Returns the owner and mode of the file that the value came from.
-    fn origin(&self) -> (u32, u32) {
-        let of = |file: &Metadata| (file.uid(), file.mode());
-        match &self.0 {
-            Place::File(reader) => of(&reader.file_metadata()),
-            Place::Transaction(_, file) => of(file),
-        }
+    /// Returns who could have written the file that the value came from, as `rights_of` does.
+    fn rights(&self) -> (u32, u32, bool) {
+        to_tuple(match &self.0 {
+            Place::File(reader) => reader.file_rights(),
+            Place::Transaction(_, rights) => *rights,
+        })
     }
 
     fn read_at<'py>(
@@ -111,6 +109,16 @@ impl Reader {
         self.fill(put_together.py(), offset, &mut bytes)?;
         cbor::read(bytes, put_together)
     }
+}
+
+/// Returns an open file's owner and mode, and whether an access list lets others write to it.
+#[pyfunction]
+pub fn rights_of(descriptor: RawFd) -> PyResult<(u32, u32, bool)> {
+    Ok(to_tuple(with_file(descriptor, Rights::of)?))
+}
+
+fn to_tuple(rights: Rights) -> (u32, u32, bool) {
+    (rights.owner(), rights.mode(), rights.is_writable_by_list())
 }
 
 /// Reads a Python file to its end, through its `read` method.

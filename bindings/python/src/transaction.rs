@@ -5,33 +5,26 @@
 //! that took it; keeping it here and not in a Python object means that it can reach no other.
 
 use std::cell::RefCell;
-use std::collections::HashMap;
 use std::process;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::SystemTime;
 
 use pyo3::prelude::*;
 use ringcache::{Cache, ExclusiveGuard, Result};
 
 use crate::caller::{Caller, HolderRegistration};
 use crate::item::Item;
+use crate::staged::{Staged, Write};
 
 /// Tells handles apart.
 pub type HandleId = u64;
 
-/// A key and its new value, or `None` for a removal.
-pub type Write = (Vec<u8>, Option<Item>);
-
 pub struct Open {
     handle: HandleId,
     process: u32,
-    cache: Cache,
     guard: ExclusiveGuard,
-    writes: Vec<Write>,
-    /// Each key's last place in `writes`.
-    newest: HashMap<Vec<u8>, usize>,
+    pub staged: Staged,
     /// Outermost first. The transaction is the caller's if the last one is.
     blocks: Vec<Block>,
 }
@@ -39,7 +32,6 @@ pub struct Open {
 struct Block {
     ticket: Ticket,
     owner: HolderRegistration,
-    /// The length of `writes` when it began.
     savepoint: usize,
 }
 
@@ -66,9 +58,7 @@ pub fn begin(handle: HandleId, owner: Caller, cache: &Cache) -> Result<Ticket> {
         guard: cache.lock()?,
         handle,
         process: process::id(),
-        cache: cache.clone(),
-        writes: Vec::new(),
-        newest: HashMap::new(),
+        staged: Staged::new(cache.clone()),
         blocks: Vec::new(),
     };
     let ticket = open.enter(owner);
@@ -81,8 +71,11 @@ pub fn leave(handle: HandleId, ticket: &Ticket, keep: bool) -> Left {
     let left = with_any(handle, |open| {
         let depth = open.blocks.iter().position(|it| Arc::ptr_eq(&it.ticket.0, &ticket.0))?;
         Some(match open.blocks.len() - depth {
-            1 if keep && depth == 0 => Left::Outermost(len_of(&open.writes)),
-            1 if keep => open.blocks.pop().map_or(Left::Elsewhere, |_| Left::Inner),
+            1 if keep && depth == 0 => Left::Outermost(open.staged.len_in_bytes()),
+            1 if keep => {
+                open.keep_innermost();
+                Left::Inner
+            }
             within => {
                 open.discard_from(depth);
                 if within == 1 { Left::Inner } else { Left::TooEarly }
@@ -121,7 +114,9 @@ pub fn with<T>(
 /// Commits, and lets go of the lock.
 pub fn finish(handle: HandleId) -> Result<()> {
     let open = OPEN.with_borrow_mut(|all| all.extract_if(.., |open| open.handle == handle).next());
-    open.map_or(Ok(()), |mut open| apply(&open.cache, &mut open.guard, &open.writes))
+    let Some(Open { mut guard, mut staged, .. }) = open else { return Ok(()) };
+    let writes = staged.take(guard.position()?);
+    apply(staged.cache(), &mut guard, &writes)
 }
 
 /// Makes all of the writes or none.
@@ -144,53 +139,24 @@ pub fn apply(cache: &Cache, guard: &mut ExclusiveGuard, writes: &[Write]) -> Res
     }
 }
 
-pub fn len_of(writes: &[Write]) -> usize {
-    let value_len = |item: &Option<Item>| item.as_ref().map_or(0, |item| item.bytes.len());
-    writes.iter().map(|(key, item)| key.len() + value_len(item)).sum()
-}
-
-fn unexpired(item: &Option<Item>) -> Option<&Item> {
-    item.as_ref().filter(|item| item.expires_at().is_none_or(|time| time > SystemTime::now()))
-}
-
 impl Open {
     pub fn guard(&self) -> &ExclusiveGuard {
         &self.guard
     }
 
-    /// A number above the guard's position, and above any that this has given before a write.
-    pub fn next_position(&self) -> Result<u64> {
-        Ok(self.guard.position()? + 1 + self.writes.len() as u64)
-    }
-
     pub fn stage(&mut self, key: &[u8], item: Option<Item>) {
-        self.newest.insert(key.to_vec(), self.writes.len());
-        let item = item.map(|item| Item { expiry: item.expires_at().into(), ..item });
-        self.writes.push((key.to_vec(), item));
+        self.staged.stage(key, item, false, self.blocks.len() > 1);
     }
 
-    /// What the key will hold, if this transaction has written it.
-    pub fn staged(&self, key: &[u8]) -> Option<Option<&Item>> {
-        self.newest.get(key).map(|&place| unexpired(&self.writes[place].1))
-    }
-
-    /// What each key that it has written will hold, in the order of their last writes.
-    pub fn outcome(&self) -> impl Iterator<Item = (&[u8], Option<&Item>)> {
-        let last = self.writes.iter().enumerate().filter(|(at, (key, _))| self.newest[key] == *at);
-        last.map(|(_, (key, item))| (&key[..], unexpired(item)))
-    }
-
-    /// The number of entries that the cache will have, evictions aside.
-    pub fn count_entries(&self) -> Result<u64> {
-        self.outcome().try_fold(self.cache.len()?, |count, (key, item)| {
-            let replaced = self.cache.value_count(key)? as u64;
-            let others = count.saturating_sub(replaced);
-            Ok(if item.is_some() { others + 1 } else { others })
-        })
+    /// The same for an item whose stamp is to put it after all others.
+    pub fn stage_last(&mut self, key: &[u8], item: Item) -> Result<()> {
+        let item = Item { stamp: self.staged.next_place(self.guard.position()?), ..item };
+        self.staged.stage(key, Some(item), true, self.blocks.len() > 1);
+        Ok(())
     }
 
     pub fn enter(&mut self, owner: Caller) -> Ticket {
-        let (ticket, savepoint) = (Ticket::default(), self.writes.len());
+        let (ticket, savepoint) = (Ticket::default(), self.staged.savepoint());
         self.blocks.push(Block {
             ticket: ticket.clone(),
             owner: HolderRegistration::new(owner),
@@ -207,12 +173,16 @@ impl Open {
         !self.blocks.is_empty()
     }
 
-    fn discard_from(&mut self, depth: usize) {
-        let savepoint = self.blocks[depth].savepoint;
-        self.blocks.truncate(depth);
-        if savepoint < self.writes.len() {
-            self.writes.truncate(savepoint);
-            self.newest = self.writes.iter().map(|(key, _)| key.clone()).zip(0..).collect();
+    fn keep_innermost(&mut self) {
+        self.blocks.pop();
+        if self.blocks.len() == 1 {
+            self.staged.forget_savepoints();
         }
+    }
+
+    /// Without its outermost block, the transaction is dropped whole.
+    fn discard_from(&mut self, depth: usize) {
+        self.staged.go_back_to(self.blocks[depth].savepoint);
+        self.blocks.truncate(depth);
     }
 }

@@ -4,7 +4,7 @@
 //! safe because a call that times out has changed nothing.
 
 use std::task::Poll;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use pyo3::exceptions::PyTimeoutError;
 use pyo3::prelude::*;
@@ -17,17 +17,11 @@ use crate::hooks::hooks;
 use crate::interpreter::call;
 use crate::seconds::{Seconds, duration};
 
-/// The longest that a signal goes unnoticed.
-const SLICE: Duration = Duration::from_millis(50);
-
-/// How long one attempt may block its thread.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Pace {
-    /// Not at all, since other greenlets need the thread.
-    Hurried,
-    /// For [`Patience::slice`].
-    Patient,
-}
+/// A slice lasts as long again as the wait so far, within these bounds. So does a sleep in the
+/// library's line of waiters, where one who gave up sooner would lose its place to the rest. No signal
+/// goes unnoticed for longer.
+const SHORTEST_SLICE: Duration = Duration::from_millis(50);
+const LONGEST_SLICE: Duration = Duration::from_millis(500);
 
 /// How long the caller will wait in all.
 #[derive(Clone, Copy)]
@@ -39,8 +33,10 @@ pub struct Patience {
 }
 
 impl Patience {
-    pub fn slice(self) -> Duration {
-        self.for_locks.map_or(SLICE, |timeout| timeout.min(SLICE))
+    /// How long the next attempt may block its thread.
+    fn slice(self, waited: Duration) -> Duration {
+        let slice = waited.clamp(SHORTEST_SLICE, LONGEST_SLICE);
+        self.for_locks.map_or(slice, |timeout| slice.min(timeout.saturating_sub(waited)))
     }
 
     pub fn for_loader(self) -> Waiter {
@@ -62,31 +58,33 @@ impl Patience {
         }
     }
 
-    /// Repeats `attempt`, without the GIL, for as long as it times out.
+    /// Repeats `attempt`, without the GIL, for as long as it times out. It is given its timeout.
     pub fn retry<T: Send>(
         self,
         py: Python<'_>,
-        attempt: impl FnMut(Pace) -> ringcache::Result<T> + Send,
+        attempt: impl FnMut(Duration) -> ringcache::Result<T> + Send,
     ) -> PyResult<T> {
         self.retry_while(py, false, attempt, |_| Ok(Retry::IfBusy))
     }
 
     /// The same, where `judge` has a say after each failure.
     ///
-    /// An attempt that `may_switch` greenlets keeps the GIL and is hurried. PyO3 notes for each
+    /// An attempt that `may_switch` greenlets keeps the GIL and may not wait. PyO3 notes for each
     /// thread whether it has let go of the GIL, and a switch would leave that note wrong.
     pub fn retry_while<T: Send>(
         self,
         py: Python<'_>,
         may_switch: bool,
-        mut attempt: impl FnMut(Pace) -> ringcache::Result<T> + Send,
+        mut attempt: impl FnMut(Duration) -> ringcache::Result<T> + Send,
         mut judge: impl FnMut(&Error) -> PyResult<Retry>,
     ) -> PyResult<T> {
-        let mut waiter = self.begin();
+        let (mut waiter, mut started) = (self.begin(), Instant::now());
         let can_yield = !yielder(py)?.is_none();
-        let pace = if can_yield || may_switch { Pace::Hurried } else { Pace::Patient };
+        // Other greenlets need the thread.
+        let is_hurried = can_yield || may_switch;
         loop {
-            let result = if may_switch { attempt(pace) } else { py.detach(|| attempt(pace)) };
+            let slice = if is_hurried { Duration::ZERO } else { self.slice(started.elapsed()) };
+            let result = if may_switch { attempt(slice) } else { py.detach(|| attempt(slice)) };
             let error = match result {
                 Ok(result) => return Ok(result),
                 Err(error) => error,
@@ -110,7 +108,7 @@ impl Patience {
             };
             py.check_signals()?;
             if verdict == Retry::Afresh {
-                waiter = self.begin();
+                (waiter, started) = (self.begin(), Instant::now());
             }
             let pause = waiter.next_pause();
             let is_late = pause.is_none() && verdict != Retry::Afresh;
@@ -121,7 +119,7 @@ impl Patience {
                     "{path}: gave up after {timeout:?} waiting for {holder}; raise `timeout`"
                 )));
             }
-            if pace == Pace::Hurried || holder.is_none() {
+            if is_hurried || holder.is_none() {
                 sleep(py, pause.unwrap_or_default())?;
             }
         }

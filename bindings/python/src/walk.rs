@@ -3,9 +3,11 @@
 //! Inside a transaction they give what the cache will hold, as of the start of the iteration.
 
 use std::collections::HashSet;
-use std::sync::Mutex;
+use std::sync::{Mutex, PoisonError};
 
 use pyo3::prelude::*;
+use pyo3::sync::MutexExt;
+use pyo3::{PyTraverseError, PyVisit};
 use ringcache::{Cache, Iter, Result};
 
 use crate::Object;
@@ -26,7 +28,7 @@ fn walk<T: Send + 'static, I: Iterator<Item = Result<(Vec<u8>, T)>> + Send + 'st
 ) -> PyResult<Walk<(Vec<u8>, T)>> {
     let stored = read(handle.quick(py, Cache::iter)?);
     let staged = handle.in_transaction(py, |open| {
-        Vec::from_iter(open.outcome().map(|(key, item)| (key.to_vec(), item.map(&copy))))
+        Vec::from_iter(open.staged.outcome().map(|(key, item)| (key.to_vec(), item.map(&copy))))
     })?;
     let Some(staged) = staged else { return Ok(Box::new(stored)) };
     let written: HashSet<_> = staged.iter().map(|(key, _)| key.clone()).collect();
@@ -53,12 +55,12 @@ fn chained<T: 'static>(
     Ok(Mutex::new(Box::new(walks.into_iter().flatten())))
 }
 
-/// The mutex is never locked: it only makes the iterator `Sync`, as a Python class must be.
-fn next<T>(walk: &mut Mutex<Walk<T>>) -> PyResult<Option<T>> {
-    walk.get_mut().ok().and_then(Iterator::next).transpose().map_err(exception)
+fn next<T>(py: Python<'_>, walk: &Mutex<Walk<T>>) -> PyResult<Option<T>> {
+    let next = walk.lock_py_attached(py).unwrap_or_else(PoisonError::into_inner).next();
+    next.transpose().map_err(exception)
 }
 
-#[pyclass(module = "ringcache._native")]
+#[pyclass(frozen, module = "ringcache._native")]
 pub struct Keys(Mutex<Walk<Vec<u8>>>);
 
 impl Keys {
@@ -73,13 +75,12 @@ impl Keys {
         this
     }
 
-    fn __next__<'py>(this: Bound<'py, Self>) -> PyResult<Option<Object<'py>>> {
-        let key = next(&mut this.borrow_mut().0)?;
-        Ok(key.map(|key| key_object(this.py(), &key)))
+    fn __next__<'py>(&self, py: Python<'py>) -> PyResult<Option<Object<'py>>> {
+        Ok(next(py, &self.0)?.map(|key| key_object(py, &key)))
     }
 }
 
-#[pyclass(module = "ringcache._native")]
+#[pyclass(frozen, module = "ringcache._native")]
 pub struct Items {
     entries: Mutex<Walk<(Vec<u8>, Item)>>,
     cache: Py<NativeCache>,
@@ -99,9 +100,12 @@ impl Items {
         this
     }
 
-    fn __next__<'py>(this: Bound<'py, Self>) -> PyResult<Option<(Object<'py>, Object<'py>)>> {
-        let Some((key, item)) = next(&mut this.borrow_mut().entries)? else { return Ok(None) };
-        let (py, cache) = (this.py(), this.borrow().cache.clone_ref(this.py()));
-        Ok(Some((key_object(py, &key), cache.get().codec()?.decode(py, item)?)))
+    fn __next__<'py>(&self, py: Python<'py>) -> PyResult<Option<(Object<'py>, Object<'py>)>> {
+        let Some((key, item)) = next(py, &self.entries)? else { return Ok(None) };
+        Ok(Some((key_object(py, &key), self.cache.get().codec()?.decode(py, item)?)))
+    }
+
+    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
+        visit.call(&self.cache)
     }
 }

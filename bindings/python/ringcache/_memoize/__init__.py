@@ -92,8 +92,7 @@ def _wrap(keys: Keys, loader: Loader) -> Function:
 
     def clear() -> None:
         loader.cache._forget(keys.prefix(), NativeKeys.DIGITS)
-        loader.results.forget_hits()
-        loader.misses = 0
+        loader.results.forget_counts()
 
     function = loader.function
     is_async = any(map(inspect.iscoroutinefunction, (function, type(function).__call__)))
@@ -102,6 +101,6 @@ def _wrap(keys: Keys, loader: Loader) -> Function:
         cache_key=keys.cache_key,
         cache_clear=clear,
         cache_refresh=refresh_async if is_async else refresh,
-        cache_info=lambda: CacheInfo(loader.results.hits, loader.misses),
+        cache_info=lambda: CacheInfo(*loader.results.counts()),
     )
     return wrapper

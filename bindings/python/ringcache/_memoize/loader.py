@@ -26,7 +26,6 @@ class Loader:
     stale: float | None
     cache_if: Callable[[Any], object] | None
     has_warned: bool = False
-    misses: int = 0
 
     def __post_init__(self) -> None:
         cache = self.cache
@@ -59,7 +58,7 @@ class Call(Flight):
 
     def on_miss(self) -> None:
         if not self.is_refresh:
-            self.loader.misses += 1
+            self.loader.results.count_miss()
 
     def until_stored(self, result: object) -> Iterator[float]:
         is_wanted = self.loader.cache_if is None or self.loader.cache_if(result)

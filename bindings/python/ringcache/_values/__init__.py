@@ -79,10 +79,11 @@ class Types:
         return parts
 
     def put_together(self, parts: list[Any]) -> object:
+        _require_name(parts[0])
         if parts[0] != "listed":
             return _standard().put_together(parts)
         _, name, *state = parts
-        if (cls := self.class_for(name)) is None:
+        if (cls := self.class_for(_require_name(name))) is None:
             raise ValueError(f"the value holds a {name!r:.200}; list that class in `types`")
         return listed.put_together(cls, state)
 
@@ -140,10 +141,19 @@ class CborCodec:
         self._types = Types(types)
 
     def dumps(self, value: Any, /) -> bytes:
+        """Return the value's encoding."""
         return _native.dump_cbor(value, self._types.take_apart)
 
     def loads(self, data: bytes, /) -> Any:
+        """Return the value that `dumps` gave these bytes for."""
         return _native.load_cbor(data, self._types.put_together)
+
+
+def _require_name(name: object) -> str:
+    """Anything else might take for ever to hash or to print."""
+    if type(name) is not str:
+        raise ValueError("the value holds an object with no name")
+    return name
 
 
 def _is_of_frames(cls: type) -> bool:
@@ -169,4 +179,5 @@ def take_key_apart(key: Any) -> object:
 
 
 def put_key_together(parts: list[Any]) -> object:
+    _require_name(parts[0])
     return _standard().put_together(parts)

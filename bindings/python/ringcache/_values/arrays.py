@@ -10,6 +10,7 @@ from typing import Any
 
 from .table import Kind
 
+_DAMAGED_DTYPE = "the value holds an array whose dtype is damaged"
 _SIMPLE_DTYPE = re.compile(
     r"[qQT]|\|O|[<>|](?:[biufcSUV](?P<size>[0-9]{1,10})|[mM]8(?:\[(?:[1-9][0-9]{0,5})?[A-Za-z]+])?)"
 )
@@ -51,21 +52,25 @@ def _describe(dtype: Any) -> object:
 
 
 def _dtype(description: object) -> Any:
-    _bound_size(description)
+    _bound_size(description, set())
     return _numpy().lib.format.descr_to_dtype(description)
 
 
-def _bound_size(description: object) -> int:
+def _bound_size(description: object, seen: set[int]) -> int:
     """At least an item's bytes. numpy's own parser takes descriptions that then crash it."""
     if type(description) is str and (match := _SIMPLE_DTYPE.fullmatch(description)):
         size = int(match["size"] or 16) * (4 if "U" in description else 1)
-    elif type(description) is list and all(map(_is_field, description)):
+    elif type(description) is list and id(description) not in seen:
+        # A list that came again could double the work at each level.
+        seen.add(id(description))
+        if not all(map(_is_field, description)):
+            raise ValueError(_DAMAGED_DTYPE)
         size = sum(
-            _bound_size(inner) * math.prod(max(length, 1) for length in (*shape, ())[0])
+            _bound_size(inner, seen) * math.prod(max(length, 1) for length in (*shape, ())[0])
             for _, inner, *shape in description
         )
     else:
-        raise ValueError("the value holds an array whose dtype is damaged")
+        raise ValueError(_DAMAGED_DTYPE)
     if size > 1 << 30:
         raise ValueError("the value holds an array whose items are too large")
     return size

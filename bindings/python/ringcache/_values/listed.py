@@ -40,7 +40,7 @@ def put_together(cls: type, state: list[Any]) -> object:
         (member,) = state
         if issubclass(cls, Flag) and type(member) is int:
             return cls(member)
-        if member not in cls.__members__:
+        if type(member) is not str or member not in cls.__members__:
             raise ValueError(f"the value holds a member that {cls.__qualname__} no longer has")
         return cls[member]
     fields, content, attributes = state

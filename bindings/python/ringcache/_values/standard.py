@@ -14,6 +14,9 @@ from typing import Any
 from . import arrays, arrow, frames, objects, zones
 from .table import Kind, label
 
+# Dividing by a longer number takes time out of proportion to its bytes.
+_BITS_TO_DIVIDE = 8192
+
 
 def _path(cls: type[pathlib.PurePath], name: str) -> Kind:
     return Kind(
@@ -40,6 +43,27 @@ def _attributes(name: str, cls: type, **parts: type) -> Kind:
         return [getattr(value, part) for part in parts]
 
     return Kind(name, (label(cls),), take_apart, tuple(parts.values()), cls)
+
+
+def _range_parts(value: range) -> list[int]:
+    if value.step.bit_length() > _BITS_TO_DIVIDE:
+        raise TypeError("a range with so long a step cannot be stored; use a codec")
+    return [value.start, value.stop, value.step]
+
+
+def _range(start: int, stop: int, step: int) -> range:
+    if step.bit_length() > _BITS_TO_DIVIDE:
+        raise ValueError("the value holds a range whose step is too long")
+    return range(start, stop, step)
+
+
+def _fraction(numerator: int, denominator: int) -> object:
+    if denominator <= 0:
+        raise ValueError("the value holds a fraction that is damaged")
+    if denominator.bit_length() <= _BITS_TO_DIVIDE:
+        return Fraction(numerator, denominator)
+    # It was stored in its lowest terms, which the constructor would look for again.
+    return objects.make(Fraction, None, {"_numerator": numerator, "_denominator": denominator})
 
 
 def _items(mapping: dict[Any, Any]) -> list[object]:
@@ -85,8 +109,8 @@ _KINDS = [
     ),
     Kind("bytearray", (label(bytearray),), lambda it: [bytes(it)], (bytes,), bytearray),
     _attributes("complex", complex, real=float, imag=float),
-    _attributes("range", range, start=int, stop=int, step=int),
-    _attributes("fraction", Fraction, numerator=int, denominator=int),
+    Kind("range", (label(range),), _range_parts, (int, int, int), _range),
+    Kind("fraction", (label(Fraction),), Fraction.as_integer_ratio, (int, int), _fraction),
     _attributes("timedelta", timedelta, days=int, seconds=int, microseconds=int),
     _text("decimal", label(Decimal), Decimal),
     _text("date", label(date), date.fromisoformat),

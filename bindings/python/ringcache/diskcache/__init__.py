@@ -5,6 +5,7 @@ import ringcache.diskcache as diskcache
 
 # Every import in this package is absolute, so that it also works under the name `diskcache`.
 import importlib
+import os
 import sys
 from typing import TYPE_CHECKING, Any
 
@@ -66,12 +67,17 @@ __title__, __version__, __build__ = "diskcache", "5.6.3", 0x050603
 
 
 def install() -> None:
-    """Make `import diskcache` give this package, for libraries that you cannot edit."""
+    """Make `import diskcache` give this package, for libraries that you cannot edit.
+
+    It also holds in the workers that multiprocessing and joblib start from now on.
+    """
     ours = sys.modules[__name__]
     if sys.modules.setdefault("diskcache", ours) is not ours:
         raise ImportError("diskcache has been imported already; call `install` before that")
     for name in ("core", "fanout", "persistent", "recipes"):
         sys.modules[f"diskcache.{name}"] = sys.modules[f"{__name__}.{name}"]
+    if (for_workers := os.path.join(os.path.dirname(__file__), "_installed")) not in sys.path:
+        sys.path.insert(0, for_workers)
 
 
 def __getattr__(name: str) -> Any:

@@ -9,8 +9,8 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from ringcache._native import DeadlockError
-from ringcache._records import Records
+from ringcache._native import DamagedError, DeadlockError, TooLargeError, encode_key
+from ringcache._records import Payload, Records
 from ringcache.diskcache import _importing, _ledger, _settings
 from ringcache.diskcache._constants import DEFAULT_SETTINGS, ENOVAL, METADATA, Timeout
 from ringcache.diskcache._disk import Disk
@@ -24,6 +24,11 @@ Directory = str | os.PathLike[str] | None
 
 # However short a cache's timeout is, opening waits this long.
 _SECONDS_TO_OPEN = 60
+FANOUT_FILE = "fanout.ring"
+
+
+def expanded(directory: str | os.PathLike[str]) -> str:
+    return os.path.expandvars(os.path.expanduser(os.fsdecode(directory)))
 
 
 def patiently(retry: bool, call: Callable[..., T], *args: Any) -> T:
@@ -37,6 +42,14 @@ def patiently(retry: bool, call: Callable[..., T], *args: Any) -> T:
                 raise
             if not retry:
                 raise Timeout(str(error)) from None
+        except TooLargeError as error:
+            raise _in_our_terms(error) from None
+
+
+def _in_our_terms(error: TooLargeError) -> TooLargeError:
+    cause = str(error).rpartition("; ")[0]
+    cure = "raise `size_limit`, of which an entry may take a quarter, up to 2 GiB"
+    return TooLargeError(f"{cause}; {cure}")
 
 
 class Base:
@@ -49,8 +62,8 @@ class Base:
     cull_limit: int
     # Only a FanoutCache's has any. It has a file of its own, as it has databases of its own.
     _shards: int | None = None
-    # A clear within a transaction has left its values in the file.
-    _has_cleared_values = False
+    # The file has damage, or values that a clear within a transaction has left in it.
+    _needs_repair = False
 
     def __init__(
         self,
@@ -65,7 +78,7 @@ class Base:
         _settings.check(settings)
         if directory is None:
             directory = tempfile.mkdtemp(prefix="diskcache-")
-        self._directory = os.path.expandvars(os.path.expanduser(os.fsdecode(directory)))
+        self._directory = expanded(directory)
         self._timeout, self._own = timeout, own
         # What no file can hold, such as the list of what a Disk may unpickle.
         self._given = {name: value for name, value in settings.items() if name.startswith("disk_")}
@@ -83,8 +96,8 @@ class Base:
             arguments = {k[5:]: v for k, v in self._chosen.items() if k.startswith("disk_")}
             return Entries(records, disk(self._directory, **arguments), absolute)
 
-        path = os.path.join(absolute, "fanout.ring" if self._shards else "cache.ring")
-        _importing.import_once(path, self._shards, Records("", **own).pickles, create)
+        path = os.path.join(absolute, FANOUT_FILE if self._shards else "cache.ring")
+        _importing.import_once(path, self._shards, disk, Records("", **own).pickles, create)
         self._entries = patiently(False, create, path, {})
         self._due = [0]
         self._records, self._disk = self._entries.records, self._entries.disk
@@ -96,9 +109,9 @@ class Base:
         options = {"timeout": self._timeout, "autosync": syncs, **_settings.shape(self._chosen)}
         self._records.reopen(options)
 
-    def _note_write(self, length: int) -> None:
+    def _note_write(self, key: bytes, payload: Payload) -> None:
         """Keeps the ledger young, by rewriting it after every 64th of a cacheful."""
-        self._due[0] -= length
+        self._due[0] -= len(key) + len(payload) + 64 if isinstance(payload, bytes) else 1 << 40
         if self._due[0] < 0:
             self._due[0] = self._records.options["max_capacity"] // 64
             with contextlib.suppress(TimeoutError):
@@ -119,6 +132,7 @@ class Base:
 
     @property
     def directory(self) -> str:
+        """The directory that the file is in."""
         return self._directory
 
     @property
@@ -128,19 +142,37 @@ class Base:
 
     @property
     def disk(self) -> Disk:
+        """The `Disk` that keys and values pass through."""
         return self._disk
 
     @contextlib.contextmanager
     def transact(self, retry: bool = False) -> Iterator[None]:
         """Keep other writers out for a block, whose writes appear together or not at all."""
-        with contextlib.ExitStack() as block:
-            patiently(retry, block.enter_context, self._records.cache().transact())
-            yield
-        if self._has_cleared_values:
-            # A new file leaves them behind. Only the outermost block can make one.
-            with contextlib.suppress(DeadlockError):
-                patiently(True, self._records.cache().repair)
-                self._has_cleared_values = False
+        try:
+            with contextlib.ExitStack() as block:
+                patiently(retry, block.enter_context, self._records.cache().transact())
+                yield
+        except TooLargeError as error:
+            raise _in_our_terms(error) from None
+        finally:
+            if self._needs_repair:
+                self._repair()
+
+    def _repair(self) -> None:
+        # It makes a new file, which only the outermost block can do.
+        with contextlib.suppress(DeadlockError):
+            patiently(True, self._records.cache().repair)
+            self._needs_repair = False
+
+    def _damage(self) -> DamagedError:
+        """Has all damage dropped, since `len` counts it, and gives the error that says so."""
+        count = max(len(self._records.cache().check()), 1)
+        self._needs_repair = True
+        self._repair()
+        return DamagedError(
+            f"{self._records.cache().path}: an item is damaged, and is lost; the other items can "
+            f"be read (pieces of damage that were dropped: {count})"
+        )
 
     def reset(self, key: str, value: Any = ENOVAL, update: bool = True) -> Any:
         """Change a setting, or without a value read it afresh. Return its value."""
@@ -181,6 +213,7 @@ class Base:
         self.reset("tag_index", 1)
 
     def drop_tag_index(self) -> None:
+        """Unset `tag_index`."""
         self.reset("tag_index", 0)
 
     def volume(self) -> int:
@@ -201,7 +234,7 @@ class Base:
         """Remove every entry, and return how many there were."""
         count = len(self)
         was_wiped = patiently(retry, self._records.cache()._clear_but, _ledger.NAME)
-        self._has_cleared_values = not was_wiped
+        self._needs_repair = not was_wiped
         return count
 
     def expire(self, now: float | None = None, retry: bool = False) -> int:
@@ -226,7 +259,7 @@ class Base:
             for name in cache:
                 if self.volume() <= limit:
                     break
-                if name != _ledger.NAME.decode():
+                if not encode_key(name).startswith(_ledger.NAME):
                     count += patiently(retry, cache.delete, name)
         return count
 
@@ -249,11 +282,11 @@ class Base:
         self._records.close()
 
     def __len__(self) -> int:
-        cache = self._records.cache()
         while True:
-            has_ledger, count = _ledger.NAME in cache, patiently(True, len, cache)
-            if has_ledger == (_ledger.NAME in cache):
-                return max(count - has_ledger, 0)
+            own = _ledger.count_entries(self._records)
+            count = patiently(True, len, self._records.cache())
+            if own == _ledger.count_entries(self._records):
+                return max(count - own, 0)
 
     def __enter__(self) -> Self:
         return self

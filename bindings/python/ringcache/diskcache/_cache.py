@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NoReturn
 
+from ringcache._pickles import UntrustedPickleError
 from ringcache._records import Record, key_of, name_of
 from ringcache.diskcache import _memoize, _queues
 from ringcache.diskcache._base import Base, patiently
@@ -13,7 +14,7 @@ from ringcache.diskcache._constants import ENOVAL, UNKNOWN
 from ringcache.diskcache._memoize import Function, Ignored
 
 
-def _with_extras(result: Any, record: Record | None, expire_time: bool, tag: bool) -> Any:
+def with_extras(result: Any, record: Record | None, expire_time: bool, tag: bool) -> Any:
     if not (expire_time or tag):
         return result
     extras = [record and record.reader.expiry] if expire_time else []
@@ -60,7 +61,7 @@ class Cache(Base):
     ) -> bool:
         stored, put = self._entries.key(key), self._records.put
         form, payload, notes = self._entries.pack(value, read, key, tag)
-        self._note_write(len(stored) + len(payload) + 64 if isinstance(payload, bytes) else 1 << 40)
+        self._note_write(stored, payload)
         if not isinstance(payload, bytes) and retry:
             # A file can be read only once, so it must not be read again for another try.
             with self.transact(retry):
@@ -83,7 +84,7 @@ class Cache(Base):
             default,
             None,
         )
-        return _with_extras(value, record, expire_time, tag) if expire_time or tag else value
+        return with_extras(value, record, expire_time, tag) if expire_time or tag else value
 
     def read(self, key: Any, retry: bool = False) -> Any:
         """Return the key's value as `get` does with `read`, or raise KeyError."""
@@ -102,10 +103,12 @@ class Cache(Base):
             total = (default if record is None else self._entries.value(record)) + delta
             tag = record and record.notes.get("tag")
             form, payload, notes = self._entries.pack(total, False, key, tag)
+            self._note_write(stored, payload)
             self._records.put(stored, form, payload, None, notes, keeps_expiry=True)
         return total
 
     def decr(self, key: Any, delta: Any = 1, default: Any = 0, retry: bool = False) -> Any:
+        """Subtract `delta`, as `incr` adds."""
         return self.incr(key, -delta, default, retry)
 
     def pop(
@@ -116,13 +119,25 @@ class Cache(Base):
         tag: bool = False,
         retry: bool = False,
     ) -> Any:
-        """Remove the key and return its value, or `default`. One that cannot be read stays."""
+        """Remove the key and return its value, or `default`."""
         name = self._name(key)
         with self.transact(retry):
             if (record := self._records.find(name)) is None:
-                return _with_extras(default, None, expire_time, tag)
+                return with_extras(default, None, expire_time, tag)
             self._records.cache().delete(name)
-            return _with_extras(self._entries.value(record), record, expire_time, tag)
+            value = self._decode_for_later(record)
+        return with_extras(value(), record, expire_time, tag)
+
+    def _decode_for_later(self, record: Record) -> Callable[[], Any]:
+        """Keeps an error until its entry's removal is committed, so that it is raised only once."""
+        try:
+            value = self._entries.value(record)
+        except (UntrustedPickleError, MemoryError):
+            # These are no fault of the entry's.
+            raise
+        except Exception as error:
+            return functools.partial(_raise, error)
+        return lambda: value
 
     def delete(self, key: Any, retry: bool = False) -> bool:
         """Remove the key, and return whether it had a value."""
@@ -140,9 +155,10 @@ class Cache(Base):
     ) -> str | int:
         """Add an item to the queue that `prefix` names, and return its key."""
         form, payload, notes = self._entries.pack(value, read, UNKNOWN, tag)
-        with self.transact(retry), _queues.opened(self._records, prefix, side) as queue:
+        with self.transact(retry), _queues.Queue(self._records, prefix, side) as queue:
             number = queue.lengthen()
-            self._records.put(queue.key(number), form, payload, expire, notes)
+            self._note_write(stored := queue.key(number), payload)
+            self._records.put(stored, form, payload, expire, notes)
         return _queues.item_key(prefix, number)
 
     def pull(
@@ -156,7 +172,7 @@ class Cache(Base):
     ) -> Any:
         """Remove the item at one side of a queue, and return its key and value, or `default`."""
         item, record = self._outermost(prefix, side, retry, removes=True) or (default, None)
-        return _with_extras(item, record, expire_time, tag)
+        return with_extras(item, record, expire_time, tag)
 
     def peek(
         self,
@@ -169,19 +185,27 @@ class Cache(Base):
     ) -> Any:
         """Return what `pull` would, and leave the item."""
         item, record = self._outermost(prefix, side, retry, removes=False) or (default, None)
-        return _with_extras(item, record, expire_time, tag)
+        return with_extras(item, record, expire_time, tag)
 
     def _outermost(
-        self, prefix: str | None, side: str, retry: bool, removes: bool
+        self, prefix: str | None, side: str, retry: bool, removes: bool, is_wanted: bool = True
     ) -> tuple[Any, Record] | None:
-        with self.transact(retry), _queues.opened(self._records, prefix, side) as queue:
+        with self.transact(retry), _queues.Queue(self._records, prefix, side) as queue:
             if (found := queue.outermost()) is None:
                 return None
             number, record = found
             if removes:
                 self._records.cache().delete(name_of(queue.key(number)))
                 queue.shorten()
-            return (_queues.item_key(prefix, number), self._entries.value(record)), record
+            if record is None:
+                damage = self._damage()
+            elif is_wanted:
+                value = self._decode_for_later(record)
+        if not is_wanted:
+            return None
+        if record is None:
+            raise damage
+        return (_queues.item_key(prefix, number), value()), record
 
     def peekitem(
         self, last: bool = True, expire_time: bool = False, tag: bool = False, retry: bool = False
@@ -191,7 +215,7 @@ class Cache(Base):
             if found := self._records.read(names[0], self._entries.value, False):
                 value, record = found
                 item = self._entries.key_object(names[0], record), value
-                return _with_extras(item, record, expire_time, tag)
+                return with_extras(item, record, expire_time, tag)
         raise KeyError("dictionary is empty")
 
     def memoize(
@@ -249,6 +273,10 @@ class Cache(Base):
 
     def __reversed__(self) -> Iterator[Any]:
         return self._entries.keys(reversed(self._records.cache()._ordered(None)))
+
+
+def _raise(error: Exception) -> NoReturn:
+    raise error
 
 
 def _found(value: Any, key: Any) -> Any:

@@ -71,13 +71,19 @@ class Disk:
 
     def filename(self, key: Any = UNKNOWN, value: Any = UNKNOWN) -> tuple[str, str]:
         """Return a new name for a file, within the directory and in full."""
-        name = f"{os.urandom(16).hex()}.val"
-        return name, self._path(name)
+        path = self._path(name := new_filename())
+        # Another process may remove the outer of its two directories, while that is empty.
+        with contextlib.suppress(FileNotFoundError):
+            os.makedirs(os.path.dirname(path), exist_ok=True)
+        os.makedirs(os.path.dirname(path), exist_ok=True)
+        return name, path
 
     def remove(self, file_path: str) -> None:
-        """Remove a file if it is there."""
+        """Remove a file if it is there, and the directories that it leaves empty."""
         with contextlib.suppress(FileNotFoundError):
             os.unlink(self._path(file_path))
+        with contextlib.suppress(OSError):
+            os.removedirs(os.path.dirname(self._path(file_path)))
 
     def _write(
         self, full_path: str, iterator: Iterable[Any], mode: str, encoding: str | None = None
@@ -117,6 +123,12 @@ class JSONDisk(Disk):
 
     def _unpack(self, data: bytes) -> Any:
         return json.loads(zlib.decompress(data))
+
+
+def new_filename() -> str:
+    """It has the form of diskcache's, which some subclasses insist on."""
+    digits = os.urandom(16).hex()
+    return os.path.join(digits[:2], digits[2:4], f"{digits[4:]}.val")
 
 
 def is_stream(value: object, read: bool) -> bool:

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import contextlib
 import io
 import os
-import shutil
-import tempfile
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
+from ringcache._native import rights_of
 from ringcache._records import BYTES, FILE, PICKLE, Payload, Record, Records, key_of
+from ringcache.diskcache import _files
 from ringcache.diskcache._constants import MODE_BINARY, MODE_PICKLE, MODE_RAW
 from ringcache.diskcache._disk import Disk, is_stream, plain
 
@@ -76,16 +75,15 @@ class Entries:
             file = open(os.path.join(self.directory, filename), "rb")  # noqa: SIM115
             # Another user may have swapped or changed it.
             if mode == MODE_PICKLE:
-                status = os.fstat(file.fileno())
-                self.records.pickles.check_load(file.name, status.st_uid, status.st_mode)
-            return self.pack_file(mode, file, stored)
+                self.records.pickles.check_load(file.name, rights_of(file.fileno()))
+            return self.pack_file(mode, filename, file, stored)
         if mode == MODE_BINARY and hasattr(stored, "read"):
             return Packed(FILE, stored.read, {})
         if mode == MODE_PICKLE:
             return Packed(PICKLE, bytes(stored), {})
         return Packed(*self.records.encode_any(stored), {} if mode == MODE_RAW else {"mode": mode})
 
-    def pack_file(self, mode: int, file: io.BufferedReader, stored: Any) -> Packed:
+    def pack_file(self, mode: int, name: str, file: io.BufferedReader, stored: Any) -> Packed:
         """The file is closed once it has been read."""
 
         def read(size: int) -> bytes:
@@ -95,7 +93,8 @@ class Entries:
             return data
 
         is_plain = mode == MODE_BINARY and stored is None
-        return Packed(FILE, read, {} if is_plain else {"mode": mode, "value": stored})
+        notes = {} if is_plain else {"mode": mode, "value": stored}
+        return Packed(FILE, read, notes if self.is_stock else {**notes, "name": os.fspath(name)})
 
     def value(self, record: Record, read: bool = False) -> Any:
         form = record.form
@@ -103,22 +102,14 @@ class Entries:
             if not read or form not in (BYTES, FILE):
                 return self.records.value(record)
             is_small = form == BYTES and record.reader.size - record.start < self.disk.min_file_size
-            return record.payload() if is_small else record.open()
+            return record.payload() if is_small else _files.copied(record, self.directory)
         mode = record.notes.get("mode", _MODES.get(form, MODE_RAW))
         if mode == MODE_PICKLE:
             self.records.check_pickle(record)
         if form == FILE:
-            with self._as_file(record) as filename:
-                return self.disk.fetch(mode, filename, record.notes.get("value"), read)
+            with _files.laid_out(record, self.disk) as (disk, filename):
+                return disk.fetch(mode, filename, record.notes.get("value"), read)
         stored = record.payload() if form == PICKLE else self.records.value(record)
         value = self.disk.fetch(mode, None, stored, read)
         is_large = type(value) is bytes and len(value) >= self.disk.min_file_size
         return io.BytesIO(value) if read and is_large else value
-
-    @contextlib.contextmanager
-    def _as_file(self, record: Record) -> Iterator[str]:
-        # Not in the cache's directory, where another user might swap it.
-        with tempfile.NamedTemporaryFile(suffix=".val") as file:
-            shutil.copyfileobj(record.open(), file)
-            file.flush()
-            yield os.path.relpath(file.name, os.path.realpath(self.directory))

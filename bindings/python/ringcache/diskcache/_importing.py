@@ -8,65 +8,74 @@ racers out.
 from __future__ import annotations
 
 import contextlib
-import io
 import os
+import re
 import shutil
-import stat
 import struct
-import tempfile
 import time
 import zlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from ringcache._locking import locked
+from ringcache._native import TooLargeError, rights_of
 from ringcache._pickles import PicklePolicy
 from ringcache._protocols import CacheWarning
 from ringcache._records import PICKLE
 from ringcache._warning import warn
-from ringcache.diskcache._constants import (
-    DBNAME,
-    DEFAULT_SETTINGS,
-    MODE_PICKLE,
-    MODE_TEXT,
-)
+from ringcache.diskcache._constants import DBNAME, MODE_PICKLE, MODE_TEXT
+from ringcache.diskcache._database import Database, Row, TornDatabaseError
 from ringcache.diskcache._disk import Disk
 from ringcache.diskcache._entries import Entries, Packed
-from ringcache.diskcache._locking import locked
 
 Create = Callable[[str, dict[str, Any]], Entries]
 
 _WORKSHOP = ".ringcache-import"
-_ROWS = "SELECT key, raw, expire_time, tag, mode, filename, value FROM Cache ORDER BY rowid"
+# So many of the latest writes tell how many shards were in use.
+_WITNESSES = 200
 
 
-def import_once(path: str, shards: int | None, pickles: PicklePolicy, create: Create) -> None:
+def import_once(
+    path: str, shards: int | None, disk: type[Disk], pickles: PicklePolicy, create: Create
+) -> None:
     """Makes the cache at `path` from the data of a Cache or, with `shards`, of a FanoutCache.
 
     `create` makes a cache at a path, given the settings that diskcache had.
     """
     directory, name = os.path.split(path)
-    places = [f"{directory}/{n:03d}" for n in range(shards)] if shards else [directory]
-    found = {n: it for n, it in enumerate(places) if os.path.isfile(os.path.join(it, DBNAME))}
-    if os.path.exists(path) or not found:
+    if os.path.exists(path) or not (places := _places(directory, bool(shards))):
         return
-    with locked(directory) as descriptor, contextlib.ExitStack() as cleanup:
+    with locked(directory), contextlib.ExitStack() as cleanup:
         if os.path.exists(path):
             return
         workshop = os.path.join(directory, _WORKSHOP)
         shutil.rmtree(workshop, ignore_errors=True)
         os.mkdir(workshop, 0o700)
         cleanup.callback(shutil.rmtree, workshop, ignore_errors=True)
-        databases = {n: Database(place, pickles, cleanup) for n, place in found.items()}
-        settings = databases[min(found)].settings()
-        if shards and isinstance(settings.get("size_limit"), int | float):
-            settings["size_limit"] *= shards
+        job = Import(places, pickles, cleanup)
+        settings = job.settings
+        if shards:
+            # Only diskcache's own hash tells which shard a key belongs in.
+            shards = job.choose_shards(shards) if disk.hash is Disk.hash else shards
+            if isinstance(settings.get("size_limit"), int | float):
+                settings["size_limit"] *= shards
         entries = create(os.path.join(workshop, name), settings)
-        for number, database in databases.items():
-            database.copy_to(entries, number, shards or 1)
+        job.copy_to(entries)
         with entries.records.cache() as cache:
             cache.sync()
         os.rename(os.path.join(workshop, name), path)
+        descriptor = os.open(directory, os.O_RDONLY)
+        cleanup.callback(os.close, descriptor)
         os.fsync(descriptor)
+    for cause, (count, first) in job.left_out.items():
+        warn(f"the import of {directory} left out {cause}: {count}, such as {first}", CacheWarning)
+
+
+def _places(directory: str, is_fanout: bool) -> dict[int, str]:
+    """The directories that have a database, each with the number of its shard."""
+    names = filter(re.compile("[0-9]{3,}").fullmatch, os.listdir(directory))
+    places = {int(it): os.path.join(directory, it) for it in names} if is_fanout else {0: directory}
+    return {n: places[n] for n in sorted(places) if os.path.isfile(os.path.join(places[n], DBNAME))}
 
 
 def _hash(key: bytes | str | int | float) -> int:
@@ -78,113 +87,101 @@ def _hash(key: bytes | str | int | float) -> int:
     return zlib.adler32(key.encode() if isinstance(key, str) else key)
 
 
-class Database:
-    """A copy of one of diskcache's databases. Even to read the original, SQLite might change it."""
-
+class Import:
     def __init__(
-        self, directory: str, pickles: PicklePolicy, cleanup: contextlib.ExitStack
+        self, places: dict[int, str], pickles: PicklePolicy, cleanup: contextlib.ExitStack
     ) -> None:
-        import sqlite3
-
-        self.directory, self.pickles = directory, pickles
-        self.origins: list[tuple[str, int, int]] = []
-        # Not in the cache's directory, where another user might swap it once it has been checked.
-        with tempfile.TemporaryDirectory() as private:
-            for name in (DBNAME, f"{DBNAME}-wal", f"{DBNAME}-journal"):
-                with contextlib.suppress(FileNotFoundError), self._open(name) as file:
-                    self.origins.append(_origin(file))
-                    with open(os.path.join(private, name), "xb") as copy:
-                        shutil.copyfileobj(file, copy)
-            self.connection = sqlite3.connect(os.path.join(private, DBNAME))
-            cleanup.callback(self.connection.close)
-            # After this SQLite needs no file by its name, so a kill leaves no copy behind.
-            with self._explained():
-                self.connection.execute("PRAGMA journal_mode = MEMORY").fetchall()
-                self.connection.execute("PRAGMA locking_mode = EXCLUSIVE").fetchall()
-
-    def settings(self) -> dict[str, Any]:
-        is_trusted = not any(self.pickles.distrust(*origin[1:]) for origin in self.origins)
-        return {
-            name: value
-            for name, value in self._select("Settings", "SELECT key, value FROM Settings")
-            if (is_trusted if name.startswith("disk_") else name in DEFAULT_SETTINGS)
-        }
-
-    def copy_to(self, entries: Entries, shard: int, shards: int) -> None:
-        # What was stored under another number of shards may since have been replaced or removed.
-        checks_shard = shards > 1 and type(entries.disk).hash is Disk.hash
-        for key, raw, expire_time, tag, mode, filename, value in self._select("Cache", _ROWS):
-            expire = None if expire_time is None else expire_time - time.time()
-            if expire is not None and expire <= 0:
-                continue
-            if checks_shard and _hash(key) % shards != shard:
-                continue
-            if not raw or mode == MODE_PICKLE:
-                # Once it is in the new file, nothing would tell where the pickle came from.
-                for origin in self.origins:
-                    self.pickles.check_load(*origin)
-            # diskcache takes an entry whose file is gone for a miss.
-            with (
-                contextlib.suppress(FileNotFoundError),
-                self._pack(entries, mode, filename, value) as (form, payload, notes),
+        self.most_shards, self.shards = max(places) + 1, 0
+        self.databases: dict[int, Database] = {}
+        self.settings: dict[str, Any] = {}
+        # For each cause, how many it has cost, and the first of them.
+        self.left_out: dict[str, tuple[int, str]] = {}
+        for number, place in places.items():
+            with self._sparing_the_rest(
+                place, is_last_hope=not self.databases and number == max(places)
             ):
-                stored = entries.records.any_key(key) if raw else _pickled_key(entries, key)
-                tagged = notes if tag is None else {**notes, "tag": tag}
-                self._put(entries, stored, Packed(form, payload, tagged), expire)
-
-    def _put(self, entries: Entries, key: bytes, value: Packed, expire: float | None) -> None:
-        try:
-            entries.records.put(key, value.form, value.payload, expire, value.notes)
-        except ValueError as error:
-            if entries.records.cache().stats()["policy"] == "none":
-                raise
-            cause = f"the entry {key[1:80]!r} of {self.directory} is too large for `size_limit`"
-            warn(f"{cause}, and was not imported: {error}", CacheWarning)
+                database = Database(place, pickles, cleanup)
+                self.settings = self.settings or database.settings()
+                self.databases[number] = database
 
     @contextlib.contextmanager
-    def _pack(
-        self, entries: Entries, mode: int, filename: str | None, value: Any
-    ) -> Iterator[Packed]:
-        if filename is None:
-            yield entries.pack_stored(mode, None, value)
-            return
-        with self._open(filename) as file:
-            if mode == MODE_PICKLE:
-                self.pickles.check_load(*_origin(file))
-            if entries.is_stock and mode == MODE_PICKLE:
-                yield entries.pack_stored(mode, None, file.read())
-            elif entries.is_stock and mode == MODE_TEXT:
-                yield entries.pack(file.read().decode(), False, None, None)
-            else:
-                yield entries.pack_file(mode, file, value)
-
-    def _open(self, name: str) -> io.BufferedReader:
-        path, inside = os.path.join(self.directory, name), os.path.realpath(self.directory)
-        if not os.path.realpath(path).startswith(inside + os.sep):
-            raise ValueError(f"cannot import {self.directory}: {name!r} leads out of it")
-        if not stat.S_ISREG(os.stat(path).st_mode):
-            raise ValueError(f"cannot import {self.directory}: {name!r} is no plain file")
-        return open(path, "rb")
-
-    def _select(self, table: str, query: str) -> Iterator[Any]:
-        with self._explained():
-            if self.connection.execute(f"PRAGMA table_info({table})").fetchall():
-                yield from self.connection.execute(query)
-
-    @contextlib.contextmanager
-    def _explained(self) -> Iterator[None]:
+    def _sparing_the_rest(self, place: str, is_last_hope: bool = False) -> Iterator[None]:
         try:
             yield
-        except self.connection.DatabaseError as error:
-            raise OSError(
-                f"cannot import {os.path.join(self.directory, DBNAME)}: {error}; "
-                "to start with an empty cache, move that file away"
-            ) from error
+        except TornDatabaseError:
+            if is_last_hope:
+                raise
+            self._leave_out("what it could not read of damaged databases", f"{place}/{DBNAME}")
+
+    def _leave_out(self, cause: str, example: str) -> None:
+        count, first = self.left_out.get(cause, (0, example))
+        self.left_out[cause] = count + 1, first
+
+    def choose_shards(self, given: int) -> int:
+        """The number of shards that fits the latest writes, which may not be the `given` one."""
+        writes: list[tuple[float, int, int]] = []
+        for number, database in self.databases.items():
+            with contextlib.suppress(TornDatabaseError):
+                writes += [(at, _hash(key), number) for at, key in database.newest_keys(_WITNESSES)]
+        writes = sorted(writes, reverse=True)[:_WITNESSES]
+
+        def fitting_writes(shards: int) -> int:
+            fits = [hashed % shards == number for _, hashed, number in writes]
+            return [*fits, False].index(False)
+
+        self.shards = max([given, *range(self.most_shards, 0, -1)], key=fitting_writes)
+        return self.shards
+
+    def copy_to(self, entries: Entries) -> None:
+        for number, database in self.databases.items():
+            with self._sparing_the_rest(database.directory):
+                for row in database.rows():
+                    if cause := self._copy(entries, database, number, row):
+                        self._leave_out(cause, f"{row.key!r:.80}")
+
+    def _copy(self, entries: Entries, database: Database, shard: int, row: Row) -> str | None:
+        """Gives the cause, if the entry is left out."""
+        expire = None if row.expire_time is None else row.expire_time - time.time()
+        if expire is not None and expire <= 0:
+            return None
+        if self.shards and _hash(row.key) % self.shards != shard:
+            # They may since have been replaced or removed.
+            return f"entries from before the number of shards became {self.shards}"
+        if not row.raw or row.mode == MODE_PICKLE:
+            database.check_pickle()
+        key = entries.records.any_key(row.key) if row.raw else _pickled_key(entries, row.key)
+        try:
+            with _packed(entries, database, row) as (form, payload, notes):
+                tagged = notes if row.tag is None else {**notes, "tag": row.tag}
+                entries.records.put(key, form, payload, expire, tagged)
+        except (FileNotFoundError, EOFError, UnicodeDecodeError):
+            return "entries whose files are missing or torn"
+        except TooLargeError:
+            if entries.records.cache().stats()["policy"] == "none":
+                raise
+            return "entries that are too large for `size_limit`"
+        return None
 
 
-def _origin(file: io.BufferedReader) -> tuple[str, int, int]:
-    status = os.fstat(file.fileno())
-    return file.name, status.st_uid, status.st_mode
+@contextlib.contextmanager
+def _packed(entries: Entries, database: Database, row: Row) -> Iterator[Packed]:
+    if row.filename is None:
+        yield entries.pack_stored(row.mode, None, row.value)
+        return
+    with database.open(row.filename) as file:
+        # Another Disk may count the size in a way of its own.
+        if type(entries.disk).store is Disk.store and os.fstat(file.fileno()).st_size < (
+            row.size or 0
+        ):
+            raise EOFError
+        if row.mode == MODE_PICKLE:
+            database.pickles.check_load(file.name, rights_of(file.fileno()))
+        if entries.is_stock and row.mode == MODE_PICKLE:
+            yield entries.pack_stored(row.mode, None, file.read())
+        elif entries.is_stock and row.mode == MODE_TEXT:
+            yield entries.pack(file.read().decode(), False, None, None)
+        else:
+            yield entries.pack_file(row.mode, row.filename, file, row.value)
 
 
 def _pickled_key(entries: Entries, pickled: bytes) -> bytes:

@@ -6,6 +6,10 @@ import functools
 from collections.abc import Callable, Container
 from typing import Any
 
+from ringcache._native import TooLargeError
+from ringcache._protocols import CacheWarning
+from ringcache._warning import warn
+
 Function = Callable[..., Any]
 Key = tuple[Any, ...]
 Ignored = Container[int | str]
@@ -40,7 +44,19 @@ def decorator(
         def wrapper(*args: Any, **kwargs: Any) -> Any:
             # Through the attribute, which programs replace.
             key = vars(wrapper)["__cache_key__"](*args, **kwargs)
-            return call(key, functools.partial(function, *args, **kwargs))
+            results = []
+
+            def run() -> Any:
+                results.append(function(*args, **kwargs))
+                return results[-1]
+
+            try:
+                return call(key, run)
+            except TooLargeError as error:
+                if not results:
+                    raise
+                warn(f"a result of {base[0]} was not cached: {error}", CacheWarning)
+                return results[0]
 
         def cache_key(*args: Any, **kwargs: Any) -> Key:
             return args_to_key(base, args, kwargs, typed, ignore)

@@ -1,13 +1,14 @@
 """Queues, whose items are entries under consecutive numbers.
 
-The ledger has the first and last number of every queue that may have items, so work at the ends
-takes constant time. If the ledger is gone, one scan of the keys finds them again.
+A page has the first and last number of every queue of its share that may have items, so work at the
+ends takes constant time. The ledger says which pages there are. If one of them or the ledger is
+gone, one scan of the keys finds the ends again.
 """
 
 from __future__ import annotations
 
-import contextlib
 import re
+import zlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -19,7 +20,7 @@ MIDDLE = 500_000_000_000_000
 _REACH = 10**13
 # After so many items in a row that have expired or gone, a scan is quicker.
 _MOST_GAPS = 1000
-_FEW_QUEUES = 64
+_FEW_QUEUES = 8
 _PREFIXED = re.compile(r"(.*)-([0-9]{15})", re.DOTALL)
 
 # For each prefix, the first number, the last, and how many between them are known to be missing.
@@ -33,27 +34,69 @@ def item_key(prefix: str | None, number: int) -> str | int:
 class Queue:
     """One queue, within a transaction."""
 
-    def __init__(self, records: Records, ends: Ends, prefix: str | None, side: str) -> None:
+    def __init__(self, records: Records, prefix: str | None, side: str) -> None:
         if side not in ("front", "back"):
             raise ValueError(f'`side` must be "front" or "back", not {side!r}')
         if not isinstance(prefix, str | None):
             raise TypeError(f"`prefix` must be a str or None, not {type(prefix).__name__}")
-        self.records, self.ends, self.prefix = records, ends, prefix
+        self.records, self.prefix, self.page = records, prefix, _page_of(prefix)
         self.end, self.outwards = (0, -1) if side == "front" else (1, 1)
+        self.ledger, self.has_met_damage = _ledger.read(records), False
+        self.ends: Ends = self._read_page()
+        self.stored = list(self.ends.get(prefix, ()))
 
-    def outermost(self) -> tuple[int, Record] | None:
-        """The item at this side, with its number."""
+    def _read_page(self) -> Ends:
+        # Release 0.2.0 keeps all ends under "queues", and leaves the pages out of date.
+        if "pages" not in self.ledger or "queues" in self.ledger:
+            return self._scan()
+        if not self.ledger["pages"] >> self.page & 1:
+            return {}
+        ends = _ledger.read_entry(self.records, _ledger.page_name(self.page))
+        # A queue whose items have all expired is forgotten only by a scan.
+        return self._scan() if ends is None or len(ends) > self.ledger["fullest page"] else ends
+
+    def _scan(self) -> Ends:
+        """Writes all pages afresh, and gives this queue's."""
+        queues: dict[str | None, list[int]] = {}
+        for prefix, number in _places(self.records):
+            queues.setdefault(prefix, []).append(number)
+        pages: dict[int, Ends] = {}
+        for prefix, numbers in queues.items():
+            pages.setdefault(_page_of(prefix), {})[prefix] = _ends_of(numbers)
+        for page in range(_ledger.PAGES):
+            if page in pages:
+                _ledger.write(self.records, pages[page], _ledger.page_name(page))
+            elif _ledger.page_name(page) in self.records.cache():
+                self.records.cache().delete(_ledger.page_name(page))
+        self.ledger.pop("queues", None)
+        self.ledger["pages"] = sum(1 << page for page in pages)
+        self.ledger["fullest page"] = 2 * max(map(len, pages.values()), default=0) + _FEW_QUEUES
+        _ledger.write(self.records, self.ledger)
+        return pages.get(self.page, {})
+
+    def __enter__(self) -> Queue:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
+        if kind is None and self.ends.get(self.prefix, []) != self.stored:
+            _ledger.write(self.records, self.ends, _ledger.page_name(self.page))
+            if not self.ledger["pages"] >> self.page & 1:
+                self.ledger["pages"] |= 1 << self.page
+                _ledger.write(self.records, self.ledger)
+
+    def outermost(self) -> tuple[int, Record | None] | None:
+        """The item at this side, with its number. A damaged one has no record."""
         while self.prefix in self.ends:
             for _ in range(_MOST_GAPS):
                 if self.prefix not in self.ends:
                     return None
                 number = self.ends[self.prefix][self.end]
                 record = self.records.find(self.key(number))
-                if record is not None:
+                if record is not None or is_damaged(self.records, self.key(number)):
                     return number, record
                 self.shorten()
-            self.ends.clear()
-            self.ends.update(_scan(self.records))
+            self.ends = self._scan()
+            self.stored = list(self.ends.get(self.prefix, ()))
         return None
 
     def shorten(self) -> None:
@@ -82,7 +125,9 @@ class Queue:
                 return span
             if self._has(first) and self._has(last):
                 return span
+        damage = _damage_met(self.records)
         numbers = [number for prefix, number in _places(self.records) if prefix == self.prefix]
+        self.has_met_damage = _damage_met(self.records) > damage
         if numbers:
             self.ends[self.prefix] = _ends_of(numbers)
         return sorted(numbers)
@@ -100,26 +145,18 @@ class Queue:
         return self.records.any_key(item_key(self.prefix, number))
 
 
-@contextlib.contextmanager
-def opened(records: Records, prefix: str | None, side: str) -> Iterator[Queue]:
-    """The caller must be in a transaction."""
-    ledger = _ledger.read(records)
-    # A queue whose items have all expired is forgotten only by a scan.
-    is_known = "queues" in ledger and len(ledger["queues"]) <= ledger.get("most queues", 0)
-    if not is_known:
-        ledger["queues"] = _scan(records)
-        ledger["most queues"] = 2 * len(ledger["queues"]) + _FEW_QUEUES
-    before = list(ledger["queues"].get(prefix, ()))
-    yield Queue(records, ledger["queues"], prefix, side)
-    if not is_known or ledger["queues"].get(prefix, []) != before:
-        _ledger.write(records, ledger)
+def is_damaged(records: Records, key: bytes) -> bool:
+    """Whether a key that reads as missing does so because its entry fails a checksum."""
+    before = _damage_met(records)
+    return records.find(key) is None and _damage_met(records) > before
 
 
-def _scan(records: Records) -> Ends:
-    queues: dict[str | None, list[int]] = {}
-    for prefix, number in _places(records):
-        queues.setdefault(prefix, []).append(number)
-    return {prefix: _ends_of(numbers) for prefix, numbers in queues.items()}
+def _damage_met(records: Records) -> int:
+    return records.cache().stats()["damaged_records"]
+
+
+def _page_of(prefix: str | None) -> int:
+    return zlib.crc32((prefix or "").encode(errors="surrogatepass")) % _ledger.PAGES
 
 
 def _ends_of(numbers: list[int]) -> list[int]:

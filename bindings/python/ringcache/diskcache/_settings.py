@@ -7,11 +7,11 @@ import os
 from typing import Any
 
 from ringcache import _arguments
+from ringcache._locking import locked
 from ringcache._records import Records
 from ringcache._warning import warn
 from ringcache.diskcache import _ledger
 from ringcache.diskcache._constants import DEFAULT_SETTINGS, METADATA, POLICIES
-from ringcache.diskcache._locking import locked
 
 # These decide the file's policy and limit.
 SHAPING = ("size_limit", "eviction_policy", "cull_limit")

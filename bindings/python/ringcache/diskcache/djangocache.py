@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
 from asgiref.sync import sync_to_async
 from django.core.cache.backends.base import DEFAULT_TIMEOUT, BaseCache
 
-from ringcache.diskcache import _memoize
-from ringcache.diskcache._cache import Cache
-from ringcache.diskcache._constants import ENOVAL
+from ringcache._native import TooLargeError
+from ringcache._pickles import UntrustedPickleError
+from ringcache._trouble import opened_afresh, report
+from ringcache.diskcache import _memoize, _settings
+from ringcache.diskcache._base import FANOUT_FILE, expanded
+from ringcache.diskcache._cache import Cache, with_extras
+from ringcache.diskcache._constants import DEFAULT_SETTINGS, ENOVAL
 from ringcache.diskcache._memoize import Function, Ignored
 from ringcache.diskcache.fanout import FanoutCache
 from ringcache.diskcache.persistent import Deque, Index
@@ -30,10 +36,16 @@ class DjangoCache(BaseCache):  # type: ignore[misc]
         for name in ("MAX_ENTRIES", "CULL_FREQUENCY"):
             options.pop(name, None)
         shards, timeout = params.get("SHARDS", 8), params.get("DATABASE_TIMEOUT", 0.010)
-        self._cache = FanoutCache(directory, shards, timeout, **options)
+        open_cache = functools.partial(FanoutCache, directory, shards, timeout, **options)
+        # A cache that evicts nothing may hold the only copy of its entries.
+        if not directory or _settings.shape({**DEFAULT_SETTINGS, **options})["policy"] == "none":
+            self._cache = open_cache()
+        else:
+            self._cache = opened_afresh(os.path.join(expanded(directory), FANOUT_FILE), open_cache)
 
     @property
     def directory(self) -> str:
+        """The directory that the file is in."""
         return self._cache.directory
 
     def get_backend_timeout(self, timeout: Any = DEFAULT_TIMEOUT) -> Any:
@@ -53,7 +65,12 @@ class DjangoCache(BaseCache):  # type: ignore[misc]
         retry: bool = True,
     ) -> bool:
         expire = self.get_backend_timeout(timeout)
-        return self._cache.set(self.make_key(key, version), value, expire, read, tag, retry)
+        try:
+            return self._cache.set(self.make_key(key, version), value, expire, read, tag, retry)
+        except TooLargeError as error:
+            report(self.directory, "a value was not stored", error)
+        self.delete(key, version)
+        return False
 
     def add(
         self,
@@ -66,7 +83,11 @@ class DjangoCache(BaseCache):  # type: ignore[misc]
         retry: bool = True,
     ) -> bool:
         expire = self.get_backend_timeout(timeout)
-        return self._cache.add(self.make_key(key, version), value, expire, read, tag, retry)
+        try:
+            return self._cache.add(self.make_key(key, version), value, expire, read, tag, retry)
+        except TooLargeError as error:
+            report(self.directory, "a value was not stored", error)
+            return False
 
     def get(
         self,
@@ -78,9 +99,14 @@ class DjangoCache(BaseCache):  # type: ignore[misc]
         tag: bool = False,
         retry: bool = False,
     ) -> Any:
-        return self._cache.get(self.make_key(key, version), default, read, expire_time, tag)
+        try:
+            return self._cache.get(self.make_key(key, version), default, read, expire_time, tag)
+        except UntrustedPickleError as error:
+            report(self.directory, "a value was taken for missing", error)
+            return with_extras(default, None, expire_time, tag)
 
     def read(self, key: Any, version: Version = None) -> Any:
+        """Return the key's value as `get` does with `read`, or raise KeyError."""
         return self._cache.read(self.make_key(key, version))
 
     def has_key(self, key: Any, version: Version = None) -> bool:
@@ -102,6 +128,7 @@ class DjangoCache(BaseCache):  # type: ignore[misc]
         tag: bool = False,
         retry: bool = True,
     ) -> Any:
+        """Remove the key and return its value, or `default`."""
         return self._cache.pop(self.make_key(key, version), default, expire_time, tag, retry)
 
     def delete(self, key: Any, version: Version = None, retry: bool = True) -> bool:
@@ -143,6 +170,8 @@ class DjangoCache(BaseCache):  # type: ignore[misc]
         tag: Any = None,
         ignore: Ignored = (),
     ) -> Callable[[Function], Function]:
+        """Decorate a function so that its results are cached."""
+
         def call(key: _memoize.Key, run: Callable[[], Any]) -> Any:
             if (result := self.get(key, ENOVAL, version)) is ENOVAL:
                 result, expire = run(), self.get_backend_timeout(timeout)
@@ -153,30 +182,39 @@ class DjangoCache(BaseCache):  # type: ignore[misc]
         return _memoize.decorator(name, typed, ignore, call)
 
     def cache(self, name: str) -> Cache:
+        """Return the Cache of this name, which has a directory of its own within this one."""
         return self._cache.cache(name)
 
     def deque(self, name: str, maxlen: int | None = None) -> Deque:
+        """Return the Deque of this name."""
         return self._cache.deque(name, maxlen)
 
     def index(self, name: str) -> Index:
+        """Return the Index of this name."""
         return self._cache.index(name)
 
     def stats(self, enable: bool = True, reset: bool = False) -> tuple[int, int]:
+        """Return the hits and misses that were counted, and turn counting on or off."""
         return self._cache.stats(enable, reset)
 
     def create_tag_index(self) -> None:
+        """Set `tag_index`. There is no such index: `evict` scans."""
         self._cache.create_tag_index()
 
     def drop_tag_index(self) -> None:
+        """Unset `tag_index`."""
         self._cache.drop_tag_index()
 
     def expire(self) -> int:
+        """Remove the entries that have expired, and count them."""
         return self._cache.expire()
 
     def evict(self, tag: Any) -> int:
+        """Remove the entries with this tag, and count them."""
         return self._cache.evict(tag)
 
     def cull(self) -> int:
+        """Remove what has expired, and then the oldest until `size_limit` holds. Count them."""
         return self._cache.cull()
 
     def clear(self) -> int:

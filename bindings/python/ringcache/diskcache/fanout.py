@@ -52,6 +52,7 @@ class FanoutCache:
 
     @property
     def directory(self) -> str:
+        """The directory that the file is in."""
         return self._cache.directory
 
     def __getattr__(self, name: str) -> Any:
@@ -79,6 +80,7 @@ class FanoutCache:
         tag: Any = None,
         retry: bool = False,
     ) -> bool:
+        """Store a value, and return True, or False after a timeout."""
         return bool(self._or_else(False, self._cache.set, key, value, expire, read, tag, retry))
 
     def add(
@@ -90,18 +92,23 @@ class FanoutCache:
         tag: Any = None,
         retry: bool = False,
     ) -> bool:
+        """Store a value unless the key has one, and return whether it was stored."""
         return bool(self._or_else(False, self._cache.add, key, value, expire, read, tag, retry))
 
     def touch(self, key: Any, expire: float | None = None, retry: bool = False) -> bool:
+        """Give the key a new expiry, and return whether it had a value."""
         return bool(self._or_else(False, self._cache.touch, key, expire, retry))
 
     def delete(self, key: Any, retry: bool = False) -> bool:
+        """Remove the key, and return whether it had a value."""
         return bool(self._or_else(False, self._cache.delete, key, retry))
 
     def incr(self, key: Any, delta: Any = 1, default: Any = 0, retry: bool = False) -> Any:
+        """Add atomically, and return the sum, or None after a timeout."""
         return self._or_else(None, self._cache.incr, key, delta, default, retry)
 
     def decr(self, key: Any, delta: Any = 1, default: Any = 0, retry: bool = False) -> Any:
+        """Subtract `delta`, as `incr` adds."""
         return self._or_else(None, self._cache.decr, key, delta, default, retry)
 
     def pop(
@@ -112,6 +119,7 @@ class FanoutCache:
         tag: bool = False,
         retry: bool = False,
     ) -> Any:
+        """Remove the key and return its value, or `default`."""
         return self._or_else(default, self._cache.pop, key, default, expire_time, tag, retry)
 
     def get(
@@ -123,44 +131,57 @@ class FanoutCache:
         tag: bool = False,
         retry: bool = False,
     ) -> Any:
+        """Return the key's value, or `default`, as `Cache.get` does."""
         return self._cache.get(key, default, read, expire_time, tag)
 
     def read(self, key: Any) -> Any:
+        """Return the key's value as `get` does with `read`, or raise KeyError."""
         return self._cache.read(key)
 
     memoize = Cache.memoize
 
     def transact(self, retry: bool = True) -> AbstractContextManager[None]:
+        """Keep other writers out for a block, whose writes appear together or not at all."""
         return self._cache.transact(retry)
 
     def check(self, fix: bool = False, retry: bool = False) -> list[warnings.WarningMessage]:
+        """Return a warning for each piece of damage. With `fix`, drop what is damaged."""
         return self._cache.check(fix, retry)
 
     def expire(self, retry: bool = False) -> int:
+        """Remove the entries that have expired, and count them."""
         return self._cache.expire(retry=True)
 
     def evict(self, tag: Any, retry: bool = False) -> int:
+        """Remove the entries with this tag, and count them."""
         return self._cache.evict(tag, retry=True)
 
     def cull(self, retry: bool = False) -> int:
+        """Remove what has expired, and then the oldest until `size_limit` holds. Count them."""
         return self._cache.cull(retry=True)
 
     def clear(self, retry: bool = False) -> int:
+        """Remove every entry, and return how many there were."""
         return self._cache.clear(retry=True)
 
     def create_tag_index(self) -> None:
+        """Set `tag_index`. There is no such index: `evict` scans."""
         self._cache.create_tag_index()
 
     def drop_tag_index(self) -> None:
+        """Unset `tag_index`."""
         self._cache.drop_tag_index()
 
     def stats(self, enable: bool = True, reset: bool = False) -> tuple[int, int]:
+        """Return the hits and misses that were counted, and turn counting on or off."""
         return self._cache.stats(enable, reset)
 
     def volume(self) -> int:
+        """Return the bytes that the entries take."""
         return self._cache.volume()
 
     def reset(self, key: str, value: Any = ENOVAL) -> Any:
+        """Change a setting, or without a value read it afresh. Return its value."""
         if key == "size_limit" and value is not ENOVAL:
             value = _settings.size_limit({key: value}) * self._count
         return self._per_shard(key, self._cache.reset(key, value))
@@ -201,6 +222,7 @@ class FanoutCache:
         return self._children[kind, name]
 
     def close(self) -> None:
+        """Let go of the file. The next call opens it again."""
         self._cache.close()
         self._children.clear()
 

@@ -34,10 +34,12 @@ class _OnCache:
 
     @property
     def cache(self) -> Cache:
+        """The `Cache` that holds the items."""
         return self._cache
 
     @property
     def directory(self) -> str:
+        """The directory that the file is in."""
         return self._cache.directory
 
     def transact(self) -> AbstractContextManager[None]:
@@ -45,6 +47,7 @@ class _OnCache:
         return self._cache.transact(retry=True)
 
     def clear(self) -> None:
+        """Remove every item."""
         self._cache.clear(retry=True)
 
     def __len__(self) -> int:
@@ -64,6 +67,7 @@ class Deque(_OnCache, Sequence[Any]):
     def fromcache(
         cls, cache: Cache, iterable: Iterable[Any] = (), maxlen: float | None = None
     ) -> Self:
+        """Return a deque in this cache, with the items of `iterable` added."""
         self = cls.__new__(cls)
         self.__setstate__((cache, maxlen))
         Deque.extend(self, iterable)
@@ -71,6 +75,7 @@ class Deque(_OnCache, Sequence[Any]):
 
     @property
     def maxlen(self) -> float:
+        """The most items. Adding one beyond that drops one at the other end."""
         return self._maxlen
 
     @maxlen.setter
@@ -86,7 +91,7 @@ class Deque(_OnCache, Sequence[Any]):
 
     def _trim(self, side: str) -> None:
         for _ in range(0 if self._maxlen == math.inf else len(self) - int(self._maxlen)):
-            self._cache.pull(side=side)
+            self._cache._outermost(None, side, True, removes=True, is_wanted=False)
 
     def _end(self, call: Callable[..., Any], side: str, verb: str) -> Any:
         if (item := call(default=None, side=side, retry=True)) is None:
@@ -94,29 +99,37 @@ class Deque(_OnCache, Sequence[Any]):
         return item[1]
 
     def append(self, value: Any) -> None:
+        """Add an item at the back."""
         self._push(value, "back")
 
     def appendleft(self, value: Any) -> None:
+        """Add an item at the front."""
         self._push(value, "front")
 
     def extend(self, iterable: Iterable[Any]) -> None:
+        """Add each item at the back."""
         for value in iterable:
             self._push(value, "back")
 
     def extendleft(self, iterable: Iterable[Any]) -> None:
+        """Add each item at the front, which reverses them."""
         for value in iterable:
             self._push(value, "front")
 
     def pop(self) -> Any:
+        """Remove and return the item at the back, or raise IndexError."""
         return self._end(self._cache.pull, "back", "pop")
 
     def popleft(self) -> Any:
+        """Remove and return the item at the front, or raise IndexError."""
         return self._end(self._cache.pull, "front", "pop")
 
     def peek(self) -> Any:
+        """Return the item at the back, or raise IndexError."""
         return self._end(self._cache.peek, "back", "peek")
 
     def peekleft(self) -> Any:
+        """Return the item at the front, or raise IndexError."""
         return self._end(self._cache.peek, "front", "peek")
 
     def copy(self) -> Self:
@@ -127,6 +140,7 @@ class Deque(_OnCache, Sequence[Any]):
         return operator.countOf(self, value)
 
     def remove(self, value: Any) -> None:
+        """Remove the first item that equals `value`, or raise ValueError."""
         with self.transact():
             for key, record in self._items():
                 if self._cache._entries.value(record) == value:
@@ -135,11 +149,13 @@ class Deque(_OnCache, Sequence[Any]):
         raise ValueError("deque.remove(value): value not in deque")
 
     def reverse(self) -> None:
+        """Reverse the items in place, as one transaction."""
         with self.transact():
             for (key, _), value in list(zip(self._items(), reversed(self), strict=False)):
                 self._replace(key, value)
 
     def rotate(self, steps: int = 1) -> None:
+        """Move so many items from the back to the front, or the other way if negative."""
         if not isinstance(steps, int):
             raise TypeError(f"integer argument expected, got {type(steps).__name__}")
         source, target = ("back", "front") if steps >= 0 else ("front", "back")
@@ -148,8 +164,11 @@ class Deque(_OnCache, Sequence[Any]):
                 self._cache.push(self._end(self._cache.pull, source, "pop"), side=target)
 
     def _numbers(self) -> Sequence[int]:
-        with self.transact(), _queues.opened(self._cache._records, None, "front") as queue:
-            return queue.numbers(len(self._cache))
+        with self.transact(), _queues.Queue(self._cache._records, None, "front") as queue:
+            numbers = queue.numbers(len(self._cache))
+        if queue.has_met_damage:
+            raise self._cache._damage()
+        return numbers
 
     def __len__(self) -> int:
         # A cache of the caller's may hold other entries too.
@@ -160,6 +179,8 @@ class Deque(_OnCache, Sequence[Any]):
         for key in map(records.any_key, self._numbers() if numbers is None else numbers):
             if (record := records.find(key)) is not None:
                 yield key, record
+            elif _queues.is_damaged(records, key):
+                raise self._cache._damage()
 
     def _item(self, index: int) -> tuple[bytes, Record]:
         """The caller is in a transaction."""
@@ -170,7 +191,7 @@ class Deque(_OnCache, Sequence[Any]):
         raise IndexError("deque index out of range")
 
     def _remove(self, key: bytes) -> None:
-        with _queues.opened(self._cache._records, None, "front") as queue:
+        with _queues.Queue(self._cache._records, None, "front") as queue:
             queue.remove(key)
 
     def _replace(self, key: bytes, value: Any) -> None:
@@ -191,9 +212,11 @@ class Deque(_OnCache, Sequence[Any]):
 
     def _values(self, numbers: Iterable[int]) -> Iterator[Any]:
         records = self._cache._records
-        for number in numbers:
-            if found := records.read(records.any_key(number), self._cache._entries.value, False):
+        for key in map(records.any_key, numbers):
+            if found := records.read(key, self._cache._entries.value, False):
                 yield found[0]
+            elif _queues.is_damaged(records, key):
+                raise self._cache._damage()
 
     def __iter__(self) -> Iterator[Any]:
         return self._values(self._numbers())
@@ -252,6 +275,7 @@ class Index(_OnCache, MutableMapping[Any, Any]):
 
     @classmethod
     def fromcache(cls, cache: Cache, /, *args: Any, **kwargs: Any) -> Self:
+        """Return an index in this cache, updated with the other arguments as a dict is."""
         self = cls.__new__(cls)
         self._cache = cache
         MutableMapping.update(self, *args, **kwargs)
@@ -270,6 +294,7 @@ class Index(_OnCache, MutableMapping[Any, Any]):
         return value
 
     def peekitem(self, last: bool = True) -> Any:
+        """Return the key that was added last, or first, and its value."""
         return self._cache.peekitem(last)
 
     def popitem(self, last: bool = True) -> Any:
@@ -279,16 +304,19 @@ class Index(_OnCache, MutableMapping[Any, Any]):
         return item
 
     def push(self, value: Any, prefix: str | None = None, side: str = "back") -> str | int:
+        """Add an item to the queue that `prefix` names, and return its key."""
         return self._cache.push(value, prefix, side, retry=True)
 
     def pull(
         self, prefix: str | None = None, default: Any = (None, None), side: str = "front"
     ) -> Any:
+        """Remove the item at one side of a queue, and return its key and value, or `default`."""
         return self._cache.pull(prefix, default, side, retry=True)
 
     def memoize(
         self, name: str | None = None, typed: bool = False, ignore: Ignored = ()
     ) -> Callable[[Function], Function]:
+        """Decorate a function so that its results are kept for good."""
         return self._cache.memoize(name, typed, ignore=ignore)
 
     def __getitem__(self, key: Any) -> Any:

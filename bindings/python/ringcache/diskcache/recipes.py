@@ -55,6 +55,7 @@ class _Held(_Shared):
         raise NotImplementedError
 
     def acquire(self) -> None:
+        """Wait until it can be had, and take it."""
         while not self._try_acquire():
             time.sleep(_PAUSE)
 
@@ -69,6 +70,7 @@ class Averager(_Shared):
     """A running mean."""
 
     def add(self, value: float) -> None:
+        """Count one more value in the average."""
         self._change((0.0, 0), lambda state: (state[0] + value, state[1] + 1))
 
     def get(self) -> float | None:
@@ -93,9 +95,11 @@ class Lock(_Held):
         )
 
     def release(self) -> None:
+        """Free the lock, whoever holds it."""
         self._cache.delete(self._key, retry=True)
 
     def locked(self) -> bool:
+        """Return whether anyone holds the lock."""
         return self._key in self._cache
 
 
@@ -116,6 +120,7 @@ class RLock(_Held):
         return self._step(1)
 
     def release(self) -> None:
+        """Undo one `acquire` of this thread."""
         if not self._step(-1):
             raise AssertionError("cannot release un-acquired lock")
 
@@ -133,6 +138,7 @@ class BoundedSemaphore(_Held):
         return self._change(self._value, lambda free: free - 1 if free > 0 else None)
 
     def release(self) -> None:
+        """Give a place back."""
         if not self._change(self._value, lambda free: free + 1 if free < self._value else None):
             raise AssertionError("cannot release un-acquired semaphore")
 

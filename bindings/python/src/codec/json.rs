@@ -7,7 +7,9 @@ use pyo3::types::iter::{BoundDictIterator, BoundListIterator};
 use pyo3::types::{PyBool, PyBytes, PyDict, PyFloat, PyInt, PyList, PyString};
 
 use super::dict_keys::DictKeys;
+use super::limit::Limit;
 use super::nesting::Nesting;
+use super::sharing::{LEAST_SHARED, Seen, may_be_shared};
 use crate::Object;
 use crate::interpreter::{NoCollection, call};
 
@@ -15,90 +17,135 @@ use crate::interpreter::{NoCollection, call};
 const MAX_DEPTH: usize = 20_000;
 /// Python refuses to parse a longer integer.
 const MAX_DIGITS: usize = 4300;
+/// A value with fewer floats is JSON, however long they are.
+const MANY_FLOATS: usize = 32;
+/// The bytes of a float in CBOR.
+const BINARY_FLOAT: usize = 9;
 
 enum Rest<'py> {
     List(BoundListIterator<'py>),
     Dict(BoundDictIterator<'py>),
 }
 
-/// `None` if JSON would change the value.
-pub fn write(value: &Object<'_>) -> PyResult<Option<Vec<u8>>> {
-    let (mut text, mut open) = (Vec::with_capacity(128), Vec::new());
-    let (mut nesting, mut value) = (Nesting::up_to(MAX_DEPTH), value.clone());
-    loop {
-        if let Some(is_exact) = write_scalar(&value, &mut text) {
-            if !is_exact {
-                return Ok(None);
-            }
-        } else if let Ok(dict) = value.cast_exact::<PyDict>() {
-            nesting.enter(open.len(), &value)?;
-            text.push(b'{');
-            open.push(Rest::Dict(dict.iter()));
-        } else if let Ok(list) = value.cast_exact::<PyList>() {
-            nesting.enter(open.len(), &value)?;
-            text.push(b'[');
-            open.push(Rest::List(list.iter()));
-        } else {
-            return Ok(None);
-        }
-        value = loop {
-            let (key, next, closer) = match open.last_mut() {
-                None => return Ok(Some(text)),
-                Some(Rest::List(rest)) => (None, rest.next(), b']'),
-                Some(Rest::Dict(rest)) => {
+struct Writer<'a, 'py> {
+    text: Vec<u8>,
+    limit: Limit<'a>,
+    open: Vec<Rest<'py>>,
+    seen: Seen<'py, ()>,
+    /// The number of floats, and the bytes that they have taken.
+    floats: usize,
+    floats_len: usize,
+}
+
+/// `None` if JSON would change the value, repeat an object of it, or be much longer than CBOR.
+pub fn write(value: &Object<'_>, limit: Limit<'_>) -> PyResult<Option<Vec<u8>>> {
+    let (text, open, seen) = (Vec::with_capacity(128), Vec::new(), Seen::default());
+    let mut writer = Writer { text, limit, open, seen, floats: 0, floats_len: 0 };
+    Ok(writer.write(value)?.then_some(writer.text))
+}
+
+/// Each method gives false once JSON has proved unfit.
+impl<'py> Writer<'_, 'py> {
+    fn write(&mut self, value: &Object<'py>) -> PyResult<bool> {
+        let mut is_fit = self.start(value)?;
+        while is_fit && let Some(rest) = self.open.last_mut() {
+            let (key, next, closer) = match rest {
+                Rest::List(rest) => (None, rest.next(), b']'),
+                Rest::Dict(rest) => {
                     let (key, next) = rest.next().unzip();
                     (key, next, b'}')
                 }
             };
             let Some(next) = next else {
-                text.push(closer);
-                open.pop();
+                self.text.push(closer);
+                self.open.pop();
                 continue;
             };
-            if !matches!(text.last(), Some(b'[' | b'{')) {
-                text.push(b',');
+            if !matches!(self.text.last(), Some(b'[' | b'{')) {
+                self.text.push(b',');
             }
             if let Some(key) = key {
-                let Some(key) = key.cast_exact::<PyString>().ok().and_then(|it| it.to_str().ok())
-                else {
-                    return Ok(None);
-                };
-                write_string(key, &mut text);
-                text.push(b':');
+                is_fit = key.cast_exact().map_or(Ok(false), |key| self.string(key))?;
+                self.text.push(b':');
             }
-            break next;
-        };
-    }
-}
-
-/// Says whether JSON holds the value, or gives `None` if it is no scalar.
-#[inline]
-fn write_scalar(value: &Object<'_>, text: &mut Vec<u8>) -> Option<bool> {
-    if let Ok(string) = value.cast_exact::<PyString>() {
-        return Some(string.to_str().map(|string| write_string(string, text)).is_ok());
-    } else if value.is_exact_instance_of::<PyInt>() {
-        if let Ok(number) = value.extract::<i64>() {
-            text.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
-            return Some(true);
+            is_fit = is_fit && self.start(&next)?;
         }
-        let digits = value.str().ok().map(|digits| digits.to_string());
-        let digits = digits.filter(|digits| digits.len() <= MAX_DIGITS);
-        return Some(digits.map(|digits| text.extend_from_slice(digits.as_bytes())).is_some());
-    } else if let Ok(float) = value.cast_exact::<PyFloat>() {
-        let mut digits = zmij::Buffer::new();
-        text.extend_from_slice(match float.value() {
-            f64::INFINITY => b"Infinity",
-            f64::NEG_INFINITY => b"-Infinity",
-            float => digits.format(float).as_bytes(),
-        });
-    } else if let Ok(truth) = value.cast_exact::<PyBool>() {
-        text.extend_from_slice(if truth.is_true() { b"true" } else { b"false" });
-    } else if value.is_none() {
-        text.extend_from_slice(b"null");
-    } else {
-        return None;
+        Ok(is_fit)
     }
-    Some(true)
+
+    /// Writes a scalar, or opens a container.
+    #[inline]
+    fn start(&mut self, value: &Object<'py>) -> PyResult<bool> {
+        if let Ok(string) = value.cast_exact::<PyString>() {
+            return self.string(string);
+        }
+        self.limit.reserve(&mut self.text, 0, 0)?;
+        if value.is_exact_instance_of::<PyInt>() {
+            match value.extract::<i64>() {
+                Ok(number) => self.text.extend(itoa::Buffer::new().format(number).as_bytes()),
+                Err(_) => return Ok(self.long_integer(value)),
+            }
+        } else if let Ok(float) = value.cast_exact::<PyFloat>() {
+            return Ok(self.float(float.value()));
+        } else if let Ok(truth) = value.cast_exact::<PyBool>() {
+            self.text.extend_from_slice(if truth.is_true() { b"true" } else { b"false" });
+        } else if value.is_none() {
+            self.text.extend_from_slice(b"null");
+        } else if self.comes_again(value) {
+            return Ok(false);
+        } else if let Ok(dict) = value.cast_exact::<PyDict>() {
+            self.enter(b'{', Rest::Dict(dict.iter()))?;
+        } else if let Ok(list) = value.cast_exact::<PyList>() {
+            self.enter(b'[', Rest::List(list.iter()))?;
+        } else {
+            return Ok(false);
+        }
+        Ok(true)
+    }
+
+    #[inline]
+    fn comes_again(&mut self, object: &Object<'py>) -> bool {
+        !self.open.is_empty() && may_be_shared(object) && self.seen.meet(object, ()).is_some()
+    }
+
+    #[inline]
+    fn enter(&mut self, opener: u8, rest: Rest<'py>) -> PyResult<()> {
+        self.text.push(opener);
+        self.open.push(rest);
+        Nesting::check_depth(self.open.len(), MAX_DEPTH)
+    }
+
+    #[inline]
+    fn string(&mut self, object: &Bound<'py, PyString>) -> PyResult<bool> {
+        let Ok(string) = object.to_str() else { return Ok(false) };
+        if string.len() >= LEAST_SHARED && self.comes_again(object) {
+            return Ok(false);
+        }
+        self.limit.reserve(&mut self.text, string.len(), 0)?;
+        write_string(string, &mut self.text);
+        Ok(true)
+    }
+
+    fn long_integer(&mut self, number: &Object<'py>) -> bool {
+        let Ok(digits) = number.str().map(|digits| digits.to_string()) else { return false };
+        self.text.extend_from_slice(digits.as_bytes());
+        digits.len() < LEAST_SHARED || (digits.len() <= MAX_DIGITS && !self.comes_again(number))
+    }
+
+    /// False if CBOR would spare over a quarter of the text.
+    #[inline]
+    fn float(&mut self, float: f64) -> bool {
+        let mut digits = zmij::Buffer::new();
+        let digits = match float {
+            f64::INFINITY => "Infinity",
+            f64::NEG_INFINITY => "-Infinity",
+            float => digits.format(float),
+        };
+        self.text.extend_from_slice(digits.as_bytes());
+        (self.floats, self.floats_len) = (self.floats + 1, self.floats_len + digits.len() + 1);
+        let spared = self.floats_len.saturating_sub(self.floats * BINARY_FLOAT);
+        self.floats < MANY_FLOATS || 4 * spared <= self.text.len()
+    }
 }
 
 #[inline]

@@ -2,10 +2,12 @@
 
 use std::borrow::Cow;
 
+use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyString};
 
 use super::cbor::{self, Purpose};
+use super::limit::Limit;
 use crate::Object;
 use crate::hooks::hooks;
 
@@ -23,7 +25,9 @@ pub fn key_bytes<'a>(key: &'a Object<'_>) -> PyResult<Cow<'a, [u8]>> {
         Ok(bytes.as_bytes().into())
     } else {
         let take_apart = hooks(key.py())?.take_key_apart.bind(key.py());
-        Ok([MARK, &cbor::write(key, Purpose::Key, take_apart)?.joined()].concat().into())
+        let refuse = |_| Err(PyValueError::new_err("a key exceeds the limit of 65536 bytes"));
+        let written = cbor::write(key, Purpose::Key, take_apart, Limit::new(&refuse))?;
+        Ok([MARK, &written.joined()].concat().into())
     }
 }
 

@@ -7,11 +7,14 @@ pub mod cbor;
 mod dict_keys;
 pub mod json;
 mod key;
+mod limit;
 mod nesting;
+mod sharing;
 
 use std::borrow::Cow;
 
 pub use key::{encode_key, key_bytes, key_object};
+use limit::{CheckLen, Limit};
 use pyo3::exceptions::{PyException, PyOverflowError, PyTypeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyInt, PyString};
@@ -61,7 +64,12 @@ impl Codec {
 impl Codec {
     /// Only exact types are stored directly: a subclass would come back as its base.
     #[inline]
-    pub fn encode<'a>(&self, value: &'a Object<'_>, expiry: Expiry) -> PyResult<Outgoing<'a>> {
+    pub fn encode<'a>(
+        &self,
+        value: &'a Object<'_>,
+        expiry: Expiry,
+        check_len: CheckLen<'_>,
+    ) -> PyResult<Outgoing<'a>> {
         let (py, Self { take_apart, custom, .. }) = (value.py(), self);
         let (bytes, stamp): (Cow<'a, [u8]>, _) = if let Ok(bytes) = value.cast_exact::<PyBytes>() {
             (bytes.as_bytes().into(), BYTES)
@@ -75,10 +83,11 @@ impl Codec {
             (counter(number, expiry).bytes.into(), JSON)
         } else if let Some((dumps, _)) = custom {
             (dumped(&call(dumps.bind(py), (value,))?)?.into(), CUSTOM)
-        } else if let Some(text) = json::write(value)? {
+        } else if let Some(text) = json::write(value, Limit::new(check_len))? {
             (text.into(), JSON)
         } else {
-            let pieces = cbor::write(value, cbor::Purpose::Value, take_apart.bind(py))?;
+            let limit = Limit::new(check_len);
+            let pieces = cbor::write(value, cbor::Purpose::Value, take_apart.bind(py), limit)?;
             return Ok(Outgoing { pieces, stamp: CBOR, expiry });
         };
         Ok(Outgoing { pieces: Pieces { bytes, lent: Vec::new() }, stamp, expiry })

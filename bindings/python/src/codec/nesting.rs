@@ -24,7 +24,7 @@ impl<'py> Nesting<'py> {
         let Some(watched) = depth.checked_sub(UNWATCHED) else { return Ok(()) };
         self.enclosing.truncate(watched);
         if self.enclosing.iter().any(|outer| outer.is(container)) {
-            return Err(PyValueError::new_err("Circular reference: the value holds itself"));
+            return Err(holds_itself());
         }
         self.enclosing.push(container.clone());
         Self::check_depth(depth + 1, self.max_depth)
@@ -37,4 +37,8 @@ impl<'py> Nesting<'py> {
         }
         Ok(())
     }
+}
+
+pub fn holds_itself() -> PyErr {
+    PyValueError::new_err("Circular reference: the value holds itself")
 }

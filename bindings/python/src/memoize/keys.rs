@@ -8,7 +8,7 @@ use pyo3::{PyTraverseError, PyVisit};
 
 use super::Watches;
 use crate::Object;
-use crate::codec::cbor::{Purpose, Writer};
+use crate::codec::cbor::Writer;
 
 /// A key ends in so many hexadecimal digits of the hash.
 const DIGITS: usize = 32;
@@ -113,7 +113,7 @@ impl NativeKeys {
         let py = positional.py();
         let keywords = if keywords.is_empty() { None } else { Some(keywords.copy()?) };
         let mut unbound = Unbound { positional, len: positional.len(), taken: 0, keywords };
-        let mut writer = Writer::new(Purpose::Digest, self.take_apart.bind(py));
+        let mut writer = Writer::for_digest(self.take_apart.bind(py));
         for parameter in &self.parameters {
             let Some(argument) = unbound.take(parameter)? else { return Ok(None) };
             if !parameter.is_ignored {

@@ -28,12 +28,20 @@ pub struct Miss {
     inputs: Option<Py<Watches>>,
 }
 
+#[pymethods]
+impl Miss {
+    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
+        visit.call(&self.inputs)
+    }
+}
+
 #[pyclass(frozen, module = "ringcache._native")]
 pub struct Results {
     cache: Py<NativeCache>,
     codec: Py<Codec>,
     stale: Option<Duration>,
     hits: AtomicU64,
+    misses: AtomicU64,
 }
 
 impl Results {
@@ -73,16 +81,21 @@ fn unless_trouble<T>(py: Python<'_>, outcome: PyResult<T>) -> PyResult<Option<T>
 impl Results {
     #[new]
     fn new(cache: Py<NativeCache>, codec: Py<Codec>, stale: Option<Seconds>) -> Self {
-        Self { cache, codec, stale: duration(stale), hits: AtomicU64::new(0) }
+        Self { cache, codec, stale: duration(stale), hits: 0.into(), misses: 0.into() }
     }
 
-    #[getter]
-    fn hits(&self) -> u64 {
-        self.hits.load(Relaxed)
+    /// Returns the hits and the misses.
+    fn counts(&self) -> (u64, u64) {
+        (self.hits.load(Relaxed), self.misses.load(Relaxed))
     }
 
-    fn forget_hits(&self) {
+    fn count_miss(&self) {
+        self.misses.fetch_add(1, Relaxed);
+    }
+
+    fn forget_counts(&self) {
         self.hits.store(0, Relaxed);
+        self.misses.store(0, Relaxed);
     }
 
     /// Makes a call's key and gets its result, unless the function may have changed.
@@ -162,7 +175,7 @@ impl Results {
             (Expiry::After(fresh), Some(stale)) => fresh.checked_add(stale).into(),
             (expiry, _) => expiry,
         };
-        flight.store(result.py(), self.codec.get().encode(result, expiry)?)
+        flight.store(self.codec.get(), result, expiry)
     }
 
     fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {

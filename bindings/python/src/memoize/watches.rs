@@ -79,6 +79,7 @@ impl Watches {
     fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
         self.0.iter().try_for_each(|watch| {
             visit.call(&watch.holder)?;
+            visit.call(&watch.name)?;
             visit.call(&watch.expected)
         })
     }

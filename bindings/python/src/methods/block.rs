@@ -3,6 +3,7 @@
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use pyo3::prelude::*;
+use pyo3::{PyTraverseError, PyVisit};
 
 use super::{NativeCache, NativeFile};
 use crate::Object;
@@ -67,5 +68,9 @@ impl NativeTransaction {
     ) -> PyResult<()> {
         let ticket = self.entered().pop().unwrap_or_default();
         self.handle.end(kind.py(), &ticket, kind.is_none())
+    }
+
+    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
+        visit.call(&self.cache)
     }
 }

@@ -56,17 +56,19 @@ impl NativeCache {
     /// Store a value, for `expire` seconds if that is given, and return True.
     #[pyo3(signature = (key, value, expire=None))]
     fn set(&self, key: &Object<'_>, value: &Object<'_>, expire: Option<Seconds>) -> PyResult<bool> {
-        let value = self.codec()?.encode(value, expiry(expire))?;
         let (py, key) = (key.py(), key_bytes(key)?);
-        self.handle_for(&key)?.put(py, &key, value).map(|()| true)
+        let handle = self.handle_for(&key)?;
+        let value = handle.encode(self.codec()?, value, expiry(expire))?;
+        handle.put(py, &key, value).map(|()| true)
     }
 
     /// Store a value unless the key has one, and return whether it was stored.
     #[pyo3(signature = (key, value, expire=None))]
     fn add(&self, key: &Object<'_>, value: &Object<'_>, expire: Option<Seconds>) -> PyResult<bool> {
-        let value = self.codec()?.encode(value, expiry(expire))?;
         let (py, key) = (key.py(), key_bytes(key)?);
-        self.handle_for(&key)?.add(py, &key, value)
+        let handle = self.handle_for(&key)?;
+        let value = handle.encode(self.codec()?, value, expiry(expire))?;
+        handle.add(py, &key, value)
     }
 
     /// Remove the key, and return whether it had a value.
@@ -143,7 +145,7 @@ impl NativeCache {
         call(&keys.py().get_type::<PyDict>(), (found,))
     }
 
-    /// Remove the keys that start with a str or bytes, and count them. It walks the whole cache.
+    /// Remove the keys that start with a str or bytes, and count them. It walks the cache.
     fn remove_prefix(&self, prefix: &Object<'_>) -> PyResult<u64> {
         if !prefix.is_instance_of::<PyString>() && !prefix.is_instance_of::<PyBytes>() {
             return Err(PyTypeError::new_err("a prefix must be str or bytes"));
@@ -227,12 +229,13 @@ impl NativeFile {
             Some(method) => call(&method, PyTuple::empty(py))?,
             None => items.clone(),
         };
+        let (handle, codec) = (Self::handle(this)?, this.as_super().get().codec()?);
         let mut writes = Vec::new();
         for pair in to_list(&pairs)? {
             let (key, value): (Object<'_>, Object<'_>) = pair.extract()?;
-            let item = this.as_super().get().codec()?.encode(&value, expiry(expire))?.into_item();
+            let item = handle.encode(codec, &value, expiry(expire))?.into_item();
             writes.push((key_bytes(&key)?.into_owned(), Some(item)));
         }
-        Self::handle(this)?.put_all(py, writes)
+        handle.put_all(py, writes)
     }
 }

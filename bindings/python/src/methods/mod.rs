@@ -8,9 +8,10 @@ mod shards;
 mod upkeep;
 
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use arc_swap::ArcSwapOption;
 pub use block::NativeTransaction;
 use pyo3::exceptions::{PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
@@ -23,7 +24,7 @@ use crate::codec::Codec;
 use crate::error::exception;
 use crate::handle::Handle;
 use crate::seconds::{Seconds, duration};
-use crate::wait::{Pace, Patience};
+use crate::wait::Patience;
 
 /// One cache file or several shards, with the calls that `Cache` and `Shards` both have.
 #[pyclass(frozen, subclass, mapping, module = "ringcache._native")]
@@ -42,8 +43,8 @@ struct Opened {
 }
 
 /// A file's handle, until the file is closed. Each call takes a reference, so closing never unmaps
-/// the file under another thread.
-struct Slot(Mutex<Option<Arc<Handle>>>);
+/// the file under another thread. It has no lock, which a fork could catch held.
+struct Slot(ArcSwapOption<Handle>);
 
 /// The options of `ringcache.Cache`, but for its codec.
 #[derive(FromPyObject)]
@@ -122,13 +123,9 @@ impl Settings {
 }
 
 impl Slot {
-    fn lock(&self) -> MutexGuard<'_, Option<Arc<Handle>>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     #[inline]
     fn handle(&self) -> PyResult<Arc<Handle>> {
-        self.lock().clone().ok_or_else(|| PyValueError::new_err("the cache is closed"))
+        self.0.load_full().ok_or_else(|| PyValueError::new_err("the cache is closed"))
     }
 }
 
@@ -184,9 +181,8 @@ impl NativeCache {
         let options = settings.options()?;
         let patience =
             Patience { for_locks: duration(settings.timeout), is_given: settings.has_timeout };
-        let caches = patience.retry(py, |pace| {
-            let timeout = if pace == Pace::Hurried { Duration::ZERO } else { patience.slice() };
-            let options = options.clone().lock_timeout(timeout);
+        let caches = patience.retry(py, |slice| {
+            let options = options.clone().lock_timeout(slice);
             match count {
                 None => Ok(vec![options.open_or_create(&path)?]),
                 Some(count) => Ok(options.open_or_create_shards(&path, count)?.caches().to_vec()),
@@ -194,17 +190,21 @@ impl NativeCache {
         })?;
         let slot_for = |cache: &Cache| {
             let handle = Handle::new(cache, patience, settings.writes_may_sync());
-            Arc::new(Slot(Mutex::new(Some(Arc::new(handle)))))
+            Arc::new(Slot(ArcSwapOption::from_pointee(handle)))
         };
         self.set_opened(Opened { slots: caches.iter().map(slot_for).collect(), codec })
     }
 
     /// Let go of the file or files. Later calls raise ValueError, but closing again is harmless.
-    fn close(&self, py: Python<'_>) {
-        let Some(opened) = self.0.get() else { return };
-        let handles = Vec::from_iter(opened.slots.iter().map(|slot| slot.lock().take()));
-        // The last of a handle with autosync syncs.
+    ///
+    /// It first makes any sync that `autosync` owes. If that fails it raises, and is closed too.
+    fn close(&self, py: Python<'_>) -> PyResult<()> {
+        let slots = self.0.get().map_or(&[][..], |opened| &opened.slots);
+        let handles = Vec::from_iter(slots.iter().filter_map(|slot| slot.0.swap(None)));
+        let close = |handle: &Arc<Handle>| handle.slow(py, |cache| cache.clone().close());
+        let closed = Vec::from_iter(handles.iter().map(close));
         py.detach(|| drop(handles));
+        closed.into_iter().collect()
     }
 
     fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {

@@ -12,6 +12,7 @@ use super::NativeFile;
 use crate::error::exception;
 use crate::item::Item;
 use crate::seconds::{Seconds, expiry};
+use crate::staged::Staged;
 use crate::{Object, stream, walk};
 
 #[pymethods]
@@ -33,38 +34,56 @@ impl NativeFile {
             Ok(bytes) => bytes.as_bytes(),
             Err(_) => (*spooled.insert(stream::spool(&handle, source)?)).as_ref(),
         };
-        let decide = |old: Option<(u64, Expiry)>, position: u64| match old {
-            None => Some((position, expiry(expire))),
-            Some((stamp, old)) if keeps_expiry => replaces.then_some((stamp, old)),
-            Some((stamp, _)) => replaces.then_some((stamp, expiry(expire))),
+        // Gives the stamp, if the key has one to keep, and the expiry.
+        let decide = |old: Option<(u64, Expiry)>| match old {
+            None => Some((None, expiry(expire))),
+            Some((stamp, old)) if keeps_expiry => replaces.then_some((Some(stamp), old)),
+            Some((stamp, _)) => replaces.then_some((Some(stamp), expiry(expire))),
         };
         let stored = |cache: &Cache| {
             cache.metadata(key).map(|old| old.map(|old| (old.stamp(), old.expiry().into())))
         };
         let staged = handle.in_transaction(py, |open| {
-            let old = match open.staged(key) {
+            // The commit would refuse it too, but with the rest of the block.
+            handle.check_len(key.len() + bytes.len())?;
+            let old = match open.staged.get(key) {
                 Some(staged) => staged.map(|item| (item.stamp, item.expiry)),
-                None => stored(&handle.hurried)?,
+                None => stored(&handle.hurried).map_err(exception)?,
             };
-            let item = decide(old, open.next_position()?).map(|(stamp, expiry)| Item {
-                bytes: bytes.to_vec(),
-                stamp,
-                expiry,
-            });
-            let Some(item) = item else { return Ok(false) };
-            open.stage(key, Some(item));
+            let Some((stamp, expiry)) = decide(old) else { return Ok(false) };
+            let item = Item { bytes: bytes.to_vec(), stamp: 0, expiry };
+            match stamp {
+                Some(stamp) => open.stage(key, Some(Item { stamp, ..item })),
+                None => open.stage_last(key, item).map_err(exception)?,
+            }
             Ok(true)
         })?;
         if let Some(is_stored) = staged {
-            return is_stored.map_err(exception);
+            return is_stored;
         }
         handle.write(py, bytes.len(), |cache| {
             let mut guard = cache.lock()?;
-            let Some((stamp, expiry)) = decide(stored(cache)?, guard.position()? + 1) else {
-                return Ok(false);
-            };
+            let Some((stamp, expiry)) = decide(stored(cache)?) else { return Ok(false) };
+            let stamp = stamp.unwrap_or(guard.position()? + 1);
             guard.put(key, Value::new(bytes).stamp(stamp).expiry(expiry)).map(|()| true)
         })
+    }
+
+    /// Counts those keys that have a value, of `prefix` and then one byte below `end`.
+    fn _count_range(this: &Bound<'_, Self>, prefix: &[u8], end: u8) -> PyResult<usize> {
+        let (handle, mut key) = (Self::handle(this)?, [prefix, &[0]].concat());
+        let mut count = |staged: Option<&Staged>| {
+            (0..end).try_fold(0, |count, last| {
+                key[prefix.len()] = last;
+                let is_there = match staged.and_then(|staged| staged.get(&key)) {
+                    Some(item) => item.is_some(),
+                    None => handle.hurried.contains(&key)?,
+                };
+                Ok(count + usize::from(is_there))
+            })
+        };
+        let counted = handle.in_transaction(this.py(), |open| count(Some(&open.staged)))?;
+        counted.unwrap_or_else(|| count(None)).map_err(exception)
     }
 
     /// Removes every entry but one, with no other writer in between. Returns whether the values have

@@ -31,13 +31,20 @@ impl NativeCache {
     fn sync(&self, py: Python<'_>) -> PyResult<()> {
         self.handles()?.iter().try_for_each(|handle| handle.slow(py, Cache::sync))
     }
+
+    /// Sync the index too. If no write follows, an open after a reboot rebuilds nothing.
+    fn checkpoint(&self, py: Python<'_>) -> PyResult<()> {
+        self.handles()?.iter().try_for_each(|handle| handle.slow(py, Cache::checkpoint))
+    }
 }
 
 #[pymethods]
 impl NativeFile {
     /// Free the expired entries now, and count them. Eviction would reach them by itself.
     fn purge_expired(this: &Bound<'_, Self>) -> PyResult<u64> {
-        Self::handle(this)?.slow(this.py(), Cache::purge_expired)
+        let mut purged = 0;
+        Self::handle(this)?.slow(this.py(), |cache| cache.purge_expired_counting(&mut purged))?;
+        Ok(purged)
     }
 
     /// Check every checksum, and return a line for each problem, up to a thousand.

@@ -11,14 +11,16 @@ use pyo3::types::{
 };
 use pyo3::{IntoPyObjectExt, intern};
 
+use super::hashing::{Budget, Heft, is_plain};
 use super::{
-    BUFFER, LEAST_LENT, MAX_DEPTH, NEGATIVE_INTEGER, OBJECT, PADDING, POSITIVE_INTEGER, SET,
+    BUFFER, LEAST_LENT, MAX_DEPTH, NEGATIVE_INTEGER, OBJECT, PADDING, POSITIVE_INTEGER, REFERENCE,
+    SET, SHARED,
 };
 use crate::Object;
 use crate::codec::dict_keys::DictKeys;
 use crate::codec::nesting::Nesting;
 use crate::codec::unreadable;
-use crate::interpreter::{NoCollection, call};
+use crate::interpreter::{Allocation, NoCollection, call};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Shape {
@@ -36,26 +38,53 @@ struct Open {
     /// Where its items start among those that have been read, and how many are to come.
     first: usize,
     missing: u64,
+    mark: Option<usize>,
 }
 
 enum Token<'py> {
-    Whole(Object<'py>),
+    Whole(Object<'py>, Heft),
     Start(Shape, u64),
+    /// The next item comes again.
+    Mark,
+}
+
+/// An item that comes again.
+struct Marked<'py> {
+    item: Object<'py>,
+    heft: Heft,
+    /// Only what Python has put together may come again as the part of another such object.
+    may_be_part: bool,
 }
 
 struct Reader<'a, 'py> {
     py: Python<'py>,
-    bytes: &'a Arc<Vec<u8>>,
+    bytes: &'a Arc<Allocation>,
     input: Decoder<'a>,
     put_together: &'a Object<'py>,
     keys: DictKeys<'py>,
+    /// The items of the open containers, and the heft of each.
+    items: Vec<Object<'py>>,
+    hefts: Vec<Heft>,
+    /// `None` until the item is whole.
+    marked: Vec<Option<Marked<'py>>>,
+    budget: Budget,
 }
 
 /// `put_together` makes an object from a list of a name and parts.
 pub fn read<'py>(bytes: Vec<u8>, put_together: &Object<'py>) -> PyResult<Object<'py>> {
-    let (py, bytes) = (put_together.py(), &Arc::new(bytes));
-    let (input, keys) = (Decoder::new(bytes), DictKeys::for_len(bytes.len()));
-    Reader { py, bytes, input, put_together, keys }.run()
+    let (len, bytes) = (bytes.len(), &Arc::new(Allocation::from(bytes)));
+    let mut reader = Reader {
+        py: put_together.py(),
+        bytes,
+        input: Decoder::new(bytes.as_slice()),
+        put_together,
+        keys: DictKeys::for_len(len),
+        items: Vec::new(),
+        hefts: Vec::new(),
+        marked: Vec::new(),
+        budget: Budget::for_len(len),
+    };
+    reader.run()
 }
 
 fn invalid(cause: impl std::fmt::Display) -> PyErr {
@@ -64,36 +93,69 @@ fn invalid(cause: impl std::fmt::Display) -> PyErr {
 
 impl<'py> Reader<'_, 'py> {
     fn run(&mut self) -> PyResult<Object<'py>> {
-        let (mut open, mut items) = (Vec::<Open>::new(), Vec::new());
+        let (mut open, mut mark) = (Vec::<Open>::new(), None);
         loop {
-            let is_key =
-                open.last().is_some_and(|it| it.shape == Shape::Dict && it.missing % 2 == 0);
-            let token = self.token(is_key)?;
-            if let Some(container) = open.last_mut() {
-                container.missing -= 1;
-            }
-            match token {
-                Token::Whole(item) => items.push(item),
+            match self.token(open.last())? {
+                Token::Mark if mark.is_some() => return Err(invalid("an item with two marks")),
+                Token::Mark => {
+                    mark = Some(self.marked.len());
+                    self.marked.push(None);
+                    continue;
+                }
+                Token::Whole(item, heft) => {
+                    open.last_mut().into_iter().for_each(|around| around.missing -= 1);
+                    self.push(item, heft, mark.take(), false);
+                }
                 Token::Start(shape, missing) => {
-                    open.push(Open { shape, first: items.len(), missing });
+                    open.last_mut().into_iter().for_each(|around| around.missing -= 1);
+                    open.push(Open { shape, first: self.items.len(), missing, mark: mark.take() });
                     Nesting::check_depth(open.len(), MAX_DEPTH)?;
                 }
             }
-            while let Some(Open { shape, first, .. }) = open.pop_if(|it| it.missing == 0) {
-                let whole = self.build(shape, &items[first..]);
-                items.truncate(first);
-                items.push(whole.map_err(|error| unreadable(self.py, "CBOR", error))?);
+            while let Some(container) = open.pop_if(|it| it.missing == 0) {
+                self.close(&container).map_err(|error| unreadable(self.py, "CBOR", error))?;
             }
             if open.is_empty() {
-                let is_at_end = self.input.position() == self.bytes.len();
-                return items.pop().filter(|_| is_at_end).ok_or_else(|| invalid("bytes follow it"));
+                let is_at_end = self.input.position() == self.input.input().len();
+                let value = self.items.pop().filter(|_| is_at_end);
+                return value.ok_or_else(|| invalid("bytes follow it"));
             }
         }
     }
 
-    fn token(&mut self, is_key: bool) -> PyResult<Token<'py>> {
+    #[inline]
+    fn push(&mut self, item: Object<'py>, heft: Heft, mark: Option<usize>, may_be_part: bool) {
+        if let Some(mark) = mark {
+            self.marked[mark] = Some(Marked { item: item.clone(), heft, may_be_part });
+        }
+        self.items.push(item);
+        self.hefts.push(heft);
+    }
+
+    /// Puts a container in the place of its items.
+    fn close(&mut self, &Open { shape, first, mark, .. }: &Open) -> PyResult<()> {
+        let (items, hefts) = (&self.items[first..], &self.hefts[first..]);
+        match shape {
+            Shape::Dict => self.budget.admit(items.iter().zip(hefts).step_by(2))?,
+            Shape::Set | Shape::FrozenSet => self.budget.admit(items.iter().zip(hefts))?,
+            Shape::List | Shape::Tuple | Shape::Object => {}
+        }
+        let heft = match shape {
+            Shape::List | Shape::Dict | Shape::Set => Heft::LEAST,
+            Shape::Tuple | Shape::FrozenSet | Shape::Object => Heft::around(hefts),
+        };
+        let whole = self.build(shape, items)?;
+        self.items.truncate(first);
+        self.hefts.truncate(first);
+        self.push(whole, heft, mark, shape == Shape::Object);
+        Ok(())
+    }
+
+    #[inline]
+    fn token(&mut self, around: Option<&Open>) -> PyResult<Token<'py>> {
         use Type::*;
-        let (py, input) = (self.py, &mut self.input);
+        let (py, start, input) = (self.py, self.input.position(), &mut self.input);
+        let is_key = around.is_some_and(|it| it.shape == Shape::Dict && it.missing % 2 == 0);
         let whole = match input.datatype().map_err(invalid)? {
             String if is_key => self.keys.get(py, input.str().map_err(invalid)?).into_any(),
             String => PyString::new(py, input.str().map_err(invalid)?).into_any(),
@@ -115,20 +177,31 @@ impl<'py> Reader<'_, 'py> {
             Tag => {
                 let mut tags = std::iter::repeat_with(|| input.tag());
                 let tag = tags.find(|tag| !matches!(tag, Ok(PADDING))).unwrap_or(Ok(PADDING));
-                return self.tagged(tag.map_err(invalid)?);
+                return self.tagged(tag.map_err(invalid)?, around);
             }
             other => return Err(invalid(format_args!("an item of type {other}"))),
         };
-        Ok(Token::Whole(whole))
+        Ok(Token::Whole(whole, Heft::of_string(self.input.position() - start)))
     }
 
     fn array(&mut self) -> PyResult<u64> {
         self.input.array().map_err(invalid)?.ok_or_else(|| invalid("an array with no length"))
     }
 
-    fn tagged(&mut self, tag: Tag) -> PyResult<Token<'py>> {
+    fn tagged(&mut self, tag: Tag, around: Option<&Open>) -> PyResult<Token<'py>> {
         let py = self.py;
         match tag {
+            SHARED => Ok(Token::Mark),
+            REFERENCE => {
+                let number = self.input.u32().map_err(invalid)? as usize;
+                let is_part = around.is_some_and(|it| it.shape == Shape::Object);
+                match self.marked.get(number) {
+                    Some(Some(Marked { item, heft, may_be_part })) if *may_be_part || !is_part => {
+                        Ok(Token::Whole(item.clone(), *heft))
+                    }
+                    _ => Err(invalid("a reference to nothing that may come there")),
+                }
+            }
             SET => Ok(Token::Start(Shape::Set, self.array()?)),
             OBJECT => {
                 let (len, mut after_name) = (self.array()?, self.input.clone());
@@ -141,20 +214,22 @@ impl<'py> Reader<'_, 'py> {
                 Ok(Token::Start(shape, len - 1))
             }
             POSITIVE_INTEGER | NEGATIVE_INTEGER => {
-                let bytes = PyBytes::new(py, self.input.bytes().map_err(invalid)?);
+                let bytes = self.input.bytes().map_err(invalid)?;
+                let (heft, bytes) = (Heft::of_integer(bytes.len()), PyBytes::new(py, bytes));
                 let int = py.get_type::<PyInt>();
                 let number = int.call_method1(intern!(py, "from_bytes"), (bytes, "big"))?;
-                Ok(Token::Whole(if tag == NEGATIVE_INTEGER { number.bitnot()? } else { number }))
+                let number = if tag == NEGATIVE_INTEGER { number.bitnot()? } else { number };
+                Ok(Token::Whole(number, heft))
             }
             BUFFER => {
                 let data = self.input.bytes().map_err(invalid)?;
                 // A small part must not keep a large whole in memory.
-                if data.len() < LEAST_LENT.max(self.bytes.len() / 16) {
-                    return Ok(Token::Whole(PyByteArray::new(py, data).into_any()));
+                if data.len() < LEAST_LENT.max(self.input.input().len() / 16) {
+                    return Ok(Token::Whole(PyByteArray::new(py, data).into_any(), Heft::LEAST));
                 }
                 let (start, len) = (self.input.position() - data.len(), data.len());
                 let memory = Memory { bytes: Arc::clone(self.bytes), start, len };
-                memory.into_bound_py_any(py).map(Token::Whole)
+                Ok(Token::Whole(memory.into_bound_py_any(py)?, Heft::LEAST))
             }
             _ => Err(invalid(format_args!("the unknown tag {}", tag.as_u64()))),
         }
@@ -164,13 +239,10 @@ impl<'py> Reader<'_, 'py> {
         let py = self.py;
         let no_collection = NoCollection::new(py);
         let (pairs, _) = items.as_chunks::<2>();
-        // Hashing anything else may run Python code.
-        let is_plain = |key: &Object<'_>| {
-            key.is_exact_instance_of::<PyString>() || key.is_exact_instance_of::<PyInt>()
-        };
         let (function, argument) = match shape {
             Shape::List => return Ok(PyList::new(py, items)?.into_any()),
             Shape::Tuple => return Ok(PyTuple::new(py, items)?.into_any()),
+            // Hashing anything else may run Python code.
             Shape::Dict if pairs.iter().all(|[key, _]| is_plain(key)) => {
                 let dict = PyDict::new(py);
                 pairs.iter().try_for_each(|[key, value]| dict.set_item(key, value))?;
@@ -193,7 +265,7 @@ impl<'py> Reader<'_, 'py> {
 #[pyclass(frozen, module = "ringcache._native")]
 struct Memory {
     /// No reader looks at the stretch again, so the array may write to it.
-    bytes: Arc<Vec<u8>>,
+    bytes: Arc<Allocation>,
     start: usize,
     len: usize,
 }
@@ -203,7 +275,7 @@ impl Memory {
     #[getter(__array_interface__)]
     fn array_interface<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {
         let interface = PyDict::new(py);
-        let address = self.bytes.as_ptr().expose_provenance() + self.start;
+        let address = self.bytes.writable_address() + self.start;
         interface.set_item("version", 3)?;
         interface.set_item("typestr", "|u1")?;
         interface.set_item("shape", (self.len,))?;
@@ -212,6 +284,6 @@ impl Memory {
     }
 
     fn __bytes__(&self) -> &[u8] {
-        &self.bytes[self.start..][..self.len]
+        &self.bytes.as_slice()[self.start..][..self.len]
     }
 }

@@ -1,7 +1,6 @@
-use std::convert::Infallible;
-
 use minicbor::Encoder;
 use minicbor::data::Int;
+use pyo3::exceptions::PyMemoryError;
 use pyo3::prelude::*;
 use pyo3::types::{
     PyBool, PyBytes, PyDict, PyFloat, PyFrozenSet, PyInt, PyList, PyMemoryView, PySet, PyString,
@@ -10,19 +9,23 @@ use pyo3::types::{
 use pyo3::{PyTypeInfo, intern};
 
 use super::canonical::{self, Canonical, LEAST_DIGESTED, NO_SEED, Seed};
-use super::{
-    ALIGNMENT, BUFFER, LEAST_LENT, MAX_DEPTH, NEGATIVE_INTEGER, OBJECT, PADDING, POSITIVE_INTEGER,
-    SET,
-};
+use super::hashing::check_keys;
+use super::splices::Splices;
+use super::{BUFFER, LEAST_LENT, MAX_DEPTH, NEGATIVE_INTEGER, OBJECT, POSITIVE_INTEGER, SET, done};
 use crate::Object;
+use crate::codec::limit::Limit;
 use crate::codec::nesting::Nesting;
+use crate::codec::sharing::{LEAST_SHARED, may_be_shared};
 use crate::interpreter::{Buffer, call};
 use crate::item::Pieces;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
     /// Only exact types are written as CBOR's own, since a subclass would come back as its base.
+    /// An object that comes again is written once.
     Value,
+    /// As for a value, but each object is written wherever it comes.
+    Name,
     /// A subclass counts as its base, as it does in a dict. Nothing mutable is written.
     Key,
     /// As for a value, but in the [canonical](canonical) form, which is hashed and never read.
@@ -32,7 +35,11 @@ pub enum Purpose {
 enum Task<'py> {
     /// With the number of containers around it.
     Object(Object<'py>, usize),
+    /// The same for a part of an object that Python has taken apart.
+    Part(Object<'py>, usize),
     Buffer(Buffer),
+    /// This comes after the items of an object that may come again.
+    Close(usize),
     /// For a digest, this comes before each item of a set, and the next after so many of them.
     StartItem,
     SortItems(usize),
@@ -45,12 +52,30 @@ enum Task<'py> {
     },
 }
 
+impl<'py> Task<'py> {
+    fn object(&self) -> Option<&Object<'py>> {
+        if let Self::Object(object, _) = self { Some(object) } else { None }
+    }
+}
+
+/// Whether the reader makes it with no call of Python's half.
+fn is_built_in(object: &Object<'_>) -> bool {
+    object.is_exact_instance_of::<PyString>()
+        || object.is_exact_instance_of::<PyInt>()
+        || object.is_exact_instance_of::<PyBytes>()
+        || object.is_exact_instance_of::<PyDict>()
+        || object.is_exact_instance_of::<PyList>()
+        || object.is_exact_instance_of::<PyTuple>()
+        || object.is_exact_instance_of::<PySet>()
+        || object.is_exact_instance_of::<PyFrozenSet>()
+}
+
 pub struct Writer<'a, 'py> {
     purpose: Purpose,
     take_apart: &'a Object<'py>,
     out: Encoder<Vec<u8>>,
-    lent: Vec<(usize, Buffer)>,
-    lent_len: usize,
+    limit: Limit<'a>,
+    splices: Splices<'py>,
     /// The next is the last.
     tasks: Vec<Task<'py>>,
     nesting: Nesting<'py>,
@@ -62,25 +87,27 @@ pub fn write<'py>(
     value: &Object<'py>,
     purpose: Purpose,
     take_apart: &Object<'py>,
+    limit: Limit<'_>,
 ) -> PyResult<Pieces<'static>> {
-    let mut writer = Writer::new(purpose, take_apart);
+    let mut writer = Writer::new(purpose, take_apart, limit);
     writer.write(value)?;
-    Ok(Pieces { bytes: writer.out.into_writer().into(), lent: writer.lent })
-}
-
-fn done<T>(written: Result<T, minicbor::encode::Error<Infallible>>) {
-    written.expect("a vector takes any write");
+    Ok(writer.splices.join(writer.out.into_writer()))
 }
 
 impl<'a, 'py> Writer<'a, 'py> {
     #[inline]
-    pub fn new(purpose: Purpose, take_apart: &'a Object<'py>) -> Self {
+    pub fn for_digest(take_apart: &'a Object<'py>) -> Self {
+        Self::new(Purpose::Digest, take_apart, Limit::NONE)
+    }
+
+    #[inline]
+    fn new(purpose: Purpose, take_apart: &'a Object<'py>, limit: Limit<'a>) -> Self {
         Self {
             purpose,
             take_apart,
-            out: Encoder::new(Vec::with_capacity(64)),
-            lent: Vec::new(),
-            lent_len: 0,
+            out: Encoder::new(Vec::with_capacity(128)),
+            limit,
+            splices: Splices::default(),
             tasks: Vec::new(),
             nesting: Nesting::up_to(MAX_DEPTH),
             canonical: Canonical::default(),
@@ -89,12 +116,15 @@ impl<'a, 'py> Writer<'a, 'py> {
 
     /// Adds a value to those that have been written.
     pub fn write(&mut self, value: &Object<'py>) -> PyResult<()> {
-        self.object(value, 0)?;
+        self.object(value, 0, false)?;
         while let Some(task) = self.tasks.pop() {
             let out = self.out.writer_mut();
             match task {
-                Task::Object(object, depth) => self.object(&object, depth)?,
-                Task::Buffer(buffer) => self.buffer(buffer),
+                Task::Object(object, depth) => self.object(&object, depth, true)?,
+                // A constructor may copy its parts, so a reference there could make much of little.
+                Task::Part(part, depth) => self.object(&part, depth, !is_built_in(&part))?,
+                Task::Buffer(buffer) => self.buffer(buffer)?,
+                Task::Close(number) => self.splices.close(number),
                 Task::StartItem => self.canonical.start_item(out),
                 Task::SortItems(count) => self.canonical.sort_items(count, out),
                 Task::Condense { container, start, least } => {
@@ -115,90 +145,157 @@ impl<'a, 'py> Writer<'a, 'py> {
     #[inline]
     fn cast<'o, T: PyTypeInfo>(&self, object: &'o Object<'py>) -> Option<&'o Bound<'py, T>> {
         match self.purpose {
-            Purpose::Value | Purpose::Digest => object.cast_exact().ok(),
+            Purpose::Value | Purpose::Name | Purpose::Digest => object.cast_exact().ok(),
             Purpose::Key => object.cast().ok(),
         }
     }
 
-    fn object(&mut self, object: &Object<'py>, depth: usize) -> PyResult<()> {
+    #[inline]
+    fn reserve(&mut self, len: usize) -> PyResult<()> {
+        self.limit.reserve(self.out.writer_mut(), len, self.splices.len)
+    }
+
+    #[inline]
+    fn object(&mut self, object: &Object<'py>, depth: usize, may_refer: bool) -> PyResult<()> {
+        self.reserve(0)?;
         if let Some(text) = self.cast::<PyString>(object).and_then(|it| it.to_str().ok()) {
-            self.string(object, text.len(), |out| done(out.str(text)));
+            self.string(object, text.len(), may_refer, |out| done(out.str(text)))?;
         } else if let Ok(truth) = object.cast_exact::<PyBool>() {
             done(self.out.bool(truth.is_true()));
         } else if self.cast::<PyInt>(object).is_some() {
             match object.extract() {
                 Ok(number) => done(self.out.i64(number)),
-                Err(_) => self.long_integer(object)?,
+                Err(_) => self.once(object, may_refer, |this| this.long_integer(object))?,
             }
         } else if let Some(float) = self.cast::<PyFloat>(object) {
             done(self.out.f64(float.value()));
         } else if let Some(bytes) = self.cast::<PyBytes>(object) {
             let bytes = bytes.as_bytes();
-            self.string(object, bytes.len(), |out| done(out.bytes(bytes)));
+            self.string(object, bytes.len(), may_refer, |out| done(out.bytes(bytes)))?;
         } else if object.is_none() {
             done(self.out.null());
         } else if !self.canonical.repeat(object, self.out.writer_mut()) {
-            self.nesting.enter(depth, object)?;
-            let (first, start) = (self.tasks.len(), self.out.writer().len());
-            let is_built_in = self.built_in_container(object, depth + 1);
-            if !is_built_in {
-                self.parts(object, depth + 1)?;
-            }
-            if self.purpose == Purpose::Digest {
-                // Taking an object apart costs more than a digest, however short its parts are.
-                let least = if is_built_in { LEAST_DIGESTED } else { 0 };
-                self.tasks.push(Task::Condense { container: object.clone(), start, least });
-            }
-            self.tasks[first..].reverse();
+            self.once(object, may_refer, |this| this.container(object, depth))?;
         }
         Ok(())
     }
 
+    /// Has `write` write an object, unless a reference to an earlier writing will do.
     #[inline]
-    fn string(&mut self, object: &Object<'py>, len: usize, write: impl Fn(&mut Encoder<Vec<u8>>)) {
+    fn once(
+        &mut self,
+        object: &Object<'py>,
+        may_refer: bool,
+        write: impl FnOnce(&mut Self) -> PyResult<()>,
+    ) -> PyResult<()> {
+        if may_refer && self.purpose == Purpose::Value && may_be_shared(object) {
+            match self.splices.meet(object, self.out.writer().len())? {
+                Some(number) => self.tasks.push(Task::Close(number)),
+                None => return Ok(()),
+            }
+        }
+        write(self)
+    }
+
+    #[inline]
+    fn string(
+        &mut self,
+        object: &Object<'py>,
+        len: usize,
+        may_refer: bool,
+        write: impl Fn(&mut Encoder<Vec<u8>>),
+    ) -> PyResult<()> {
+        let write = |this: &mut Self| this.reserve(len).map(|()| write(&mut this.out));
         if len < LEAST_DIGESTED || self.purpose != Purpose::Digest {
-            write(&mut self.out);
+            self.once(object, may_refer && len >= LEAST_SHARED, write)?;
         } else if !self.canonical.repeat(object, self.out.writer_mut()) {
             let start = self.out.writer().len();
-            write(&mut self.out);
+            write(self)?;
             self.canonical.condense(object.clone(), start, self.out.writer_mut());
         }
+        Ok(())
+    }
+
+    fn container(&mut self, object: &Object<'py>, depth: usize) -> PyResult<()> {
+        self.nesting.enter(depth, object)?;
+        let (first, start) = (self.tasks.len(), self.out.writer().len());
+        let is_built_in = self.built_in_container(object, depth + 1)?;
+        if !is_built_in {
+            self.parts(object, depth + 1)?;
+        }
+        if self.purpose == Purpose::Digest {
+            // Taking an object apart costs more than a digest, however short its parts are.
+            let least = if is_built_in { LEAST_DIGESTED } else { 0 };
+            self.tasks.push(Task::Condense { container: object.clone(), start, least });
+        }
+        self.tasks[first..].reverse();
+        Ok(())
     }
 
     /// Writes its start and adds its items to the tasks, first to last. False if it is none.
-    fn built_in_container(&mut self, object: &Object<'py>, depth: usize) -> bool {
-        let task = |item| Task::Object(item, depth);
+    fn built_in_container(&mut self, object: &Object<'py>, depth: usize) -> PyResult<bool> {
         let is_value = self.purpose != Purpose::Key;
         if let Some(tuple) = self.cast::<PyTuple>(object) {
-            self.start_object("tuple", tuple.len());
-            self.tasks.extend(tuple.iter().map(task));
+            let count = self.add_items(tuple.len(), tuple.iter(), depth)?;
+            self.start_object("tuple", count);
         } else if is_value && let Some(list) = self.cast::<PyList>(object) {
-            done(self.out.array(list.len() as u64));
-            self.tasks.extend(list.iter().map(task));
+            let count = self.add_items(list.len(), list.iter(), depth)?;
+            done(self.out.array(count as u64));
         } else if is_value && let Some(dict) = self.cast::<PyDict>(object) {
-            done(self.out.map(dict.len() as u64));
-            self.tasks.extend(dict.iter().flat_map(<[_; 2]>::from).map(task));
+            let items = dict.iter().flat_map(<[_; 2]>::from);
+            let count = self.add_items(2 * dict.len(), items, depth)?;
+            self.check_keys(count, 2)?;
+            done(self.out.map(count as u64 / 2));
         } else if is_value && let Some(set) = self.cast::<PySet>(object) {
-            let items = Vec::from_iter(set.iter());
-            done(self.out.tag(SET).and_then(|out| out.array(items.len() as u64)));
-            self.unordered(items, depth);
+            let count = self.add_unordered(set.len(), set.iter(), depth)?;
+            done(self.out.tag(SET).and_then(|out| out.array(count as u64)));
         } else if is_value && let Some(set) = self.cast::<PyFrozenSet>(object) {
-            self.start_object("frozenset", set.len());
-            self.unordered(Vec::from_iter(set.iter()), depth);
+            let count = self.add_unordered(set.len(), set.iter(), depth)?;
+            self.start_object("frozenset", count);
         } else {
-            return false;
+            return Ok(false);
         }
-        true
+        Ok(true)
     }
 
-    fn unordered(&mut self, items: Vec<Object<'py>>, depth: usize) {
-        let (count, items) = (items.len(), items.into_iter().map(|it| Task::Object(it, depth)));
+    /// Counts them, since without a GIL another thread may have changed their number from `len`.
+    #[inline]
+    fn add_items(
+        &mut self,
+        len: usize,
+        items: impl Iterator<Item = Object<'py>>,
+        depth: usize,
+    ) -> PyResult<usize> {
+        self.reserve(len)?;
+        self.tasks.try_reserve(len).map_err(|_| PyMemoryError::new_err(()))?;
+        let first = self.tasks.len();
+        self.tasks.extend(items.map(|item| Task::Object(item, depth)));
+        Ok(self.tasks.len() - first)
+    }
+
+    fn add_unordered(
+        &mut self,
+        len: usize,
+        items: impl Iterator<Item = Object<'py>>,
+        depth: usize,
+    ) -> PyResult<usize> {
+        let count = self.add_items(len, items, depth)?;
+        self.check_keys(count, 1)?;
         if self.purpose == Purpose::Digest {
-            self.tasks.extend(items.flat_map(|item| [Task::StartItem, item]));
+            let items = self.tasks.split_off(self.tasks.len() - count);
+            self.tasks.extend(items.into_iter().flat_map(|item| [Task::StartItem, item]));
             self.tasks.push(Task::SortItems(count));
-        } else {
-            self.tasks.extend(items);
         }
+        Ok(count)
+    }
+
+    /// The keys are every `step`th of the last `count` tasks.
+    fn check_keys(&self, count: usize, step: usize) -> PyResult<()> {
+        if self.purpose != Purpose::Value {
+            return Ok(());
+        }
+        let keys = self.tasks[self.tasks.len() - count..].iter().step_by(step);
+        check_keys(count / step, keys.filter_map(Task::object))
     }
 
     /// The same for an object that Python takes apart.
@@ -215,11 +312,8 @@ impl<'a, 'py> Writer<'a, 'py> {
         done(self.out.tag(OBJECT).and_then(|out| out.array(parts.len() as u64)));
         for part in parts {
             let is_buffer = part.is_exact_instance_of::<PyMemoryView>();
-            let task = if is_buffer {
-                Task::Buffer(Buffer::of(&part)?)
-            } else {
-                Task::Object(part, depth)
-            };
+            let task =
+                if is_buffer { Task::Buffer(Buffer::of(&part)?) } else { Task::Part(part, depth) };
             self.tasks.push(task);
         }
         Ok(())
@@ -243,30 +337,25 @@ impl<'a, 'py> Writer<'a, 'py> {
             (POSITIVE_INTEGER, number)
         };
         let bits: usize = magnitude.call_method0(intern!(py, "bit_length"))?.extract()?;
+        self.reserve(bits / 8)?;
         let bytes = magnitude.call_method1(intern!(py, "to_bytes"), (bits.div_ceil(8), "big"))?;
         let bytes = bytes.cast::<PyBytes>()?.as_bytes();
         done(self.out.tag(tag).and_then(|out| out.bytes(bytes)));
         Ok(())
     }
 
-    fn buffer(&mut self, buffer: Buffer) {
+    fn buffer(&mut self, buffer: Buffer) -> PyResult<()> {
         let len = buffer.bytes().len();
         if len < LEAST_LENT {
-            return done(self.out.tag(BUFFER).and_then(|out| out.bytes(buffer.bytes())));
-        }
-        if self.purpose == Purpose::Digest {
+            self.reserve(len)?;
+            done(self.out.tag(BUFFER).and_then(|out| out.bytes(buffer.bytes())));
+        } else if self.purpose == Purpose::Digest {
             done(self.out.tag(BUFFER));
             let digest = canonical::hash(self.take_apart.py(), NO_SEED, buffer.bytes());
-            return canonical::append(&digest, self.out.writer_mut());
+            canonical::append(&digest, self.out.writer_mut());
+        } else {
+            self.splices.lend(buffer, self.out.writer().len());
         }
-        let mut head = Encoder::new(Vec::new());
-        done(head.tag(BUFFER).and_then(|head| head.bytes_len(len as u64)));
-        let before = self.lent_len + head.writer().len();
-        while !(before + self.out.writer().len()).is_multiple_of(ALIGNMENT) {
-            done(self.out.tag(PADDING));
-        }
-        self.out.writer_mut().extend(head.into_writer());
-        self.lent.push((self.out.writer().len(), buffer));
-        self.lent_len += len;
+        self.reserve(0)
     }
 }
