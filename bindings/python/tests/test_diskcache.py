@@ -18,7 +18,7 @@ from conftest import EFFORT, SEED
 
 import ringcache
 from ringcache import diskcache
-from ringcache.diskcache._locking import locked
+from ringcache._locking import locked
 
 
 @pytest.fixture
@@ -329,3 +329,55 @@ def test_a_change_of_limit_in_a_transaction_does_not_wait_for_another(tmp_path):
     cache = diskcache.Cache(tmp_path)
     with locked(str(tmp_path)), cache.transact(), pytest.raises(ringcache.DeadlockError):
         cache.size_limit = 1 << 20
+
+
+def test_a_stream_outlasts_any_writes(tmp_path):
+    cache, first = diskcache.Cache(tmp_path, size_limit=4 << 20), os.urandom(500_000)
+    cache["k"] = first
+    with cache.read("k") as stream:
+        start = stream.read(10)
+        for _ in range(30):
+            cache["k"] = bytes(500_000)
+        cache.clear()
+        assert (start + stream.read(), os.fstat(stream.fileno()).st_size) == (first, 500_000)
+
+
+def test_what_is_too_large_is_refused_in_diskcaches_terms_and_a_result_is_still_returned(tmp_path):
+    cache, large = diskcache.Cache(tmp_path, size_limit=1 << 20), bytes(300_000)
+
+    def write_too_much():
+        with cache.transact():
+            for key in range(9):
+                cache[key] = large[:200_000]
+
+    for write in (lambda: cache.set("k", large), lambda: cache.push(large), write_too_much):
+        with pytest.raises(ValueError, match="raise `size_limit`") as refusal:
+            write()
+        assert "capacity" not in str(refusal.value).replace(str(tmp_path), "")
+    for memoize in (cache.memoize(), diskcache.memoize_stampede(cache, 9)):
+        with pytest.warns(RuntimeWarning, match="size_limit"), cache.transact():
+            assert memoize(lambda: large)() == large
+
+
+def test_install_holds_in_workers(run):
+    program = """
+import joblib, multiprocessing, ringcache.diskcache
+ringcache.diskcache.install()
+ask = "__import__('diskcache.core').core.Cache.__module__"
+print(*joblib.Parallel(2)(joblib.delayed(eval)(ask) for _ in range(2)))
+for method in ("spawn", "forkserver"):
+    with multiprocessing.get_context(method).Pool(1) as pool:
+        print(pool.apply(eval, [ask]))
+"""
+    assert run(program).split() == [diskcache.Cache.__module__] * 4
+
+
+def test_order_holds_after_a_transaction_that_wrote_its_keys_many_times(tmp_path):
+    index = diskcache.Index(tmp_path)
+    with index.transact():
+        for key in "abc" * 500 + "a":
+            index.pop(key, None)
+            index[key] = 1
+        index["b"] = 2
+    index["d"] = 1
+    assert list(index) == ["b", "c", "a", "d"]

@@ -6,6 +6,7 @@ import time
 import flask
 import flask_caching
 import pytest
+from asgiref.sync import ThreadSensitiveContext
 from django.core.exceptions import ImproperlyConfigured
 
 import ringcache
@@ -31,11 +32,10 @@ def test_django_async_methods_and_batches(path):
         await cache.adelete_many(["c"])
         assert (await cache.aadd("a", 2), await cache.aget_or_set("d", 4)) == (False, 4)
         assert (await cache.ahas_key("b"), await cache.adecr("a")) == (True, 0)
-        with pytest.raises(ValueError, match="exceeds"):
-            await cache.aset_many({"a": 9, "large": bytes(1 << 20)})
+        assert await cache.aset_many({"a": 9, "large": bytes(1 << 20)}) == ["large"]
         return await cache.aget_many("abc")
 
-    assert asyncio.run(main()) == {"a": 0, "b": None}
+    assert asyncio.run(main()) == {"a": 9, "b": None}
 
 
 def test_django_get_or_set_computes_once_for_all_processes_and_tasks(path, fork):
@@ -49,13 +49,28 @@ def test_django_get_or_set_computes_once_for_all_processes_and_tasks(path, fork)
     def ask():
         cache.incr("right", int(cache.get_or_set("page", slow) == {"call": 1}))
 
+    async def request():
+        async with ThreadSensitiveContext():
+            return await cache.aget_or_set("page", slow)
+
     async def ask_in_tasks():
-        answers = await asyncio.gather(*(cache.aget_or_set("page", slow) for _ in range(5)))
+        answers = await asyncio.gather(*(request() for _ in range(5)))
         cache.incr("right", answers.count({"call": 1}))
 
     for child in [fork(it) for it in [ask, lambda: asyncio.run(ask_in_tasks())] * 3]:
         child.join()
     assert cache.get_many(["calls", "right"]) == {"calls": 1, "right": 18}
+
+
+class Lazy:
+    """Like a QuerySet, it must not be pickled on an event loop."""
+
+    def __reduce__(self):
+        return bool, (asyncio._get_running_loop() is None,)
+
+
+def test_django_aget_or_set_pickles_away_from_the_event_loop(path):
+    assert asyncio.run(RingCache(path, {}).aget_or_set("k", Lazy)) is True
 
 
 def test_django_get_or_set_keeps_what_djangos_own_does(path):

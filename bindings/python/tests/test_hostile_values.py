@@ -26,7 +26,23 @@ def named(*parts):
     return b"\xd8\x1b" + CODEC.dumps(list(parts))
 
 
+def levels(start, again):
+    """A list of 2,000 items, each of which refers to the one before. The last is in a set too."""
+    items = [b"\xd8\x1c\x00"]
+    items += [b"\xd8\x1c" + start + (b"\xd8\x1d" + CODEC.dumps(n)) * again for n in range(1999)]
+    return b"\x99\x07\xd1" + b"".join(items) + b"\xd9\x01\x02\x81\xd8\x1d" + CODEC.dumps(1999)
+
+
+COLLIDING = CODEC.dumps([n * (2**61 - 1) for n in range(5, 100_005)])
 HOSTILE = {
+    "a set of one hash": b"\xd9\x01\x02" + COLLIDING,
+    "a dict of one hash": b"\xba" + (50_000).to_bytes(4, "big") + COLLIDING[5:],
+    "a key that doubles at each level": levels(b"\xd8\x1b\x83\x65tuple", 2),
+    "a key that is deep by reference": levels(b"\xd8\x1b\x82\x65tuple", 1),
+    "a reference to nothing": b"\xd8\x1d\x00",
+    "a reference to itself": b"\xd8\x1c\x81\xd8\x1d\x00",
+    "a reference that would be copied": b"\x82\xd8\x1c\x41x\xd8\x1b\x82\x69bytearray\xd8\x1d\x00",
+    "a range with a long step": named("range", 0, 7**400_000, 3**300_000),
     "nothing": b"",
     "a long array": b"\x9b" + b"\x7f" * 8,
     "a long map": b"\xbb" + b"\xff" * 8,
@@ -84,7 +100,13 @@ def mutated(source, corpus):
 
 def test_fuzzed_values_decode_or_are_value_errors(fork):
     values = [it for it in test_values.RARE if not isinstance(it, int | tuple)]
-    values += [{1: {2.0}, (b"", None): frozenset({1j})}, numpy.eye(2), datetime.time(1), 2**70]
+    values += [
+        {1: {2.0}, (b"", None): frozenset({1j})},
+        [[values[0]] * 2] * 2,
+        numpy.eye(2),
+        datetime.time(1),
+        2**70,
+    ]
     values += [
         test_values.User(seen=0),
         test_values.Frozen(test_values.Point(test_values.Access(3))),

@@ -2,6 +2,7 @@
 
 import io
 import os
+import pathlib
 import random
 import time
 import types
@@ -10,7 +11,7 @@ import diskcache as original
 import pytest
 from conftest import SEED
 
-from ringcache import UntrustedPickleError, diskcache
+from ringcache import CacheWarning, UntrustedPickleError, diskcache
 
 OBJECT = types.SimpleNamespace(a=1)
 ENTRIES = {"text": "a", b"text": b"b", 1: 1.5, 2.5: 2**70, ("a", None): OBJECT, int: {1}}
@@ -126,7 +127,8 @@ def test_only_what_diskcache_would_find_is_imported(tmp_path):
                 old[key] = value
             old.delete(7 if shards == 2 else None)
     original.Cache(tmp_path)["a"] = "plain"
-    fanout, plain = diskcache.FanoutCache(tmp_path, shards=2), diskcache.Cache(tmp_path)
+    with pytest.warns(RuntimeWarning, match="before the number of shards became 2"):
+        fanout, plain = diskcache.FanoutCache(tmp_path, shards=2), diskcache.Cache(tmp_path)
     assert {key: fanout[key] for key in fanout} == {key: "new" for key in keys if key != 7}
     assert (len(plain), plain["a"]) == (1, "plain")
 
@@ -137,3 +139,62 @@ def test_entry_that_is_too_large_is_left_out_with_a_warning(tmp_path):
     with pytest.warns(RuntimeWarning, match=r"large.*size_limit") as given:
         assert list(diskcache.Cache(tmp_path)) == ["small"]
     assert [it.filename for it in given if str(tmp_path) in str(it.message)] == [__file__]
+
+
+@pytest.mark.parametrize("shards", [1, 2, 8, 16])
+def test_another_number_of_shards_loses_nothing(tmp_path, shards):
+    with original.FanoutCache(tmp_path, shards=4, size_limit=64 << 20) as old:
+        for number in range(100):
+            old[f"k{number}"] = number
+    cache = diskcache.FanoutCache(tmp_path, shards=shards)
+    assert (sorted(cache[key] for key in cache), cache.size_limit * shards) == (
+        list(range(100)),
+        64 << 20,
+    )
+
+
+def test_torn_files_cost_only_their_own_entries_and_are_named(tmp_path):
+    values = {
+        0: "é" * 40_000,
+        2: bytes(40_001),
+        4: [bytes(40_002)],
+        6: bytes(50_000),
+        8: "small",
+        1: "odd",
+    }
+    with original.FanoutCache(tmp_path, shards=2) as old:
+        for key, value in values.items():
+            old[key] = value
+    for file in tmp_path.rglob("*.val"):
+        if file.stat().st_size != 50_000:
+            os.truncate(file, 1001)
+    (tmp_path / "001/cache.db").write_bytes(b"torn" * 1000)
+    with pytest.warns(RuntimeWarning) as given:
+        assert list(diskcache.FanoutCache(tmp_path, shards=2)) == [6, 8]
+    database, files = (str(it.message) for it in given if it.category is CacheWarning)
+    assert "001/cache.db" in database and "torn: 3" in files
+
+
+def named_disk(base):
+    class NamedDisk(base):
+        def __init__(self, directory, **options):
+            super().__init__(directory, **options)
+            self.root = pathlib.Path(directory).resolve()
+
+        def fetch(self, mode, filename, value, read):
+            return (
+                filename,
+                (self.root / filename).read_bytes(),
+                super().fetch(mode, filename, value, read),
+            )
+
+    return NamedDisk
+
+
+def test_a_disk_gets_its_files_under_their_own_names_even_once_they_are_deleted(tmp_path):
+    with original.Cache(tmp_path, disk=named_disk(original.Disk)) as old:
+        old["k"] = bytes(40_000)
+        expected = old["k"]
+    cache = diskcache.Cache(tmp_path, disk=named_disk(diskcache.Disk))
+    (tmp_path / expected[0]).unlink()
+    assert cache["k"] == expected

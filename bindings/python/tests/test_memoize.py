@@ -64,7 +64,9 @@ def test_another_caller_takes_over_from_a_killed_one_or_after_its_timeout(cache,
 
 @pytest.mark.filterwarnings("ignore::ringcache.CacheWarning")
 @pytest.mark.parametrize(
-    "ending", [lambda: 1 / 0, lambda: print, lambda: None], ids=["raises", "refused", "unwanted"]
+    "ending",
+    [lambda: 1 / 0, sys.exit, lambda: print, lambda: None],
+    ids=["raises", "exits", "refused", "unwanted"],
 )
 def test_callers_who_waited_for_no_result_all_run_at_once(cache, ending):
     runs, together = [], threading.Barrier(19, timeout=20)

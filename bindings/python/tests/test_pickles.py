@@ -3,6 +3,7 @@
 import io
 import os
 import pickle
+import re
 import types
 
 import pytest
@@ -25,25 +26,34 @@ EXPOSURES = {
 }
 
 
+def assert_refused(cache, cause, caplog):
+    """A site's backend logs the refusal, and misses."""
+    if isinstance(cache, Django | Cachelib):
+        assert cache.get("object") is None and re.search(cause, caplog.text)
+    else:
+        with pytest.raises(UntrustedPickleError, match=cause):
+            cache.get("object")
+
+
 @pytest.mark.parametrize("exposure", EXPOSURES)
 @pytest.mark.parametrize("layer", LAYERS)
-def test_pickle_in_an_exposed_file_needs_trust_and_other_values_do_not(tmp_path, layer, exposure):
+def test_pickle_in_an_exposed_file_needs_trust_and_other_values_do_not(
+    tmp_path, layer, exposure, caplog
+):
     cache = LAYERS[layer](tmp_path)
     cache.set("object", OBJECT), cache.set("plain", {(1, b""): {2}})
     assert cache.get("object") == OBJECT
     EXPOSURES[exposure](next(tmp_path.iterdir()))
-    with pytest.raises(UntrustedPickleError, match=r"user.*`trust_file=True`"):
-        cache.get("object")
+    assert_refused(cache, r"user.*`trust_file=True`", caplog)
     assert cache.get("plain") == {(1, b""): {2}}
     assert LAYERS[layer](tmp_path, trust_file=True).get("object") == OBJECT
 
 
 @pytest.mark.parametrize("layer", LAYERS)
-def test_pickle_can_be_turned_off(tmp_path, layer):
+def test_pickle_can_be_turned_off(tmp_path, layer, caplog):
     LAYERS[layer](tmp_path).set("object", OBJECT)
     cache = LAYERS[layer](tmp_path, allow_pickle=False, trust_file=True)
-    with pytest.raises(UntrustedPickleError, match="`allow_pickle`"):
-        cache.get("object")
+    assert_refused(cache, "`allow_pickle`", caplog)
     with pytest.raises(TypeError, match="`allow_pickle`"):
         cache.set("other", OBJECT)
     cache.set("typed", (1, int))

@@ -89,3 +89,45 @@ def test_ctrl_c_interrupts_a_wait_that_has_no_timeout(path, rival, call):
         interrupt.join()
         signal.signal(signal.SIGINT, previous)
     assert dict(cache) == {"rival": "done"}
+
+
+def test_close_waits_to_make_autosyncs_last_sync_and_raises_if_it_cannot(cache, path, rival):
+    idle, hasty = (ringcache.Cache(path, autosync=3600, timeout=0.01) for _ in range(2))
+    patient = ringcache.Cache(path, autosync=3600)
+    hasty["a"] = patient["b"] = 1
+    with ThreadPoolExecutor(1) as thread, rival():
+        idle.close()
+        with pytest.raises(TimeoutError):
+            hasty.close()
+        closing = thread.submit(patient.close)
+        time.sleep(0.2)
+        assert not closing.done()
+    assert (closing.result(), hasty.close()) == (None, None)
+
+
+def test_purge_counts_what_it_freed_before_it_had_to_wait(path, fork):
+    cache, is_ready = ringcache.Cache(path), multiprocessing.Event()
+
+    def interrupt():
+        is_ready.set()
+        while cache.stats()["expired"] == 0:
+            pass
+        with cache.transact():
+            time.sleep(0.2)
+
+    cache.set_many(dict.fromkeys(range(300_000)), expire=0.01)
+    time.sleep(0.02)
+    fork(interrupt)
+    is_ready.wait()
+    assert cache.purge_expired() == 300_000
+
+
+def test_a_copy_after_a_checkpoint_has_nothing_to_rebuild(cache, path, tmp_path):
+    def recoveries_of_a_copy(name):
+        (tmp_path / name).write_bytes(path.read_bytes())
+        return ringcache.Cache(tmp_path / name).stats()["recoveries"]
+
+    cache["k"] = 1
+    before = recoveries_of_a_copy("before")
+    cache.checkpoint()
+    assert (before, recoveries_of_a_copy("after")) == (1, 0)

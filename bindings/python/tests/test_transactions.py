@@ -1,9 +1,13 @@
 import asyncio
+import contextlib
 import os
+import random
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import trio
+from conftest import EFFORT, SEED
 
 import ringcache
 
@@ -208,3 +212,47 @@ def test_new_task_does_not_inherit_the_block_of_one_that_has_ended(cache):
         return [await asyncio.create_task(look()) for _ in range(20)]
 
     assert asyncio.run(main()) == [None] * 20
+
+
+def test_a_key_that_is_written_many_times_is_committed_once(cache):
+    with cache.transact():
+        for _ in range(1000):
+            cache.incr("counter")
+    cache.set_many(("batch", n) for n in range(1000))
+    assert (dict(cache), cache.stats()["puts"]) == ({"counter": 1000, "batch": 999}, 2)
+
+
+def test_nested_blocks_agree_with_a_dict_on_content_order_and_len(cache):
+    source, model = random.Random(SEED), {}
+
+    def block(depth):
+        before = dict(model)
+        with contextlib.suppress(ZeroDivisionError), cache.transact():
+            for _ in range(source.randrange(8)):
+                key, choice = source.randrange(10), source.randrange(5)
+                if choice == 0 and depth < 4:
+                    block(depth + 1)
+                elif choice == 1:
+                    assert (len(cache), list(cache.items())) == (len(model), list(model.items()))
+                elif choice == 2:
+                    assert cache.delete(key) == (model.pop(key, None) is not None)
+                else:
+                    model.pop(key, None)
+                    cache[key] = model[key] = source.random()
+            if source.random() < 0.3:
+                model.clear(), model.update(before)
+                raise ZeroDivisionError
+
+    for _ in range(500 * EFFORT):
+        block(0)
+        assert list(cache.items()) == list(model.items())
+
+
+def test_len_in_a_block_follows_expiry(cache):
+    cache.set("replaced", 1, expire=0.3)
+    with cache.transact():
+        cache["replaced"] = 2
+        cache.set("brief", 1, expire=0.3)
+        before = len(cache), "brief" in cache
+        time.sleep(0.35)
+        assert len(cache) == 1 and (before[0] == 2 or not before[1])

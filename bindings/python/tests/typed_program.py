@@ -73,3 +73,7 @@ async def main() -> None:
     with ringcache.Backed(cache, Table(), "read-through", codec=json) as backed:
         backed["k"] = backed.get("k")
     ringcache.Cache("a", capacty=1)  # type: ignore[call-arg]
+    ringcache.Cache("a", policy="lur")  # type: ignore[arg-type]
+    ringcache.Cache("a", residence="ram")  # type: ignore[arg-type]
+    ringcache.Shards("a", 2, capacty=1)  # type: ignore[call-arg]
+    cache.set_policy("lur")  # type: ignore[arg-type]
