@@ -67,7 +67,8 @@ json_values = st.recursive(
 def exactly(value):
     """Tells apart all that a program could, such as 1, 1.0 and True, and lets NaN equal itself."""
     kind = type(value)
-    if isinstance(value, numpy.ndarray | numpy.generic):
+    # The padding of a long double has any bytes.
+    if isinstance(value, numpy.ndarray | numpy.generic) and kind is not numpy.longdouble:
         content = exactly(value.tolist()) if value.dtype.hasobject else value.tobytes()
         return kind, str(value.dtype), value.shape, content
     if kind in (set, frozenset):

@@ -2,6 +2,7 @@
 
 import argparse
 import collections
+import contextlib
 import dataclasses
 import datetime
 import enum
@@ -16,7 +17,6 @@ import typing
 
 import numpy
 import pandas
-import polars
 import pydantic
 import pytest
 import pytz
@@ -278,7 +278,12 @@ def holding_itself():
 
 UNKNOWN = [object(), Marker(), threading.Lock(), sys.stdout, iter([1]), holding_itself()]
 UNKNOWN += [random.Random(0), numpy.random.default_rng(0), numpy.frompyfunc(abs, 1, 1)]
-UNKNOWN += [polars.LazyFrame({"a": [1]}), polars.col("a"), list(os.scandir("/")).pop()]
+UNKNOWN += [list(os.scandir("/")).pop()]
+# It has no build for free-threaded Python.
+with contextlib.suppress(ImportError):
+    import polars
+
+    UNKNOWN += [polars.LazyFrame({"a": [1]}), polars.col("a")]
 
 
 @pytest.mark.parametrize("unknown", UNKNOWN, ids=type)

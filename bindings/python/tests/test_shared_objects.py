@@ -151,7 +151,8 @@ def test_encoding_stops_at_the_limit(run, item, as_key):
     program = f"""
 import resource
 value = ({item},) * 20_000_000 if {as_key} else [{item}] * 20_000_000
-resource.setrlimit(resource.RLIMIT_AS, (1 << 30, 1 << 30))
+most = int(open('/proc/self/statm').read().split()[0]) * resource.getpagesize() + (100 << 20)
+resource.setrlimit(resource.RLIMIT_AS, (most, most))
 try:
     cache.set(value, 1) if {as_key} else cache.set(1, value)
 except ValueError as error:

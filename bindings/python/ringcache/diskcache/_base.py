@@ -282,10 +282,13 @@ class Base:
         self._records.close()
 
     def __len__(self) -> int:
+        cache = self._records.cache()
         while True:
+            before = patiently(True, len, cache)
             own = _ledger.count_entries(self._records)
-            count = patiently(True, len, self._records.cache())
-            if own == _ledger.count_entries(self._records):
+            count = patiently(True, len, cache)
+            # The second look is slow, and is needed only while others write.
+            if count == before or own == _ledger.count_entries(self._records):
                 return max(count - own, 0)
 
     def __enter__(self) -> Self:

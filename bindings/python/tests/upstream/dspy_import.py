@@ -28,6 +28,8 @@ def answer(prompt):
 
 
 class Model(http.server.BaseHTTPRequestHandler):
+    protocol_version, disable_nagle_algorithm = "HTTP/1.1", True
+
     def do_POST(self):
         requests.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
         message = {"role": "assistant", "content": answer(requests[-1]["messages"][-1]["content"])}
@@ -47,11 +49,12 @@ class Model(http.server.BaseHTTPRequestHandler):
 
 # The address may be part of a key, so both runs have the same.
 port = 0 if sys.argv[1] == "fill" else int(os.readlink("port"))
-server = http.server.HTTPServer(("127.0.0.1", port), Model)
+server = http.server.ThreadingHTTPServer(("127.0.0.1", port), Model)
 threading.Thread(target=server.serve_forever, daemon=True).start()
 if port == 0:
     os.symlink(str(server.server_port), "port")
-model = dspy.LM("openai/mock", api_base=f"http://127.0.0.1:{server.server_port}", api_key="none")
+address = f"http://127.0.0.1:{server.server_port}"
+model = dspy.LM("openai/mock", model_type="chat", api_base=address, api_key="none")
 
 for is_restricted in (False, True):
     dspy.configure_cache(

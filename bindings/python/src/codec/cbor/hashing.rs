@@ -30,13 +30,15 @@ pub struct Heft {
 impl Heft {
     pub const LEAST: Self = Self { steps: 1, depth: 0 };
 
-    pub fn of_integer(len: usize) -> Self {
-        Self { steps: 1 + (len / 16) as u32, depth: 0 }
+    /// That of an integer beyond 64 bits.
+    pub fn of_long_integer(len: usize) -> Self {
+        Self { steps: 2 + (len / 16) as u32, depth: 0 }
     }
 
     /// A string keeps its hash, and is quick to compare.
+    #[inline]
     pub fn of_string(len: usize) -> Self {
-        Self::of_integer(len / 32)
+        Self { steps: 1 + (len / 512) as u32, depth: 0 }
     }
 
     /// That of a tuple, or of anything else that is hashed through its items.
@@ -61,11 +63,20 @@ impl Budget {
         &mut self,
         keys: impl Iterator<Item = (&'a Object<'py>, &'a Heft)> + Clone,
     ) -> PyResult<()> {
+        let (mut steps, mut count) = (0, 0u64);
         for (_, heft) in keys.clone() {
             Nesting::check_depth(heft.depth as usize, MAX_DEPTH)?;
-            self.spend(if heft.steps == u32::MAX { u64::MAX } else { heft.steps.into() })?;
+            if heft.steps == u32::MAX {
+                return Err(too_slow());
+            }
+            (steps, count) = (steps + u64::from(heft.steps), count + 1);
         }
-        self.spend(collision_steps(keys.map(|(key, heft)| (key, heft.steps.into())))?)
+        self.spend(steps)?;
+        // Only strings and numbers of 64 bits take one step, and few of those have one hash.
+        if steps > count && count.saturating_mul(steps) > UNEXAMINED_STEPS {
+            self.spend(collision_steps(keys.map(|(key, heft)| (key, heft.steps.into())))?)?;
+        }
+        Ok(())
     }
 
     fn spend(&mut self, steps: u64) -> PyResult<()> {
@@ -96,7 +107,7 @@ fn too_slow() -> PyErr {
 
 /// The hashes of strings are random, and hardly two integers of 64 bits have the same.
 #[inline]
-pub fn is_plain(key: &Object<'_>) -> bool {
+fn is_plain(key: &Object<'_>) -> bool {
     key.is_exact_instance_of::<PyString>()
         || key.is_exact_instance_of::<PyBytes>()
         || (key.is_exact_instance_of::<PyInt>() && key.extract::<i64>().is_ok())
@@ -107,10 +118,7 @@ fn collision_steps<'a, 'py: 'a>(
     keys: impl Iterator<Item = (&'a Object<'py>, u64)>,
 ) -> PyResult<u64> {
     let (keys, steps): (Vec<_>, Vec<_>) = keys.filter(|(key, _)| !is_plain(key)).unzip();
-    let most = (keys.len() as u64).saturating_mul(steps.iter().sum());
-    let Some(py) = keys.first().filter(|_| most > UNEXAMINED_STEPS).map(|key| key.py()) else {
-        return Ok(0);
-    };
+    let Some(py) = keys.first().map(|key| key.py()) else { return Ok(0) };
     let builtins = py.import("builtins")?;
     let hashes = call(&builtins.getattr("map")?, (builtins.getattr("hash")?, keys))?;
     let hashes: Vec<i64> = call(&py.get_type::<PyList>(), (hashes,))?.extract()?;

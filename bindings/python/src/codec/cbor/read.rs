@@ -11,7 +11,7 @@ use pyo3::types::{
 };
 use pyo3::{IntoPyObjectExt, intern};
 
-use super::hashing::{Budget, Heft, is_plain};
+use super::hashing::{Budget, Heft};
 use super::{
     BUFFER, LEAST_LENT, MAX_DEPTH, NEGATIVE_INTEGER, OBJECT, PADDING, POSITIVE_INTEGER, REFERENCE,
     SET, SHARED,
@@ -79,8 +79,8 @@ pub fn read<'py>(bytes: Vec<u8>, put_together: &Object<'py>) -> PyResult<Object<
         input: Decoder::new(bytes.as_slice()),
         put_together,
         keys: DictKeys::for_len(len),
-        items: Vec::new(),
-        hefts: Vec::new(),
+        items: Vec::with_capacity(16),
+        hefts: Vec::with_capacity(16),
         marked: Vec::new(),
         budget: Budget::for_len(len),
     };
@@ -123,7 +123,7 @@ impl<'py> Reader<'_, 'py> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn push(&mut self, item: Object<'py>, heft: Heft, mark: Option<usize>, may_be_part: bool) {
         if let Some(mark) = mark {
             self.marked[mark] = Some(Marked { item: item.clone(), heft, may_be_part });
@@ -151,7 +151,7 @@ impl<'py> Reader<'_, 'py> {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn token(&mut self, around: Option<&Open>) -> PyResult<Token<'py>> {
         use Type::*;
         let (py, start, input) = (self.py, self.input.position(), &mut self.input);
@@ -215,7 +215,7 @@ impl<'py> Reader<'_, 'py> {
             }
             POSITIVE_INTEGER | NEGATIVE_INTEGER => {
                 let bytes = self.input.bytes().map_err(invalid)?;
-                let (heft, bytes) = (Heft::of_integer(bytes.len()), PyBytes::new(py, bytes));
+                let (heft, bytes) = (Heft::of_long_integer(bytes.len()), PyBytes::new(py, bytes));
                 let int = py.get_type::<PyInt>();
                 let number = int.call_method1(intern!(py, "from_bytes"), (bytes, "big"))?;
                 let number = if tag == NEGATIVE_INTEGER { number.bitnot()? } else { number };
@@ -239,10 +239,13 @@ impl<'py> Reader<'_, 'py> {
         let py = self.py;
         let no_collection = NoCollection::new(py);
         let (pairs, _) = items.as_chunks::<2>();
+        // Hashing anything else may run Python code.
+        let is_plain = |key: &Object<'_>| {
+            key.is_exact_instance_of::<PyString>() || key.is_exact_instance_of::<PyInt>()
+        };
         let (function, argument) = match shape {
             Shape::List => return Ok(PyList::new(py, items)?.into_any()),
             Shape::Tuple => return Ok(PyTuple::new(py, items)?.into_any()),
-            // Hashing anything else may run Python code.
             Shape::Dict if pairs.iter().all(|[key, _]| is_plain(key)) => {
                 let dict = PyDict::new(py);
                 pairs.iter().try_for_each(|[key, value]| dict.set_item(key, value))?;
