@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
@@ -15,6 +16,8 @@ from ._trouble import opened_afresh, report
 T = TypeVar("T")
 
 _TROUBLE = (OSError, TooLargeError)
+# These keep one worker from a file that others may be serving from.
+_SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 _NOT_STORED = "a value was not stored"
 _NOT_READ = "a value was taken for missing"
 
@@ -36,7 +39,7 @@ class Backend(Records):
             return super()._open()
         return opened_afresh(str(self.path), super()._open)
 
-    def attempt(self, call: Callable[[], T], otherwise: T) -> T:
+    def _attempt(self, call: Callable[[], T], otherwise: T) -> T:
         try:
             return call()
         except _TROUBLE as error:
@@ -47,7 +50,7 @@ class Backend(Records):
         report(self.path, "nothing is cached" if self._cache is None else outcome, error)
 
     def is_usable(self) -> bool:
-        return self.attempt(self.cache, None) is not None
+        return self._attempt(self.cache, None) is not None
 
     def name(self, key: object) -> bytes:
         return name_of(self.any_key(key))
@@ -64,11 +67,28 @@ class Backend(Records):
 
     def has(self, key: object) -> bool:
         name = self.name(key)
-        return self.attempt(lambda: name in self.cache(), False)
+        return self._attempt(lambda: name in self.cache(), False)
+
+    def change(self, names: list[bytes], call: Callable[[], T], if_absent: T) -> T:
+        """Runs a call whose failure does no harm, unless one of these has a value."""
+        try:
+            return call()
+        except _TROUBLE as error:
+            if self._present(names):
+                raise
+            self._report(error, "a call was left out")
+            return if_absent
 
     def touch(self, key: object, expire: float | None) -> bool:
         name = self.name(key)
-        return self.attempt(lambda: self.cache().touch(name, expire), False)
+        return self.change([name], lambda: self.cache().touch(name, expire), False)
+
+    def add_if_possible(self, key: object, delta: Any, start: Any, expire: float | None) -> Any:
+        """Gives the sum, or None if the key has no value and can be given none."""
+        stored = self.any_key(key)
+        return self.change(
+            [name_of(stored)], lambda: self.add_to(stored, delta, start, expire), None
+        )
 
     def store(
         self, key: object, value: object, expire: float | None, replaces: bool = True
@@ -103,24 +123,32 @@ class Backend(Records):
             self.cache().delete(name)
 
     def _present(self, names: list[bytes]) -> list[bytes]:
-        return self.attempt(lambda: list(filter(self.cache().__contains__, names)), [])
+        return list(filter(self.cache().__contains__, names)) if self._may_be_served() else []
+
+    def _may_be_served(self) -> bool:
+        try:
+            self.cache()
+        except OSError as error:
+            if error.errno in _SHORTAGES or isinstance(error, TimeoutError):
+                raise
+            self._report(error, "nothing is cached")
+            return False
+        return True
 
     def remove_all(self, keys: Iterable[object]) -> int:
         """Removes them as one transaction, and counts those that had a value."""
         names = list(map(self.name, keys))
-        try:
+
+        def remove() -> int:
             if len(names) == 1:
                 return self.cache().delete(names[0])
             with self.cache().transact() as cache:
                 return sum(map(cache.delete, names))
-        except _TROUBLE as error:
-            if self._present(names):
-                raise
-            self._report(error, "a call was left out")
-            return 0
+
+        return self.change(names, remove, 0)
 
     def clear(self) -> None:
-        if self.is_usable():
+        if self._may_be_served():
             self.cache().clear()
 
 

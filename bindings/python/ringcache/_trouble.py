@@ -1,6 +1,5 @@
-"""A cache's trouble, as a web site meets it: it is logged once, and the request goes on."""
+"""A cache's trouble, where a call must go on in spite of it, as a site's request must."""
 
-import logging
 import os
 import time
 from collections.abc import Callable
@@ -18,6 +17,8 @@ _reported: dict[tuple[str, str, type], object] = {}
 def report(path: object, outcome: str, error: BaseException) -> None:
     """Logs a warning, unless this process has had that outcome from that kind of error."""
     if _reported.setdefault((str(path), outcome, type(error)), token := object()) is token:
+        import logging  # It takes longer to load than the drop-in does.
+
         cause = f"{type(error).__name__}: {error}"
         logging.getLogger("ringcache").warning("%s in %s (%s)", outcome, path, cause)
 

@@ -79,8 +79,7 @@ class RingCache(BaseCache):
 
     def inc(self, key: str, delta: int = 1) -> Any:
         """Add to a number atomically. It keeps its timeout, and a new one gets the default."""
-        stored, expire = self._backend.any_key(key), self._expire(None)
-        return self._backend.attempt(lambda: self._backend.add_to(stored, delta, 0, expire), None)
+        return self._backend.add_if_possible(key, delta, 0, self._expire(None))
 
     def dec(self, key: str, delta: int = 1) -> Any:
         return self.inc(key, -delta)

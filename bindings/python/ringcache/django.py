@@ -93,10 +93,10 @@ class RingCache(BaseCache):  # type: ignore[misc]
 
     def incr(self, key: Any, delta: int = 1, version: int | None = None) -> Any:
         """Add to a number atomically. It keeps its expiry."""
-        stored = self._backend.any_key(self._key(key, version))
         with contextlib.suppress(KeyError):
-            if self._backend.is_usable():
-                return self._backend.add_to(stored, delta, None, None)
+            total = self._backend.add_if_possible(self._key(key, version), delta, None, None)
+            if total is not None:
+                return total
         raise ValueError(f"Key '{key}' not found")
 
     def delete(self, key: Any, version: int | None = None) -> bool:

@@ -39,6 +39,9 @@ HOSTILE = {
     "a dict of one hash": b"\xba" + (50_000).to_bytes(4, "big") + COLLIDING[5:],
     "a key that doubles at each level": levels(b"\xd8\x1b\x83\x65tuple", 2),
     "a key that is deep by reference": levels(b"\xd8\x1b\x82\x65tuple", 1),
+    "strings that would be copied": CODEC.dumps(numpy.fromiter(["x" * 99] * 9, object)).replace(
+        b"b|O", b"aT"
+    ),
     "a reference to nothing": b"\xd8\x1d\x00",
     "a reference to itself": b"\xd8\x1c\x81\xd8\x1d\x00",
     "a reference that would be copied": b"\x82\xd8\x1c\x41x\xd8\x1b\x82\x69bytearray\xd8\x1d\x00",

@@ -127,7 +127,7 @@ def test_only_what_diskcache_would_find_is_imported(tmp_path):
                 old[key] = value
             old.delete(7 if shards == 2 else None)
     original.Cache(tmp_path)["a"] = "plain"
-    with pytest.warns(RuntimeWarning, match="before the number of shards became 2"):
+    with pytest.warns(RuntimeWarning, match="before a change of the number of shards"):
         fanout, plain = diskcache.FanoutCache(tmp_path, shards=2), diskcache.Cache(tmp_path)
     assert {key: fanout[key] for key in fanout} == {key: "new" for key in keys if key != 7}
     assert (len(plain), plain["a"]) == (1, "plain")
@@ -198,3 +198,23 @@ def test_a_disk_gets_its_files_under_their_own_names_even_once_they_are_deleted(
     cache = diskcache.Cache(tmp_path, disk=named_disk(diskcache.Disk))
     (tmp_path / expected[0]).unlink()
     assert cache["k"] == expected
+
+
+def test_a_stray_write_under_other_shards_and_a_nan_key_cost_nothing(tmp_path):
+    with original.FanoutCache(tmp_path, shards=4) as old:
+        for key in [*range(100), float("nan")]:
+            old[key] = "old"
+    original.FanoutCache(tmp_path, shards=8)[7] = "new"
+    cache = diskcache.FanoutCache(tmp_path, shards=4)
+    assert (len(cache), cache[6], cache[7]) == (100, "old", "new")
+
+
+def test_a_torn_page_costs_only_its_own_rows(tmp_path):
+    with original.Cache(tmp_path) as old, old.transact():
+        for number in range(2000):
+            old[number] = f"value {number:04}" * 10
+    with open(tmp_path / "cache.db", "r+b") as file:
+        file.seek(file.read().index(b"value 0500") // 4096 * 4096)
+        file.write(bytes(4096))
+    with pytest.warns(CacheWarning, match="damaged databases"):
+        assert 1950 < len(diskcache.Cache(tmp_path)) < 2000

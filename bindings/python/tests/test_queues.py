@@ -84,3 +84,17 @@ def test_pushes_that_fill_a_cache_evict_none_of_its_settings(tmp_path):
     for _ in range(3000):
         cache.push(bytes(1000))
     assert diskcache.Cache(tmp_path).cull_limit == 7
+
+
+def test_a_repair_that_fails_costs_no_sound_item(tmp_path, monkeypatch, caplog):
+    def fail(cache):
+        raise OSError("no room")
+
+    queue = diskcache.Deque(["damaged", "a", "b"], tmp_path)
+    with open(tmp_path / "cache.ring", "r+b") as file:
+        file.seek(file.read().index(b"damaged"))
+        file.write(b"D")
+    monkeypatch.setattr(ringcache.Cache, "repair", fail)
+    with pytest.raises(ringcache.FormatError):
+        queue.popleft()
+    assert (queue.popleft(), queue.popleft(), "no room" in caplog.text) == ("a", "b", True)

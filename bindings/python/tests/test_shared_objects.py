@@ -4,6 +4,7 @@ import collections
 import dataclasses
 import datetime
 import fractions
+import itertools
 import json
 import pickle
 import random
@@ -165,10 +166,29 @@ def test_keys_whose_hashes_collide_are_refused_when_written_if_they_would_be_whe
     powers = {2**n for n in range(3000)}
     cache["powers"] = powers
     assert cache["powers"] == powers
-    colliding = [n * (2**61 - 1) for n in range(5, 3000)]
-    for value in (set(colliding), dict.fromkeys(colliding)):
-        with pytest.raises(ValueError, match="collide"):
-            cache["k"] = value
+    colliding = [n * (2**61 - 1) for n in range(5, 6500)]
+    with pytest.raises(ValueError, match="collide"):
+        cache["k"] = set(colliding)
+
+
+HEAVY_KEYS = {
+    "frozen set": lambda same=frozenset(range(2000)): {(same, n): n for n in range(10_000)},
+    "tuple": lambda same=tuple(range(1000)): [{same: n} for n in range(20_000)],
+    "string": lambda same="x" * 2_000_000: {(same, n): n for n in range(50_000)},
+    "small negatives": lambda: set(itertools.product((-2, -1, 0), repeat=9)),
+}
+
+
+@pytest.mark.parametrize("name", HEAVY_KEYS)
+def test_keys_that_are_heavy_but_ordinary_come_back(name):
+    value = HEAVY_KEYS[name]()
+    assert len(CODEC.loads(CODEC.dumps(value))) == len(value)
+
+
+def test_what_two_views_of_an_array_hold_comes_back_as_one():
+    array = numpy.fromiter([[1], [2]], object)
+    whole, part = CODEC.loads(CODEC.dumps([array, array[:1]]))
+    assert whole[0] is part[0]
 
 
 def test_a_huge_fraction_is_not_reduced_again(cache, monkeypatch):

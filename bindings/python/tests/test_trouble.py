@@ -97,6 +97,8 @@ def test_a_held_lock_fails_only_a_call_that_would_leave_an_outdated_value(cache,
     with rival():
         site.set("new", 1)
         assert (site.get_or_set("new", lambda: 2), site.delete("new")) == (2, False)
-        for outdate in (lambda: site.set("old", 2), lambda: site.delete("old")):
+        with pytest.raises(ValueError, match="not found"):
+            site.incr("new")
+        for outdate in (site.set, site.touch, site.incr, lambda key, _: site.delete(key)):
             with pytest.raises(TimeoutError):
-                outdate()
+                outdate("old", 2)

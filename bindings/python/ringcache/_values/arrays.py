@@ -98,7 +98,11 @@ def _put_together(description: object, shape: list[int], is_fortran: bool, data:
         raise ValueError("the value holds an array whose shape is damaged")
     # Such an array holds pointers, which must never come from the file.
     if dtype.hasobject:
-        if dtype.kind not in "OT" or type(data) is not list:
+        if (
+            dtype.kind not in "OT"
+            or type(data) is not list
+            or (dtype.kind == "T" and not _are_strings(data))
+        ):
             raise ValueError("the value holds an array whose items are damaged")
         return numpy.fromiter(data, dtype, len(data)).reshape(shape, order=order)
     require_buffer(data)
@@ -106,6 +110,12 @@ def _put_together(description: object, shape: list[int], is_fortran: bool, data:
     if math.prod(shape) * dtype.itemsize != memory.nbytes:
         raise ValueError("the value holds an array whose data has the wrong length")
     return numpy.ndarray(shape, dtype, memory, order=order)
+
+
+def _are_strings(items: list[Any]) -> bool:
+    """numpy copies each, so no long one may come again. None does in an array that was stored."""
+    long = [id(it) for it in items if type(it) is str and len(it) >= 64]
+    return all(type(it) is str for it in items) and len(set(long)) == len(long)
 
 
 def _take_scalar_apart(scalar: Any) -> list[object]:

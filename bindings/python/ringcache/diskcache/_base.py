@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from ringcache._native import DamagedError, DeadlockError, TooLargeError, encode_key
 from ringcache._records import Payload, Records
+from ringcache._trouble import report
 from ringcache.diskcache import _importing, _ledger, _settings
 from ringcache.diskcache._constants import DEFAULT_SETTINGS, ENOVAL, METADATA, Timeout
 from ringcache.diskcache._disk import Disk
@@ -160,9 +161,14 @@ class Base:
 
     def _repair(self) -> None:
         # It makes a new file, which only the outermost block can do.
-        with contextlib.suppress(DeadlockError):
+        try:
             patiently(True, self._records.cache().repair)
-            self._needs_repair = False
+        except DeadlockError:
+            return
+        except OSError as error:
+            # The caller's writes are committed, so its call must not fail.
+            report(self._records.path, "a repair, which `check(fix=True)` repeats, failed", error)
+        self._needs_repair = False
 
     def _damage(self) -> DamagedError:
         """Has all damage dropped, since `len` counts it, and gives the error that says so."""

@@ -17,8 +17,10 @@ from ringcache.diskcache._constants import DBNAME, DEFAULT_SETTINGS
 
 
 class Row(NamedTuple):
+    rowid: int
     key: Any
     raw: int
+    store_time: float | None
     expire_time: float | None
     tag: Any
     mode: int
@@ -64,15 +66,24 @@ class Database:
         }
 
     def rows(self) -> Iterator[Row]:
-        query = f"SELECT {', '.join(Row._fields)} FROM Cache ORDER BY rowid"
-        return map(Row._make, self._select("Cache", query))
+        """It goes on past a torn page, and raises the error for that only at the end."""
+        last, skipped, failure = 0, 0, None
+        while skipped < 1 << 62:
+            query = f"SELECT {', '.join(Row._fields)} FROM Cache WHERE rowid > {last + skipped}"
+            try:
+                for row in map(Row._make, self._select("Cache", f"{query} ORDER BY rowid")):
+                    last, skipped = row.rowid, 0
+                    yield row
+                break
+            except TornDatabaseError as error:
+                skipped, failure = skipped + 1 + skipped // 16, error
+        if failure:
+            raise failure
 
     def newest_keys(self, count: int) -> list[tuple[float, Any]]:
         """Each with the time at which it was stored."""
-        query = (
-            f"SELECT ifnull(store_time, 0), key FROM Cache ORDER BY store_time DESC LIMIT {count}"
-        )
-        return list(self._select("Cache", query))
+        query = "SELECT ifnull(store_time, 0), key FROM Cache WHERE key IS NOT NULL"
+        return list(self._select("Cache", f"{query} ORDER BY store_time DESC LIMIT {count}"))
 
     def check_pickle(self) -> None:
         """Once it is in the new file, nothing would tell where a pickle came from."""

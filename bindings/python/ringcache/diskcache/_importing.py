@@ -91,7 +91,10 @@ class Import:
     def __init__(
         self, places: dict[int, str], pickles: PicklePolicy, cleanup: contextlib.ExitStack
     ) -> None:
-        self.most_shards, self.shards = max(places) + 1, 0
+        self.most_shards = max(places) + 1
+        # The numbers of shards whose entries count and, if they are two, when each key was stored.
+        self.shards: set[int] = set()
+        self.store_times: dict[object, float] = {}
         self.databases: dict[int, Database] = {}
         self.settings: dict[str, Any] = {}
         # For each cause, how many it has cost, and the first of them.
@@ -111,7 +114,9 @@ class Import:
         except TornDatabaseError:
             if is_last_hope:
                 raise
-            self._leave_out("what it could not read of damaged databases", f"{place}/{DBNAME}")
+            self._leave_out(
+                "what it could not read of these damaged databases", f"{place}/{DBNAME}"
+            )
 
     def _leave_out(self, cause: str, example: str) -> None:
         count, first = self.left_out.get(cause, (0, example))
@@ -129,8 +134,9 @@ class Import:
             fits = [hashed % shards == number for _, hashed, number in writes]
             return [*fits, False].index(False)
 
-        self.shards = max([given, *range(self.most_shards, 0, -1)], key=fitting_writes)
-        return self.shards
+        latest = max([given, *range(self.most_shards, 0, -1)], key=fitting_writes)
+        self.shards = {given, latest}
+        return latest
 
     def copy_to(self, entries: Entries) -> None:
         for number, database in self.databases.items():
@@ -141,12 +147,19 @@ class Import:
 
     def _copy(self, entries: Entries, database: Database, shard: int, row: Row) -> str | None:
         """Gives the cause, if the entry is left out."""
+        # The key NaN is stored as NULL, where diskcache never finds it.
+        if row.key is None:
+            return None
+        if self.shards and all(_hash(row.key) % shards != shard for shards in self.shards):
+            # They may since have been replaced or removed.
+            return "entries from before a change of the number of shards"
+        if len(self.shards) > 1:
+            if self.store_times.get((row.raw, row.key), 0) > (store_time := row.store_time or 0):
+                return None
+            self.store_times[row.raw, row.key] = store_time
         expire = None if row.expire_time is None else row.expire_time - time.time()
         if expire is not None and expire <= 0:
             return None
-        if self.shards and _hash(row.key) % self.shards != shard:
-            # They may since have been replaced or removed.
-            return f"entries from before the number of shards became {self.shards}"
         if not row.raw or row.mode == MODE_PICKLE:
             database.check_pickle()
         key = entries.records.any_key(row.key) if row.raw else _pickled_key(entries, row.key)

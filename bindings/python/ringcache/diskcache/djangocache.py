@@ -107,7 +107,9 @@ class DjangoCache(BaseCache):  # type: ignore[misc]
 
     def read(self, key: Any, version: Version = None) -> Any:
         """Return the key's value as `get` does with `read`, or raise KeyError."""
-        return self._cache.read(self.make_key(key, version))
+        if (file := self.get(key, ENOVAL, version, read=True)) is ENOVAL:
+            raise KeyError(self.make_key(key, version))
+        return file
 
     def has_key(self, key: Any, version: Version = None) -> bool:
         return self.make_key(key, version) in self._cache
@@ -129,7 +131,12 @@ class DjangoCache(BaseCache):  # type: ignore[misc]
         retry: bool = True,
     ) -> Any:
         """Remove the key and return its value, or `default`."""
-        return self._cache.pop(self.make_key(key, version), default, expire_time, tag, retry)
+        try:
+            return self._cache.pop(self.make_key(key, version), default, expire_time, tag, retry)
+        except UntrustedPickleError as error:
+            report(self.directory, "a value was taken for missing", error)
+        self.delete(key, version)
+        return with_extras(default, None, expire_time, tag)
 
     def delete(self, key: Any, version: Version = None, retry: bool = True) -> bool:
         return self._cache.delete(self.make_key(key, version), retry)

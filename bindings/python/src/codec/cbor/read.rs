@@ -11,7 +11,7 @@ use pyo3::types::{
 };
 use pyo3::{IntoPyObjectExt, intern};
 
-use super::hashing::{Budget, Heft};
+use super::hashing::{Heft, Work};
 use super::{
     BUFFER, LEAST_LENT, MAX_DEPTH, NEGATIVE_INTEGER, OBJECT, PADDING, POSITIVE_INTEGER, REFERENCE,
     SET, SHARED,
@@ -67,7 +67,7 @@ struct Reader<'a, 'py> {
     hefts: Vec<Heft>,
     /// `None` until the item is whole.
     marked: Vec<Option<Marked<'py>>>,
-    budget: Budget,
+    work: Work,
 }
 
 /// `put_together` makes an object from a list of a name and parts.
@@ -82,7 +82,7 @@ pub fn read<'py>(bytes: Vec<u8>, put_together: &Object<'py>) -> PyResult<Object<
         items: Vec::with_capacity(16),
         hefts: Vec::with_capacity(16),
         marked: Vec::new(),
-        budget: Budget::for_len(len),
+        work: Work::default(),
     };
     reader.run()
 }
@@ -135,14 +135,16 @@ impl<'py> Reader<'_, 'py> {
     /// Puts a container in the place of its items.
     fn close(&mut self, &Open { shape, first, mark, .. }: &Open) -> PyResult<()> {
         let (items, hefts) = (&self.items[first..], &self.hefts[first..]);
+        let (keys, len) = (items.iter().zip(hefts.iter().copied()), self.input.input().len());
         match shape {
-            Shape::Dict => self.budget.admit(items.iter().zip(hefts).step_by(2))?,
-            Shape::Set | Shape::FrozenSet => self.budget.admit(items.iter().zip(hefts))?,
+            Shape::Dict => self.work.add(keys.step_by(2), len)?,
+            Shape::Set | Shape::FrozenSet => self.work.add(keys, len)?,
             Shape::List | Shape::Tuple | Shape::Object => {}
         }
         let heft = match shape {
             Shape::List | Shape::Dict | Shape::Set => Heft::LEAST,
-            Shape::Tuple | Shape::FrozenSet | Shape::Object => Heft::around(hefts),
+            Shape::FrozenSet => Heft::around(hefts).keeping_its_hash(),
+            Shape::Tuple | Shape::Object => Heft::around(hefts),
         };
         let whole = self.build(shape, items)?;
         self.items.truncate(first);

@@ -9,7 +9,7 @@ use pyo3::types::{
 use pyo3::{PyTypeInfo, intern};
 
 use super::canonical::{self, Canonical, LEAST_DIGESTED, NO_SEED, Seed};
-use super::hashing::check_keys;
+use super::hashing::{Heft, Work};
 use super::splices::Splices;
 use super::{BUFFER, LEAST_LENT, MAX_DEPTH, NEGATIVE_INTEGER, OBJECT, POSITIVE_INTEGER, SET, done};
 use crate::Object;
@@ -76,6 +76,9 @@ pub struct Writer<'a, 'py> {
     out: Encoder<Vec<u8>>,
     limit: Limit<'a>,
     splices: Splices<'py>,
+    work: Work,
+    /// The parts that Python has given. While they live, what they hold counts as shared.
+    kept: Vec<Object<'py>>,
     /// The next is the last.
     tasks: Vec<Task<'py>>,
     nesting: Nesting<'py>,
@@ -91,6 +94,7 @@ pub fn write<'py>(
 ) -> PyResult<Pieces<'static>> {
     let mut writer = Writer::new(purpose, take_apart, limit);
     writer.write(value)?;
+    writer.work.check(writer.out.writer().len() + writer.splices.len)?;
     Ok(writer.splices.join(writer.out.into_writer()))
 }
 
@@ -108,6 +112,8 @@ impl<'a, 'py> Writer<'a, 'py> {
             out: Encoder::new(Vec::with_capacity(128)),
             limit,
             splices: Splices::default(),
+            work: Work::default(),
+            kept: Vec::new(),
             tasks: Vec::new(),
             nesting: Nesting::up_to(MAX_DEPTH),
             canonical: Canonical::default(),
@@ -244,7 +250,7 @@ impl<'a, 'py> Writer<'a, 'py> {
         } else if is_value && let Some(dict) = self.cast::<PyDict>(object) {
             let items = dict.iter().flat_map(<[_; 2]>::from);
             let count = self.add_items(2 * dict.len(), items, depth)?;
-            self.check_keys(count, 2)?;
+            self.count_keys(count, 2)?;
             done(self.out.map(count as u64 / 2));
         } else if is_value && let Some(set) = self.cast::<PySet>(object) {
             let count = self.add_unordered(set.len(), set.iter(), depth)?;
@@ -280,7 +286,7 @@ impl<'a, 'py> Writer<'a, 'py> {
         depth: usize,
     ) -> PyResult<usize> {
         let count = self.add_items(len, items, depth)?;
-        self.check_keys(count, 1)?;
+        self.count_keys(count, 1)?;
         if self.purpose == Purpose::Digest {
             let items = self.tasks.split_off(self.tasks.len() - count);
             self.tasks.extend(items.into_iter().flat_map(|item| [Task::StartItem, item]));
@@ -290,12 +296,13 @@ impl<'a, 'py> Writer<'a, 'py> {
     }
 
     /// The keys are every `step`th of the last `count` tasks.
-    fn check_keys(&self, count: usize, step: usize) -> PyResult<()> {
+    fn count_keys(&mut self, count: usize, step: usize) -> PyResult<()> {
         if self.purpose != Purpose::Value {
             return Ok(());
         }
         let keys = self.tasks[self.tasks.len() - count..].iter().step_by(step);
-        check_keys(count / step, keys.filter_map(Task::object))
+        // The value's length is not yet known, so the count is checked at its end.
+        self.work.add(keys.filter_map(Task::object).map(|key| (key, Heft::of_key(key))), usize::MAX)
     }
 
     /// The same for an object that Python takes apart.
@@ -304,6 +311,9 @@ impl<'a, 'py> Writer<'a, 'py> {
             self.canonical.enter(object, depth);
         }
         let parts = call(self.take_apart, (object,))?;
+        if self.purpose == Purpose::Value {
+            self.kept.push(parts.clone());
+        }
         // For a key it may give a plain value that is equal to the object.
         let Ok(parts) = parts.cast_exact::<PyList>() else {
             self.tasks.push(Task::Object(parts, depth));
