@@ -182,6 +182,7 @@ def named_disk(base):
             self.root = pathlib.Path(directory).resolve()
 
         def fetch(self, mode, filename, value, read):
+            assert (self.root / "dictionary").read_text() == "words"
             return (
                 filename,
                 (self.root / filename).read_bytes(),
@@ -192,6 +193,7 @@ def named_disk(base):
 
 
 def test_a_disk_gets_its_files_under_their_own_names_even_once_they_are_deleted(tmp_path):
+    (tmp_path / "dictionary").write_text("words")
     with original.Cache(tmp_path, disk=named_disk(original.Disk)) as old:
         old["k"] = bytes(40_000)
         expected = old["k"]

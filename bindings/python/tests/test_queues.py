@@ -98,3 +98,27 @@ def test_a_repair_that_fails_costs_no_sound_item(tmp_path, monkeypatch, caplog):
     with pytest.raises(ringcache.FormatError):
         queue.popleft()
     assert (queue.popleft(), queue.popleft(), "no room" in caplog.text) == ("a", "b", True)
+
+
+@pytest.mark.parametrize("prefix", [None, "jobs"])
+def test_items_that_are_stored_under_their_keys_are_pulled_in_order(tmp_path, prefix):
+    cache, copy = diskcache.Cache(tmp_path / "a"), diskcache.Cache(tmp_path / "b")
+    keys = [cache.push(letter, prefix) for letter in "abcd"]
+    key, value = cache.pull(prefix)
+    cache[key] = value
+    copy.pull(prefix)
+    for key in keys[3], keys[0]:
+        copy[key] = cache[key]
+    assert [cache.pull(prefix)[1] for _ in range(5)] == [*"abcd", None]
+    assert [copy.pull(prefix)[1] for _ in range(3)] == ["a", "d", None]
+
+
+@pytest.mark.parametrize("read", [list, diskcache.Index.popitem, lambda it: it.setdefault("b", 1)])
+def test_a_damaged_value_of_an_index_is_reported_once(tmp_path, read):
+    index = diskcache.Index(tmp_path, a="sound", b="damaged")
+    with open(tmp_path / "cache.ring", "r+b") as file:
+        file.seek(file.read().index(b"damaged"))
+        file.write(b"D")
+    with pytest.raises(ringcache.FormatError, match="damaged"):
+        read(index)
+    assert (len(index), index.popitem()) == (1, ("a", "sound"))

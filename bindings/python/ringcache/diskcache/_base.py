@@ -49,7 +49,7 @@ def patiently(retry: bool, call: Callable[..., T], *args: Any) -> T:
 
 def _in_our_terms(error: TooLargeError) -> TooLargeError:
     cause = str(error).rpartition("; ")[0]
-    cure = "raise `size_limit`, of which an entry may take a quarter, up to 2 GiB"
+    cure = "raise `size_limit`, which bounds a transaction, and is four times the largest entry"
     return TooLargeError(f"{cause}; {cure}")
 
 

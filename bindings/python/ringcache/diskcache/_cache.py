@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NoReturn
 
 from ringcache._pickles import UntrustedPickleError
@@ -62,10 +62,13 @@ class Cache(Base):
         stored, put = self._entries.key(key), self._records.put
         form, payload, notes = self._entries.pack(value, read, key, tag)
         self._note_write(stored, payload)
-        if not isinstance(payload, bytes) and retry:
-            # A file can be read only once, so it must not be read again for another try.
+        # A file can be read only once, so it must not be read again for another try.
+        if (is_item := _queues.may_be_item(stored)) or (retry and not isinstance(payload, bytes)):
             with self.transact(retry):
-                return put(stored, form, payload, expire, notes, replaces)
+                is_stored = put(stored, form, payload, expire, notes, replaces)
+                if is_item:
+                    _queues.include(self._records, stored)
+                return is_stored
         return patiently(retry, put, stored, form, payload, expire, notes, replaces)
 
     def get(
@@ -80,11 +83,16 @@ class Cache(Base):
         """Return the key's value, or `default`. With `read`, large bytes come as an open file."""
         decode = functools.partial(self._entries.value, read=True) if read else self._entries.value
         is_use = bool(self.statistics) or self.eviction_policy != "least-recently-stored"
-        value, record = self._records.read(self._entries.key(key), decode, is_use) or (
-            default,
-            None,
-        )
+        stored = self._entries.key(key)
+        value, record = self._records.read(stored, decode, is_use) or (default, None)
+        if record is None and self.eviction_policy == "none":
+            self._require_sound(name_of(stored))
         return with_extras(value, record, expire_time, tag) if expire_time or tag else value
+
+    def _require_sound(self, name: bytes) -> None:
+        """For a key that reads as missing, where that would be a loss."""
+        if name in self._records.cache() and _queues.is_damaged(self._records, name):
+            raise self._damage()
 
     def read(self, key: Any, retry: bool = False) -> Any:
         """Return the key's value as `get` does with `read`, or raise KeyError."""
@@ -216,6 +224,7 @@ class Cache(Base):
                 value, record = found
                 item = self._entries.key_object(names[0], record), value
                 return with_extras(item, record, expire_time, tag)
+            self._require_sound(names[0])
         raise KeyError("dictionary is empty")
 
     def memoize(
@@ -240,7 +249,15 @@ class Cache(Base):
     def iterkeys(self, reverse: bool = False) -> Iterator[Any]:
         """Iterate over the keys in sorted order: numbers, strings, bytes and then the rest."""
         names = self._records.cache()._ordered(None)
-        yield from self._entries.keys(sorted(names, key=self._rank, reverse=reverse))
+        yield from self._keys(sorted(names, key=self._rank, reverse=reverse))
+
+    def _keys(self, names: Iterable[bytes]) -> Iterator[Any]:
+        """Those that are still there."""
+        for name in names:
+            if (record := self._records.find(name)) is not None:
+                yield self._entries.key_object(name, record)
+            elif self.eviction_policy == "none":
+                self._require_sound(name)
 
     def _rank(self, name: bytes) -> tuple[int, Any]:
         if (record := self._records.find(name)) is None:
@@ -269,10 +286,10 @@ class Cache(Base):
         return self._name(key) in self._records.cache()
 
     def __iter__(self) -> Iterator[Any]:
-        return self._entries.keys(self._records.cache()._ordered(None))
+        return self._keys(self._records.cache()._ordered(None))
 
     def __reversed__(self) -> Iterator[Any]:
-        return self._entries.keys(reversed(self._records.cache()._ordered(None)))
+        return self._keys(reversed(self._records.cache()._ordered(None)))
 
 
 def _raise(error: Exception) -> NoReturn:

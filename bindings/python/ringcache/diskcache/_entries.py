@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import io
 import os
-from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 from ringcache._native import rights_of
@@ -46,12 +45,6 @@ class Entries:
             self.records.check_pickle(record)
             return self.disk.get(payload, False)
         return self.disk.get(self.records.decode(form, payload, record), True)
-
-    def keys(self, names: Iterable[bytes]) -> Iterator[Any]:
-        """Those that are still there."""
-        for name in names:
-            if (record := self.records.find(name)) is not None:
-                yield self.key_object(name, record)
 
     def pack(self, value: Any, read: bool, key: Any, tag: Any) -> Packed:
         if not self.is_stock:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import itertools
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -13,6 +15,9 @@ from typing import BinaryIO
 
 from ringcache._records import Record
 from ringcache.diskcache._disk import Disk, new_filename
+
+# diskcache's own directories are 256, and those of its shards.
+_MOST_LOOKED_AT = 512
 
 
 def copied(record: Record, directory: str) -> BinaryIO:
@@ -37,7 +42,17 @@ def laid_out(record: Record, disk: Disk) -> Iterator[tuple[Disk, str]]:
         os.makedirs(os.path.dirname(path), exist_ok=True)
         with open(path, "xb") as file:
             shutil.copyfileobj(record.open(), file)
+        _link_other_files(os.path.abspath(disk._directory), private)
         yield _moved(disk, os.path.realpath(private)), name
+
+
+def _link_other_files(directory: str, private: str) -> None:
+    """A subclass may keep a file of its own there, such as a dictionary for compression."""
+    with os.scandir(directory) as entries:
+        for entry in itertools.islice(entries, _MOST_LOOKED_AT):
+            if not re.fullmatch("[0-9a-f]{2,3}", entry.name):
+                with contextlib.suppress(FileExistsError):
+                    os.symlink(entry.path, os.path.join(private, entry.name))
 
 
 def _moved(disk: Disk, directory: str) -> Disk:

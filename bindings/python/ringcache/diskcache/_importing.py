@@ -33,6 +33,7 @@ Create = Callable[[str, dict[str, Any]], Entries]
 _WORKSHOP = ".ringcache-import"
 # So many of the latest writes tell how many shards were in use.
 _WITNESSES = 200
+_TORN = "what it could not read of these damaged databases"
 
 
 def import_once(
@@ -106,6 +107,8 @@ class Import:
                 database = Database(place, pickles, cleanup)
                 self.settings = self.settings or database.settings()
                 self.databases[number] = database
+            if len(places) > 1 and os.path.getsize(f"{place}/{DBNAME}") == 0:
+                self._leave_out(_TORN, f"{place}/{DBNAME}")
 
     @contextlib.contextmanager
     def _sparing_the_rest(self, place: str, is_last_hope: bool = False) -> Iterator[None]:
@@ -114,9 +117,7 @@ class Import:
         except TornDatabaseError:
             if is_last_hope:
                 raise
-            self._leave_out(
-                "what it could not read of these damaged databases", f"{place}/{DBNAME}"
-            )
+            self._leave_out(_TORN, f"{place}/{DBNAME}")
 
     def _leave_out(self, cause: str, example: str) -> None:
         count, first = self.left_out.get(cause, (0, example))

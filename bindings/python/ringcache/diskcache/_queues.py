@@ -145,6 +145,23 @@ class Queue:
         return self.records.any_key(item_key(self.prefix, number))
 
 
+def may_be_item(key: bytes) -> bool:
+    """A quick test, which most keys fail."""
+    return key[-16:-15] == b"-" or key[:2] == b"c\x1b"
+
+
+def include(records: Records, key: bytes) -> None:
+    """Tells a queue of an item that was stored under its key, as when a job is put back."""
+    # Without pages, the first use of any queue scans.
+    if (place := _place_of(records, key)) is None or "pages" not in _ledger.read(records):
+        return
+    prefix, number = place
+    with Queue(records, prefix, "back") as queue:
+        first, last, gaps = queue.ends.get(prefix, (number, number, 0))
+        beyond = max(first - number, number - last, 1)
+        queue.ends[prefix] = [min(first, number), max(last, number), gaps + beyond - 1]
+
+
 def is_damaged(records: Records, key: bytes) -> bool:
     """Whether a key that reads as missing does so because its entry fails a checksum."""
     before = _damage_met(records)

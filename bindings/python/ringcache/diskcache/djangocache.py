@@ -67,9 +67,10 @@ class DjangoCache(BaseCache):  # type: ignore[misc]
         expire = self.get_backend_timeout(timeout)
         try:
             return self._cache.set(self.make_key(key, version), value, expire, read, tag, retry)
-        except TooLargeError as error:
+        except (OSError, TooLargeError) as error:
             report(self.directory, "a value was not stored", error)
-        self.delete(key, version)
+        if self.has_key(key, version):
+            self.delete(key, version)
         return False
 
     def add(
@@ -85,7 +86,7 @@ class DjangoCache(BaseCache):  # type: ignore[misc]
         expire = self.get_backend_timeout(timeout)
         try:
             return self._cache.add(self.make_key(key, version), value, expire, read, tag, retry)
-        except TooLargeError as error:
+        except (OSError, TooLargeError) as error:
             report(self.directory, "a value was not stored", error)
             return False
 

@@ -9,7 +9,7 @@ use pyo3::types::{PyBool, PyBytes, PyDict, PyFloat, PyInt, PyList, PyString};
 use super::dict_keys::DictKeys;
 use super::limit::Limit;
 use super::nesting::Nesting;
-use super::sharing::{LEAST_SHARED, Seen, may_be_shared};
+use super::sharing::{Seen, may_be_shared};
 use crate::Object;
 use crate::interpreter::{NoCollection, call};
 
@@ -17,6 +17,8 @@ use crate::interpreter::{NoCollection, call};
 const MAX_DEPTH: usize = 20_000;
 /// Python refuses to parse a longer integer.
 const MAX_DIGITS: usize = 4300;
+/// A value is JSON though it repeats a string or a number of fewer bytes.
+const LEAST_SHARED: usize = 64;
 /// A value with fewer floats is JSON, however long they are.
 const MANY_FLOATS: usize = 32;
 /// The bytes of a float in CBOR.

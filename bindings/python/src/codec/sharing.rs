@@ -7,9 +7,6 @@ use rustc_hash::FxHashMap;
 use crate::Object;
 use crate::interpreter::reference_count;
 
-/// A string or a number of fewer bytes is written each time, and does not keep its identity.
-pub const LEAST_SHARED: usize = 64;
-
 /// By address. Each object is held, so that no other gets that address.
 #[derive(Default)]
 pub struct Seen<'py, T>(FxHashMap<usize, (Object<'py>, T)>);

@@ -15,9 +15,12 @@ use super::{BUFFER, LEAST_LENT, MAX_DEPTH, NEGATIVE_INTEGER, OBJECT, POSITIVE_IN
 use crate::Object;
 use crate::codec::limit::Limit;
 use crate::codec::nesting::Nesting;
-use crate::codec::sharing::{LEAST_SHARED, may_be_shared};
+use crate::codec::sharing::may_be_shared;
 use crate::interpreter::{Buffer, call};
 use crate::item::Pieces;
+
+/// A shorter string costs less to write again than to look up.
+const LEAST_SHARED: usize = 16;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
