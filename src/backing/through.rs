@@ -9,6 +9,8 @@ use crate::engine::{Draft, StoreAccess};
 use crate::error::{ErrorKind, Result};
 use crate::format::Header;
 
+type Fetched = Loaded<Option<Vec<u8>>, Value<Vec<u8>>>;
+
 impl Layer {
     /// The expiry of a copy taken now.
     pub(super) fn expiry(&self) -> Expiry {
@@ -41,7 +43,7 @@ impl Layer {
         })
     }
 
-    fn fetch(&self, key: &[u8]) -> Result<Loaded<Option<Vec<u8>>, Value<Vec<u8>>>> {
+    fn fetch(&self, key: &[u8]) -> Result<Fetched> {
         // A dirty entry is newer than the store's, even one that a get does not show.
         if let Some((record, value)) = self.cache.read(|engine| engine.dirty_record(key))? {
             return Ok(((record.header.expiry() != Header::TOMBSTONE).then_some(value), None));

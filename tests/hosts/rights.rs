@@ -2,7 +2,6 @@
 
 use std::fs;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::Duration;
 
 use nix::unistd::chroot;
 use ringcache::{Cache, ErrorKind};
