@@ -121,6 +121,11 @@ fn every_step_matches_the_model() {
     assert_eq!(progress.unseen(), None, "this never happened");
 }
 
+#[test]
+fn a_shrink_of_a_cache_at_its_entry_limit_evicts_nothing_ahead_of_need() {
+    run(13_056_685_259_764_170_179).unwrap();
+}
+
 #[derive(Default)]
 struct Progress {
     seeds: usize,

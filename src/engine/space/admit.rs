@@ -154,10 +154,16 @@ impl Writer<'_> {
     /// Makes room for an entry from another file, which has passed that file's limits.
     pub(in crate::engine) fn admit_copy(&mut self, header: &Header) -> Result<()> {
         let demand = Demand::default().and(header);
-        if !self.grow_for(&demand, None)? {
-            self.make_room(RoomRequest { demand, ..RoomRequest::default() })?;
+        if self.grow_for(&demand, None)? {
+            return Ok(());
         }
-        Ok(())
+        // A plan evicts early to spare later writes a wait, but a copy must keep all that fits.
+        let state = self.state();
+        let has_slot = state.live.entries + demand.growth() <= state.max_entries;
+        if has_slot && state.lacking_for(&demand, state.reserve(&demand)) == 0 {
+            return Ok(());
+        }
+        self.make_room(RoomRequest { demand, ..RoomRequest::default() })
     }
 
     /// Makes room for a transaction.
